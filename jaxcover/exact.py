@@ -1,0 +1,197 @@
+"""The library's questions for one row, answered in `Fraction`s by enumeration.
+
+This is the oracle of the tests and of `jaxcover stress`. It shares no formula with the
+kernels: a facet is built here as the line through two points of the set, and a best index
+is found by trying them all or, where there are too many, by comparing neighbours.
+
+>>> row = Row(20, u=[5, 6])
+>>> row.most_violated([5, 6], [1, Fraction(5, 6)])
+((6, 7), Fraction(1, 2))
+>>> row.minimize([-1, -2], [10, 12]).value
+Fraction(23, 1)
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+__all__ = ["Optimum", "Row"]
+
+Numbers = Iterable[Any]
+Vector = tuple[Fraction, ...]
+
+_ENUMERATE_UP_TO = 64
+
+
+def _exact(value: Any) -> Fraction:
+    return Fraction(value.item() if hasattr(value, "item") else value)
+
+
+def _vector(values: Numbers) -> Vector:
+    return tuple(_exact(value) for value in values)
+
+
+def _dot(left: Vector, right: Vector) -> Fraction:
+    return sum((p * q for p, q in zip(left, right, strict=True)), Fraction(0))
+
+
+def _argmin(f: Callable[[int], Fraction], last: int | None) -> int:
+    """The least minimiser over `1..last` of a function that falls and then rises."""
+    if last is not None and last <= _ENUMERATE_UP_TO:
+        return min(range(1, last + 1), key=f)
+    low, high = 1, 1
+    while (last is None or high < last) and f(high + 1) < f(high):
+        low, high = high + 1, 2 * high if last is None else min(2 * high, last)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if f(middle + 1) < f(middle) else (low, middle)
+    return low
+
+
+class Optimum(NamedTuple):
+    """`status` is the name of a `Status`. `value` is None where the infimum is not finite."""
+
+    status: str
+    value: Fraction | None
+
+
+class Row:
+    """One row `sum delta_i x_i y_i >= r`. Floats are taken at their exact binary value.
+
+    Args:
+        r: positive.
+        u: a whole number for each term, or None or `inf` for no bound.
+        delta: positive weights. None is 1.
+    """
+
+    def __init__(self, r: Any, u: Numbers, delta: Numbers | None = None) -> None:
+        bounds = [None if bound is None or bound == math.inf else _exact(bound) for bound in u]
+        self.r = _exact(r)
+        self.u = tuple(None if bound is None else int(bound) for bound in bounds)
+        self.delta = _vector([1] * len(self.u) if delta is None else delta)
+        if len(self.delta) != len(self.u):
+            raise ValueError(f"u has {len(self.u)} terms, but delta has {len(self.delta)}")
+        if self.r <= 0 or any(weight <= 0 for weight in self.delta):
+            raise ValueError(f"r and delta must be positive, not {r} and {delta}")
+        if any(bound is not None and (bound < 0 or bound.denominator > 1) for bound in bounds):
+            raise ValueError(f"u must hold whole numbers >= 0, not {u}")
+
+    def _height(self, i: int, x: int) -> Fraction:
+        """The `y` with which term `i` covers `r` alone at this `x`."""
+        return self.r / (self.delta[i] * x)
+
+    def _piece(self, i: int, k: int) -> tuple[Fraction, Fraction]:
+        """The line `a x + b y = 1` along the `k`-th edge of term `i`'s staircase of points."""
+        bound = self.u[i]
+        if k < 1 or (bound is not None and k > bound + 1):
+            raise ValueError(f"k[{i}] must lie from 1 to u + 1, but is {k}")
+        if bound is not None and k == bound + 1:  # level with the last point
+            return Fraction(0), 1 / self._height(i, bound) if bound else Fraction(0)
+        if k == 1:  # upright through the first point
+            return Fraction(1), Fraction(0)
+        y0, y1 = self._height(i, k - 1), self._height(i, k)
+        determinant = (k - 1) * y1 - k * y0
+        return (y1 - y0) / determinant, -1 / determinant
+
+    def _bounded(self) -> list[int]:
+        if None in self.u:
+            raise ValueError("this enumeration needs a bound on every term")
+        return [bound for bound in self.u if bound is not None]
+
+    def facet(self, k: Iterable[int]) -> tuple[Vector, Vector]:
+        """`a` and `b` of the facet `a . x + b . y >= 1` with these indices."""
+        a, b = zip(*(self._piece(i, int(index)) for i, index in enumerate(k)), strict=True)
+        return a, b
+
+    def indices(self) -> Iterator[tuple[int, ...]]:
+        """The indices of every facet of a bounded row."""
+        return itertools.product(*(range(1, bound + 2) for bound in self._bounded()))
+
+    def points(self) -> Iterator[tuple[Vector, Vector]]:
+        """Every whole `x` of a bounded row, with each least `y` that has one nonzero entry."""
+        for x in itertools.product(*(range(bound + 1) for bound in self._bounded())):
+            for i in (i for i, count in enumerate(x) if count):
+                y = [self._height(i, x[i]) if j == i else 0 for j in range(len(x))]
+                yield _vector(x), _vector(y)
+
+    def violation(self, k: Iterable[int], x: Numbers, y: Numbers) -> Fraction:
+        """`1 - a . x - b . y` for the facet with these indices."""
+        a, b = self.facet(k)
+        return 1 - _dot(a, _vector(x)) - _dot(b, _vector(y))
+
+    def squared_depth(self, k: Sequence[int], x: Numbers, y: Numbers) -> Fraction:
+        """The squared distance from the point to this facet, negative if it is satisfied."""
+        (a, b), violation = self.facet(k), self.violation(k, x, y)
+        return violation * abs(violation) / (_dot(a, a) + _dot(b, b))
+
+    def most_violated(self, x: Numbers, y: Numbers) -> tuple[tuple[int | None, ...], Fraction]:
+        """The indices and the supremum of the violation, for `x, y >= 0`.
+
+        An unbounded term with `y = 0 < x` has no best index, and gets None.
+        """
+        indices: list[int | None] = []
+        total = Fraction(0)
+        for i, point in enumerate(zip(_vector(x), _vector(y), strict=True)):
+            if min(point) < 0:
+                raise ValueError(f"x and y must be >= 0, but term {i} is {point}")
+            bound = self.u[i]
+            if bound is None and point[1] == 0 < point[0]:
+                indices.append(None)
+                continue
+
+            def value(k: int, i: int = i, point: Vector = point) -> Fraction:
+                return _dot(self._piece(i, k), point)
+
+            best = _argmin(value, None if bound is None else bound + 1)
+            indices.append(best)
+            total += value(best)
+        return tuple(indices), 1 - total
+
+    def deepest(self, x: Numbers, y: Numbers) -> tuple[tuple[int, ...], Fraction]:
+        """The indices and squared depth of the facet farthest from the point, out of all."""
+        x, y = _vector(x), _vector(y)
+        best = max(self.indices(), key=lambda k: self.squared_depth(k, x, y))
+        return best, self.squared_depth(best, x, y)
+
+    def _in_box(self, x: Vector, y: Vector) -> bool:
+        below = all(bound is None or v <= bound for v, bound in zip(x, self.u, strict=True))
+        return below and min(x + y) >= 0
+
+    def contains(self, x: Numbers, y: Numbers) -> bool:
+        """Whether the point lies in the closed convex hull."""
+        x, y = _vector(x), _vector(y)
+        return self._in_box(x, y) and self.most_violated(x, y)[1] <= 0
+
+    def is_feasible(self, x: Numbers, y: Numbers) -> bool:
+        """Whether the point lies in the set itself."""
+        x, y = _vector(x), _vector(y)
+        covered = sum(w * p * q for w, p, q in zip(self.delta, x, y, strict=True))
+        return self._in_box(x, y) and all(v.denominator == 1 for v in x) and covered >= self.r
+
+    def minimize(self, c: Numbers, d: Numbers) -> Optimum:
+        """The infimum of `c . x + d . y` over the set."""
+        c, d = _vector(c), _vector(d)
+        if all(bound == 0 for bound in self.u):
+            return Optimum("INFEASIBLE", None)
+        if min(d) < 0 or any(cost < 0 and bound is None for cost, bound in zip(c, self.u, strict=True)):
+            return Optimum("UNBOUNDED", None)
+        idle = [min(Fraction(0), cost * (bound or 0)) for cost, bound in zip(c, self.u, strict=True)]
+        total, options = sum(idle, Fraction(0)), []
+        for i, bound in enumerate(self.u):
+
+            def cost(x: int, i: int = i) -> Fraction:
+                return c[i] * x + d[i] * self._height(i, x)
+
+            if bound is None and c[i] == 0 < d[i]:
+                options.append((total, True))
+            elif bound != 0:
+                options.append((total - idle[i] + cost(_argmin(cost, bound)), False))
+        value, only_a_limit = min(options)
+        return Optimum("NOT_ATTAINED" if only_a_limit else "OPTIMAL", value)
+
+    def is_valid(self, a: Numbers, b: Numbers, rhs: Any = 1) -> bool:
+        """Whether every point of the set satisfies `a . x + b . y >= rhs`."""
+        status, value = self.minimize(a, b)
+        return status == "INFEASIBLE" or (value is not None and value >= _exact(rhs))

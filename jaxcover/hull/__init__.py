@@ -1,0 +1,1 @@
+"""Array kernels for one covering row, batched. No solver and no I/O."""

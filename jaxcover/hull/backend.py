@@ -1,0 +1,130 @@
+"""The few things that differ between NumPy and JAX. Importing this does not import JAX."""
+
+import dataclasses
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+Array: TypeAlias = Any
+"""A NumPy or JAX array."""
+ArrayLike: TypeAlias = Any
+"""An array, a number or nested lists of numbers."""
+
+T = TypeVar("T")
+
+_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+_unregistered: list[type] = []
+
+
+def is_jax(*values: object) -> bool:
+    """Whether any value is a JAX array or tracer."""
+    jax = sys.modules.get("jax")
+    if jax is not None:
+        for value in values:
+            if value is not None and type(value) is not np.ndarray and isinstance(value, jax.Array):
+                return True
+    return False
+
+
+def is_traced(value: object) -> bool:
+    """Whether the numbers in `value` are out of reach: traced, or held by another process."""
+    if not is_jax(value):
+        return False
+    array: Array = value
+    return isinstance(array, sys.modules["jax"].core.Tracer) or not array.is_fully_addressable
+
+
+def namespace(*values: object) -> Any:
+    """`jax.numpy` if any value is a JAX array, else `numpy`."""
+    return sys.modules["jax"].numpy if is_jax(*values) else np
+
+
+def as_array(name: str, value: ArrayLike) -> Array:
+    """`value` as an array of real numbers. Arrays pass through untouched."""
+    if type(value) is not np.ndarray and not is_jax(value):
+        if isinstance(value, list | tuple) and is_jax(*value):
+            return namespace(*value).asarray(value)
+        try:
+            value = np.asarray(value)
+            if value.dtype == object:  # Fractions, or integers past int64
+                value = np.vectorize(float, otypes=[float])(value)
+        except (TypeError, ValueError, OverflowError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if value.dtype.kind not in "fiub" and value.dtype.name != "bfloat16":
+        raise ValueError(f"{name} must hold real numbers, but its dtype is {value.dtype}")
+    return value
+
+
+def float_dtype(*values: ArrayLike) -> np.dtype:
+    """The dtype to compute in: that of the widest float array, at least float32.
+
+    Lists and integer arrays have no say, and alone they give float64.
+    """
+    size = 0
+    for value in values:
+        dtype = getattr(value, "dtype", None)
+        if dtype is not None and dtype.kind in "fV":  # bfloat16 has kind V
+            size = max(size, dtype.itemsize)
+    return _FLOAT32 if 0 < size <= 4 else _FLOAT64
+
+
+def while_loop(going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """`jax.lax.while_loop`, or its meaning in Python, over a tuple of arrays."""
+    if is_jax(*state):  # type: ignore[misc]
+        result: T = sys.modules["jax"].lax.while_loop(going, step, state)
+        return result
+    while going(state):
+        state = step(state)
+    return state
+
+
+def pytree(cls: type[T]) -> type[T]:
+    """Mark a dataclass as a pytree of its fields. `register_pytrees` tells JAX."""
+    _unregistered.append(cls)
+    return cls
+
+
+def assemble(cls: type[T], **fields: Any) -> T:
+    """An instance with these fields, made without running its checks."""
+    instance = object.__new__(cls)
+    instance.__dict__.update(fields)
+    return instance
+
+
+@functools.cache
+def optional_jax() -> Any:
+    """The `jax` module, or None where it is not installed."""
+    try:
+        import jax
+    except ImportError:
+        return None
+    return jax
+
+
+def register_pytrees() -> None:
+    """Register the marked classes with JAX, if it is installed."""
+    while _unregistered and optional_jax() is not None:
+        _register(_unregistered.pop())
+
+
+def _register(cls: type) -> None:
+    tree_util = optional_jax().tree_util
+    names = [field.name for field in dataclasses.fields(cls)]
+    keys = [tree_util.GetAttrKey(name) for name in names]
+
+    def flatten(node: Any) -> tuple[list[Any], None]:
+        fields = node.__dict__
+        return [fields[name] for name in names], None
+
+    def unflatten(_: None, leaves: Any) -> Any:
+        # JAX rebuilds trees around gradients and placeholders, which the checks would refuse.
+        node: Any = object.__new__(cls)
+        node.__dict__.update(zip(names, leaves, strict=True))
+        return node
+
+    tree_util.register_pytree_with_keys(
+        cls, lambda node: (list(zip(keys, flatten(node)[0], strict=True)), None), unflatten, flatten
+    )

@@ -1,0 +1,74 @@
+"""How a kernel that treats rows independently meets `vmap` and sharding."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import PartitionSpec
+
+from jaxcover.hull.backend import Array
+
+Kernel = Callable[..., Any]
+
+
+def folding_vmap(kernel: Kernel) -> Kernel:
+    """Make `vmap` add a batch axis to the kernel's arguments instead of mapping its body.
+
+    The kernel then sees the whole batch: its branches stay branches and its loops stay one
+    loop. All arguments must have the same batch rank, with 1 where they broadcast.
+    """
+    wrapped = jax.custom_batching.custom_vmap(kernel)
+
+    @wrapped.def_vmap
+    def rule(_: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        args = jax.tree.map(lambda v, mapped: v if mapped else v[None], args, tuple(batched))
+        result = wrapped(*args)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+def _mesh(args: Any) -> Any:
+    """The mesh that the arguments are spread over, or None."""
+    for leaf in jax.tree.leaves(args):
+        mesh = jax.typeof(leaf).sharding.mesh
+        if not mesh.empty:
+            return mesh
+    return None
+
+
+def on_one_device(*args: Any) -> bool:
+    """Whether XLA is sure not to partition a computation on these arguments."""
+    mesh = _mesh(args)
+    if mesh is None:  # shardings given to `jit` itself do not show on its tracers
+        return bool(jax.device_count() == 1)
+    return bool(mesh.size == 1 or mesh.are_all_axes_manual)
+
+
+def per_device(kernel: Kernel, lead: Array, *args: Any) -> Any:
+    """`kernel(lead, *args)`, each device on its own rows, so that loops need no vote to end.
+
+    `lead` has the full shape `(..., n)`. On a mesh with automatic axes its sharding is not
+    known yet, and rows are taken to be split along the first axis.
+    """
+    mesh = _mesh((lead, args))
+    if mesh is None or mesh.manual_axes or lead.ndim == 1:
+        return kernel(lead, *args)
+    if mesh.are_all_axes_explicit:
+        spec = tuple(jax.typeof(lead).sharding.spec)[:-1]
+    elif mesh.are_all_axes_auto and lead.shape[0] % math.prod(mesh.axis_sizes) == 0:
+        spec = (mesh.axis_names, *[None] * (lead.ndim - 2))
+    else:
+        return kernel(lead, *args)
+
+    def spec_of(value: Array) -> PartitionSpec:
+        return PartitionSpec(*(p if n > 1 else None for p, n in zip(spec, value.shape, strict=False)))
+
+    operands = (lead, *args)
+    specs = jax.tree.map(spec_of, operands)
+    if mesh.are_all_axes_explicit:
+        targets = jax.tree.map(lambda p: jax.sharding.NamedSharding(mesh, p), specs)
+        operands = jax.sharding.reshard(operands, targets)
+    out = PartitionSpec(*spec)
+    return jax.shard_map(kernel, mesh=mesh, in_specs=specs, out_specs=out, check_vma=False)(*operands)

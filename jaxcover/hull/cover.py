@@ -1,0 +1,119 @@
+"""The data of a batch of covering rows."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxcover.hull import backend
+from jaxcover.hull.backend import Array, ArrayLike
+from jaxcover.hull.precision import precision
+
+
+@backend.pytree
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Cover:
+    """Rows `sum_i delta_i x_i y_i >= r`, with `x_i` integer in `[0, u_i]` and `y_i >= 0`.
+
+    A pytree. Leading axes are batch axes, and they broadcast. Concrete data is checked here;
+    bad traced data gives the status `INVALID` instead.
+
+    Args:
+        r: `(...)`, positive.
+        u: `(..., n)`, whole numbers or `inf`. None is `inf`. Pad ragged rows with 0.
+        delta: `(..., n)`, positive. None is 1.
+
+    >>> Cover(20, u=[5, 6]).u
+    array([5., 6.])
+    >>> Cover(20, u=[5, 2.5])
+    Traceback (most recent call last):
+    ValueError: u must be a whole number >= 0 or inf, but u[1] is 2.5
+    """
+
+    r: Array
+    u: Array | None
+    delta: Array | None
+
+    def __init__(self, r: ArrayLike, u: ArrayLike = None, delta: ArrayLike = None) -> None:
+        backend.register_pytrees()
+        self.__dict__.update(
+            r=_checked("r", r),
+            u=None if u is None else _checked("u", u),
+            delta=None if delta is None else _checked("delta", delta),
+        )
+        broadcast_shape(self)
+
+
+def _checked(name: str, value: ArrayLike) -> Array:
+    array = backend.as_array(name, value)
+    if not backend.is_traced(array):
+        host = np.asarray(array)
+        if name == "u":
+            whole = host == np.floor(host) if host.dtype.kind in "fV" else True
+            require(name, host, (host >= 0) & whole, "a whole number >= 0 or inf")
+        else:
+            require(name, host, (host > 0) & (host < np.inf), "positive and finite")
+    # Floats throughout: without x64, JAX would wrap a large int64 round to a small int32.
+    return array if array.dtype.kind == "f" else array.astype(float)
+
+
+def require(name: str, array: np.ndarray, good: Array, wanted: str) -> None:
+    """Raise a ValueError that names the first entry of `array` that is not `good`."""
+    if not np.all(good):
+        where = np.unravel_index(np.argmin(good), array.shape)
+        place = f"{name}[{', '.join(map(str, where))}]" if where else name
+        raise ValueError(f"{name} must be {wanted}, but {place} is {array[where]}")
+
+
+def broadcast_shape(cover: Cover, **terms: Array) -> tuple[int, ...]:
+    """The shape `(..., n)` that the cover and the per-term arrays share."""
+    shape = cover.r.shape
+    arrays = [value for value in (*terms.values(), cover.u, cover.delta) if value is not None]
+    if terms and (first := arrays[0].shape)[:-1] == shape and first[-1:] > (0,):
+        if all(value.shape == first for value in arrays):
+            return first  # the usual case, at a fraction of the cost
+    given = {"u": cover.u, "delta": cover.delta, **terms}
+    shapes = {name: np.shape(value) for name, value in given.items() if value is not None}
+    for name in terms:
+        if not shapes[name]:
+            raise ValueError(f"{name} must have shape (..., n), but it is a scalar")
+    try:
+        shape = np.broadcast_shapes((*np.shape(cover.r), 1), *shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
+        raise ValueError(
+            f"shapes do not broadcast: r has shape {np.shape(cover.r)}, {listed}; "
+            "r must be (...) and the others (..., n)"
+        ) from None
+    if shape[-1] == 0:
+        raise ValueError(f"a row needs at least one term, but the shape is {shape}")
+    return shape
+
+
+def cast(cover: Cover, xp: Any, dtype: Any) -> Cover:
+    """The same rows as arrays of `xp` in `dtype`."""
+    r, u, delta = (
+        None if value is None else xp.asarray(value, dtype)
+        for value in (cover.r, cover.u, cover.delta)
+    )
+    return backend.assemble(Cover, r=r, u=u, delta=delta)
+
+
+def term_data(cover: Cover) -> tuple[Array, Array, Array]:
+    """`s = delta / r`, `u`, and whether each term's data is usable. All broadcast to `(..., n)`."""
+    xp = backend.namespace(cover.r)
+    limit = precision(cover.r.dtype).max_scale
+
+    def in_range(value: Array) -> Array:
+        return (value >= 1 / limit) & (value <= limit)
+
+    r = cover.r[..., None]
+    usable = in_range(r)
+    if cover.delta is None:
+        s = 1 / r
+    else:
+        s = cover.delta / r
+        usable = usable & in_range(cover.delta) & in_range(s)
+    if cover.u is None:
+        return s, xp.asarray(np.inf, r.dtype), usable
+    return s, cover.u, usable & (cover.u >= 0) & (cover.u == xp.floor(cover.u))

@@ -1,0 +1,81 @@
+"""From indices to inequalities, rounded so that they hold in exact arithmetic."""
+
+import dataclasses
+
+from jaxcover.hull import backend
+from jaxcover.hull.backend import Array
+from jaxcover.hull.cover import Cover, term_data
+from jaxcover.hull.precision import ULPS_A, ULPS_B, precision
+
+# A cut that is a bound has one of these in `k` at its term, and 0 at the others.
+X_LOWER, X_UPPER, Y_LOWER = -1, -2, -3
+
+
+@backend.pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Facet:
+    """The inequality `a . x + b . y >= rhs`. `a` and `b` are `(..., n)`, `rhs` is `(...)`."""
+
+    a: Array
+    b: Array
+    rhs: Array
+
+
+def has_cap(u: Array) -> Array:
+    """Whether `u` is small enough for its cap to have an index in this dtype."""
+    return u <= precision(u.dtype).max_index
+
+
+def box_bound(u: Array) -> Array:
+    """`u`, raised a little where it is so large that a cast may have lowered it."""
+    return backend.namespace(u).where(has_cap(u), u, u * precision(u.dtype).up(2))
+
+
+def coefficients(s: Array, u: Array, k: Array) -> tuple[Array, Array]:
+    """`a` and `b` of each term, rounded up, for indices `1 <= k <= u + 1` held as floats.
+
+    Piece `k` is `a = 1 / (2k - 1)`, `b = s k (k - 1) / (2k - 1)`; the cap is `a = 0`, `b = s u`.
+    """
+    xp = backend.namespace(s, u, k)
+    limits = precision(k.dtype)
+    cap = k > u
+    inverse = 1 / (2 * k - 1)
+    a = xp.where(cap, 0, xp.minimum(inverse * limits.up(ULPS_A), 1))
+    b = (k - 1) * xp.where(cap, 1, k * inverse) * (s * limits.up(ULPS_B))
+    return a, b
+
+
+def decode(cover: Cover, k: Array) -> tuple[Array, Array]:
+    """`a` and `b` of the cut that `k` stands for: a facet, a bound, or zeros where `k` is 0."""
+    xp = backend.namespace(cover.r, k)
+    dtype = cover.r.dtype
+    s, u, _ = term_data(cover)
+    a, b = coefficients(s, u, xp.maximum(k, 1).astype(dtype))
+    a = xp.where(k > 0, a, (k == X_LOWER).astype(dtype) - (k == X_UPPER).astype(dtype))
+    return a, xp.where(k > 0, b, (k == Y_LOWER).astype(dtype))
+
+
+def facet_kernel(cover: Cover, k: Array) -> Facet:
+    """The facet with indices `k`, or `0 >= 0` in a row whose data or indices are bad."""
+    xp = backend.namespace(cover.r, k)
+    _, u, usable = term_data(cover)
+    index = k.astype(cover.r.dtype)
+    good = usable & (index == xp.floor(index)) & (index >= 1) & (index <= last_index(u))
+    good = xp.all(good, axis=-1)
+    a, b = decode(cover, xp.where(good[..., None] & usable, index, 0))
+    return Facet(a, b, good.astype(cover.r.dtype))
+
+
+def last_index(u: Array) -> Array:
+    """The largest index of each term: its cap, or the dtype's limit where it has none."""
+    return backend.namespace(u).where(has_cap(u), u + 1, precision(u.dtype).max_index)
+
+
+def norm(a: Array, b: Array) -> Array:
+    """The Euclidean length of `(a, b)` along the last axis, safe from overflow and underflow."""
+    xp = backend.namespace(a, b)
+    largest = xp.max(xp.maximum(xp.abs(a), xp.abs(b)), axis=-1, keepdims=True)
+    scale = xp.where(largest > 0, largest, 1)
+    squares = xp.sum((a / scale) ** 2 + (b / scale) ** 2, axis=-1)
+    # The floor changes only a zero vector, where the root would have no finite gradient.
+    return largest[..., 0] * xp.sqrt(xp.maximum(squares, 0.25))

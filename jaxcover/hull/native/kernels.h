@@ -1,0 +1,7 @@
+// Everything that is compiled once for each vector width, inside that width's namespace.
+#include "lanes.h"
+#include "facets.h"
+#include "deepest.h"
+#include "separate.h"
+#include "minimize.h"
+#undef VECTOR_BYTES

@@ -1,0 +1,194 @@
+// The ways into the kernels: XLA's foreign function interface, and Python for NumPy arrays.
+#include <Python.h>
+
+#include <atomic>
+#include <memory>
+#include <thread>
+
+#include "rows.h"
+#include "xla/ffi/api/ffi.h"
+
+// The kernels are compiled once for each vector width, and one is picked at run time. Library
+// headers come first, so that no shared inline function is built for a wider CPU.
+#define VECTOR_BYTES 16
+namespace jaxcover::baseline {
+#include "kernels.h"
+}
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+
+#define PRAGMA(text) _Pragma(#text)
+#if defined(__clang__)
+#define BEGIN_TARGET(names) PRAGMA(clang attribute push(__attribute__((target(names))), apply_to = function))
+#define END_TARGET PRAGMA(clang attribute pop)
+#else
+#define BEGIN_TARGET(names) PRAGMA(GCC push_options) PRAGMA(GCC target(names))
+#define END_TARGET PRAGMA(GCC pop_options)
+#endif
+
+BEGIN_TARGET("avx2")
+#define VECTOR_BYTES 32
+namespace jaxcover::avx2 {
+#include "kernels.h"
+}
+END_TARGET
+
+BEGIN_TARGET("avx512f,avx512dq,avx512vl,avx512bw")
+#define VECTOR_BYTES 64
+namespace jaxcover::avx512 {
+#include "kernels.h"
+}
+END_TARGET
+#endif
+
+namespace jaxcover {
+namespace {
+
+namespace ffi = xla::ffi;
+
+enum Width { kBaseline, kAvx2, kAvx512 };
+const char* const kWidthNames[] = {"baseline", "avx2", "avx512"};
+
+#if defined(__x86_64__)
+Width Widest() {
+  __builtin_cpu_init();
+  const bool avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+                      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw");
+  return avx512 ? kAvx512 : __builtin_cpu_supports("avx2") ? kAvx2 : kBaseline;
+}
+#else
+Width Widest() { return kBaseline; }
+#endif
+
+std::atomic<Width> width{Widest()};
+
+// False if there was no memory for a block.
+template <class Job>
+bool RunHere(const Job& job, int64_t begin, int64_t end) try {
+  if (begin >= end) return true;
+#if defined(__x86_64__)
+  if (width == kAvx512) return avx512::Run(job, begin, end), true;
+  if (width == kAvx2) return avx2::Run(job, begin, end), true;
+#endif
+  return baseline::Run(job, begin, end), true;
+} catch (const std::bad_alloc&) {
+  return false;
+}
+
+// The caller takes shares too, and waits only for shares already begun, so a busy pool cannot
+// block it. A helper that starts late finds no share and touches no buffer.
+template <class Job>
+ffi::Error RunInPool(const Job& job, ffi::ThreadPool& pool, int64_t least_terms) {
+  const int64_t rows = job.in.count, threads = std::max<int64_t>(pool.num_threads(), 1);
+  const int64_t least = least_terms / job.in.n + 1;
+  const int64_t share = std::max(least, rows / (16 * threads)), shares = (rows + share - 1) / share;
+  struct Progress { std::atomic<int64_t> next{0}, done{0}, failed{0}; };
+  const auto progress = std::make_shared<Progress>();
+  const auto work = [=] {
+    for (int64_t i; (i = progress->next++) < shares; ++progress->done)
+      progress->failed += !RunHere(job, i * share, std::min(rows, (i + 1) * share));
+  };
+  for (int64_t i = 1; i < std::min(threads, shares / 2); ++i) pool.Schedule([work] { work(); });
+  work();
+  while (progress->done < shares) std::this_thread::yield();
+  return progress->failed ? ffi::Error::Internal("jaxcover: out of memory") : ffi::Error::Success();
+}
+
+// Memory from either caller, which has checked its shape and dtype.
+struct Span {
+  void* data;
+  int64_t size;
+  template <class T> T* As() const { return static_cast<T*>(data); }
+  template <class T> Operand<T> In(int64_t full) const { return {size ? As<T>() : nullptr, size != full}; }
+};
+
+enum Task : int32_t { kViolation, kDeepest, kDecode, kMinimize };
+constexpr int kMaxSpans = 10;
+
+// The arrays of each task, inputs first:
+//   separate  r, u, delta, x, y, tol;  k, rhs, violation, status
+//   decode    r, u, delta, k;          a, b
+//   minimize  r, u, delta, c, d;       value, x, y, status
+// The first per-term output gives the number of terms. It is the seventh, or decode's fifth.
+int64_t Terms(int32_t task, const Span* v) { return v[task == kDecode ? 4 : 6].size; }
+
+template <class T, class Runner>
+auto Dispatch(int32_t task, int64_t n, const Span* v, Runner run) {
+  const int64_t terms = Terms(task, v), rows = terms / n;
+  Rows<T> in{rows, n, v[0].In<T>(rows), v[1].In<T>(terms), v[2].In<T>(terms), {}, {}};
+  if (task == kDecode) {
+    in.p = in.q = {nullptr, true};
+    return run(DecodeJob<T>{in, v[3].As<int32_t>(), v[4].As<T>(), v[5].As<T>()});
+  }
+  in.p = v[3].In<T>(terms), in.q = v[4].In<T>(terms);
+  if (task == kMinimize)
+    return run(MinimizeJob<T>{in, v[5].As<T>(), v[6].As<T>(), v[7].As<T>(), v[8].As<int32_t>()});
+  return run(SeparateJob<T>{in, v[5].In<T>(rows), task == kDeepest, v[6].As<int32_t>(), v[7].As<T>(),
+                            v[8].As<T>(), v[9].As<int32_t>()});
+}
+
+ffi::Error FromXla(ffi::ThreadPool pool, int32_t task, int64_t n, ffi::RemainingArgs args, ffi::RemainingRets rets) {
+  Span spans[kMaxSpans] = {};
+  int count = 0;
+  const auto add = [&](ffi::AnyBuffer b) { spans[count++] = {b.untyped_data(), int64_t(b.element_count())}; };
+  for (size_t i = 0; i < args.size(); ++i) add(*args.get<ffi::AnyBuffer>(i));
+  for (size_t i = 0; i < rets.size(); ++i) add(**rets.get<ffi::AnyBuffer>(i));
+  if (!Terms(task, spans)) return ffi::Error::Success();
+  const bool wide = args.get<ffi::AnyBuffer>(0)->element_type() == ffi::F64;
+  const auto run = [&](const auto& job) { return RunInPool(job, pool, task == kDeepest ? 256 : 4096); };
+  return wide ? Dispatch<double>(task, n, spans, run) : Dispatch<float>(task, n, spans, run);
+}
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    JaxcoverRows, FromXla,
+    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attr<int32_t>("task").Attr<int64_t>("n").RemainingArgs().RemainingRets());
+
+// run(task, n, *arrays), on the calling thread.
+PyObject* FromPython(PyObject*, PyObject* args) {
+  const int count = int(PyTuple_Size(args)) - 2;
+  if (count < 6 || count > kMaxSpans) return PyErr_Format(PyExc_TypeError, "wrong number of arrays");
+  const int32_t task = int32_t(PyLong_AsLong(PyTuple_GetItem(args, 0)));
+  const int64_t n = PyLong_AsLongLong(PyTuple_GetItem(args, 1));
+  Py_buffer views[kMaxSpans];
+  Span spans[kMaxSpans] = {};
+  int held = 0;
+  for (; held < count; ++held) {
+    if (PyObject_GetBuffer(PyTuple_GetItem(args, held + 2), &views[held], PyBUF_C_CONTIGUOUS)) break;
+    spans[held] = {views[held].buf, views[held].len / views[held].itemsize};
+  }
+  bool done = true;
+  if (held == count && Terms(task, spans)) {
+    Py_BEGIN_ALLOW_THREADS
+    const auto run = [](const auto& job) { return RunHere(job, 0, job.in.count); };
+    done = views[0].itemsize == 8 ? Dispatch<double>(task, n, spans, run) : Dispatch<float>(task, n, spans, run);
+    Py_END_ALLOW_THREADS
+  }
+  for (int i = 0; i < held; ++i) PyBuffer_Release(&views[i]);
+  if (held < count) return nullptr;
+  if (!done) return PyErr_NoMemory();
+  Py_RETURN_NONE;
+}
+
+PyObject* Handler(PyObject*, PyObject*) {
+  return PyCapsule_New(reinterpret_cast<void*>(JaxcoverRows), nullptr, nullptr);
+}
+
+// vector_width(most=None) names the width in use. Tests narrow it to run every variant.
+PyObject* VectorWidth(PyObject*, PyObject* args) {
+  int most = -1;
+  if (!PyArg_ParseTuple(args, "|i", &most)) return nullptr;
+  if (most >= 0) width = Width(std::min<int>(most, Widest()));
+  return PyUnicode_FromString(kWidthNames[width]);
+}
+
+PyMethodDef methods[] = {{"run", FromPython, METH_VARARGS, nullptr},
+                         {"handler", Handler, METH_NOARGS, nullptr},
+                         {"vector_width", VectorWidth, METH_VARARGS, nullptr},
+                         {nullptr, nullptr, 0, nullptr}};
+PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_rows", nullptr, -1, methods};
+
+}  // namespace
+}  // namespace jaxcover
+
+PyMODINIT_FUNC PyInit__rows() { return PyModule_Create(&jaxcover::definition); }

@@ -1,0 +1,78 @@
+// What the native kernels share. The array kernels one folder up are the definition.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <vector>
+
+#define INLINE inline __attribute__((always_inline))
+
+namespace jaxcover {
+
+enum Status : int32_t {
+  kSatisfied, kViolated, kOutOfBounds, kInvalid, kOptimal, kUnbounded, kNotAttained, kInfeasible
+};
+enum Bound : int32_t { kXLower = -1, kXUpper = -2, kYLower = -3 };
+
+// As in precision.py.
+template <class T>
+struct Limits {
+  static constexpr T eps = std::numeric_limits<T>::epsilon(), tiny = std::numeric_limits<T>::min();
+  static constexpr T huge = std::numeric_limits<T>::max(), inf = std::numeric_limits<T>::infinity();
+  static constexpr T nan = std::numeric_limits<T>::quiet_NaN();
+  static constexpr T max_index = sizeof(T) == 4 ? 0x1p23 : 0x1p30;
+  static constexpr T max_scale = sizeof(T) == 4 ? 0x1p100 : 0x1p400;
+  static constexpr T up_a = 1 + 4 * eps, up_b = 1 + 10 * eps, up_y = 1 + 8 * eps;
+};
+
+template <class T> INLINE bool Finite(T v) { return std::abs(v) <= Limits<T>::huge; }
+template <class T> INLINE bool Whole(T u) { return u >= 0 && u == std::floor(u); }
+template <class T> INLINE bool HasCap(T u) { return u <= Limits<T>::max_index; }
+template <class T> INLINE T LastIndex(T u) { return HasCap(u) ? u + 1 : Limits<T>::max_index; }
+template <class T> INLINE bool InRange(T v) {
+  return v >= 1 / Limits<T>::max_scale && v <= Limits<T>::max_scale;
+}
+
+// An input with an entry for every row, or one entry that all rows share.
+template <class T>
+struct Operand {
+  const T* data;
+  bool shared;
+  const T* Row(int64_t row, int64_t width) const { return shared ? data : data + row * width; }
+};
+
+template <class T>
+struct Rows {
+  int64_t count, n;
+  Operand<T> r, u, delta;  // delta.data is null where there are no weights
+  Operand<T> p, q;         // the point, or the costs
+};
+
+template <class T>
+struct SeparateJob {
+  Rows<T> in;
+  Operand<T> tol;
+  bool deepest;
+  int32_t* k;
+  T *rhs, *violation;
+  int32_t* status;
+};
+
+template <class T>
+struct DecodeJob {
+  Rows<T> in;
+  const int32_t* k;
+  T *a, *b;
+};
+
+template <class T>
+struct MinimizeJob {
+  Rows<T> in;
+  T *value, *x, *y;
+  int32_t* status;
+};
+
+}  // namespace jaxcover

@@ -1,0 +1,41 @@
+"""The limits and safety margins of each dtype."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+DEFAULT_TOL = 1e-6
+
+
+class Precision(NamedTuple):
+    """Plain floats, so that they never widen the arrays they meet."""
+
+    eps: float
+    tiny: float
+    huge: float
+    max_index: float
+    """The largest index of a piece. A term with a larger `u` has no cap."""
+    max_scale: float
+    """`r`, `delta` and `delta / r` lie between this and its reciprocal, so that no
+    coefficient overflows and none is subnormal, which a device may flush to zero."""
+
+    def up(self, ulps: int) -> float:
+        """A factor that outweighs `ulps` units of rounding error in a positive number."""
+        return 1 + ulps * self.eps
+
+
+# Error budgets. Each allows a division 2.5 ulps off, or done as a reciprocal and a product,
+# and half an ulp for every product and for casting `r` and `delta` from a wider dtype.
+ULPS_A = 4
+ULPS_B = 10
+ULPS_Y = 8
+
+
+@functools.cache
+def precision(dtype: Any) -> Precision:
+    """The limits of float32 or float64."""
+    info = np.finfo(dtype)
+    # 2 k - 1 is exact in float32 up to 2**23; in float64 the limit keeps k within int32.
+    max_index, max_scale = (2.0**23, 2.0**100) if info.bits == 32 else (2.0**30, 2.0**400)
+    return Precision(float(info.eps), float(info.tiny), float(info.max), max_index, max_scale)

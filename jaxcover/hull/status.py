@@ -1,0 +1,44 @@
+"""What became of each row."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The outcome for one row. Results hold these as integer arrays.
+
+    >>> Status(1).name
+    'VIOLATED'
+    >>> Status.SATISFIED.message
+    'The point lies in the hull, so there is no cut to add.'
+    """
+
+    SATISFIED = 0
+    VIOLATED = 1
+    OUT_OF_BOUNDS = 2
+    INVALID = 3
+    OPTIMAL = 4
+    UNBOUNDED = 5
+    NOT_ATTAINED = 6
+    INFEASIBLE = 7
+
+    @property
+    def message(self) -> str:
+        """A sentence that says what happened and what to do."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SATISFIED: "The point lies in the hull, so there is no cut to add.",
+    Status.VIOLATED: "The point lies outside the hull: add the cut.",
+    Status.OUT_OF_BOUNDS: "The point breaks 0 <= x <= u or y >= 0: add that bound, which is the cut.",
+    Status.INVALID: (
+        "The row holds NaN, inf or data outside its dtype's range: "
+        "check the inputs, rescale them or use float64."
+    ),
+    Status.OPTIMAL: "The point attains the minimum.",
+    Status.UNBOUNDED: "There is no minimum: make d >= 0, and bound every x whose cost is negative.",
+    Status.NOT_ATTAINED: (
+        "The value is an infimum that no point attains: bound every x whose cost is zero."
+    ),
+    Status.INFEASIBLE: "Every u is 0, so nothing covers r: allow at least one term.",
+}

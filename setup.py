@@ -1,0 +1,30 @@
+"""Builds the optional native kernel. Everything else is in pyproject.toml."""
+
+import importlib.util
+from pathlib import Path
+
+from setuptools import Extension, setup
+
+NATIVE = Path("jaxcover/hull/native")
+jaxlib = importlib.util.find_spec("jaxlib")
+headers = [str(Path(jaxlib.origin).parent / "include")] if jaxlib and jaxlib.origin else []
+
+setup(
+    ext_modules=[
+        Extension(
+            "jaxcover.hull.native._rows",
+            sources=[(NATIVE / "module.cc").as_posix()],
+            depends=sorted(path.as_posix() for path in NATIVE.glob("*.h")),
+            include_dirs=headers,
+            define_macros=[("Py_LIMITED_API", "0x030B0000")],
+            py_limited_api=True,
+            # None of these changes a result: they let loops with sqrt and selects vectorise.
+            extra_compile_args=[
+                *("-std=c++17", "-O3", "-g0", "-fvisibility=hidden", "-Wno-psabi"),
+                *("-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off"),
+            ],
+            optional=True,
+        )
+    ],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)
