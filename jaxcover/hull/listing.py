@@ -100,11 +100,11 @@ class Hull:
     def _bounds(self) -> Iterator[Facet]:
         zero, alone = np.float64(0), len(self._live) == 1
         for i, bound in enumerate(self._u):
-            if bound == 0 or not alone:
+            # With term i idle the others must cover r. That is a facet only if their x can vary.
+            roomy = sum(min(self._u[j], 2) for j in self._live if j != i) > 1
+            if bound == 0 or roomy:
                 yield Facet(self._unit(None), self._unit(i), zero)
-            # x_i >= 0 is a facet only if the other terms, left alone, still vary in x.
-            others = sum(min(self._u[j], 2) for j in self._live if j != i)
-            if bound > 0 and others > 1:
+            if bound > 0 and roomy:
                 yield Facet(self._unit(i), self._unit(None), zero)
             if 0 < bound < math.inf and not (alone and bound == 1):
                 yield Facet(self._unit(None) - self._unit(i), self._unit(None), np.float64(-bound))

@@ -1,0 +1,159 @@
+"""Bound a cutting-stock instance, or a model that SCIP reads."""
+
+import argparse
+import dataclasses
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxcover.cli.terminal import CHECK_FAILED, INTERRUPTED, note, positive, progress, report, whole
+
+if TYPE_CHECKING:
+    from jaxcover.cutting_stock import Instance, Plan
+    from jaxcover.relax import Problem, Result
+
+_MODEL_SUFFIXES = {".lp", ".mps", ".osil", ".cip", ".nl"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="Umetani, BPPLIB, CSV or TSV; or a .lp, .mps, .osil, .cip or .nl model")
+    add("--cuts", choices=["bounded", "unbounded", "aggregated"],
+        help="facets of conv(S^U), of conv(S), or of weighted sums of rows (the default)")
+    add("--rule", choices=["violation", "deepest"], default="deepest", help="which facet a row gives (default: deepest)")
+    add("--method", choices=["cuts", "extended"], default="cuts",
+        help="cutting planes (the default), or the extended LP of conv(S^U)")
+    add("--policy", metavar="CHECKPOINT", help="let a trained policy choose the single-row cuts")
+    add("--time-limit", type=positive, metavar="S", help="stop after this many seconds")
+    add("--max-rounds", type=whole(1), default=10_000, metavar="N", help="stop after this many LPs (default 10,000)")
+    add("--stock-length", type=_length, metavar="L", help="needed for a CSV or TSV")
+    add("--decimal", choices=["point", "comma"], help="the file's decimal mark, if it is in doubt")
+    add("--write", metavar="OUT", help="save the last relaxation, with its cuts, as .mps or .lp")
+    add("--json", action="store_true", help="print one JSON object")
+    add("--plan", action="store_true", help="add the cutting plan to the JSON")
+
+
+def _length(text: str) -> str:
+    """Kept as text, so that 0.3 stays exact. `1,250` is refused as ambiguous."""
+    dotted = text if len(text.rpartition(",")[2]) == 3 else text.replace(",", ".")
+    positive(dotted)
+    return dotted
+
+
+@dataclasses.dataclass
+class _Latest:
+    """The newest state, for the progress line and for Ctrl-C."""
+
+    show: Callable[[str], None]
+    sign: float = 1.0
+    result: "Result | None" = None
+    plan: "Callable[[], Plan] | None" = None
+
+    def __call__(self, result: "Result", plan: "Callable[[], Plan] | None" = None) -> None:
+        self.result, self.plan = result, plan
+        self.show(f"round {result.rounds}, {result.cuts} cuts, bound {self.sign * result.bound:.6g}")
+
+
+def run(args: argparse.Namespace) -> int:
+    from jaxcover import cutting_stock, files, relax
+    from jaxcover.cutting_stock.plan import cost
+    from jaxcover.relax.linear import check_suffix
+
+    if args.method == "extended" and (args.cuts not in (None, "bounded") or args.policy):
+        raise ValueError("--method extended describes conv(S^U): it takes only --cuts bounded, and no --policy")
+    if args.write:
+        check_suffix(args.write)
+        files.check_writable(args.write)
+        if Path(args.write).resolve() == Path(args.file).resolve():
+            raise ValueError("--write would overwrite the input")
+    source, sign, complete = _read(args)
+
+    plan = None
+    with progress() as show:
+        latest = _Latest(show, sign)
+        try:
+            result, plan = _bound(source, args, latest)
+        except KeyboardInterrupt:
+            if latest.result is None:
+                raise
+            result = dataclasses.replace(latest.result, status="interrupted")
+            if latest.plan:
+                plan = latest.plan()
+                result = dataclasses.replace(result, upper_bound=cost(plan))
+
+    # A point that is feasible for a relaxation of the model proves nothing about the model.
+    fields: dict[str, Any] = {
+        "status": "converged" if result.status == "optimal" and not (complete and result.upper_bound is not None) else result.status,
+        "bound": sign * result.bound,
+        "upper_bound": result.upper_bound if complete and sign > 0 else None,
+        "rounds": result.rounds,
+        "cuts": result.cuts,
+        "seconds": result.seconds,
+    }
+    if args.json and args.plan:
+        fields["plan"] = plan and [
+            {"pattern": pattern, "usage": float(usage)} for pattern, usage in zip(plan.patterns, plan.usage, strict=True)
+        ]
+    report(fields, args.json)
+    if plan and not args.json and isinstance(source, cutting_stock.Instance):
+        _print_plan(source, plan)
+    if args.write:
+        relax.write(result.relaxation(), args.write)
+    return {"interrupted": INTERRUPTED, "solver_failed": CHECK_FAILED}.get(result.status, 0)
+
+
+def _read(args: argparse.Namespace) -> tuple["Instance | Problem", float, bool]:
+    """The input, -1 if it maximises, and whether it holds all of the file's constraints."""
+    if Path(args.file.lower().removesuffix(".gz")).suffix not in _MODEL_SUFFIXES:
+        from jaxcover.cutting_stock import read
+
+        return read(args.file, stock_length=args.stock_length, decimal=args.decimal), 1.0, True
+    from jaxcover.scip import read_model, to_problem
+
+    found = to_problem(read_model(args.file))
+    for name, reason in [*found.dropped.items()][:20]:
+        note(f"dropped constraint {name}: {reason}")
+    if len(found.dropped) > 20:
+        note(f"dropped {len(found.dropped) - 20} more constraints")
+    if found.maximize:
+        note("the model maximises, so the bound is one from above")
+    return found.problem, -1.0 if found.maximize else 1.0, not found.dropped
+
+
+def _bound(source: "Instance | Problem", args: argparse.Namespace, latest: _Latest) -> tuple["Result", "Plan | None"]:
+    from jaxcover import cutting_stock, relax
+    from jaxcover.relax.extended import check_size
+
+    cuts = args.cuts or "aggregated"
+    limits = {"time_limit": args.time_limit, "callback": latest}
+    if isinstance(source, cutting_stock.Instance):
+        if args.method == "extended":
+            check_size(len(source.pieces) * (sum(source.pieces) + len(source.pieces) + 2))
+        elif cuts == "aggregated" and not args.policy:
+            return cutting_stock.optimize(source, max_rounds=args.max_rounds, **limits)
+        source = cutting_stock.bilinear_model(source)
+    if args.method == "extended":
+        result = relax.solve(relax.extended_form(source), **limits)
+        return dataclasses.replace(result, upper_bound=None), None
+    select = None
+    if args.policy:
+        from jaxcover.learn import Policy
+
+        select = Policy.load(args.policy).select
+    options = {"cuts": cuts, "rule": args.rule, "max_rounds": args.max_rounds, "select": select}
+    return relax.cutting_planes(source, **options, **limits), None
+
+
+def _print_plan(instance: "Instance", plan: "Plan") -> None:
+    from jaxcover.cutting_stock.instance import decimal_text
+
+    print(f"\nPlan for stock of length {decimal_text(instance.stock)}, checked exactly:")
+    print(f"{'stocks':>12} {'waste':>8}  pieces x length (order)")
+    for pattern, usage in zip(plan.patterns, plan.usage, strict=True):
+        used = [(j, count, instance.lengths[j]) for j, count in enumerate(pattern) if count]
+        waste = instance.stock - sum(count * length for _, count, length in used)
+        pieces = " + ".join(f"{count} x {decimal_text(length)} (#{j + 1})" for j, count, length in used)
+        print(f"{float(usage):12.4f} {decimal_text(waste):>8}  {pieces}")
+    rounded = sum(map(math.ceil, plan.usage))
+    print(f"Stock counts (y) are continuous, as in the paper's model. Rounded up, they total {rounded}.")

@@ -1,0 +1,71 @@
+"""What the commands share: argument types, messages, JSON and progress."""
+
+import argparse
+import contextlib
+import json
+import math
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+CHECK_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def whole(least: int, most: int = 2**53) -> Callable[[str], int]:
+    """An argument type for whole numbers, which may read `1e8` or `100_000`."""
+
+    def parse(text: str) -> int:
+        with contextlib.suppress(ValueError):
+            if least <= float(text) <= most and float(text).is_integer():
+                return int(float(text))
+        wanted = f"from {least} to {most:,}" if most < 2**53 else f">= {least}"
+        raise argparse.ArgumentTypeError(f"must be a whole number {wanted}, not {text!r}")
+
+    return parse
+
+
+def positive(text: str) -> float:
+    """An argument type for finite numbers above zero."""
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"must be a positive number, not {text!r}")
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that it cannot drive the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def note(message: str) -> None:
+    """One line on stderr."""
+    print(f"jaxcover: {printable(message)}", file=sys.stderr)
+
+
+def report(fields: dict[str, Any], as_json: bool) -> None:
+    """A result on stdout. JSON has no infinity, so there it is null."""
+    if as_json:
+        finite = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in fields.items()}
+        print(json.dumps(finite))
+        return
+    for key, value in fields.items():
+        if value is not None:
+            digits = ".2f" if key == "seconds" else ".2f" if value == 0 else "#.8g"
+            text = format(value, digits) if isinstance(value, float) else str(value)
+            print(f"{key.replace('_', ' '):<12} {printable(text)}")
+
+
+@contextlib.contextmanager
+def progress(total: float | None = None) -> Iterator[Callable[..., None]]:
+    """Yield `show(text, done=None)`: a live line on stderr if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda text, done=None: None
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns: list[Any] = [bars.SpinnerColumn(), bars.TextColumn("{task.description}", markup=False)]
+    columns += [bars.BarColumn(), bars.TimeRemainingColumn()] if total else [bars.TimeElapsedColumn()]
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as live:
+        task = live.add_task("starting", total=total)
+        yield lambda text, done=None: live.update(task, description=printable(text), completed=done)

@@ -1,0 +1,129 @@
+"""Cuts from weighted sums of rows that share their `y`."""
+
+import collections
+import math
+
+import numpy as np
+
+from jaxcover.hull import backend
+from jaxcover.hull.api import Rule, separate
+from jaxcover.hull.cover import Cover
+from jaxcover.relax.batch import NOISE, Cuts, sparse_cuts, stacked
+from jaxcover.relax.blocks import Group, find_groups
+from jaxcover.relax.columns import ColumnGeneration, Weights
+from jaxcover.relax.fixing import fix_x
+from jaxcover.relax.highs import Highs
+from jaxcover.relax.problem import Problem
+from jaxcover.relax.result import Clock
+
+_GRAINS = (1, 2, 3, 5, 8, 16)  # the largest whole weight, when real weights are rounded
+_MAX_SUMS = 64  # aggregated rows kept for each group
+
+
+class Aggregator:
+    """Separates every group of a problem, and keeps the best plan that their patterns give."""
+
+    def __init__(self, problem: Problem, clock: Clock) -> None:
+        self._problem, self._clock = problem, clock
+        self._groups = [_GroupCuts(problem, group, clock) for group in find_groups(problem)]
+        self._tried: set[bytes] = set()
+        self.upper_bound: float | None = None
+        self.solution: np.ndarray | None = None
+
+    def separate(self, point: np.ndarray, rule: Rule, tol: float, *, facets: bool = True) -> Cuts:
+        """Cuts that the point violates: the all-cap one and, with `facets`, others."""
+        point = np.where(np.abs(point) > NOISE, point, 0)
+        found = [group.all_cap(point, tol) for group in self._groups]
+        self._complete(point)
+        if facets:
+            found += [cuts for group in self._groups for cuts in group.facets(point, rule, tol)]
+        return stacked(found, len(point))
+
+    def _complete(self, point: np.ndarray) -> None:
+        """Give each block a pattern of the master solution, and solve for the other columns."""
+        if not self._groups or not self._clock.left:
+            return
+        plan = np.zeros_like(point)
+        placed = np.any([group.place(plan) for group in self._groups], axis=0)
+        if plan.tobytes() in self._tried:
+            return
+        self._tried.add(plan.tobytes())
+        rest = Highs(fix_x(self._problem, np.where(placed, plan, point)), integer=True, mip_max_nodes=100)
+        if rest.run(self._clock.left) == "unbounded" or (solution := rest.point()) is None:
+            return
+        if self.upper_bound is None or rest.objective() < self.upper_bound:
+            self.upper_bound, self.solution = rest.objective(), solution
+
+
+class _GroupCuts:
+    def __init__(self, problem: Problem, group: Group, clock: Clock) -> None:
+        self.group, self.columns = group, len(problem.c)
+        self.whole_y = bool(problem.integer[group.y].all())
+        self.master = ColumnGeneration(group.r, group.blocks, clock)
+        self.shares = np.zeros(0)
+        self.weights: Weights | None = None
+        self.sums: dict[bytes, tuple[float, np.ndarray, list[np.ndarray]]] = {}
+
+    def all_cap(self, point: np.ndarray, tol: float) -> Cuts:
+        """`sum_i U_i y_i >= pi . r` for the best real weights, if the point violates it."""
+        group = self.group
+        y = np.maximum(point[group.y], 0)
+        # Kinds out of use get a small share, or their U could be anything and the cut weak.
+        for floor in (1e-2, 1e-6):
+            shares = np.bincount(group.kind, y) if y.any() else np.ones(len(group.blocks))
+            shares = np.maximum(shares / shares.max(), floor)
+            if self.weights is None or not np.array_equal(shares, self.shares):
+                self.shares, self.weights = shares, collections.deque(self.master.run(shares), 1)[0]
+            U, need = self.weights.U[group.kind], self.weights.need
+            if self.whole_y and U.min() == U.max() > 0:  # then sum y is whole, and rounds up
+                U, need = np.ones_like(U), math.ceil(need / U[0] * (1 - 1e-9))
+            if U @ y < need * (1 - tol):
+                scale = 2.0 ** -math.frexp(U.max() or need)[1]
+                return sparse_cuts(U[None] * scale, group.y[None], np.array([need * scale]), self.columns)
+        return stacked([], self.columns)
+
+    def facets(self, point: np.ndarray, rule: Rule, tol: float) -> list[Cuts]:
+        """Violated facets of aggregated rows `sum_i z_i y_i >= pi . r` with whole weights."""
+        assert self.weights is not None
+        for grain in _GRAINS:
+            self._add_sum(np.round(self.weights.pi / self.weights.pi.max() * grain))
+        self._add_sum(np.ones_like(self.weights.pi))
+        if not self.sums:
+            return []
+        group = self.group
+        needs, U, weights = zip(*self.sums.values(), strict=True)
+        # w[i] is (sums, x of block i), and z_i = w[i] @ x.
+        w = [np.array([by_kind[kind] for by_kind in weights]) for kind in group.kind]
+        z = np.column_stack([w_i @ point[x] for w_i, x in zip(w, group.x, strict=True)])
+        cover = backend.assemble(Cover, r=np.array(needs), u=np.array(U), delta=None)
+        cut = separate(cover, np.maximum(z, 0), np.maximum(point[group.y], 0), rule, tol)
+        a = np.hstack([cut.a[:, [i]] * w_i for i, w_i in enumerate(w)])
+        a[a > 0] *= 1 + 2 * np.finfo(float).eps
+        values, rows = np.hstack([a, cut.b]), cut.violation > tol
+        at = np.broadcast_to(np.concatenate([*group.x, group.y]), values.shape)
+        return [sparse_cuts(values[rows], at[rows], cut.rhs[rows], self.columns)]
+
+    def _add_sum(self, pi: np.ndarray) -> None:
+        if pi.tobytes() in self.sums or len(self.sums) >= _MAX_SUMS or not self.master.clock.left:
+            return
+        weights, U = [], []
+        for block, pricer in zip(self.group.blocks, self.master.pricers, strict=True):
+            # With fractional delta, rounding up keeps z whole and the aggregated row true.
+            whole = np.array_equal(block.yields.data, np.round(block.yields.data))
+            weights.append(np.ceil(pi @ block.yields * (1 if whole else 1 + 1e-12)))
+            U.append(np.floor(pricer(weights[-1], self.master.clock.left).bound))
+        if max(w.max() for w in weights) <= 1e9:
+            need = float(pi @ self.group.r) * (1 - len(pi) * np.finfo(float).eps)
+            self.sums[pi.tobytes()] = need, np.array(U)[self.group.kind], weights
+
+    def place(self, point: np.ndarray) -> np.ndarray:
+        """Write the patterns in use into `point`, and return which columns were set."""
+        placed, plan = np.zeros(len(point), bool), self.master.plan()
+        for kind in range(len(self.group.blocks)):
+            patterns = [x for c, x, _ in plan if c == kind]
+            patterns = patterns or [x for c, x in self.master.patterns if c == kind][:1]
+            members = np.flatnonzero(self.group.kind == kind) if patterns else []
+            for order, i in enumerate(members):
+                point[self.group.x[i]] = patterns[min(order, len(patterns) - 1)]
+                placed[self.group.x[i]] = True
+        return placed

@@ -1,0 +1,112 @@
+"""Find the rows that share their `y`, and what constrains the `x` beside each `y`."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxcover.relax.problem import Problem
+from jaxcover.relax.tightening import implied_upper, least_terms, one_sided
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """The patterns open to one `y`: whole `x` with `lower <= x <= upper` and `A x <= b`.
+
+    Each unit of that `y` then adds `yields @ x` to the rows of its group.
+    """
+
+    yields: Any
+    A: np.ndarray
+    b: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def key(self) -> tuple[bytes, ...]:
+        """Equal for blocks that are the same but for their columns."""
+        parts = self.yields.data, self.yields.indices, self.yields.indptr
+        return tuple(v.tobytes() for v in (*parts, self.A, self.b, self.lower, self.upper))
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """Rows linked by shared `y` columns. Column `y[i]` multiplies `x[i]`, a `blocks[kind[i]]`."""
+
+    r: np.ndarray
+    y: np.ndarray
+    x: list[np.ndarray]
+    kind: np.ndarray
+    blocks: list[Block]
+
+
+def find_groups(problem: Problem) -> list[Group]:
+    """The groups of two or more rows, or the problem's only row.
+
+    A row with an unbounded `x` is left out: any weight on it would make `U` infinite.
+    """
+    upper = implied_upper(problem)
+    rows = [row for row in problem.rows if np.all(upper[row.x] <= 1e9)]
+    leader: dict[int, int] = {}
+
+    def find(column: int) -> int:
+        while (parent := leader.setdefault(column, column)) != column:
+            leader[column] = leader[parent]
+            column = parent
+        return column
+
+    for row in rows:
+        first = find(int(row.y[0]))
+        for column in row.y[1:].tolist():
+            leader[find(column)] = first
+    linked: dict[int, list[Any]] = {}
+    for row in rows:
+        linked.setdefault(find(int(row.y[0])), []).append(row)
+
+    constraints = _Constraints(problem, upper)
+    wanted = [members for members in linked.values() if len(members) > 1 or len(problem.rows) == 1]
+    return [_group(members, constraints) for members in wanted]
+
+
+class _Constraints:
+    """The linear constraints, to be projected onto a few columns."""
+
+    def __init__(self, problem: Problem, upper: np.ndarray) -> None:
+        self.A, self.b = one_sided(problem)
+        self.by_column = self.A.tocsc()
+        self.lower = np.where(problem.integer, np.ceil(problem.lower - 1e-6), problem.lower)
+        self.upper = upper
+
+    def on(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What they imply for `x` alone, with every other column at its most lenient bound."""
+        touching = np.unique(self.by_column[:, x].indices)
+        part = self.A[touching]
+        row = np.repeat(np.arange(len(touching)), np.diff(part.indptr))
+        others = np.where(np.isin(part.indices, x), 0, least_terms(part, self.lower, self.upper))
+        b = self.b[touching] - np.bincount(row, others, len(touching))
+        inexact = np.bincount(row, np.abs(others) * (others != np.round(others)), len(touching))
+        A, b = part[:, x].toarray(), b + 1e-12 * inexact
+        binding = np.sum(A * np.where(A > 0, self.upper[x], self.lower[x]), axis=1) > b
+        distinct = np.unique(np.column_stack([A, b])[binding], axis=0)
+        return distinct[:, :-1], distinct[:, -1]
+
+
+def _group(rows: list[Any], constraints: _Constraints) -> Group:
+    owner = np.repeat(np.arange(len(rows)), [len(row.x) for row in rows])
+    x, y, delta = (np.concatenate([getattr(row, name) for row in rows]) for name in ("x", "y", "delta"))
+    order = np.argsort(y, kind="stable")
+    shared, starts = np.unique(y[order], return_index=True)
+    kinds: dict[tuple[bytes, ...], int] = {}
+    blocks, columns, kind = [], [], []
+    for terms in np.split(order, starts[1:]):
+        # Columns in the order of their rows, so that like blocks look alike.
+        place = {column: i for i, column in enumerate(dict.fromkeys(x[terms].tolist()))}
+        own = np.array(list(place))
+        at = owner[terms], [place[column] for column in x[terms].tolist()]
+        yields = sparse.csr_array((delta[terms], at), shape=(len(rows), len(own)))
+        block = Block(yields, *constraints.on(own), constraints.lower[own], constraints.upper[own])
+        kind.append(kinds.setdefault(block.key(), len(blocks)))
+        if kind[-1] == len(blocks):
+            blocks.append(block)
+        columns.append(own)
+    return Group(np.array([row.r for row in rows]), shared, columns, np.array(kind), blocks)

@@ -1,0 +1,34 @@
+"""An upper bound: fix every `x`, and the covering rows are linear."""
+
+import numpy as np
+
+from jaxcover.hull.backend import ArrayLike
+from jaxcover.hull.cover import require
+from jaxcover.relax.batch import Batch, sparse_cuts
+from jaxcover.relax.problem import Problem, with_constraints
+
+
+def fix_x(problem: Problem, point: ArrayLike) -> Problem:
+    """The linear problem that is left when each `x` column is fixed at `point`, rounded.
+
+    Its feasible points are feasible for `problem`, so `solve(fix_x(...)).upper_bound` bounds
+    the minimum from above. Entries of `point` past the problem's columns are ignored, so a
+    solution of the extended formulation will do.
+    """
+    point = np.asarray(point, float)
+    if point.ndim != 1 or len(point) < len(problem.c):
+        raise ValueError(f"point must have shape ({len(problem.c)},), not {point.shape}")
+    require("point", point, np.isfinite(point), "finite")
+    whole = np.round(point[: len(problem.c)])
+    fixed = np.zeros(len(whole), bool)
+    for row in problem.rows:
+        fixed[row.x] = True
+    batch = Batch.of(problem)
+    weights = np.where(batch.cover.u, batch.cover.delta * whole[batch.x], 0)
+    return with_constraints(
+        problem,
+        *sparse_cuts(weights, batch.y, batch.cover.r, len(whole)),
+        lower=np.where(fixed, np.maximum(problem.lower, whole), problem.lower),
+        upper=np.where(fixed, np.minimum(problem.upper, whole), problem.upper),
+        integer=problem.integer & ~fixed,
+    )

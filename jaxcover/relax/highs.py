@@ -1,0 +1,116 @@
+"""The one place that talks to HiGHS."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcover.relax.conditioning import conditioned
+from jaxcover.relax.problem import Problem
+
+_STATUS = {
+    "kOptimal": "optimal",
+    "kInfeasible": "infeasible",
+    "kUnbounded": "unbounded",
+    "kTimeLimit": "time_limit",
+    "kSolutionLimit": "round_limit",
+    "kInterrupt": "running",
+}
+
+
+class Highs:
+    """A problem's linear part, loaded. Later solves start from the last basis."""
+
+    def __init__(self, problem: Problem, *, integer: bool = False, **options: Any) -> None:
+        import highspy
+
+        self.raw = highspy.Highs()
+        self.is_mip = integer and bool(problem.integer.any())
+        self._lower = problem.lower
+        self.set_options(output_flag=False, mip_rel_gap=0.0, mip_abs_gap=0.0, **options)
+        A, lower, upper = conditioned(problem.A, problem.A_lower, problem.A_upper, problem.lower)
+        kinds = (problem.integer & integer).astype(np.int32)
+        row_wise, minimise = 2, 1
+        self._check(
+            self.raw.passModel(
+                *(A.shape[1], A.shape[0], A.nnz, row_wise, minimise, problem.offset),
+                *(problem.c, problem.lower, problem.upper, lower, upper),
+                *(A.indptr[:-1].astype(np.int32), A.indices.astype(np.int32), A.data, kinds),
+            )
+        )
+
+    @staticmethod
+    def _check(status: Any) -> None:
+        if status.name == "kError":
+            raise ValueError("HiGHS refused the model: check it for numbers of extreme size")
+
+    def set_options(self, **options: Any) -> None:
+        for name, value in options.items():
+            self._check(self.raw.setOptionValue(name, value))
+
+    def add_rows(self, A: Any, lower: np.ndarray) -> None:
+        """Add `A z >= lower`."""
+        A, lower, upper = conditioned(A, lower, np.full(len(lower), np.inf), self._lower)
+        self._check(self.raw.addRows(len(lower), lower, upper, A.nnz, A.indptr[:-1], A.indices, A.data))
+
+    def delete_rows(self, rows: np.ndarray) -> None:
+        self._check(self.raw.deleteRows(len(rows), rows))
+
+    def add_column(self, entries: np.ndarray) -> None:
+        """Add a column `>= 0` of cost zero."""
+        rows = np.flatnonzero(entries)
+        self._check(self.raw.addCol(0.0, 0.0, np.inf, len(rows), rows, entries[rows]))
+
+    def set_costs(self, costs: np.ndarray) -> None:
+        self._check(self.raw.changeColsCost(len(costs), np.arange(len(costs)), costs))
+
+    def run(self, seconds: float = np.inf, *, interruptible: bool = False) -> str:
+        """Solve, and return a status of `Result`."""
+        status = self._run_once(seconds, interruptible)
+        if status == "solver_failed":  # a worn basis, or presolve that cannot tell which it is
+            self.raw.clearSolver()
+            self.set_options(presolve="off")
+            status = self._run_once(seconds, interruptible)
+        return status
+
+    def _run_once(self, seconds: float, interruptible: bool) -> str:
+        # For an LP the limit counts all runs of this instance, for a MILP only this one.
+        self.set_options(time_limit=seconds + (0.0 if self.is_mip else self.raw.getRunTime()))
+        if interruptible:
+            self._run_beside()
+        else:
+            self.raw.run()
+        return _STATUS.get(self.raw.getModelStatus().name, "solver_failed")
+
+    def _run_beside(self) -> None:
+        """Solve on another thread, since Python sees Ctrl-C only between its own steps."""
+        self.raw.HandleUserInterrupt = True
+        self.raw.startSolve()
+        try:
+            while not self.raw.wait(0.1)[0]:
+                pass
+        except KeyboardInterrupt:
+            self.raw.cancelSolve()
+            self.raw.wait()
+            raise
+
+    def point(self) -> np.ndarray | None:
+        """The solution, if it is feasible."""
+        feasible = 2
+        if self.raw.getInfoValue("primal_solution_status")[1] != feasible:
+            return None
+        return np.array(self.raw.getSolution().col_value)
+
+    def duals(self) -> np.ndarray:
+        return np.array(self.raw.getSolution().row_dual)
+
+    def objective(self) -> float:
+        return float(self.raw.getObjectiveValue())
+
+    def bound(self, status: str) -> float:
+        """What the last run proved about the minimum."""
+        if status == "infeasible":
+            return np.inf
+        if self.is_mip and status not in ("unbounded", "solver_failed"):
+            info = self.raw.getInfo()
+            return float(info.mip_dual_bound) if info.valid else -np.inf
+        return self.objective() if status == "optimal" else -np.inf

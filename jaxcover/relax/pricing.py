@@ -1,0 +1,140 @@
+"""The most valuable pattern of a block, with a proven upper bound on its value."""
+
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcover.relax.blocks import Block
+from jaxcover.relax.highs import Highs
+from jaxcover.relax.problem import Problem
+
+_MAX_CELLS = 30_000_000  # of the dynamic programme's table
+_MAX_LISTED = 30_000  # patterns
+_ROUNDING = 1 + 1e-11  # outweighs the error of a sum of up to 40,000 floats
+_SPARE_PATTERNS = 12  # good ones beside the best, which save rounds of column generation
+
+
+class Priced(NamedTuple):
+    """No pattern is worth more than `bound`. `patterns` are feasible, and there may be none."""
+
+    bound: float
+    patterns: np.ndarray
+
+
+class Pricer:
+    """Maximises `values . x` over a block, for `values >= 0`."""
+
+    def __init__(self, block: Block) -> None:
+        self.block = block
+        whole = np.array_equal(block.A, np.round(block.A))
+        self._exact = whole and np.all(np.abs(block.A) @ block.upper < 2**53)
+        self.is_knapsack = bool(
+            whole and len(block.b) == 1 and block.b[0] >= 0 and block.A.min() >= 0 and not block.lower.any()
+        )
+        cells = np.log2(2 * block.upper + 2).sum() * block.b.sum()
+        self._by_table = self.is_knapsack and cells <= _MAX_CELLS
+        self._listed = None if self._by_table else _list_patterns(block)
+        self._highs: Highs | None = None
+
+    def __call__(self, values: np.ndarray, seconds: float = np.inf) -> Priced:
+        block = self.block
+        box = float(values @ block.upper) * _ROUNDING
+        if not len(block.b):
+            return Priced(box, block.upper[None])
+        if self._by_table:
+            return _knapsack(values, block.A[0].astype(int), int(block.b[0] + 1e-6), block.upper)
+        if self._listed is not None:
+            worth = self._listed @ values
+            best = np.argsort(-worth, kind="stable")[:_SPARE_PATTERNS]
+            return Priced(worth.max(initial=0) * _ROUNDING, self._feasible(self._listed[best]))
+        if self.is_knapsack and np.all(block.A > 0):
+            box = min(box, np.max(values / block.A[0]) * block.b[0] * _ROUNDING)
+        bound, patterns = self._by_highs(values, seconds)
+        return Priced(min(bound, box), patterns)
+
+    def single_item_patterns(self) -> np.ndarray:
+        """For a knapsack, each item as often as it fits alone."""
+        return self._feasible(np.diag(self.block.upper))
+
+    def _feasible(self, patterns: np.ndarray) -> np.ndarray:
+        """Those that keep every constraint: exactly, where its coefficients are whole."""
+        A, b = self.block.A, self.block.b
+        if self._exact or not self.is_knapsack:
+            slack = 0 if self._exact else 1e-12 * (patterns @ np.abs(A.T))
+            return patterns[np.all(patterns @ A.T <= b + slack, axis=1)]
+        sizes = [int(size) for size in A[0]]
+        used = (sum(sizes[i] * int(x[i]) for i in np.flatnonzero(x)) for x in patterns)
+        return patterns[[total <= Fraction(b[0]) for total in used]]
+
+    def _by_highs(self, values: np.ndarray, seconds: float) -> Priced:
+        block = self.block
+        if self._highs is None:
+            box = {"lower": block.lower, "upper": block.upper, "integer": True}
+            model = Problem(np.zeros(len(values)), A=block.A, A_upper=block.b, **box)
+            options = {"mip_feasibility_tolerance": 1e-9, "mip_heuristic_run_feasibility_jump": False}
+            self._highs = Highs(model, integer=True, presolve="off", **options)
+        # Large costs make the solver's absolute tolerances small beside the margin below.
+        scale = 1e6 / values.max() if values.any() else 1.0
+        self._highs.set_costs(-scale * values)
+        status = self._highs.run(seconds)
+        bound = max(-self._highs.bound(status), 0) / scale * (1 + 1e-9)
+        point = self._highs.point()
+        if point is None:
+            return Priced(bound, np.empty((0, len(values))))
+        # A pattern within the solver's tolerance may still not fit; one piece fewer may.
+        x = np.round(point)
+        fewer = x - np.eye(len(x))[x > block.lower]
+        exact = self._feasible(x[None])
+        return Priced(bound, exact if len(exact) else self._feasible(fewer))
+
+
+def _knapsack(values: np.ndarray, sizes: np.ndarray, capacity: int, upper: np.ndarray) -> Priced:
+    """Dynamic programming over the capacity, with each item split into bundles of 1, 2, 4, ..."""
+    most = np.where(sizes > 0, np.minimum(upper, capacity // np.maximum(sizes, 1)), 0).astype(int)
+    free = np.where(sizes == 0, upper, 0)
+    best = np.zeros(capacity + 1)
+    bundles = []
+    for item in np.argsort(sizes, kind="stable").tolist():
+        left, count, size = int(most[item]), 1, int(sizes[item])
+        if not left or values[item] <= 0:
+            continue
+        while left:
+            count = min(count, left)
+            span = count * size
+            with_it = best[:-span] + count * values[item]
+            bundles.append((item, count, span, with_it > best[span:]))
+            np.maximum(best[span:], with_it, out=best[span:])
+            left, count = left - count, 2 * count
+
+    # Beside the best pattern, the best ones that start with some one item.
+    starts = np.flatnonzero(most)
+    starts = starts[np.argsort(-values[starts] - best[capacity - sizes[starts]])][:_SPARE_PATTERNS]
+    patterns = np.tile(free, (len(starts) + 1, 1))
+    patterns[1 + np.arange(len(starts)), starts] = 1
+    for x, room in zip(patterns, [capacity, *(capacity - sizes[starts]).tolist()], strict=True):
+        for item, count, span, taken in reversed(bundles):
+            if room >= span and taken[room - span]:
+                x[item] += count
+                room -= span
+    return Priced((best[-1] + values @ free) * _ROUNDING, np.minimum(patterns, upper))
+
+
+def _list_patterns(block: Block) -> np.ndarray | None:
+    """Every pattern, if there are few. That beats a MILP for each price by far."""
+    A, lower, upper = block.A, block.lower, block.upper
+    least = A * np.where(A > 0, lower, upper)
+    # Lenient, so that rounding can only add patterns and the bound stays one.
+    room = block.b + 1e-9 * (np.abs(block.b) + np.abs(A).sum(axis=1)) * np.any(A != np.round(A), axis=1)
+    room = room + (np.abs(A) @ upper >= 2**53) * 1e-12 * (np.abs(A) @ upper)
+    patterns, used = np.zeros((1, 0)), np.zeros((1, len(A)))
+    for i in range(A.shape[1]):
+        if len(patterns) * (upper[i] - lower[i] + 1) * (len(A) + 1) > 64 * _MAX_LISTED:
+            return None
+        counts = np.arange(lower[i], upper[i] + 1)
+        grown = used[:, None] + counts[:, None] * A[:, i]
+        parent, child = np.nonzero(np.all(grown + least[:, i + 1 :].sum(axis=1) <= room, axis=2))
+        if len(parent) > _MAX_LISTED:
+            return None
+        patterns, used = np.column_stack([patterns[parent], counts[child]]), grown[parent, child]
+    return patterns

@@ -1,0 +1,162 @@
+"""A linear model with covering rows."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxcover.hull.backend import ArrayLike, as_array
+from jaxcover.hull.cover import require
+
+
+def _vector(name: str, value: ArrayLike, size: int) -> np.ndarray:
+    array = np.asarray(as_array(name, value), float)
+    if array.shape not in ((), (size,)):
+        raise ValueError(f"{name} must be a number or have shape ({size},), not {array.shape}")
+    require(name, array, ~np.isnan(array), "a number")
+    return np.array(np.broadcast_to(array, size))
+
+
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Row:
+    """`sum_i delta_i z[x_i] z[y_i] >= r`, where `x` and `y` list columns of a `Problem`."""
+
+    x: np.ndarray
+    y: np.ndarray
+    r: float
+    delta: np.ndarray
+
+    def __init__(self, x: ArrayLike, y: ArrayLike, r: float, delta: ArrayLike = 1.0) -> None:
+        x, y = np.array(x), np.array(y)
+        if x.ndim != 1 or x.shape != y.shape or not x.size:
+            raise ValueError(f"x and y must list equally many columns, not {x.shape} and {y.shape}")
+        if x.dtype.kind not in "iu" or y.dtype.kind not in "iu":
+            raise ValueError(f"x and y must hold column indices, not {x.dtype} and {y.dtype}")
+        weights, need = _vector("delta", delta, len(x)), _vector("r", r, 1)[0]
+        for name, value in (("r", np.asarray(need)), ("delta", weights)):
+            require(name, value, (value >= 1e-30) & (value <= 1e30), "positive, from 1e-30 to 1e30")
+        self.__dict__.update(x=x.astype(int), y=y.astype(int), r=float(need), delta=weights)
+
+
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
+class Problem:
+    """Minimise `c . z + offset` subject to linear constraints, bounds and covering rows.
+
+    Args:
+        c: `(columns,)`, the objective.
+        rows: the covering rows. Their `x` columns must be integer, and take `u` from `upper`.
+            Both factors need `lower >= 0`.
+        A: `(constraints, columns)`, dense or sparse, with `A_lower <= A z <= A_upper`.
+        lower, upper, integer: one value for all columns, or one for each.
+        names: the columns' names in written files.
+
+    The paper's example (E), with `z = (x1, x2, y1, y2)`:
+
+    >>> Problem([-1, -2, 10, 12], [Row(x=[0, 1], y=[2, 3], r=20)],
+    ...         upper=[5, 6, np.inf, np.inf], integer=[True, True, False, False])
+    Problem(4 columns, 2 integer, 0 linear constraints, 1 covering rows)
+    """
+
+    c: np.ndarray
+    rows: tuple[Row, ...]
+    A: Any
+    A_lower: np.ndarray
+    A_upper: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    integer: np.ndarray
+    offset: float
+    names: tuple[str, ...] | None
+
+    def __init__(
+        self,
+        c: ArrayLike,
+        rows: Iterable[Row] = (),
+        *,
+        A: Any = None,
+        A_lower: ArrayLike = -np.inf,
+        A_upper: ArrayLike = np.inf,
+        lower: ArrayLike = 0.0,
+        upper: ArrayLike = np.inf,
+        integer: ArrayLike = False,
+        offset: float = 0.0,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        if np.ndim(c) != 1 or not len(c):
+            raise ValueError(f"c must have shape (columns,), not {np.shape(c)}")
+        size = len(c)
+        matrix = _matrix(A, size)
+        flags = _vector("integer", integer, size)
+        require("integer", flags, (flags == 0) | (flags == 1), "True or False for each column")
+        self.__dict__.update(
+            c=_vector("c", c, size),
+            rows=tuple(rows),
+            A=matrix,
+            A_lower=_vector("A_lower", A_lower, matrix.shape[0]),
+            A_upper=_vector("A_upper", A_upper, matrix.shape[0]),
+            lower=_vector("lower", lower, size),
+            upper=_vector("upper", upper, size),
+            integer=flags.astype(bool),
+            offset=float(offset),
+            names=None if names is None else tuple(names),
+        )
+        # HiGHS reads 1e20 and beyond as infinite.
+        require("c", self.c, np.abs(self.c) < 1e20, "finite and below 1e20 in size")
+        require("offset", np.asarray(self.offset), np.isfinite(self.offset), "finite")
+        for name in ("lower", "A_lower"):
+            require(name, getattr(self, name), getattr(self, name) < 1e20, "below 1e20")
+        for name in ("upper", "A_upper"):
+            require(name, getattr(self, name), getattr(self, name) > -1e20, "above -1e20")
+        if self.names is not None and len(self.names) != size:
+            raise ValueError(f"names must have {size} entries, not {len(self.names)}")
+        for j, row in enumerate(self.rows):
+            self._check_row(j, row)
+
+    def _check_row(self, j: int, row: Row) -> None:
+        if not isinstance(row, Row):
+            raise TypeError(f"rows[{j}] must be a jaxcover.Row, not {type(row).__name__}")
+        for factor, columns in (("x", row.x), ("y", row.y)):
+            name = f"rows[{j}].{factor}"
+            inside = (columns >= 0) & (columns < len(self.c))
+            require(name, columns, inside, f"columns from 0 to {len(self.c) - 1}")
+            require(name, columns, self.lower[columns] >= 0, "columns with lower >= 0")
+        require(f"rows[{j}].x", row.x, self.integer[row.x], "integer columns")
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some arguments changed."""
+        return Problem(**{**vars(self), **changes})
+
+    def __repr__(self) -> str:
+        return (
+            f"Problem({len(self.c)} columns, {self.integer.sum()} integer, "
+            f"{self.A.shape[0]} linear constraints, {len(self.rows)} covering rows)"
+        )
+
+
+def _matrix(A: Any, columns: int) -> Any:
+    if A is None:
+        return sparse.csr_array((0, columns))
+    A = A if sparse.issparse(A) else np.asarray(as_array("A", A))
+    if A.ndim != 2 or A.shape[1] != columns:
+        raise ValueError(f"A must have shape (constraints, {columns}), not {A.shape}")
+    matrix = sparse.csr_array(A, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if not np.isfinite(matrix.data).all():
+        entries, at = matrix.tocoo(), np.argmin(np.isfinite(matrix.data))
+        place = f"A[{entries.row[at]}, {entries.col[at]}]"
+        raise ValueError(f"A must be finite, but {place} is {entries.data[at]}")
+    return matrix
+
+
+def with_constraints(problem: Problem, A: Any, rhs: np.ndarray, **changes: Any) -> Problem:
+    """The problem without its covering rows, and with `A z >= rhs` in their place."""
+    return problem.replace(
+        rows=(),
+        A=sparse.vstack([problem.A, A], format="csr"),
+        A_lower=np.concatenate([problem.A_lower, rhs]),
+        A_upper=np.concatenate([problem.A_upper, np.full(len(rhs), np.inf)]),
+        **changes,
+    )

@@ -1,0 +1,57 @@
+"""What a cut-selection policy sees of an LP."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxcover.hull import backend
+from jaxcover.hull.api import facet
+from jaxcover.hull.backend import Array
+from jaxcover.hull.cover import Cover
+from jaxcover.relax.batch import Batch, Cuts
+
+MEMORY = 32
+"""How many earlier cuts a policy is shown outside `CutEnv`."""
+
+
+@backend.pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Snapshot:
+    """An LP and its solution: the same in `CutEnv`, the HiGHS loop and SCIP.
+
+    Attributes:
+        c, point: `(columns,)`, the objective and the LP's solution.
+        cover: the `m` covering rows, `(m, n)`.
+        x_columns, y_columns: `(m, n)`, where their factors are in `point`.
+        row_duals: `(m,)`, what each row's cuts add to the bound: the sum of dual times right side.
+        earlier: `(cuts, columns)`, earlier cuts scaled to length 1. Unused places are zero.
+    """
+
+    c: Array
+    point: Array
+    cover: Cover
+    x_columns: Array
+    y_columns: Array
+    row_duals: Array
+    earlier: Array
+
+
+Selector = Callable[[Snapshot], tuple[Array, Array]]
+"""Names facets to add: `(cuts,)` row numbers and their `(cuts, n)` indices `k`."""
+
+
+def selected_facets(
+    select: Selector, batch: Batch, c: np.ndarray, point: np.ndarray, row_duals: np.ndarray, added: Cuts
+) -> tuple[np.ndarray, np.ndarray, Cuts]:
+    """The rows, indices and cuts that `select` names. We build them, so they are valid."""
+    recent = added.A[-MEMORY:].toarray()
+    earlier = np.zeros((MEMORY, len(c)))
+    earlier[: len(recent)] = recent / np.linalg.norm(recent, axis=1, keepdims=True).clip(1e-300)
+    chosen = select(Snapshot(c, point, batch.cover, batch.x, batch.y, row_duals, earlier))
+    rows, k = np.asarray(chosen[0], int), np.asarray(chosen[1])
+    if rows.ndim != 1 or np.any((rows < 0) | (rows >= len(batch.x))):
+        raise ValueError(f"select must return row numbers from 0 to {len(batch.x) - 1}, not {rows}")
+    k = k.reshape(len(rows), batch.x.shape[1])
+    cut = facet(batch.select(rows), k)
+    return rows, k, batch.cuts(rows, cut.a, cut.b, cut.rhs)

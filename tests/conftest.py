@@ -1,0 +1,35 @@
+import os
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+from jaxcover.hull import native
+from tests.support import BACKENDS, Backend
+
+settings.register_profile(
+    "quick", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(params=BACKENDS, ids="-".join)
+def backend(request):
+    """Each array library in each dtype, with the kernel that JAXCOVER_KERNEL allows."""
+    library, dtype = request.param
+    with jax.enable_x64(dtype == "float64"):
+        yield Backend(library, dtype)
+
+
+@pytest.fixture
+def needs_native():
+    if not native.active():
+        if os.environ.get("JAXCOVER_REQUIRE_NATIVE") and os.environ.get("JAXCOVER_KERNEL") != "array":
+            pytest.fail(native.describe())
+        pytest.skip(native.describe())

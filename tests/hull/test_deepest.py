@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxcover as jc
+from jaxcover import exact
+from tests.support import host, rows_and_points
+
+
+def test_the_papers_last_example(backend):
+    args = jc.Cover(20, [10, 10]), backend([1, 0]), backend([0, 0])
+    assert jc.separate(*args).depth == pytest.approx(2**0.5, rel=1e-5)
+    cut = jc.separate(*args, rule="deepest")
+    assert cut.k.tolist() == [6, 5] and cut.depth == pytest.approx(4.003956, abs=1e-5)
+
+
+@given(rows_and_points(bounds=st.integers(0, 4)))
+def test_matches_enumeration(backend, case):
+    cover, row = backend.row(*case[:3])
+    x, y = backend(case[3]), backend(case[4])
+    cut, plain = jc.separate(cover, x, y, "deepest"), jc.separate(cover, x, y)
+    x, y, k = host(x, y, cut.k)
+    assert cut.status == plain.status and row.is_valid(*host(cut.a, cut.b))
+    if not cut.violated:
+        assert cut.k.tolist() == plain.k.tolist()
+    elif any(row.u):
+        indices, best = row.deepest(x, y)
+        slack = 200 * backend.eps / float(row.violation(indices, x, y))
+        assert float(row.squared_depth(k, x, y) / best) >= 1 - slack
+
+
+def test_exact_at_large_u(backend):
+    """Against a table of every pair of indices, built from the oracle's lines."""
+    rng = np.random.default_rng(1)
+    for r in (3.0, 4e3, 6e5, 3e7):
+        u = [1500, 700]
+        row = exact.Row(r, u)
+        lines = [np.array([row.facet([k, min(k, 701)]) for k in range(1, 1502)], float)[..., i] for i in (0, 1)]
+        x = backend(rng.random((12, 2)) ** 3 * u * (rng.random((12, 2)) < 0.7))
+        y = backend(rng.random((12, 2)) ** 3 * r / 3000 * (rng.random((12, 2)) < 0.7))
+        cut = jc.separate(jc.Cover(r, u), x, y, "deepest")
+        assert cut.violated.all()
+        length = np.sqrt(np.add.outer(*(np.sum(line**2, axis=1) for line in lines)))
+        for depth, point in zip(cut.depth, np.stack(host(x, y), axis=-1), strict=True):
+            value = np.add.outer(lines[0] @ point[0], lines[1] @ point[1])
+            assert depth == pytest.approx(np.max((1 - value) / length), rel=300 * backend.eps)
+
+
+@given(rows_and_points())
+def test_never_shallower_than_the_most_violated(backend, case):
+    cover, row = backend.row(*case[:3])
+    x, y = backend(case[3]), backend(case[4])
+    cut, plain = jc.separate(cover, x, y, "deepest"), jc.separate(cover, x, y)
+    assert row.is_valid(*host(cut.a, cut.b))
+    assert cut.depth >= plain.depth * (1 - np.sign(plain.depth) * 8 * backend.eps)

@@ -1,0 +1,73 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxcover as jc
+from jaxcover.hull import native
+from tests.support import python
+
+
+@pytest.fixture(params=[0, 1, 2], ids=["baseline", "avx2", "avx512"])
+def width(request, needs_native):
+    module = native._load()[0]
+    module.vector_width(request.param)
+    yield
+    module.vector_width(2)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("n", [1, 3, 10, 16, 37, 300])
+def test_every_vector_width_matches_the_array_kernel(width, monkeypatch, dtype, n):
+    rng, shape = np.random.default_rng(n), (211, n)
+    u = rng.choice([0, 1, 5, 40, 3000, np.inf], shape)
+    cover = jc.Cover(10 ** rng.uniform(0, 3, 211), u, rng.uniform(0.5, 2, shape) if n % 2 else None)
+    x = (rng.random(shape) * np.minimum(u, 50) * (rng.random(shape) < 0.8)).astype(dtype)
+    y = (rng.random(shape) ** 2 / n * (rng.random(shape) < 0.9)).astype(dtype)
+    x[5, 0], y[6, -1], x[7, 0], y[8, 0] = np.nan, -1, 1e4, -1e-9
+    c = np.where(u < np.inf, x - 1, x)
+
+    def run():
+        return jc.separate(cover, x, y), jc.separate(cover, x, y, "deepest"), jc.minimize(cover, c, y)
+
+    ours = run()
+    monkeypatch.setattr(native, "active", lambda: False)
+    close = {"rtol": 500 * np.finfo(dtype).eps, "atol": 500 * np.finfo(dtype).eps}
+    for one, other, fields in zip(ours, run(), [("k", "a", "b", "rhs", "violation"), ("depth",), ("value",)], strict=True):
+        np.testing.assert_array_equal(one.status, other.status)
+        for field in fields:
+            np.testing.assert_allclose(getattr(one, field), getattr(other, field), **close)
+
+
+def test_threads_and_strides_change_nothing(needs_native):
+    rng = np.random.default_rng(0)
+    cover = jc.Cover(np.float32(9), rng.integers(1, 50, 10))
+    x, y = rng.random((2, 10, 40_001), "float32").transpose(0, 2, 1)
+    for call in (jc.separate, jc.minimize):
+        jax.tree.map(np.testing.assert_array_equal, call(cover, x, y), call(cover, jax.device_put(x), y))
+
+
+def test_kernel_is_in_the_cpu_program_and_needs_no_temporaries(needs_native):
+    x = jax.ShapeDtypeStruct((10**6, 16), "float32")
+    program = jax.jit(lambda r, u, x, y: jc.separate(jc.Cover(r, u), x, y)).lower(jax.ShapeDtypeStruct((10**6,), "float32"), x, x, x)
+    assert "jaxcover_rows" in program.as_text()
+    assert program.compile().memory_analysis().temp_size_in_bytes < 1000
+
+
+@pytest.mark.parametrize(
+    ("sabotage", "setting", "reason"),
+    [
+        ("pass", "array", "JAXCOVER_KERNEL=array"),
+        ("sys.modules['jaxcover.hull.native._rows'] = None", "auto", "not built"),
+        ("jax.ffi.register_ffi_target = None", "auto", "refused"),
+    ],
+)
+def test_falls_back_and_says_why(needs_native, sabotage, setting, reason):
+    code = f"""
+        import sys, jax, jax.numpy as jnp, jaxcover as jc
+        from jaxcover.cli.main import main
+        {sabotage}
+        print(jc.separate(jc.Cover(20, [5, 6]), jnp.array([5, 6]), jnp.array([1, 5 / 6])).k)
+        main(["--version"])
+    """
+    output = python(code, JAXCOVER_KERNEL=setting)
+    assert "[6 7]" in output and "array (" in output and reason in output
