@@ -24,9 +24,11 @@ def replacing(path: PathLike) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def check_writable(path: PathLike) -> None:
+def check_writable(path: PathLike, keep: PathLike | None = None) -> None:
     """Raise an OSError that says why `path` cannot be written. Call it before long work."""
     target = Path(path).resolve()
+    if keep is not None and target == Path(keep).resolve():
+        raise OSError(f"cannot write {path}: it is the input")
     if target.exists() and not target.is_file():
         raise OSError(f"cannot write {path}: it is not a regular file")
     if not target.parent.is_dir():

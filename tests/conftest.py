@@ -8,7 +8,12 @@ from jaxcover.hull import native
 from tests.support import BACKENDS, Backend
 
 settings.register_profile(
-    "quick", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
 
@@ -30,6 +35,9 @@ def backend(request):
 @pytest.fixture
 def needs_native():
     if not native.active():
-        if os.environ.get("JAXCOVER_REQUIRE_NATIVE") and os.environ.get("JAXCOVER_KERNEL") != "array":
+        if (
+            os.environ.get("JAXCOVER_REQUIRE_NATIVE")
+            and os.environ.get("JAXCOVER_KERNEL") != "array"
+        ):
             pytest.fail(native.describe())
         pytest.skip(native.describe())

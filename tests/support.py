@@ -60,7 +60,9 @@ def rows_and_points(draw, n=3, bounds=bounds):
         kind = draw(st.sampled_from(["tie", "free", "zero"]))
         x.append(min(k * share, top))
         tie = r / weight * x[-1] / k**2
-        y.append({"tie": tie, "zero": 0.0, "free": r / weight * draw(st.floats(1e-4, 1)) ** 2}[kind])
+        y.append(
+            {"tie": tie, "zero": 0.0, "free": r / weight * draw(st.floats(1e-4, 1)) ** 2}[kind]
+        )
     return r, u, delta, x, y
 
 
@@ -79,7 +81,11 @@ def python(code, **environment):
     """Run `code` in a new interpreter, and return what it prints."""
     done = subprocess.run(
         [sys.executable, "-c", textwrap.dedent(code)],
-        capture_output=True, text=True, cwd=ROOT, env={**os.environ, **environment}, timeout=280,
+        capture_output=True,
+        text=True,
+        cwd=ROOT,
+        env={**os.environ, **environment},
+        timeout=280,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -102,7 +108,9 @@ def small_problem(seed, *, whole_y=False):
     return jc.Problem(
         np.concatenate([rng.uniform(-0.2, 1, n * m) * (seed % 2), rng.uniform(0.5, 2, n)]),
         [jc.Row(x[:, j], y, rng.integers(2, 12), weights[:, j]) for j in range(m)],
-        A=A, A_lower=lower, A_upper=upper,
+        A=A,
+        A_lower=lower,
+        A_upper=upper,
         upper=[2] * (n * m) + [np.inf] * n,
         integer=[True] * (n * m) + [whole_y] * n,
     )

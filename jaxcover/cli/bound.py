@@ -18,15 +18,37 @@ _MODEL_SUFFIXES = {".lp", ".mps", ".osil", ".cip", ".nl"}
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="Umetani, BPPLIB, CSV or TSV; or a .lp, .mps, .osil, .cip or .nl model")
-    add("--cuts", choices=["bounded", "unbounded", "aggregated"],
-        help="facets of conv(S^U), of conv(S), or of weighted sums of rows (the default)")
-    add("--rule", choices=["violation", "deepest"], default="deepest", help="which facet a row gives (default: deepest)")
-    add("--method", choices=["cuts", "extended"], default="cuts",
-        help="cutting planes (the default), or the extended LP of conv(S^U)")
+    add(
+        "file",
+        metavar="FILE",
+        help="Umetani, BPPLIB, CSV or TSV; or a .lp, .mps, .osil, .cip or .nl model",
+    )
+    add(
+        "--cuts",
+        choices=["bounded", "unbounded", "aggregated"],
+        help="facets of conv(S^U), of conv(S), or of weighted sums of rows (the default)",
+    )
+    add(
+        "--rule",
+        choices=["violation", "deepest"],
+        default="deepest",
+        help="which facet a row gives (default: deepest)",
+    )
+    add(
+        "--method",
+        choices=["cuts", "extended"],
+        default="cuts",
+        help="cutting planes (the default), or the extended LP of conv(S^U)",
+    )
     add("--policy", metavar="CHECKPOINT", help="let a trained policy choose the single-row cuts")
     add("--time-limit", type=positive, metavar="S", help="stop after this many seconds")
-    add("--max-rounds", type=whole(1), default=10_000, metavar="N", help="stop after this many LPs (default 10,000)")
+    add(
+        "--max-rounds",
+        type=whole(1),
+        default=10_000,
+        metavar="N",
+        help="stop after this many LPs (default 10,000)",
+    )
     add("--stock-length", type=_length, metavar="L", help="needed for a CSV or TSV")
     add("--decimal", choices=["point", "comma"], help="the file's decimal mark, if it is in doubt")
     add("--write", metavar="OUT", help="save the last relaxation, with its cuts, as .mps or .lp")
@@ -52,7 +74,9 @@ class _Latest:
 
     def __call__(self, result: "Result", plan: "Callable[[], Plan] | None" = None) -> None:
         self.result, self.plan = result, plan
-        self.show(f"round {result.rounds}, {result.cuts} cuts, bound {self.sign * result.bound:.6g}")
+        self.show(
+            f"round {result.rounds}, {result.cuts} cuts, bound {self.sign * result.bound:.6g}"
+        )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -61,12 +85,12 @@ def run(args: argparse.Namespace) -> int:
     from jaxcover.relax.linear import check_suffix
 
     if args.method == "extended" and (args.cuts not in (None, "bounded") or args.policy):
-        raise ValueError("--method extended describes conv(S^U): it takes only --cuts bounded, and no --policy")
+        raise ValueError(
+            "--method extended describes conv(S^U): it takes only --cuts bounded, and no --policy"
+        )
     if args.write:
         check_suffix(args.write)
-        files.check_writable(args.write)
-        if Path(args.write).resolve() == Path(args.file).resolve():
-            raise ValueError("--write would overwrite the input")
+        files.check_writable(args.write, keep=args.file)
     source, sign, complete = _read(args)
 
     plan = None
@@ -84,7 +108,9 @@ def run(args: argparse.Namespace) -> int:
 
     # A point that is feasible for a relaxation of the model proves nothing about the model.
     fields: dict[str, Any] = {
-        "status": "converged" if result.status == "optimal" and not (complete and result.upper_bound is not None) else result.status,
+        "status": "converged"
+        if result.status == "optimal" and not (complete and result.upper_bound is not None)
+        else result.status,
         "bound": sign * result.bound,
         "upper_bound": result.upper_bound if complete and sign > 0 else None,
         "rounds": result.rounds,
@@ -93,7 +119,8 @@ def run(args: argparse.Namespace) -> int:
     }
     if args.json and args.plan:
         fields["plan"] = plan and [
-            {"pattern": pattern, "usage": float(usage)} for pattern, usage in zip(plan.patterns, plan.usage, strict=True)
+            {"pattern": pattern, "usage": float(usage)}
+            for pattern, usage in zip(plan.patterns, plan.usage, strict=True)
         ]
     report(fields, args.json)
     if plan and not args.json and isinstance(source, cutting_stock.Instance):
@@ -121,7 +148,9 @@ def _read(args: argparse.Namespace) -> tuple["Instance | Problem", float, bool]:
     return found.problem, -1.0 if found.maximize else 1.0, not found.dropped
 
 
-def _bound(source: "Instance | Problem", args: argparse.Namespace, latest: _Latest) -> tuple["Result", "Plan | None"]:
+def _bound(
+    source: "Instance | Problem", args: argparse.Namespace, latest: _Latest
+) -> tuple["Result", "Plan | None"]:
     from jaxcover import cutting_stock, relax
     from jaxcover.relax.extended import check_size
 
@@ -153,7 +182,12 @@ def _print_plan(instance: "Instance", plan: "Plan") -> None:
     for pattern, usage in zip(plan.patterns, plan.usage, strict=True):
         used = [(j, count, instance.lengths[j]) for j, count in enumerate(pattern) if count]
         waste = instance.stock - sum(count * length for _, count, length in used)
-        pieces = " + ".join(f"{count} x {decimal_text(length)} (#{j + 1})" for j, count, length in used)
+        pieces = " + ".join(
+            f"{count} x {decimal_text(length)} (#{j + 1})" for j, count, length in used
+        )
         print(f"{float(usage):12.4f} {decimal_text(waste):>8}  {pieces}")
     rounded = sum(map(math.ceil, plan.usage))
-    print(f"Stock counts (y) are continuous, as in the paper's model. Rounded up, they total {rounded}.")
+    print(
+        "Stock counts (y) are continuous, as in the paper's model. "
+        f"Rounded up, they total {rounded}."
+    )

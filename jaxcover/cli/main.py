@@ -18,11 +18,15 @@ def _parser() -> argparse.ArgumentParser:
         epilog="Exit status: 0 done, 1 a check failed, 2 bad input or usage, 130 Ctrl-C.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="store_true", help="show the version and the CPU kernel in use")
+    parser.add_argument(
+        "--version", action="store_true", help="show the version and the CPU kernel in use"
+    )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for module in (bound, generate, stress, train, solve):
         name = module.__name__.rpartition(".")[2]
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser

@@ -45,7 +45,10 @@ def note(message: str) -> None:
 def report(fields: dict[str, Any], as_json: bool) -> None:
     """A result on stdout. JSON has no infinity, so there it is null."""
     if as_json:
-        finite = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in fields.items()}
+        finite = {
+            k: None if isinstance(v, float) and not math.isfinite(v) else v
+            for k, v in fields.items()
+        }
         print(json.dumps(finite))
         return
     for key, value in fields.items():
@@ -65,7 +68,11 @@ def progress(total: float | None = None) -> Iterator[Callable[..., None]]:
     from rich.console import Console
 
     columns: list[Any] = [bars.SpinnerColumn(), bars.TextColumn("{task.description}", markup=False)]
-    columns += [bars.BarColumn(), bars.TimeRemainingColumn()] if total else [bars.TimeElapsedColumn()]
-    with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as live:
+    columns += (
+        [bars.BarColumn(), bars.TimeRemainingColumn()] if total else [bars.TimeElapsedColumn()]
+    )
+    with bars.Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as live:
         task = live.add_task("starting", total=total)
         yield lambda text, done=None: live.update(task, description=printable(text), completed=done)

@@ -6,4 +6,13 @@ from jaxcover.cutting_stock.models import bilinear_model, binary_model
 from jaxcover.cutting_stock.plan import Plan, optimize
 from jaxcover.cutting_stock.readers import read
 
-__all__ = ["Instance", "Plan", "bilinear_model", "binary_model", "cutgen", "optimize", "rand", "read"]
+__all__ = [
+    "Instance",
+    "Plan",
+    "bilinear_model",
+    "binary_model",
+    "cutgen",
+    "optimize",
+    "rand",
+    "read",
+]

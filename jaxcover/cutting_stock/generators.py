@@ -40,7 +40,9 @@ def cutgen(family: int, index: int) -> Instance:
     # One stream runs through a class, so skip what the earlier instances drew.
     stream = _uniform(1994 * pow(16807, 2 * orders * (index - 1), _MODULUS))
     sizes, shares = ([next(stream) for _ in range(orders)] for _ in range(2))
-    lengths = sorted((math.floor((low + (high - low) * p) * _STOCK + p) for p in sizes), reverse=True)
+    lengths = sorted(
+        (math.floor((low + (high - low) * p) * _STOCK + p) for p in sizes), reverse=True
+    )
     demands = [max(1, math.floor(total * q / sum(shares) + 0.5)) for q in shares[:-1]]
     merged: dict[int, int] = collections.defaultdict(int)
     for length, demand in zip(lengths, [*demands, max(1, total - sum(demands))], strict=True):

@@ -34,7 +34,9 @@ def order_fault(stock: Fraction, length: Fraction, demand: Fraction) -> str | No
     if length <= 0:
         return f"the length {decimal_text(length)} is not positive"
     if length > stock:
-        return f"the piece of {decimal_text(length)} is longer than the stock, {decimal_text(stock)}"
+        return (
+            f"the piece of {decimal_text(length)} is longer than the stock, {decimal_text(stock)}"
+        )
     if stock > length * MAX_PIECES:
         return f"the piece of {decimal_text(length)} fits the stock more than {MAX_PIECES:,} times"
     if demand <= 0:

@@ -1,5 +1,7 @@
 """The paper's two models of cutting stock."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -39,7 +41,9 @@ def bilinear_model(instance: Instance, patterns: int | None = None) -> Problem:
     )
 
 
-def binary_model(instance: Instance, most: float | None = None, patterns: int | None = None) -> Problem:
+def binary_model(
+    instance: Instance, most: float | None = None, patterns: int | None = None
+) -> Problem:
     """The paper's exact MILP (R_CS), with `w_ijh = 1` where `x_ij = h`, and `z_ijh = w_ijh y_i`.
 
     The paper's `z >= y + B w` is a slip, and reads `z >= y - B (1 - w)` here. `most` is `B`,
@@ -63,7 +67,7 @@ def binary_model(instance: Instance, most: float | None = None, patterns: int | 
 
     ones, each = np.ones(size), sparse.eye_array(size)
     y = spread(ones, n * m + x // m, n * m + n).T
-    families = [  # on (x, y), on w, on z; lower, upper
+    families: list[tuple[list[Any], Any, Any]] = [  # on (x, y), on w, on z; lower, upper
         ([base.A, None, None], -np.inf, base.A_upper[0]),
         ([None, None, spread(h, x % m, m)], instance.demands, np.inf),
         ([None, spread(ones, x, n * m), None], 1, 1),
@@ -74,7 +78,9 @@ def binary_model(instance: Instance, most: float | None = None, patterns: int | 
     ]
     heights = [n, m, n * m, n * m, size, size, size]
     lower, upper = (
-        np.concatenate([np.broadcast_to(f[side], k) for f, k in zip(families, heights, strict=True)])
+        np.concatenate(
+            [np.broadcast_to(f[side], k) for f, k in zip(families, heights, strict=True)]
+        )
         for side in (1, 2)
     )
     labels = list(map("{}_{}_{}".format, x // m, x % m, h))

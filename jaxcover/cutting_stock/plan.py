@@ -58,7 +58,9 @@ def _exact_plan(instance: Instance, used: list[tuple[int, np.ndarray, float]]) -
     usage = {}
     for _, x, amount in used:
         simple = Fraction(amount).limit_denominator(100_000)
-        usage[tuple(x.tolist())] = simple if abs(simple - amount) < 1e-12 * (1 + amount) else Fraction(amount)
+        usage[tuple(x.tolist())] = (
+            simple if abs(simple - amount) < 1e-12 * (1 + amount) else Fraction(amount)
+        )
     m = len(instance.demands)
     made = _output(Plan(tuple(usage), tuple(usage.values())), m)
     for j, (demand, pieces) in enumerate(zip(instance.demands, instance.pieces, strict=True)):
@@ -98,7 +100,9 @@ def optimize(
     stock, lengths = whole_lengths(instance)
     m = len(lengths)
     knapsack = np.array([lengths], float), np.array([stock], float)
-    block = Block(sparse.eye_array(m, format="csr"), *knapsack, np.zeros(m), np.array(instance.pieces, float))
+    block = Block(
+        sparse.eye_array(m, format="csr"), *knapsack, np.zeros(m), np.array(instance.pieces, float)
+    )
     master = ColumnGeneration(np.array(instance.demands, float), [block], clock)
 
     history: list[float] = []
@@ -118,9 +122,13 @@ def optimize(
         if len(history) >= limit:
             break
     plan = _exact_plan(instance, master.plan())
-    stopped = "time_limit" if not clock.left else "round_limit" if len(history) >= limit else "converged"
+    stopped = (
+        "time_limit" if not clock.left else "round_limit" if len(history) >= limit else "converged"
+    )
     status = "optimal" if bounds_meet(result.bound, cost(plan)) else stopped
-    return dataclasses.replace(result, status=status, upper_bound=cost(plan), seconds=clock.spent), plan
+    return dataclasses.replace(
+        result, status=status, upper_bound=cost(plan), seconds=clock.spent
+    ), plan
 
 
 def cost(plan: Plan) -> float:

@@ -32,7 +32,8 @@ def read(
     if given is not None and given <= 0:
         raise ValueError(f"the stock length must be positive, not {decimal_text(given)}")
     try:
-        instance, notes = _instance(find_layout(read_lines(path)), given, _MARKS[decimal])
+        mark = _MARKS[decimal]
+        instance, notes = _instance(find_layout(read_lines(path), mark), given, mark)
     except ValueError as error:
         raise ValueError(f"{path}{', ' if isinstance(error, Fault) else ': '}{error}") from None
     for note in notes:
@@ -40,16 +41,23 @@ def read(
     return instance
 
 
-def _instance(layout: Layout, given: Fraction | None, mark: str | None) -> tuple[Instance, list[str]]:
-    cells = [layout.stock, layout.count, *(cell for order in layout.orders for cell in order)]
+def _instance(
+    layout: Layout, given: Fraction | None, mark: str | None
+) -> tuple[Instance, list[str]]:
+    cells = [layout.stock, layout.declared, *(cell for order in layout.orders for cell in order)]
     number = Numbers(filter(None, cells), mark, layout.point_is_usual)
     stock = given
     if layout.stock:
         stock = number(layout.stock, "stock length")
         if stock <= 0:
-            raise Fault(layout.stock.line, f"the stock length {decimal_text(stock)} is not positive")
+            raise Fault(
+                layout.stock.line, f"the stock length {decimal_text(stock)} is not positive"
+            )
         if given not in (None, stock):
-            raise Fault(layout.stock.line, f"the stock length here, {decimal_text(stock)}, is not the one given")
+            raise Fault(
+                layout.stock.line,
+                f"the stock length here, {decimal_text(stock)}, is not the one given",
+            )
     if stock is None:
         raise ValueError("a table of lengths and demands needs --stock-length")
 
@@ -61,7 +69,11 @@ def _instance(layout: Layout, given: Fraction | None, mark: str | None) -> tuple
         if not demand_cell and length_cell.text not in repeats:
             continue
         length = number(length_cell, "length")
-        demand = number(demand_cell, "demand") if demand_cell else Fraction(repeats.pop(length_cell.text))
+        demand = (
+            number(demand_cell, "demand")
+            if demand_cell
+            else Fraction(repeats.pop(length_cell.text))
+        )
         if demand == 0:
             dropped.append(length_cell.line)
             continue
@@ -71,9 +83,11 @@ def _instance(layout: Layout, given: Fraction | None, mark: str | None) -> tuple
         if len(demands) > MAX_ORDERS:
             raise Fault(length_cell.line, f"there are more orders than the limit of {MAX_ORDERS:,}")
 
-    if layout.count and number(layout.count, "count") != len(layout.orders):
-        cause = f"the count is {layout.count.text}, but {len(layout.orders)} lines of orders follow"
-        raise Fault(layout.count.line, cause)
+    if layout.declared and number(layout.declared, "count") != len(layout.orders):
+        cause = (
+            f"the count is {layout.declared.text}, but {len(layout.orders)} lines of orders follow"
+        )
+        raise Fault(layout.declared.line, cause)
     if not demands:
         raise ValueError("there is no order with a demand above zero")
     notes = [f"line {line}: dropped an order with zero demand" for line in dropped[:10]]

@@ -18,6 +18,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PLAIN = str.maketrans("\xa0\u202f\u2009\u3000\u2212\u2019", "    -'", "\ufeff\u200b\x1a")
+# Blank, or a comment. With a number in a later cell it may be an order, such as "#4,750,10".
+_SKIPPED = re.compile(r"""[\s,;|"]*$|\s*#(?![,;\t|]|.*[,;\t|][\s"]*\d)""")
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -56,7 +58,7 @@ def read_lines(path: PathLike) -> list[Line]:
     if "\0" in text:
         raise ValueError("this is not a text file")
     lines = (Line(i, line) for i, line in enumerate(re.split(r"\r\n|\r|\n", text), 1))
-    return [line for line in lines if not re.match(r"""[\s,;|"]*$|\s*#(?![,;\t|])""", line.text)]
+    return [line for line in lines if not _SKIPPED.match(line.text)]
 
 
 def _decode(data: bytes) -> str:
@@ -124,7 +126,11 @@ class Numbers:
             raise Fault(cell.line, f"the {what} {cause}")
         if self._mark is not None:
             if self._mark not in found:
-                raise Fault(cell.line, f"the {what} {shown(cell.text)} does not have {self._mark!r} as its decimal mark")
+                raise Fault(
+                    cell.line,
+                    f"the {what} {shown(cell.text)} does not have "
+                    f"{self._mark!r} as its decimal mark",
+                )
             return found[self._mark]
         if found["."] != found[","] and not (self._point_is_usual and "." in cell.text):
             raise Fault(

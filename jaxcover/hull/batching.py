@@ -63,7 +63,9 @@ def per_device(kernel: Kernel, lead: Array, *args: Any) -> Any:
         return kernel(lead, *args)
 
     def spec_of(value: Array) -> PartitionSpec:
-        return PartitionSpec(*(p if n > 1 else None for p, n in zip(spec, value.shape, strict=False)))
+        return PartitionSpec(
+            *(p if n > 1 else None for p, n in zip(spec, value.shape, strict=False))
+        )
 
     operands = (lead, *args)
     specs = jax.tree.map(spec_of, operands)
@@ -71,4 +73,6 @@ def per_device(kernel: Kernel, lead: Array, *args: Any) -> Any:
         targets = jax.tree.map(lambda p: jax.sharding.NamedSharding(mesh, p), specs)
         operands = jax.sharding.reshard(operands, targets)
     out = PartitionSpec(*spec)
-    return jax.shard_map(kernel, mesh=mesh, in_specs=specs, out_specs=out, check_vma=False)(*operands)
+    return jax.shard_map(kernel, mesh=mesh, in_specs=specs, out_specs=out, check_vma=False)(
+        *operands
+    )

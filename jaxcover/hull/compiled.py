@@ -71,7 +71,10 @@ def _plain_first(cover: Cover, x: Array, y: Array, tol: Array) -> Choice:
     quick = most_violated_if_plain(cover, x, y, tol)
     # A branch is cheap on a CPU. It would stall an accelerator and make devices talk.
     choice: Choice = jax.lax.cond(
-        jnp.any(jnp.isnan(quick.violation)), lambda _: most_violated(cover, x, y, tol), lambda v: v, quick
+        jnp.any(jnp.isnan(quick.violation)),
+        lambda _: most_violated(cover, x, y, tol),
+        lambda v: v,
+        quick,
     )
     return choice
 
@@ -80,7 +83,9 @@ def _search(rule: str, cover: Cover, x: Array, y: Array, tol: Array) -> Any:
     def by_arrays(first: Any, cover: Cover, x: Array, y: Array, tol: Array) -> Any:
         choice = first(cover, x, y, tol)
         if rule == "deepest":
-            choice = per_device(lambda x, y, *rest: deepen(rest[0], x, y, rest[1]), x, y, cover, choice)
+            choice = per_device(
+                lambda x, y, *rest: deepen(rest[0], x, y, rest[1]), x, y, cover, choice
+            )
         return written_out(cover, choice)
 
     x, y = _full(cover, x, y, tol=tol)
@@ -134,7 +139,9 @@ def _minimize(cover: Cover, c: Array, d: Array) -> Any:
     c, d = _full(cover, c, d)
     if not (native.registered() and on_one_device(cover, c, d)):
         return minimize_kernel(cover, c, d)
-    return jax.lax.platform_dependent(cover, c, d, cpu=native.minimize_in_xla, default=minimize_kernel)
+    return jax.lax.platform_dependent(
+        cover, c, d, cpu=native.minimize_in_xla, default=minimize_kernel
+    )
 
 
 @_minimize.defjvp

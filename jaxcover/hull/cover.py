@@ -31,8 +31,8 @@ class Cover:
     """
 
     r: Array
-    u: Array | None
-    delta: Array | None
+    u: Array
+    delta: Array
 
     def __init__(self, r: ArrayLike, u: ArrayLike = None, delta: ArrayLike = None) -> None:
         backend.register_pytrees()
@@ -69,9 +69,9 @@ def broadcast_shape(cover: Cover, **terms: Array) -> tuple[int, ...]:
     """The shape `(..., n)` that the cover and the per-term arrays share."""
     shape = cover.r.shape
     arrays = [value for value in (*terms.values(), cover.u, cover.delta) if value is not None]
-    if terms and (first := arrays[0].shape)[:-1] == shape and first[-1:] > (0,):
-        if all(value.shape == first for value in arrays):
-            return first  # the usual case, at a fraction of the cost
+    first: tuple[int, ...] = arrays[0].shape if terms else ()
+    if first[-1:] > (0,) and first[:-1] == shape and all(v.shape == first for v in arrays):
+        return first  # the usual case, at a fraction of the cost
     given = {"u": cover.u, "delta": cover.delta, **terms}
     shapes = {name: np.shape(value) for name, value in given.items() if value is not None}
     for name in terms:

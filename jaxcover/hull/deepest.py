@@ -79,7 +79,9 @@ def _search(s: Array, u: Array, x: Array, y: Array) -> Array:
         going = walk.stride > 0
         mu = xp.minimum(walk.mu * xp.exp(walk.stride), last)
         mu = xp.where(walk.steps == 0, first, mu)
-        k = _index_at(s, u, x, w, mu[..., None], walk.k, xp.where(going[..., None], shortest, walk.k))
+        k = _index_at(
+            s, u, x, w, mu[..., None], walk.k, xp.where(going[..., None], shortest, walk.k)
+        )
         a, b = coefficients(s, u, k)
         violation = 1 - xp.sum(a * x + b * y, axis=-1)
         squares = xp.sum((mu[..., None] * a) ** 2 + (mu[..., None] * b) ** 2, axis=-1)
@@ -111,7 +113,9 @@ def _search(s: Array, u: Array, x: Array, y: Array) -> Array:
 
     stride = xp.where(last > first, xp.minimum(xp.log(last / first) / 4, _MAX_STRIDE / 2), 0)
     walk = _Walk(first, most, lowest, stride, depth, best, xp.zeros((), "int32"))
-    return backend.while_loop(lambda at: xp.any(at.stride > 0) & (at.steps < _MAX_STEPS), step, walk).best
+    return backend.while_loop(
+        lambda at: xp.any(at.stride > 0) & (at.steps < _MAX_STEPS), step, walk
+    ).best
 
 
 def _shortest_index(s: Array, u: Array) -> Array:

@@ -49,7 +49,9 @@ def minimize_kernel(cover: Cover, c: Array, d: Array) -> Minimum:
     rank = xp.where(free, -2, xp.where(vanishing, -1, xp.minimum(extra, limits.huge)))
     rank = xp.where(u > 0, rank, xp.inf)
     active = xp.arange(rank.shape[-1]) == xp.argmin(rank, axis=-1)[..., None]
-    value = xp.sum(xp.where(active, xp.where(vanishing, 0, c * k + d * need / k), c * rest), axis=-1)
+    value = xp.sum(
+        xp.where(active, xp.where(vanishing, 0, c * k + d * need / k), c * rest), axis=-1
+    )
 
     # The worst thing that any one term shows decides the row.
     sound = usable & xp.isfinite(c) & xp.isfinite(d)

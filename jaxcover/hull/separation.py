@@ -146,4 +146,6 @@ def most_violated_if_plain(cover: Cover, x: Array, y: Array, tol: Array) -> Choi
     values = xp.where(plain, a * x + b * y, xp.nan)
     # XLA's product with ones is faster than its sum over a short last axis.
     violation = 1 - xp.matmul(values, xp.ones(values.shape[-1], x.dtype), precision="highest")
-    return Choice(k.astype("int32"), xp.ones_like(violation), violation, (violation > tol).astype("int32"))
+    return Choice(
+        k.astype("int32"), xp.ones_like(violation), violation, (violation > tol).astype("int32")
+    )

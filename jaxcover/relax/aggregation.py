@@ -48,7 +48,9 @@ class Aggregator:
         if plan.tobytes() in self._tried:
             return
         self._tried.add(plan.tobytes())
-        rest = Highs(fix_x(self._problem, np.where(placed, plan, point)), integer=True, mip_max_nodes=100)
+        rest = Highs(
+            fix_x(self._problem, np.where(placed, plan, point)), integer=True, mip_max_nodes=100
+        )
         if rest.run(self._clock.left) == "unbounded" or (solution := rest.point()) is None:
             return
         if self.upper_bound is None or rest.objective() < self.upper_bound:
@@ -79,7 +81,9 @@ class _GroupCuts:
                 U, need = np.ones_like(U), math.ceil(need / U[0] * (1 - 1e-9))
             if U @ y < need * (1 - tol):
                 scale = 2.0 ** -math.frexp(U.max() or need)[1]
-                return sparse_cuts(U[None] * scale, group.y[None], np.array([need * scale]), self.columns)
+                return sparse_cuts(
+                    U[None] * scale, group.y[None], np.array([need * scale]), self.columns
+                )
         return stacked([], self.columns)
 
     def facets(self, point: np.ndarray, rule: Rule, tol: float) -> list[Cuts]:
@@ -122,7 +126,7 @@ class _GroupCuts:
         for kind in range(len(self.group.blocks)):
             patterns = [x for c, x, _ in plan if c == kind]
             patterns = patterns or [x for c, x in self.master.patterns if c == kind][:1]
-            members = np.flatnonzero(self.group.kind == kind) if patterns else []
+            members = np.flatnonzero((self.group.kind == kind) & bool(patterns))
             for order, i in enumerate(members):
                 point[self.group.x[i]] = patterns[min(order, len(patterns) - 1)]
                 placed[self.group.x[i]] = True

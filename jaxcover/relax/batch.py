@@ -76,7 +76,8 @@ class Batch:
         shape = len(sizes), sizes.max(initial=1)
         if shape[0] * shape[1] > MAX_TERMS:
             raise ValueError(
-                f"{shape[0]:,} rows of up to {shape[1]:,} terms pass the limit of {MAX_TERMS:,} terms"
+                f"{shape[0]:,} rows of up to {shape[1]:,} terms pass the "
+                f"limit of {MAX_TERMS:,} terms"
             )
         x, y, delta = np.zeros(shape, int), np.zeros(shape, int), np.ones(shape)
         for j, row in enumerate(problem.rows):

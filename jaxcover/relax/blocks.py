@@ -93,11 +93,14 @@ class _Constraints:
 
 def _group(rows: list[Any], constraints: _Constraints) -> Group:
     owner = np.repeat(np.arange(len(rows)), [len(row.x) for row in rows])
-    x, y, delta = (np.concatenate([getattr(row, name) for row in rows]) for name in ("x", "y", "delta"))
+    x, y, delta = (
+        np.concatenate([getattr(row, name) for row in rows]) for name in ("x", "y", "delta")
+    )
     order = np.argsort(y, kind="stable")
     shared, starts = np.unique(y[order], return_index=True)
     kinds: dict[tuple[bytes, ...], int] = {}
-    blocks, columns, kind = [], [], []
+    blocks: list[Block] = []
+    columns, kind = [], []
     for terms in np.split(order, starts[1:]):
         # Columns in the order of their rows, so that like blocks look alike.
         place = {column: i for i, column in enumerate(dict.fromkeys(x[terms].tolist()))}

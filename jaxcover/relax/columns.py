@@ -9,7 +9,7 @@ give the one that those shares violate most.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,7 @@ from jaxcover.relax.blocks import Block
 from jaxcover.relax.highs import Highs
 from jaxcover.relax.pricing import Pricer
 from jaxcover.relax.problem import Problem
-from jaxcover.relax.result import GAP, Clock
+from jaxcover.relax.result import Clock
 
 _SMOOTHING = 0.7  # pricing near the best weights so far calms the duals of a degenerate master
 
@@ -49,12 +49,17 @@ class ColumnGeneration:
         self._covered = np.zeros(len(r), bool)
         m, kinds = len(r), len(blocks)
         # Rows are scaled to their largest yield, and right sides to at most 1e6.
-        self._unit = np.max([block.yields.max(axis=1).toarray().ravel() for block in blocks], axis=0)
+        self._unit = np.max(
+            [block.yields.max(axis=1).toarray().ravel() for block in blocks], axis=0
+        )
         self._volume = max(np.max(r / self._unit) / 1e6, min(np.max(r / self._unit), 1.0))
         column = sparse.csr_array(np.repeat([0.0, 1.0], [m, kinds])[:, None])
         sides = np.concatenate([r / self._unit / self._volume, np.zeros(kinds)])
         primal_simplex = 4
-        options = {"simplex_strategy": primal_simplex, "dual_feasibility_tolerance": 1e-10}
+        options: dict[str, Any] = {
+            "simplex_strategy": primal_simplex,
+            "dual_feasibility_tolerance": 1e-10,
+        }
         self._master = Highs(Problem([1.0], A=column, A_lower=sides), presolve="off", **options)
 
     def weigh(self, pi: np.ndarray) -> tuple[Weights, list[tuple[int, np.ndarray]]]:
@@ -78,7 +83,7 @@ class ColumnGeneration:
             return
         while self._master.run(self.clock.left) == "optimal":
             self.usage = np.maximum(self._master.raw.getSolution().col_value[1:], 0) * self._volume
-            target = self._master.objective() * self._volume * (1 - GAP / 2)
+            target = self._master.objective() * self._volume * (1 - 1e-12)
             duals = np.maximum(self._master.duals(), 0)
             pi, prices = duals[: len(self.r)] / self._unit, duals[len(self.r) :]
             grew = False
@@ -110,7 +115,9 @@ class ColumnGeneration:
             missing = np.count_nonzero(~self._covered)
             self._add(patterns)
             yield weights
-            stuck = np.array_equal(pi, ~self._covered) and np.count_nonzero(~self._covered) == missing
+            stuck = (
+                np.array_equal(pi, ~self._covered) and np.count_nonzero(~self._covered) == missing
+            )
             pi = np.zeros(0) if stuck else (~self._covered).astype(float)
 
     def _add(self, patterns: list[tuple[int, np.ndarray]]) -> bool:
@@ -130,4 +137,4 @@ class ColumnGeneration:
     def plan(self) -> list[tuple[int, np.ndarray, float]]:
         """The kind, pattern and usage of each pattern in use, the most used first."""
         order = np.argsort(-self.usage, kind="stable")[: np.count_nonzero(self.usage)]
-        return [(*self.patterns[p], float(self.usage[p])) for p in order]
+        return [(*self.patterns[p], float(self.usage[p])) for p in map(int, order)]

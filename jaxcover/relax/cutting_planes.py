@@ -72,7 +72,9 @@ def cutting_planes(
         if not any(len(rows) for rows, _ in found):
             met = aggregator and bounds_meet(loop.history[-1], aggregator.upper_bound)
             cut_short = aggregator and not clock.left
-            return loop.result("optimal" if met else "time_limit" if cut_short else "converged", aggregator)
+            return loop.result(
+                "optimal" if met else "time_limit" if cut_short else "converged", aggregator
+            )
         if len(loop.history) >= limit or not clock.left:
             return loop.result("time_limit" if clock.left == 0 else "round_limit", aggregator)
         loop.purge()

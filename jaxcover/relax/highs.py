@@ -50,7 +50,9 @@ class Highs:
     def add_rows(self, A: Any, lower: np.ndarray) -> None:
         """Add `A z >= lower`."""
         A, lower, upper = conditioned(A, lower, np.full(len(lower), np.inf), self._lower)
-        self._check(self.raw.addRows(len(lower), lower, upper, A.nnz, A.indptr[:-1], A.indices, A.data))
+        self._check(
+            self.raw.addRows(len(lower), lower, upper, A.nnz, A.indptr[:-1], A.indices, A.data)
+        )
 
     def delete_rows(self, rows: np.ndarray) -> None:
         self._check(self.raw.deleteRows(len(rows), rows))

@@ -1,7 +1,7 @@
 """The most valuable pattern of a block, with a proven upper bound on its value."""
 
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from jaxcover.relax.problem import Problem
 
 _MAX_CELLS = 30_000_000  # of the dynamic programme's table
 _MAX_LISTED = 30_000  # patterns
-_ROUNDING = 1 + 1e-11  # outweighs the error of a sum of up to 40,000 floats
 _SPARE_PATTERNS = 12  # good ones beside the best, which save rounds of column generation
 
 
@@ -30,7 +29,11 @@ class Pricer:
         whole = np.array_equal(block.A, np.round(block.A))
         self._exact = whole and np.all(np.abs(block.A) @ block.upper < 2**53)
         self.is_knapsack = bool(
-            whole and len(block.b) == 1 and block.b[0] >= 0 and block.A.min() >= 0 and not block.lower.any()
+            whole
+            and len(block.b) == 1
+            and block.b[0] >= 0
+            and block.A.min() >= 0
+            and not block.lower.any()
         )
         cells = np.log2(2 * block.upper + 2).sum() * block.b.sum()
         self._by_table = self.is_knapsack and cells <= _MAX_CELLS
@@ -39,17 +42,21 @@ class Pricer:
 
     def __call__(self, values: np.ndarray, seconds: float = np.inf) -> Priced:
         block = self.block
-        box = float(values @ block.upper) * _ROUNDING
+        up = 1 + (np.log2(2 * block.upper + 2).sum() + 4) * np.finfo(float).eps  # an ulp a summand
+        box = float(values @ block.upper) * up
         if not len(block.b):
             return Priced(box, block.upper[None])
         if self._by_table:
-            return _knapsack(values, block.A[0].astype(int), int(block.b[0] + 1e-6), block.upper)
+            value, patterns = _knapsack(
+                values, block.A[0].astype(int), int(block.b[0] + 1e-6), block.upper
+            )
+            return Priced(value * up, patterns)
         if self._listed is not None:
             worth = self._listed @ values
             best = np.argsort(-worth, kind="stable")[:_SPARE_PATTERNS]
-            return Priced(worth.max(initial=0) * _ROUNDING, self._feasible(self._listed[best]))
+            return Priced(worth.max(initial=0) * up, self._feasible(self._listed[best]))
         if self.is_knapsack and np.all(block.A > 0):
-            box = min(box, np.max(values / block.A[0]) * block.b[0] * _ROUNDING)
+            box = min(box, np.max(values / block.A[0]) * block.b[0] * up)
         bound, patterns = self._by_highs(values, seconds)
         return Priced(min(bound, box), patterns)
 
@@ -70,9 +77,12 @@ class Pricer:
     def _by_highs(self, values: np.ndarray, seconds: float) -> Priced:
         block = self.block
         if self._highs is None:
-            box = {"lower": block.lower, "upper": block.upper, "integer": True}
+            box: dict[str, Any] = {"lower": block.lower, "upper": block.upper, "integer": True}
             model = Problem(np.zeros(len(values)), A=block.A, A_upper=block.b, **box)
-            options = {"mip_feasibility_tolerance": 1e-9, "mip_heuristic_run_feasibility_jump": False}
+            options = {
+                "mip_feasibility_tolerance": 1e-9,
+                "mip_heuristic_run_feasibility_jump": False,
+            }
             self._highs = Highs(model, integer=True, presolve="off", **options)
         # Large costs make the solver's absolute tolerances small beside the margin below.
         scale = 1e6 / values.max() if values.any() else 1.0
@@ -117,7 +127,7 @@ def _knapsack(values: np.ndarray, sizes: np.ndarray, capacity: int, upper: np.nd
             if room >= span and taken[room - span]:
                 x[item] += count
                 room -= span
-    return Priced((best[-1] + values @ free) * _ROUNDING, np.minimum(patterns, upper))
+    return Priced(best[-1] + values @ free, np.minimum(patterns, upper))
 
 
 def _list_patterns(block: Block) -> np.ndarray | None:
@@ -125,7 +135,9 @@ def _list_patterns(block: Block) -> np.ndarray | None:
     A, lower, upper = block.A, block.lower, block.upper
     least = A * np.where(A > 0, lower, upper)
     # Lenient, so that rounding can only add patterns and the bound stays one.
-    room = block.b + 1e-9 * (np.abs(block.b) + np.abs(A).sum(axis=1)) * np.any(A != np.round(A), axis=1)
+    room = block.b + 1e-9 * (np.abs(block.b) + np.abs(A).sum(axis=1)) * np.any(
+        np.round(A) != A, axis=1
+    )
     room = room + (np.abs(A) @ upper >= 2**53) * 1e-12 * (np.abs(A) @ upper)
     patterns, used = np.zeros((1, 0)), np.zeros((1, len(A)))
     for i in range(A.shape[1]):

@@ -55,7 +55,9 @@ class Clock:
     """Time spent, and time left under a limit in seconds."""
 
     def __init__(self, time_limit: float | None = None) -> None:
-        if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit >= 0):
+        if time_limit is not None and not (
+            isinstance(time_limit, numbers.Real) and time_limit >= 0
+        ):
             raise ValueError(f"time_limit must be a number of seconds >= 0, not {time_limit!r}")
         self._start = time.perf_counter()
         self._limit = math.inf if time_limit is None else float(time_limit)
@@ -71,6 +73,8 @@ class Clock:
 
 def check_rounds(max_rounds: int | None) -> float:
     """The round limit as a number."""
-    if max_rounds is not None and not (isinstance(max_rounds, numbers.Integral) and max_rounds >= 1):
+    if max_rounds is not None and not (
+        isinstance(max_rounds, numbers.Integral) and max_rounds >= 1
+    ):
         raise ValueError(f"max_rounds must be a whole number >= 1, not {max_rounds!r}")
     return math.inf if max_rounds is None else max_rounds

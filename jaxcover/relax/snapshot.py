@@ -42,7 +42,12 @@ Selector = Callable[[Snapshot], tuple[Array, Array]]
 
 
 def selected_facets(
-    select: Selector, batch: Batch, c: np.ndarray, point: np.ndarray, row_duals: np.ndarray, added: Cuts
+    select: Selector,
+    batch: Batch,
+    c: np.ndarray,
+    point: np.ndarray,
+    row_duals: np.ndarray,
+    added: Cuts,
 ) -> tuple[np.ndarray, np.ndarray, Cuts]:
     """The rows, indices and cuts that `select` names. We build them, so they are valid."""
     recent = added.A[-MEMORY:].toarray()

@@ -36,7 +36,10 @@ def test_exact_at_large_u(backend):
     for r in (3.0, 4e3, 6e5, 3e7):
         u = [1500, 700]
         row = exact.Row(r, u)
-        lines = [np.array([row.facet([k, min(k, 701)]) for k in range(1, 1502)], float)[..., i] for i in (0, 1)]
+        lines = [
+            np.array([row.facet([k, min(k, 701)]) for k in range(1, 1502)], float)[..., i]
+            for i in (0, 1)
+        ]
         x = backend(rng.random((12, 2)) ** 3 * u * (rng.random((12, 2)) < 0.7))
         y = backend(rng.random((12, 2)) ** 3 * r / 3000 * (rng.random((12, 2)) < 0.7))
         cut = jc.separate(jc.Cover(r, u), x, y, "deepest")

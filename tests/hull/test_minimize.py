@@ -15,7 +15,13 @@ def three(items):
     return st.lists(items, min_size=3, max_size=3)
 
 
-@given(magnitudes, three(bounds), three(magnitudes), three(costs | magnitudes.map(lambda v: -v)), three(costs))
+@given(
+    magnitudes,
+    three(bounds),
+    three(magnitudes),
+    three(costs | magnitudes.map(lambda v: -v)),
+    three(costs),
+)
 def test_matches_the_oracle(backend, r, u, delta, c, d):
     cover, row = backend.row(r, u, delta)
     best = jc.minimize(cover, backend(c), backend(d))

@@ -27,12 +27,18 @@ def test_every_vector_width_matches_the_array_kernel(width, monkeypatch, dtype, 
     c = np.where(u < np.inf, x - 1, x)
 
     def run():
-        return jc.separate(cover, x, y), jc.separate(cover, x, y, "deepest"), jc.minimize(cover, c, y)
+        return (
+            jc.separate(cover, x, y),
+            jc.separate(cover, x, y, "deepest"),
+            jc.minimize(cover, c, y),
+        )
 
     ours = run()
     monkeypatch.setattr(native, "active", lambda: False)
     close = {"rtol": 500 * np.finfo(dtype).eps, "atol": 500 * np.finfo(dtype).eps}
-    for one, other, fields in zip(ours, run(), [("k", "a", "b", "rhs", "violation"), ("depth",), ("value",)], strict=True):
+    for one, other, fields in zip(
+        ours, run(), [("k", "a", "b", "rhs", "violation"), ("depth",), ("value",)], strict=True
+    ):
         np.testing.assert_array_equal(one.status, other.status)
         for field in fields:
             np.testing.assert_allclose(getattr(one, field), getattr(other, field), **close)
@@ -43,12 +49,16 @@ def test_threads_and_strides_change_nothing(needs_native):
     cover = jc.Cover(np.float32(9), rng.integers(1, 50, 10))
     x, y = rng.random((2, 10, 40_001), "float32").transpose(0, 2, 1)
     for call in (jc.separate, jc.minimize):
-        jax.tree.map(np.testing.assert_array_equal, call(cover, x, y), call(cover, jax.device_put(x), y))
+        jax.tree.map(
+            np.testing.assert_array_equal, call(cover, x, y), call(cover, jax.device_put(x), y)
+        )
 
 
 def test_kernel_is_in_the_cpu_program_and_needs_no_temporaries(needs_native):
     x = jax.ShapeDtypeStruct((10**6, 16), "float32")
-    program = jax.jit(lambda r, u, x, y: jc.separate(jc.Cover(r, u), x, y)).lower(jax.ShapeDtypeStruct((10**6,), "float32"), x, x, x)
+    program = jax.jit(lambda r, u, x, y: jc.separate(jc.Cover(r, u), x, y)).lower(
+        jax.ShapeDtypeStruct((10**6,), "float32"), x, x, x
+    )
     assert "jaxcover_rows" in program.as_text()
     assert program.compile().memory_analysis().temp_size_in_bytes < 1000
 

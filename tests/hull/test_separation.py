@@ -79,7 +79,9 @@ def test_bad_row_is_invalid_and_alone(backend):
     alone = jc.separate(jc.Cover(20, [5, 6]), backend(x[0]), backend(y[0]))
     for name in ("a", "b", "rhs", "k", "violation", "depth", "violated"):
         assert not np.any(getattr(cut, name)[1:4])
-        np.testing.assert_allclose(getattr(cut, name)[4], getattr(alone, name), rtol=4 * backend.eps)
+        np.testing.assert_allclose(
+            getattr(cut, name)[4], getattr(alone, name), rtol=4 * backend.eps
+        )
 
 
 def test_data_outside_the_dtypes_range_is_invalid_not_wrong(backend):

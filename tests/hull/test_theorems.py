@@ -22,7 +22,10 @@ def rank(vectors):
         column = next((i for i, value in enumerate(pivot) if value), None)
         if column is not None:
             found += 1
-            rows = [[v - p * row[column] / pivot[column] for v, p in zip(row, pivot, strict=True)] for row in rows]
+            rows = [
+                [v - p * row[column] / pivot[column] for v, p in zip(row, pivot, strict=True)]
+                for row in rows
+            ]
     return found
 
 
@@ -50,7 +53,11 @@ def test_listed_vertices_are_exactly_the_extreme_points(u):
     extreme = {
         point[:-1]
         for i, point in enumerate(every)
-        if point[-1] and linprog(np.zeros(len(every) - 1), A_eq=np.delete(columns, i, 1), b_eq=columns[:, i]).status == 2
+        if point[-1]
+        and linprog(
+            np.zeros(len(every) - 1), A_eq=np.delete(columns, i, 1), b_eq=columns[:, i]
+        ).status
+        == 2
     }
     listed = list(hull.vertices())
     assert {nearest([*x, *y]) for x, y in listed} == extreme

@@ -16,7 +16,11 @@ def batch(seed=0, rows=6, n=3):
     rng = np.random.default_rng(seed)
     u = rng.integers(1, 9, (rows, n))
     data = rng.uniform(10, 40, rows), u, rng.uniform(0.5, 2, (rows, n))
-    return jc.Cover(*map(jnp.asarray, data)), jnp.asarray(rng.random((rows, n)) * u), jnp.asarray(rng.random((rows, n)))
+    return (
+        jc.Cover(*map(jnp.asarray, data)),
+        jnp.asarray(rng.random((rows, n)) * u),
+        jnp.asarray(rng.random((rows, n))),
+    )
 
 
 def same(left, right):
@@ -39,7 +43,9 @@ def test_jit_vmap_scan_and_numpy_agree(call):
 
 def test_tol_can_be_mapped():
     point = jnp.array([5.0, 6]), jnp.array([3.96, 0])
-    inside = jax.vmap(lambda tol: jc.contains(jc.Cover(20, [5, 6]), *point, tol))(jnp.array([0, 0.1]))
+    inside = jax.vmap(lambda tol: jc.contains(jc.Cover(20, [5, 6]), *point, tol))(
+        jnp.array([0, 0.1])
+    )
     assert inside.tolist() == [False, True]
 
 
@@ -69,7 +75,9 @@ def test_gradient_at_zeros_is_minus_the_cut(rule):
     x = jnp.array([[0.0, 2, 1, 0], [0, 0, 0, 0], [jnp.nan, 0, 0, 0], [9, 0, 0, 0]])
     y = jnp.array([[1.0, 0, 0, 0], [0, 0, 0, 0], [1, 1, jnp.inf, 1], [0, 0, 0, 0]])
     cut = jc.separate(cover, x, y, rule)
-    d_cover, d_x, d_y = jax.grad(lambda *a: jc.separate(*a, rule).violation.sum(), (0, 1, 2))(cover, x, y)
+    d_cover, d_x, d_y = jax.grad(lambda *a: jc.separate(*a, rule).violation.sum(), (0, 1, 2))(
+        cover, x, y
+    )
     same((d_x, d_y), (-cut.a, -cut.b))
     assert np.isfinite(d_cover.r)
 
@@ -87,11 +95,19 @@ def test_bad_traced_data_is_invalid():
         one = jnp.ones(1)
         return jc.separate(cover, one, one), jc.minimize(cover, one, one), jc.facet(cover, 2 * one)
 
-    cut, best, piece = run(jnp.array([-1.0, 1, 1, 1, 1]), jnp.array([[2], [-1], [1.5], [2], [2]]), jnp.array([[1], [1], [1], [0.0], [1]]))
+    cut, best, piece = run(
+        jnp.array([-1.0, 1, 1, 1, 1]),
+        jnp.array([[2], [-1], [1.5], [2], [2]]),
+        jnp.array([[1], [1], [1], [0.0], [1]]),
+    )
     assert cut.status.tolist() == [Status.INVALID] * 4 + [Status.SATISFIED]
     assert best.status.tolist() == [Status.INVALID] * 4 + [Status.OPTIMAL]
     for result in (cut, piece):
-        assert result.rhs.tolist() == [0, 0, 0, 0, 1] and not result.a[:4].any() and not result.b[:4].any()
+        assert (
+            result.rhs.tolist() == [0, 0, 0, 0, 1]
+            and not result.a[:4].any()
+            and not result.b[:4].any()
+        )
 
 
 @pytest.mark.parametrize(
@@ -112,10 +128,15 @@ def test_chunks_of_a_memory_map_compile_once(tmp_path):
     cover, x, y = jax.device_get(batch(rows=50, n=7))
     np.save(tmp_path / "x.npy", x)
     before = compiled.separate._cache_size()
-    parts = list(jc.separate_chunks(cover, np.load(tmp_path / "x.npy", mmap_mode="r"), y, chunk_size=16))
+    parts = list(
+        jc.separate_chunks(cover, np.load(tmp_path / "x.npy", mmap_mode="r"), y, chunk_size=16)
+    )
     assert compiled.separate._cache_size() == before + 1
     assert [rows.stop for rows, _ in parts] == [16, 32, 48, 50]
-    same(jax.tree.map(lambda *v: np.concatenate(v), *(cut for _, cut in parts)), jc.separate(cover, x, y))
+    same(
+        jax.tree.map(lambda *v: np.concatenate(v), *(cut for _, cut in parts)),
+        jc.separate(cover, x, y),
+    )
 
 
 def test_import_is_light_and_changes_no_setting():
@@ -136,7 +157,9 @@ def test_works_with_jax_not_installed(kernel):
         import jaxcover as jc
         from jaxcover.cutting_stock import Instance, bilinear_model
         cover = jc.Cover(20, [10, 10])
-        print(jc.separate(cover, [1, 0], [0, 0], "deepest").k, jc.minimize(cover, [1, 1], [1, 1]).value)
-        print(round(jc.cutting_planes(bilinear_model(Instance(10, [3, 4], [9, 2])), cuts="bounded").bound, 5))
+        print(jc.separate(cover, [1, 0], [0, 0], "deepest").k)
+        print(jc.minimize(cover, [1, 1], [1, 1]).value)
+        problem = bilinear_model(Instance(10, [3, 4], [9, 2]))
+        print(round(jc.cutting_planes(problem, cuts="bounded").bound, 5))
     """
     assert python(code, JAXCOVER_KERNEL=kernel).split() == ["[6", "5]", "9.0", "3.0"]

@@ -45,9 +45,13 @@ def registered() -> bool:
     if not active():
         return False
     try:
-        backend.optional_jax().ffi.register_ffi_target(_TARGET, _load()[0].handler(), platform="cpu")
+        backend.optional_jax().ffi.register_ffi_target(
+            _TARGET, _load()[0].handler(), platform="cpu"
+        )
     except Exception as error:  # whatever this jaxlib raises for a handler it cannot take
-        warnings.warn(f"jaxcover uses its array kernel: XLA refused the native one ({error})", stacklevel=2)
+        warnings.warn(
+            f"jaxcover uses its array kernel: XLA refused the native one ({error})", stacklevel=2
+        )
         return False
     return True
 

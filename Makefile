@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCES := pyproject.toml setup.py $(wildcard jaxcover/hull/native/*.h jaxcover/hull/native/*.cc)
+
+.PHONY: demo test lint
+
+demo: .venv/installed
+	$(BIN)/python experiments/demo.py
+
+# The second run holds the array kernels to the same checks as the native one.
+test: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist loadfile
+	JAXCOVER_KERNEL=array $(BIN)/pytest -q -n 2 tests/hull/test_separation.py \
+		tests/hull/test_minimize.py tests/hull/test_deepest.py tests/hull/test_transforms.py
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxcover needs Python 3.11 or later: set PYTHON")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: $(SOURCES) | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+.venv/installed-dev: $(SOURCES) | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[dev]"
+	touch $@ .venv/installed

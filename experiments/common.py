@@ -1,0 +1,146 @@
+"""What the experiment scripts share: timing, tables, figures and progress."""
+
+import argparse
+import contextlib
+import csv
+import io
+import os
+import platform
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+def parser(description: str | None, name: str) -> argparse.ArgumentParser:
+    result = argparse.ArgumentParser(description=description, allow_abbrev=False)
+    result.add_argument(
+        "--out", type=Path, default=Path("results") / name, help=f"default: results/{name}"
+    )
+    return result
+
+
+def positive(text: str) -> float:
+    if not 0 < float(text) < np.inf:
+        raise argparse.ArgumentTypeError(f"must be positive, not {text}")
+    return float(text)
+
+
+def count(text: str) -> int:
+    return int(positive(str(int(text))))
+
+
+def run(main: Callable[[], int | None]) -> None:
+    """Exit with `main`'s status, and with a message in place of a traceback."""
+    try:
+        sys.exit(main())
+    except KeyboardInterrupt:
+        print("interrupted: what was finished is saved", file=sys.stderr)
+        sys.exit(130)
+    except ModuleNotFoundError as error:
+        print(f'error: {error}: run pip install ".[dev]"', file=sys.stderr)
+    except (ValueError, OSError, ImportError) as error:
+        print(f"error: {error}", file=sys.stderr)
+    sys.exit(2)
+
+
+def hardware() -> str:
+    name = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as info:
+        name = (
+            next(line for line in info if line.startswith("model name")).partition(":")[2].strip()
+        )
+    return f"{name}, {os.cpu_count()} cores"
+
+
+def device() -> str:
+    """The device that JAX runs on, with versions."""
+    import jax
+
+    found = jax.devices()[0]
+    return f"{hardware() if found.platform == 'cpu' else found.device_kind}, JAX {jax.__version__}"
+
+
+def tracked(items: Sequence[T], label: Callable[[T], str] = str) -> Iterator[T]:
+    """The items, with a progress bar on a terminal."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+    )
+    # Redrawing is rare, so that it does not disturb timings.
+    options: dict[str, Any] = {"transient": True, "refresh_per_second": 1, "redirect_stdout": False}
+    with Progress(
+        *columns, console=Console(stderr=True), disable=not sys.stderr.isatty(), **options
+    ) as bar:
+        task = bar.add_task("", total=len(items))
+        for done, item in enumerate(items):
+            bar.update(task, description=label(item), completed=done)
+            yield item
+
+
+def race(
+    calls: dict[str, Callable[[], Any]], rounds: int = 7, burst: float = 0.1
+) -> dict[str, float]:
+    """Median seconds a call, warmed up. The calls take turns, so that noise hits all alike."""
+    import jax
+
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            time.sleep(0.03)  # lets the last runtime's threads stop spinning
+            if not times[name] or times[name][-1] < burst:
+                jax.block_until_ready(call())
+            taken: list[float] = []
+            while sum(taken) < burst:
+                start = time.perf_counter()
+                jax.block_until_ready(call())
+                taken.append(time.perf_counter() - start)
+            times[name].append(float(np.median(taken)))
+    return {name: float(np.median(values)) for name, values in times.items()}
+
+
+def save(path: Path, content: str | bytes) -> None:
+    """Write a file atomically."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{path.name}.{os.getpid()}")
+    scratch.write_bytes(content.encode() if isinstance(content, str) else content)
+    scratch.replace(path)
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+def save_table(stem: Path, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """Write `stem.csv`, and return the table as Markdown."""
+    text = io.StringIO()
+    csv.writer(text).writerows([header, *rows])
+    save(stem.with_suffix(".csv"), text.getvalue())
+    return markdown(header, rows)
+
+
+def figure(columns: int = 1, width: float = 6.4, height: float = 4.0) -> tuple[Any, Any]:
+    from matplotlib.figure import Figure
+
+    result = Figure(figsize=(width, height), layout="constrained")
+    axes = result.subplots(1, columns, squeeze=False)[0]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return result, axes
+
+
+def save_figure(path: Path, drawn: Any) -> None:
+    data = io.BytesIO()
+    drawn.savefig(data, format="png", dpi=120, metadata={"Software": None})
+    save(path, data.getvalue())
