@@ -1,0 +1,53 @@
+"""The pool of cuts that a policy chooses from."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from jaxcover.hull.api import facet, separate
+from jaxcover.hull.backend import Array
+from jaxcover.hull.facets import has_cap, last_index
+from jaxcover.learn.simplex import tolerance
+from jaxcover.relax.snapshot import Snapshot
+
+KINDS = ("most_violated", "deepest", "all_cap", "perturbed")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Candidates:
+    """Four facets `a . x + b . y >= 1` for each row. Action `4 j + i` is row `j`'s `i`-th.
+
+    They are the most violated, the deepest, the all-cap one, and the deepest with each index
+    moved at random by up to one.
+
+    Attributes:
+        k, a, b: `(m, 4, n)`.
+        violation, depth, legal: `(m, 4)`. A cut is legal if the LP's solution violates it.
+    """
+
+    k: Array
+    a: Array
+    b: Array
+    violation: Array
+    depth: Array
+    legal: Array
+
+
+def propose(snapshot: Snapshot, key: Array) -> Candidates:
+    """The pool at the snapshot's point. Its cover must have `u` of shape `(m, n)`."""
+    cover, tol = snapshot.cover, tolerance(snapshot.point.dtype)
+    point = jnp.where(snapshot.point > tol, snapshot.point, 0)
+    x, y = jnp.minimum(point[snapshot.x_columns], cover.u), point[snapshot.y_columns]
+    most, deepest = (separate(cover, x, y, rule).k for rule in ("violation", "deepest"))
+    last = last_index(cover.u).astype("int32")
+    moved = jnp.clip(deepest + jax.random.randint(key, most.shape, -1, 2, "int32"), 1, last)
+    k = jnp.stack([most, deepest, jnp.where(has_cap(cover.u), last, most), moved], axis=1)
+    cut = facet(jax.tree.map(lambda value: value[:, None], cover), k)
+    violation = cut.rhs - jnp.sum(cut.a * x[:, None] + cut.b * y[:, None], axis=-1)
+    length = jnp.sqrt(jnp.sum(cut.a**2 + cut.b**2, axis=-1))
+    depth = violation / jnp.where(length > 0, length, 1)
+    # Well above the simplex's tolerance, so that a cut in the LP is never offered again.
+    legal = violation > max(25 * tol, 1e-7)
+    return Candidates(k, cut.a, cut.b, violation, depth, legal)

@@ -1,0 +1,81 @@
+"""The checkpoint format: JSON, with named arrays and no trace of optax's own structures."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcover import files, records
+from jaxcover.hull.backend import Array
+
+VERSION = 1
+
+Params = dict[str, Array]
+
+
+class Progress(NamedTuple):
+    """What training needs to go on exactly where it stopped."""
+
+    settings: dict[str, int]
+    iteration: int
+    updates: int
+    first_moments: Params
+    second_moments: Params
+
+
+class Checkpoint(NamedTuple):
+    params: Params
+    progress: Progress | None
+
+
+SETTINGS = ("n", "m", "horizon", "seed", "episodes", "imitation")
+
+
+def shapes(features: int, width: int) -> dict[str, tuple[int, ...]]:
+    """The network's arrays."""
+    return {
+        "encode": (features, width),
+        "encode_bias": (width,),
+        "own": (width, width),
+        "context": (width, width),
+        "bias": (width,),
+        "score": (width,),
+    }
+
+
+def save(path: files.PathLike, checkpoint: Checkpoint) -> None:
+    def lists(params: Params) -> dict[str, Any]:
+        return {name: np.asarray(value).tolist() for name, value in params.items()}
+
+    training = None
+    if progress := checkpoint.progress:
+        moments = {
+            name: lists(getattr(progress, name)) for name in ("first_moments", "second_moments")
+        }
+        training = {**progress._asdict(), **moments}
+    records.save(
+        path, "checkpoint", VERSION, {"params": lists(checkpoint.params), "training": training}
+    )
+
+
+def load(path: files.PathLike) -> Checkpoint:
+    return records.load(path, "checkpoint", VERSION, _parse)
+
+
+def _parse(record: dict[str, Any]) -> Checkpoint:
+    expected = shapes(len(record["params"]["encode"]), len(record["params"]["score"]))
+
+    def arrays(lists: dict[str, Any]) -> Params:
+        found = {name: np.array(lists[name], "float32") for name in expected}
+        for name, value in found.items():
+            if value.shape != expected[name] or not np.isfinite(value).all():
+                raise ValueError(f"{name} must be finite, with shape {expected[name]}")
+        return found
+
+    progress = None
+    if training := record["training"]:
+        settings = {name: records.count(training["settings"], name) for name in SETTINGS}
+        counts = records.count(training, "iteration"), records.count(training, "updates")
+        progress = Progress(
+            settings, *counts, arrays(training["first_moments"]), arrays(training["second_moments"])
+        )
+    return Checkpoint(arrays(record["params"]), progress)

@@ -1,0 +1,286 @@
+"""Cutting-plane episodes as pure functions of a state."""
+
+import dataclasses
+import functools
+import numbers
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxcover.hull import backend
+from jaxcover.hull.api import facet
+from jaxcover.hull.backend import Array
+from jaxcover.hull.cover import Cover
+from jaxcover.learn import simplex
+from jaxcover.learn.candidates import KINDS, Candidates, propose
+from jaxcover.learn.features import default_features
+from jaxcover.learn.instances import Instance, check_size, random_instance
+from jaxcover.learn.simplex import LP, Basis, LPStatus
+from jaxcover.relax.problem import Problem
+from jaxcover.relax.snapshot import Snapshot
+
+backend.register_pytrees()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class State:
+    """One episode. Fields that start with an underscore are private.
+
+    Attributes:
+        observation: `(4 m, features)`, a line for each candidate.
+        legal_action_mask: `(4 m,)`, all False once the episode is over.
+        reward: for the step that led here.
+        terminated: the horizon is reached, no candidate is legal, or the LP was not solved.
+        bound, initial_bound: the LP's value now, and before the first action.
+        lp_status: an `LPStatus`. Unless it is `OPTIMAL`, the LP and the bound are those from
+            before the last cut; if the first LP is not solved, the bound is 0 and means nothing.
+    """
+
+    observation: Array
+    legal_action_mask: Array
+    reward: Array
+    terminated: Array
+    bound: Array
+    initial_bound: Array
+    step_count: Array
+    lp_status: Array
+    instance: Instance
+    candidates: Candidates
+    _lp: LP
+    _basis: Basis
+    _owners: Array  # the covering row of each cut
+    _key: Array
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """The LP as features see it. For one episode: use `vmap` on a batch."""
+        return _snapshot(self.instance, self._lp, self._basis, self._owners)
+
+
+def bound_gain(before: State, after: State) -> Array:
+    """The default reward."""
+    return after.bound - before.bound
+
+
+@dataclasses.dataclass(frozen=True)
+class CutEnv:
+    """Add one cut a step to an LP with `m` covering rows of `n` terms, to raise its bound.
+
+    `init` and `step` are pure: apply `jit`, `vmap` and `scan` as you like. An illegal action
+    spends the step, adds no cut and earns 0. A step after the end changes nothing and earns 0.
+    The dtype is JAX's default float.
+
+    Args:
+        generator: `(key, n, m) -> Instance`.
+        features: `(Snapshot, Candidates) -> observation`.
+        reward: `(state before, state after) -> reward`.
+
+    >>> env = CutEnv(n=3, m=2, horizon=5)
+    >>> state = env.init(jax.random.key(0))
+    >>> state = env.step(state, jnp.argmax(state.legal_action_mask))
+    >>> state.observation.shape, bool(state.bound >= state.initial_bound)
+    ((8, 13), True)
+    """
+
+    n: int = 5
+    m: int = 5
+    horizon: int = 30
+    _: dataclasses.KW_ONLY
+    generator: Callable[[Array, int, int], Instance] = random_instance
+    features: Callable[[Snapshot, Candidates], Array] = default_features
+    reward: Callable[[State, State], Array] = bound_gain
+
+    def __post_init__(self) -> None:
+        for name in ("n", "m", "horizon"):
+            value = getattr(self, name)
+            if not (isinstance(value, numbers.Integral) and int(value) >= 1):
+                raise ValueError(f"{name} must be a whole number >= 1, not {value!r}")
+        columns = self.n * (self.m + 1) if self.generator is random_instance else 0
+        check_size(columns, self.m + self.horizon)
+
+    @classmethod
+    def from_problem(cls, problem: Problem, horizon: int = 30) -> "CutEnv":
+        """Every episode plays this problem. `dataclasses.replace` swaps features or reward."""
+        instance = Instance.from_problem(problem)
+        m, n = instance.x_columns.shape
+        return cls(n, m, horizon, generator=lambda *_: instance)
+
+    @property
+    def num_actions(self) -> int:
+        return len(KINDS) * self.m
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def init(self, key: Array) -> State:
+        """Draw an instance and solve its first LP, which has `sum x >= 1` for each row."""
+        # Raw key data, so that a state is plain arrays throughout.
+        draw, key = jax.random.split(key)
+        key = jax.random.bits(key, (2,), "uint32")
+        instance = self._prepared(self.generator(draw, self.n, self.m))
+        first = facet(instance.cover, jnp.ones((self.m, self.n), "int32"))
+        cuts = jax.vmap(functools.partial(_dense, instance))(jnp.arange(self.m), first.a, first.b)
+        A = jnp.pad(jnp.concatenate([instance.A, cuts]), ((0, self.horizon), (0, 0)))
+        b = jnp.pad(jnp.concatenate([instance.b, first.rhs]), (0, self.horizon))
+        lp = LP(instance.c, A, b, instance.upper)
+        basis, status = simplex.solve(lp, simplex.start(lp))
+        basis = basis._replace(z=jnp.where(status == LPStatus.OPTIMAL, basis.z, 0))
+        owners = jnp.pad(jnp.arange(self.m, dtype="int32"), (0, self.horizon))
+        bound = jnp.sum(lp.c * basis.z)
+        return self._state(
+            instance, lp, basis, owners, key, jnp.zeros((), "int32"), status, bound, bound
+        )
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def step(self, state: State, action: Array) -> State:
+        """Add the chosen candidate and solve the LP again."""
+        action = jnp.asarray(action)
+        if action.shape or state.bound.shape or not jnp.issubdtype(action.dtype, jnp.integer):
+            raise ValueError(
+                f"step takes one state and one integer action, not {state.bound.shape} states and "
+                f"{action.dtype}{list(action.shape)}: use jax.vmap for a batch"
+            )
+        lp, basis, status, bound, added = try_cut(state, action)
+        lp, basis = jax.tree.map(
+            functools.partial(jnp.where, added), (lp, basis), (state._lp, state._basis)
+        )
+        slot = jnp.arange(len(state._owners)) == self.m + state.step_count
+        owners = jnp.where(slot & added, (action // len(KINDS)).astype("int32"), state._owners)
+        progress = state._key, state.step_count + 1, status, bound, state.initial_bound
+        after = self._state(state.instance, lp, basis, owners, *progress)
+        # The LP of a finished episode is already as it was, and is too large to copy again.
+        kept = (
+            "observation",
+            "legal_action_mask",
+            "terminated",
+            "step_count",
+            "lp_status",
+            "candidates",
+        )
+        same = {name: (getattr(state, name), getattr(after, name)) for name in kept}
+        keep = functools.partial(jnp.where, state.terminated)
+        after = dataclasses.replace(
+            after, **{name: jax.tree.map(keep, *pair) for name, pair in same.items()}
+        )
+        reward = jnp.where(added, self.reward(state, after), 0).astype(bound.dtype)
+        return dataclasses.replace(after, reward=reward)
+
+    def lp(self, state: State) -> tuple[Array, Array, Array, Array]:
+        """`c, A, b, upper` of `min c . z`, `A z >= b`, `0 <= z <= upper`. Unused rows are zero."""
+        c, A, b, upper = state._lp
+        return c, A, b, upper
+
+    def _prepared(self, instance: Instance) -> Instance:
+        """The generator's instance in one dtype, with its cover at full shape."""
+        shape, cover, size = (self.m, self.n), instance.cover, len(instance.c)
+        wanted = {
+            "x_columns": shape,
+            "y_columns": shape,
+            "upper": (size,),
+            "A": (len(instance.b), size),
+        }
+        for name, expected in wanted.items():
+            if (found := jnp.shape(getattr(instance, name))) != expected:
+                raise ValueError(f"the generator's {name} must have shape {expected}, not {found}")
+        check_size(size, len(instance.b) + self.m + self.horizon)
+
+        def full(value: Array, shape: tuple[int, ...]) -> Array:
+            return jnp.broadcast_to(jnp.asarray(value, float), shape)
+
+        u = full(jnp.inf if cover.u is None else cover.u, shape)
+        delta = None if cover.delta is None else full(cover.delta, shape)
+        c, A, b, upper = (
+            jnp.asarray(v, float) for v in (instance.c, instance.A, instance.b, instance.upper)
+        )
+        columns = (jnp.asarray(v, "int32") for v in (instance.x_columns, instance.y_columns))
+        return Instance(c, A, b, upper, Cover(full(cover.r, shape[:1]), u, delta), *columns)
+
+    def _state(
+        self,
+        instance: Instance,
+        lp: LP,
+        basis: Basis,
+        owners: Array,
+        key: Array,
+        steps: Array,
+        status: Array,
+        bound: Array,
+        initial: Array,
+    ) -> State:
+        snapshot = _snapshot(instance, lp, basis, owners)
+        now = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), steps)
+        pool = propose(snapshot, now)
+        over = (steps >= self.horizon) | (status != LPStatus.OPTIMAL) | ~pool.legal.any()
+        mask = pool.legal.ravel() & ~over
+        observation, reward = self.features(snapshot, pool), jnp.zeros_like(bound)
+        return State(
+            observation,
+            mask,
+            reward,
+            over,
+            bound,
+            initial,
+            steps,
+            status,
+            instance,
+            pool,
+            lp,
+            basis,
+            owners,
+            key,
+        )
+
+
+def _dense(instance: Instance, row: Array, a: Array, b: Array) -> Array:
+    """A row's cut over all columns."""
+    at = jnp.concatenate([instance.x_columns[row], instance.y_columns[row]])
+    values = jnp.concatenate([a, b])
+    return jnp.sum(
+        jnp.where(at[:, None] == jnp.arange(len(instance.c)), values[:, None], 0), axis=0
+    )
+
+
+def try_cut(state: State, action: Array) -> tuple[LP, Basis, Array, Array, Array]:
+    """The LP with this action's cut: its basis, status and bound, and whether the cut stays."""
+    actions = len(state.legal_action_mask)
+    legal = jnp.any(state.legal_action_mask & (jnp.arange(actions) == action))
+    row, kind = jnp.divmod(jnp.where(legal, action, 0), len(KINDS))
+    cut = _dense(state.instance, row, state.candidates.a[row, kind], state.candidates.b[row, kind])
+    free = len(state.instance.b) + len(state.instance.x_columns) + state.step_count
+    slot = legal & (jnp.arange(len(state._lp.b)) == free)
+    lp = state._lp._replace(
+        A=jnp.where(slot[:, None], cut, state._lp.A), b=jnp.where(slot, 1, state._lp.b)
+    )
+    basis, status = simplex.solve(lp, state._basis)
+    added = legal & (status == LPStatus.OPTIMAL)
+    bound = jnp.where(added, jnp.maximum(jnp.sum(lp.c * basis.z), state.bound), state.bound)
+    return lp, basis, jnp.where(legal, status, state.lp_status), bound, added
+
+
+def _snapshot(instance: Instance, lp: LP, basis: Basis, owners: Array) -> Snapshot:
+    cuts = lp.A[-len(owners) :]
+    lengths = jnp.sqrt(jnp.sum(cuts**2, axis=1, keepdims=True))
+    duals = simplex.all_duals(lp, basis)[-len(owners) :]
+    owned = owners == jnp.arange(len(instance.x_columns))[:, None]
+    row_duals = jnp.sum(jnp.where(owned, duals, 0), axis=1)
+    earlier = cuts / jnp.where(lengths > 0, lengths, 1)
+    return Snapshot(
+        lp.c, basis.z, instance.cover, instance.x_columns, instance.y_columns, row_duals, earlier
+    )
+
+
+def rollout(
+    env: CutEnv, policy: Callable[[State, Array], Array], key: Array
+) -> tuple[State, Array]:
+    """Play the episode of `env.init(key)` with `policy(state, key) -> action`.
+
+    Returns the last state and the bound after each of 0 to `horizon` steps.
+    """
+
+    def step(state: State, key: Array) -> tuple[State, Array]:
+        state = env.step(state, policy(state, key))
+        return state, state.bound
+
+    keys = jax.random.split(jax.random.fold_in(key, 2), env.horizon)
+    state, bounds = jax.lax.scan(step, env.init(key), keys)
+    return state, jnp.concatenate([state.initial_bound[None], bounds])

@@ -1,0 +1,54 @@
+"""What a policy knows about each candidate. None of it depends on `n`, `m` or the units of cost."""
+
+from jaxcover.hull import backend
+from jaxcover.hull.backend import Array
+from jaxcover.learn.candidates import KINDS, Candidates
+from jaxcover.relax.snapshot import Snapshot
+
+FEATURES = (
+    "violation",
+    "depth",
+    "parallelism",
+    "support",
+    "integer_support",
+    "orthogonality",
+    "row_dual",
+    "price",
+    "overlap",
+    *KINDS,
+)
+"""The columns of `default_features`. docs/learning.md defines them."""
+
+
+def default_features(snapshot: Snapshot, candidates: Candidates) -> Array:
+    """`(4 m, len(FEATURES))`, each between -1 and 1. Illegal candidates get zeros."""
+    xp = backend.namespace(candidates.a)
+    legal = candidates.legal
+
+    def share(part: Array, whole: Array) -> Array:
+        return part / xp.where(whole > 0, whole, 1)
+
+    def of_the_best(value: Array) -> Array:
+        return share(value, xp.max(xp.where(legal, value, 0)))
+
+    columns = xp.concatenate([snapshot.x_columns, snapshot.y_columns], axis=-1)
+    cut = xp.concatenate([candidates.a, candidates.b], axis=-1)
+    unit = share(cut, xp.sqrt(xp.sum(cut**2, axis=-1, keepdims=True)))
+    costs, used = snapshot.c[columns][:, None], (cut > 0).astype(cut.dtype)
+    exact = {"precision": "highest"} if backend.is_jax(cut) else {}
+    cosines = xp.matmul(unit, snapshot.earlier.T[columns], **exact)
+    cheapest = xp.min(xp.where(cut > 0, share(xp.maximum(costs, 0), cut), xp.inf), axis=-1)
+    ones = 1 + 0 * candidates.violation  # unlike ones_like, sharded with the batch under vmap
+    table = [
+        candidates.violation,
+        of_the_best(candidates.depth),
+        share(xp.sum(unit * costs, axis=-1), xp.sqrt(xp.sum(snapshot.c**2))),
+        xp.mean(used, axis=-1),
+        share(xp.sum(used[..., : candidates.a.shape[-1]], axis=-1), xp.sum(used, axis=-1)),
+        1 - xp.max(cosines, axis=-1),
+        share(snapshot.row_duals, xp.max(snapshot.row_duals))[:, None] * ones,
+        of_the_best(candidates.violation * xp.where(cheapest < xp.inf, cheapest, 0)),
+        xp.sum(unit**2 * (snapshot.point[columns] > 1e-5)[:, None], axis=-1),
+        *(ones * (xp.arange(len(KINDS)) == kind) for kind in range(len(KINDS))),
+    ]
+    return xp.where(legal[..., None], xp.stack(table, axis=-1), 0).reshape(-1, len(FEATURES))

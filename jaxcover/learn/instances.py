@@ -1,0 +1,104 @@
+"""The problems that episodes are played on."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from jaxcover.hull.backend import Array
+from jaxcover.hull.cover import Cover, require
+from jaxcover.relax.batch import Batch
+from jaxcover.relax.problem import Problem, Row
+from jaxcover.relax.tightening import one_sided
+
+MAX_COLUMNS = 2_000
+MAX_CONSTRAINTS = 10_000
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Instance:
+    """Minimise `c . z` with `A z >= b`, `0 <= z <= upper`, and `m` covering rows.
+
+    Attributes:
+        c, upper: `(columns,)`. A negative cost needs a finite upper bound.
+        A, b: `(constraints, columns)` and `(constraints,)`.
+        cover: the rows, with `r` of shape `(m,)`.
+        x_columns, y_columns: `(m, n)`, where each term's factors are in `z`.
+    """
+
+    c: Array
+    A: Array
+    b: Array
+    upper: Array
+    cover: Cover
+    x_columns: Array
+    y_columns: Array
+
+    @classmethod
+    def from_problem(cls, problem: Problem) -> "Instance":
+        """The same model, less its `offset`. Positive lower bounds become constraints."""
+        if not problem.rows:
+            raise ValueError("the problem has no covering row to cut")
+        check_size(len(problem.c), 2 * problem.A.shape[0] + len(problem.rows))
+        require("lower", problem.lower, problem.lower >= 0, ">= 0 in CutEnv")
+        bounded = (problem.c >= 0) | (problem.upper < np.inf)
+        require("c", problem.c, bounded, ">= 0 in CutEnv where a column has no upper bound")
+        A, b = one_sided(problem)
+        raised, batch = problem.lower > 0, Batch.of(problem)
+        A = sparse.vstack([-A, sparse.eye_array(len(raised), format="csr")[raised]]).toarray()
+        cover = Cover(batch.cover.r, batch.cover.u, batch.cover.delta)
+        b = np.concatenate([-b, problem.lower[raised]])
+        return cls(problem.c, A, b, problem.upper, cover, batch.x, batch.y)
+
+    def to_problem(self) -> Problem:
+        """One concrete instance as a `Problem`, for the HiGHS loop or the extended LP."""
+        x, y = np.asarray(self.x_columns), np.asarray(self.y_columns)
+        u = np.broadcast_to(np.inf if self.cover.u is None else self.cover.u, x.shape)
+        delta = np.broadcast_to(1.0 if self.cover.delta is None else self.cover.delta, x.shape)
+        upper, integer = np.array(self.upper, float), np.zeros(len(self.c), bool)
+        np.minimum.at(upper, x[u > 0], u[u > 0])
+        integer[x[u > 0]] = True
+        r = np.broadcast_to(self.cover.r, len(x))
+        rows = [Row(x[j, live], y[j, live], r[j], delta[j, live]) for j, live in enumerate(u > 0)]
+        return Problem(self.c, rows, A=self.A, A_lower=self.b, upper=upper, integer=integer)
+
+
+def check_size(columns: int, constraints: int) -> None:
+    """Refuse an LP that is too large to hold densely."""
+    if columns > MAX_COLUMNS or constraints > MAX_CONSTRAINTS:
+        raise ValueError(
+            f"CutEnv holds a dense LP of at most {MAX_COLUMNS:,} columns and {MAX_CONSTRAINTS:,} "
+            f"constraints, not {columns:,} and {constraints:,}: use cutting_planes(select=...)"
+        )
+
+
+def random_instance(key: Array, n: int, m: int) -> Instance:
+    """Cutting stock with `n` patterns and `m` orders, and random costs on both `x` and `y`.
+
+    Without costs on `x` one all-cap facet closes the whole gap, and there is nothing to learn.
+    """
+    sizes = [m, n, n * m, n, m, m]  # one draw compiles much faster than six
+    parts = jnp.split(jax.random.uniform(key, (sum(sizes),)), np.cumsum(sizes[:-1]))
+
+    def uniform(i: int, shape: tuple[int, ...], low: float, high: float) -> Array:
+        return low + (high - low) * parts[i].reshape(shape)
+
+    lengths = uniform(0, (m,), 0.08, 0.4)
+    # Room for two pieces of every order in all, so that the LP is feasible at any n and m.
+    stocks = jnp.maximum(1, 2.5 * lengths.sum() / n) * uniform(1, (n,), 0.8, 1.2)
+    u = jnp.floor(stocks / lengths[:, None])
+    knapsacks = jnp.pad(jnp.kron(jnp.eye(n), lengths), ((0, 0), (0, n)))
+    # Some orders are dear and some cheap, so that it matters which row is cut.
+    x_costs = 5 ** uniform(5, (m,), -1.0, 1.0) * uniform(2, (n, m), 0.5, 1.5)
+    return Instance(
+        c=jnp.concatenate([x_costs.ravel(), uniform(3, (n,), 1.0, 3.0)]),
+        A=-knapsacks,
+        b=-stocks,
+        upper=jnp.concatenate([u.T.ravel(), jnp.full(n, jnp.inf)]),
+        cover=Cover(uniform(4, (m,), 10.0, 100.0), u),
+        x_columns=jnp.arange(n * m).reshape(n, m).T,
+        y_columns=jnp.broadcast_to(n * m + jnp.arange(n), (m, n)),
+    )

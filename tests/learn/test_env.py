@@ -1,0 +1,183 @@
+import dataclasses
+import functools
+
+import highspy
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import linprog
+
+import jaxcover as jc
+from jaxcover import exact, relax
+from jaxcover.learn import FEATURES, CutEnv, LPStatus, baselines, random_instance, rollout, simplex
+from tests.support import small_problem
+
+
+def sometimes_degenerate(key, n, m):
+    """Half are full of ties: equal costs or none on x, equal stocks, whole demands."""
+    instance, kind = random_instance(key, n, m), jax.random.randint(key, (), 0, 4)
+    c = jnp.where(
+        kind == 0, 1.0, jnp.where(kind == 1, jnp.arange(len(instance.c)) >= n * m, instance.c)
+    )
+    cover = jc.Cover(jnp.where(kind < 2, 12.0, instance.cover.r), instance.cover.u)
+    return dataclasses.replace(instance, c=c, b=jnp.where(kind < 2, -1.0, instance.b), cover=cover)
+
+
+ENV = CutEnv(generator=sometimes_degenerate)
+
+
+def play(episodes):
+    def policy(state, key):
+        return jnp.where(
+            state.instance.A[0, 0] < -0.24, baselines.random(state, key), baselines.deepest(state)
+        )
+
+    return jax.jit(jax.vmap(functools.partial(rollout, ENV, policy)))(
+        jax.random.split(jax.random.key(0), episodes)
+    )
+
+
+def highs_bounds(c, A, b, upper, first):
+    """The LP's value with its first rows, and after each further one."""
+    lp = highspy.Highs()
+    lp.silent()
+    for option in ("primal_feasibility_tolerance", "dual_feasibility_tolerance"):
+        lp.setOptionValue(option, 1e-9)
+    lp.addCols(len(c), c, 0 * c, upper, 0, [], [], [])
+    A = sparse.csr_array(A)
+    for i, side in enumerate(b):
+        span = slice(A.indptr[i], A.indptr[i + 1])
+        lp.addRow(side, np.inf, span.stop - span.start, A.indices[span], A.data[span])
+        if i >= first - 1:
+            lp.run()
+            yield lp.getObjectiveValue()
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-6), ("float32", 1e-5)])
+def test_simplex_follows_highs_along_1000_episodes(dtype, tolerance):
+    with jax.enable_x64(dtype == "float64"):
+        states, bounds = play(1000)
+    assert (
+        bounds.dtype == dtype
+        and states.terminated.all()
+        and (states.lp_status == LPStatus.OPTIMAL).all()
+    )
+    lps = zip(*(np.asarray(part, float) for part in ENV.lp(states)), strict=True)
+    theirs = np.array([list(highs_bounds(*lp, first=10)) for lp in lps])
+    error = np.max(np.abs(np.asarray(bounds) - theirs) / np.maximum(theirs, 1))
+    print(f"largest relative error in {dtype}: {error:.1e}")
+    assert error <= tolerance and np.mean(theirs[:, -1] > theirs[:, 0]) > 0.9
+
+
+@pytest.mark.parametrize("bland_after", [None, 0])
+def test_simplex_solves_the_dual_of_beales_cycling_example(x64, bland_after):
+    A = np.array([[0.25, -60, -0.04, 9], [0.5, -90, -0.02, 3], [0, 0, 1, 0]]).T
+    lp = simplex.LP(*map(jnp.array, ([0.0, 0, 1], A, [0.75, -150, 0.02, -6], [np.inf] * 3)))
+    basis, status = simplex.solve(lp, simplex.start(lp), bland_after=bland_after)
+    assert status == LPStatus.OPTIMAL
+    assert lp.c @ basis.z == pytest.approx(linprog(lp.c, -lp.A, -lp.b).fun)
+    assert simplex.solve(lp, simplex.start(lp), max_pivots=1)[1] == LPStatus.FAILED
+    tight = lp._replace(upper=jnp.full(3, 0.01))
+    assert simplex.solve(tight, simplex.start(tight))[1] == LPStatus.INFEASIBLE
+
+
+@pytest.fixture(scope="module")
+def small():
+    problem = small_problem(1)
+    env = CutEnv.from_problem(problem, horizon=40)
+    return problem, env, env.init(jax.random.key(0))
+
+
+def test_users_problem_reaches_the_extended_bound_with_valid_cuts(small):
+    problem, env, state = small
+    rows, earned = [exact.Row(row.r, problem.upper[row.x], row.delta) for row in problem.rows], 0
+    while not state.terminated:
+        pool = jax.device_get(state.candidates)
+        assert all(rows[j].is_valid(pool.a[j, i], pool.b[j, i]) for j, i in np.ndindex(2, 4))
+        assert (
+            state.observation.shape == (8, len(FEATURES))
+            and jnp.abs(state.observation).max() <= 1 + 1e-5
+        )
+        state = env.step(state, baselines.deepest(state))
+        earned += state.reward
+    assert state.bound == pytest.approx(relax.solve(relax.extended_form(problem)).bound, rel=1e-3)
+    assert earned == pytest.approx(float(state.bound - state.initial_bound), rel=1e-5)
+
+    again = env.step(state, jnp.argmax(state.legal_action_mask))
+    jax.tree.map(np.testing.assert_array_equal, again, dataclasses.replace(state, reward=0))
+
+
+@pytest.mark.parametrize("action", [-1, 8, 10**6])
+def test_illegal_action_only_spends_the_step(small, action):
+    _, env, state = small
+    after = env.step(state, jnp.array(action, "int32"))
+    assert (after.reward, after.bound, after.step_count, after.terminated) == (
+        0,
+        state.bound,
+        1,
+        False,
+    )
+    jax.tree.map(np.testing.assert_array_equal, env.lp(after), env.lp(state))
+
+
+def test_lookahead_sees_what_each_step_gives(small):
+    _, env, state = small
+    bounds = np.array(
+        [env.step(state, jnp.array(a, "int32")).bound for a in range(env.num_actions)]
+    )
+    np.testing.assert_allclose(jax.jit(baselines.bounds_ahead)(state), bounds, rtol=1e-5)
+    for policy in (baselines.random, baselines.most_violated, baselines.weighted_score):
+        assert state.legal_action_mask[policy(state, jax.random.key(1))]
+
+
+def test_features_mean_what_they_say(small):
+    _, env, state = small
+    state = env.step(state, baselines.deepest(state))
+    action = baselines.deepest(state)
+    c, A, _, _ = map(np.asarray, env.lp(env.step(state, action)))
+    first = len(state.instance.b)
+    cut, earlier, z = A[first + 3], A[first : first + 3], np.asarray(state.snapshot.point)
+    unit = cut / np.linalg.norm(cut)
+    expected = {
+        "violation": 1 - cut @ z,
+        "depth": 1,
+        "parallelism": unit @ c / np.linalg.norm(c),
+        "support": np.count_nonzero(cut) / 6,
+        "orthogonality": 1 - np.max(earlier @ unit / np.linalg.norm(earlier, axis=1)),
+    }
+    for name, value in expected.items():
+        assert state.observation[action, FEATURES.index(name)] == pytest.approx(value, abs=1e-5)
+
+
+def test_features_and_reward_can_be_swapped_and_nothing_calls_the_host():
+    env = CutEnv(
+        2,
+        2,
+        3,
+        features=lambda _, pool: pool.depth.reshape(-1, 1),
+        reward=lambda before, after: -1.0,
+    )
+    state = jax.eval_shape(env.init, jax.random.key(0))
+    assert state.observation.shape == (8, 1) and "callback" not in str(
+        jax.make_jaxpr(env.step)(state, 0)
+    )
+    with pytest.raises(ValueError, match=r"use jax\.vmap"):
+        jax.eval_shape(env.step, state, jnp.zeros(2, int))
+
+
+def test_infeasible_problem_ends_at_once(small):
+    problem = small[0]
+    state = CutEnv.from_problem(problem.replace(A_lower=-np.inf, A_upper=0.1)).init(
+        jax.random.key(0)
+    )
+    assert (
+        state.terminated
+        and state.lp_status == LPStatus.INFEASIBLE
+        and not state.legal_action_mask.any()
+    )
+    with pytest.raises(ValueError, match="no upper bound"):
+        CutEnv.from_problem(problem.replace(c=-problem.c))
+    with pytest.raises(ValueError, match="at most 2,000 columns"):
+        CutEnv(n=100, m=100)
