@@ -110,7 +110,15 @@ def minimize_on_host(cover: Cover, c: Array, d: Array) -> Minimum:
 def _call(task: str, like: Array, inputs: list[Array], outputs: list[tuple[Any, Any]]) -> Any:
     jax = backend.optional_jax()
     call = jax.ffi.ffi_call(_TARGET, [jax.ShapeDtypeStruct(*output) for output in outputs])
-    return call(*inputs, task=np.int32(_TASKS[task]), n=np.int64(like.shape[-1]))
+    # Under shard_map, a foreign call does not work out which values differ between devices.
+    axes = {axis for value in inputs for axis in jax.typeof(value).manual_axis_type.varying}
+
+    def varying(value: Array) -> Array:
+        missing = tuple(axes - jax.typeof(value).manual_axis_type.varying)
+        return jax.lax.pcast(value, missing, to="varying") if missing else value
+
+    results = call(*map(varying, inputs), task=np.int32(_TASKS[task]), n=np.int64(like.shape[-1]))
+    return [varying(value) for value in results]
 
 
 def separate_in_xla(cover: Cover, x: Array, y: Array, tol: Array, rule: str) -> Cut:

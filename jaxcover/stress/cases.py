@@ -1,0 +1,59 @@
+"""A failing row as a small file that can be replayed."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcover import files, records
+from jaxcover.hull.api import separate
+from jaxcover.hull.cover import Cover
+from jaxcover.stress.checks import Separator, answer
+from jaxcover.stress.families import FAMILIES, Sample
+from jaxcover.stress.verdict import faults
+
+VERSION = 1
+_PER_TERM = ("u", "delta", "x", "y", "c", "d")
+
+
+def save(
+    path: files.PathLike, sample: Sample, rule: str, found: list[str], seed: int, number: int
+) -> None:
+    """Numbers are written in full, so they read back bit for bit. An infinite `u` is null."""
+    data = {
+        name: [None if v == math.inf else v for v in getattr(sample, name).tolist()]
+        for name in _PER_TERM
+    }
+    about = {"seed": seed, "row": number, "family": FAMILIES[sample.family], "faults": found}
+    fields = {**about, "dtype": sample.x.dtype.name, "rule": rule, "r": float(sample.r), **data}
+    records.save(path, "stress-case", VERSION, fields)
+
+
+def _parse(record: dict[str, Any]) -> tuple[Sample, str]:
+    if record["dtype"] not in ("float32", "float64") or record["rule"] not in (
+        "violation",
+        "deepest",
+    ):
+        raise ValueError(f"unknown dtype {record['dtype']!r} or rule {record['rule']!r}")
+    r = np.array(float(record["r"]), record["dtype"])
+    data = {
+        name: np.array([math.inf if v is None else v for v in record[name]], r.dtype)
+        for name in _PER_TERM
+    }
+    if {value.shape for value in data.values()} != {(max(len(data["u"]), 1),)}:
+        raise ValueError("u, delta, x, y, c and d must be lists of one length")
+    if not np.isfinite([data[name] for name in "xycd"]).all():
+        raise ValueError("x, y, c and d must be finite")
+    Cover(r, data["u"], data["delta"])
+    return Sample(family=np.int32(0), r=r, **data, inside=np.False_), record["rule"]
+
+
+def replay(path: files.PathLike, separator: Separator = separate) -> list[str]:
+    """Run a saved case again, and return its faults: none, if it now passes."""
+    sample, rule = records.load(path, "stress-case", VERSION, _parse)
+    with jax.enable_x64(True):
+        said = jax.jit(lambda rows: answer(rows, separator, rule))(
+            jax.tree.map(lambda v: v[None], sample)
+        )
+    return faults(sample, jax.tree.map(lambda v: np.asarray(v)[0], said), rule)

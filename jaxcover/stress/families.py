@@ -1,0 +1,134 @@
+"""Rows aimed at the weak spots. A row depends on the seed and its own number alone."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcover.hull.backend import Array
+
+FAMILIES = (
+    "generic",
+    "ties",
+    "vertices",
+    "near_facet",
+    "zeros",
+    "subnormals",
+    "magnitudes",
+    "off_box",
+)
+GENERIC, TIES, VERTICES, NEAR_FACET, ZEROS, SUBNORMALS, MAGNITUDES, OFF_BOX = range(len(FAMILIES))
+
+
+class Sample(NamedTuple):
+    """Rows, a point for each, and costs for `minimize`."""
+
+    family: Array
+    r: Array
+    u: Array
+    delta: Array
+    x: Array
+    y: Array
+    c: Array
+    d: Array
+    inside: Array
+    """Whether the point was built as a convex combination of feasible points."""
+
+
+def _mix(z: Array) -> Array:
+    """The output function of SplitMix64."""
+    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> 31)
+
+
+def _uniforms(seed: Array, number: Array, count: int, size: int) -> Array:
+    """`(count, size)` in (0, 1). On a CPU, `jax.random` would cost more than all the checks."""
+    step = np.uint64(0x9E3779B97F4A7C15)
+    start = _mix(_mix(seed.astype("uint64") + step) + number.astype("uint64") * step)
+    words = _mix(start + jnp.arange(count * size, dtype="uint64").reshape(count, size) * step)
+    return ((words >> 41).astype("int32").astype("float32") + 0.5) * 2.0**-23
+
+
+def draw(seed: Array, number: Array, n: int, dtype: Any) -> Sample:
+    """Row `number` of the seed's stream. Needs x64, also for float32 rows."""
+    table = jax.lax.optimization_barrier(_uniforms(seed, number, 6, n + 2)).astype(dtype)
+    (dice, size, along, height, weight, price), row = table[:, :n], table[:, n:].ravel()
+    info = jnp.finfo(dtype)
+
+    def again(p: Array, step: int = 1) -> Array:
+        """Another, coarser uniform number from the later digits of this one."""
+        return p * 128.0**step - jnp.floor(p * 128.0**step)
+
+    def decades(p: Array, span: Array) -> Array:
+        return jnp.exp(((2 * p - 1) * span * 2.302585).astype("float32")).astype(dtype)
+
+    family = (row[0] * len(FAMILIES)).astype("int32")
+    # Any family can have any kind of data: plain, weighted, of extreme size, with odd bounds.
+    span = jnp.where((family == MAGNITUDES) | (row[1] < 0.1), 12, 2)
+    r = jnp.where(row[2] < 0.3, jnp.ceil(100 * row[3]), decades(row[3], span))
+    delta = jnp.where(row[4] < 0.5, 1, decades(weight, span))
+    u = jnp.ceil(size * jnp.where(row[5] < 0.25, 3, 50))
+    odd = jnp.where(dice < 0.1, 0, jnp.where(dice < 0.2, jnp.inf, jnp.ceil(decades(size, 6) * 1e6)))
+    u = jnp.where((row[6] < 0.4) & (dice < 0.3), odd, jnp.where(row[6] > 0.95, jnp.inf, u))
+    # Mostly padding leaves a row small enough to try every facet of.
+    u = jnp.where((row[7] < 0.15) & (jnp.arange(n) >= 1 + (20 * row[7]).astype("int32")), 0, u)
+    need, top = r / delta, jnp.minimum(u, jnp.where(row[8] < 0.3, 1e5, 60))
+    k = jnp.ceil(along * top)
+
+    # Each term has a share of the right side, and the shares sum to about one.
+    share = jnp.where(top > 0, height**3, 0)
+    share /= jnp.maximum(share.sum(), info.tiny)
+    whole = jnp.maximum(k, 1)
+    x, y = along * top * again(dice) * share * 4, need / whole * share * 3 * row[9]
+    x = jnp.minimum(x, top)
+
+    def where(test: Array, new_x: Array, new_y: Array) -> tuple[Array, Array]:
+        return jnp.where(test, new_x, x), jnp.where(test, new_y, y)
+
+    power = 1 / (1 << jnp.ceil(8 * height).astype("int32")).astype(dtype)
+    x, y = where(family == TIES, k * power, need / whole * power)
+    active = jnp.arange(n) == jnp.argmax(share)
+    resting = jnp.where(again(dice) < 0.5, top, 0)
+    x, y = where(
+        family == VERTICES,
+        jnp.where(active, k, resting),
+        jnp.where(active & (k > 0), need / whole, 0),
+    )
+    # A mixture of vertices with one term each lies on a facet, or inside it by `nudge`.
+    nudge = 1 + jnp.sign(row[10] - 0.5) * decades(row[11], 7) * 1e-8
+    x, y = where(
+        family == NEAR_FACET, jnp.minimum(k * share * nudge, top), need / whole * share * nudge
+    )
+    x, y = where(family == ZEROS, x * (again(dice, 2) < 0.6), y * (again(price, 2) < 0.4))
+    x, y = where(
+        (family == MAGNITUDES) & (again(dice, 2) < 0.5),
+        jnp.minimum(decades(along, 12), u),
+        decades(height, 12),
+    )
+    # Built from bits, because arithmetic on this device may flush them.
+    bits = (again(weight) * 2**23 + 1).astype(f"uint{info.bits}")
+    small = jax.lax.bitcast_convert_type(bits, dtype)
+    x, y = where(
+        (family == SUBNORMALS) & (again(dice, 2) < 0.5),
+        jnp.where((dice < 0.7) & (u > 0), small, x),
+        jnp.where(dice > 0.3, small, y),
+    )
+    step, side = decades(again(weight), 7) * decades(row[11], 3) * 1e-9, again(price, 2)
+    off_x = jnp.where(
+        side < 0.1, -step, jnp.where((side < 0.2) & (u < jnp.inf), u * (1 + step) + step, x)
+    )
+    x, y = where(family == OFF_BOX, off_x, jnp.where(side > 0.9, -step, y))
+
+    c = decades(price, span) * jnp.where(
+        again(size) < 0.1,
+        0,
+        jnp.where((again(size) < 0.25) & ((u < jnp.inf) | (row[9] < 0.1)), -1, 1),
+    )
+    d = decades(again(price), span) * jnp.where(
+        again(height) < 0.02, 0, jnp.where((again(height) > 0.99) & (row[10] < 0.2), -1, 1)
+    )
+    mixture = (family == VERTICES) | ((family == NEAR_FACET) & (nudge >= 1))
+    values = (value.astype(dtype) for value in (r, u, delta, x, y, c, d))
+    return Sample(family, *values, mixture & (top > 0).any())  # type: ignore[call-arg]

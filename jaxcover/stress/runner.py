@@ -1,0 +1,161 @@
+"""Run chunk after chunk, keep the totals, and save what fails."""
+
+import dataclasses
+import numbers
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Literal
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from jaxcover import files
+from jaxcover.hull.api import separate
+from jaxcover.stress import cases, chunk
+from jaxcover.stress.checks import Separator
+from jaxcover.stress.report import Report, environment
+from jaxcover.stress.verdict import faults
+
+MAX_TERMS = 4_096
+MAX_CHUNK_TERMS = 2**26
+_MAX_CASES = 20  # files from one process
+_SAVE_EVERY = 5.0  # seconds
+
+
+def run(
+    rows: int,
+    seed: int = 0,
+    *,
+    terms: int = 16,
+    dtype: Literal["both", "float32", "float64"] = "both",
+    separator: Separator = separate,
+    chunk_size: int | None = None,
+    max_failures: int = 100,
+    cases_folder: files.PathLike = "stress-failures",
+    report: files.PathLike | None = None,
+    callback: Callable[[Report], None] | None = None,
+) -> Report:
+    """Check `rows` random rows on every device that JAX has, also across `jax.distributed`.
+
+    Args:
+        seed: it alone decides the rows, with `terms` and `dtype`.
+        separator: tested in place of `separate`. It is called under `jit` on a batch, as
+            `separator(cover, x, y, rule=rule)`, and returns something with the fields of `Cut`.
+        chunk_size: rows that each device holds at a time.
+        max_failures: stop early once there are this many, since exact checks are slow.
+        cases_folder: where failing rows are saved. It is made at the first failure.
+        report: a file to save progress to, also on Ctrl-C. If it exists, the run goes on from it.
+        callback: gets the report after each chunk.
+    """
+    for name, value, least, most in (
+        ("rows", rows, 1, 2**53),
+        ("seed", seed, 0, 2**53),
+        ("terms", terms, 1, MAX_TERMS),
+        ("max_failures", max_failures, 1, 2**53),
+    ):
+        _require(name, value, least, most)
+    chunk_size = max(2**19 // terms, 1) if chunk_size is None else chunk_size
+    _require("chunk_size", chunk_size, 1, MAX_CHUNK_TERMS // terms)
+    if dtype not in ("both", "float32", "float64"):
+        raise ValueError(f"dtype must be 'both', 'float32' or 'float64', not {dtype!r}")
+    state = Report(
+        seed=int(seed),
+        terms=int(terms),
+        dtypes=("float32", "float64") if dtype == "both" else (dtype,),
+        separator=getattr(separator, "__qualname__", type(separator).__name__),
+        stream=chunk.STREAM,
+        environment=environment(),
+    )
+    path = report if jax.process_index() == 0 else None
+    if path is not None:
+        files.check_writable(path)
+        state = _resumed(path, state) if Path(path).exists() else state
+    devices = jax.device_count()
+    periods = -(-min(chunk_size, -(-rows // devices)) // chunk.PERIOD)
+
+    started, saved = time.monotonic() - state.seconds, time.monotonic()
+    try:
+        with jax.enable_x64(True):
+            state = _added(
+                dataclasses.replace(state, rows=0, exact_rows=0, suspects=0, failures=0),
+                _counts(state),
+            )
+            while state.rows < rows and state.failures < max_failures:
+                stop = min(
+                    rows, state.rows - state.rows % chunk.PERIOD + devices * periods * chunk.PERIOD
+                )
+                step = _step(state, stop, periods, separator, Path(cases_folder), max_failures)
+                state = dataclasses.replace(step, seconds=time.monotonic() - started)
+                if callback:
+                    callback(state)
+                if path is not None and time.monotonic() - saved > _SAVE_EVERY:
+                    state.save(path)
+                    saved = time.monotonic()
+    finally:
+        if path is not None:
+            state.save(path)
+    return state
+
+
+def _require(name: str, value: int, least: int, most: int) -> None:
+    if not (isinstance(value, numbers.Integral) and least <= value <= most):
+        raise ValueError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
+
+
+_COUNTS = ("rows", "exact_rows", "suspects", "failures")
+
+
+def _counts(state: Report) -> list[int]:
+    return [getattr(state, name) for name in _COUNTS]
+
+
+def _added(state: Report, counts: list[int]) -> Report:
+    """The report with every process's counts added."""
+    if jax.process_count() > 1:
+        counts = multihost_utils.process_allgather(np.array(counts, "int64")).sum(axis=0).tolist()
+    return dataclasses.replace(
+        state, **{name: getattr(state, name) + n for name, n in zip(_COUNTS, counts, strict=True)}
+    )
+
+
+def _resumed(path: files.PathLike, fresh: Report) -> Report:
+    old = Report.load(path)
+    for name in ("seed", "terms", "dtypes", "separator", "stream"):
+        if getattr(old, name) != getattr(fresh, name):
+            raise ValueError(
+                f"{path} is a run with {name} = {getattr(old, name)}, not {getattr(fresh, name)}: "
+                "use the same settings, or another file"
+            )
+    for name in ("device", "kernel", "jaxcover", "jaxlib"):  # else it would vouch for untested code
+        if old.environment.get(name) != fresh.environment[name]:
+            raise ValueError(
+                f"{path} is a run with {name} {old.environment.get(name)}, not "
+                f"{fresh.environment[name]}: use another file"
+            )
+    return old
+
+
+def _step(
+    state: Report, stop: int, periods: int, separator: Separator, folder: Path, max_failures: int
+) -> Report:
+    exact_rows = suspects = failures = 0
+    saved = list(state.cases)
+    for row in chunk.check(
+        state.seed, state.rows, stop, periods, state.terms, state.dtypes, separator
+    ):
+        exact_rows, suspects = exact_rows + 1, suspects + row.suspect
+        if found := faults(row.sample, row.said, row.rule):
+            failures += 1
+            if len(saved) < _MAX_CASES:
+                folder.mkdir(parents=True, exist_ok=True)
+                name = f"seed{state.seed}-n{state.terms}-{row.sample.x.dtype}-row{row.number}"
+                saved.append(str(folder / f"{name}.json"))
+                cases.save(saved[-1], row.sample, row.rule, found, state.seed, row.number)
+            if state.failures + failures >= max_failures:
+                break
+    new_rows = stop - state.rows if jax.process_index() == 0 else 0
+    return _added(
+        dataclasses.replace(state, cases=tuple(saved)), [new_rows, exact_rows, suspects, failures]
+    )

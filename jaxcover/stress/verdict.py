@@ -1,0 +1,144 @@
+"""The last word on one row, in exact rationals."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from jaxcover import exact
+from jaxcover.hull.precision import DEFAULT_TOL, precision
+from jaxcover.hull.status import Status
+from jaxcover.stress.checks import Answers, slack
+from jaxcover.stress.families import Sample
+
+_MAX_FACETS = 300  # to try them all; in larger rows the deepest meets its neighbours only
+
+
+def _fractions(values: np.ndarray) -> list[Fraction]:
+    return list(map(Fraction, np.ravel(values).tolist()))
+
+
+def faults(sample: Sample, said: Answers, rule: str) -> list[str]:
+    """What is wrong with the answers for this row: nothing, if the list is empty."""
+    row = exact.Row(sample.r, sample.u, sample.delta)
+    room = Fraction(slack(sample.x.dtype, len(sample.x)))
+    return [*_cut_faults(row, sample, said, rule, room), *_minimum_faults(row, sample, said, room)]
+
+
+def _cut_faults(
+    row: exact.Row, sample: Sample, said: Answers, rule: str, room: Fraction
+) -> list[str]:
+    if not np.isfinite([*said.a, *said.b, said.rhs, said.violation]).all():
+        return ["the cut is not finite"]
+    found = []
+    if not row.is_valid(said.a, said.b, said.rhs):
+        found.append("the cut removes a feasible point")
+    x, y, a, b, (rhs,), (violation,) = map(
+        _fractions, (sample.x, sample.y, said.a, said.b, said.rhs, said.violation)
+    )
+    terms = [p * q for p, q in zip(a + b, x + y, strict=True)]
+    if abs(rhs - sum(terms) - violation) > room * (1 + sum(map(abs, terms))):
+        found.append("violation is not rhs - a . x - b . y")
+
+    limits, tol = precision(sample.x.dtype), Fraction(DEFAULT_TOL)
+    past = [
+        (v - u, u > limits.max_index and u * room)
+        for v, u in zip(x, row.u, strict=True)
+        if u is not None
+    ]
+    surely, perhaps = (
+        max([-min(x + y), *(amount - blur * keep for amount, blur in past)]) for keep in (1, 0)
+    )
+    if said.status == Status.OUT_OF_BOUNDS:
+        wrong = perhaps < tol * (1 - room) or violation < surely * (1 - room)
+        return found + ["the cut is not the most violated bound"] * wrong
+    if said.status > Status.VIOLATED or surely > tol * (1 + room):
+        return [*found, f"the status {int(said.status)} is wrong"]
+
+    # Past the dtype's largest index a term counts as unbounded.
+    row = exact.Row(
+        row.r, [None if u is None or u > limits.max_index else u for u in row.u], row.delta
+    )
+    k = said.k.tolist()
+    if any(
+        index < 1 or (u is not None and index > u + 1) for index, u in zip(k, row.u, strict=True)
+    ):
+        return [*found, "k is out of range"]
+    true_a, true_b = row.facet(k)
+    if any(
+        abs(ours - true) > room * true for ours, true in zip(a + b, true_a + true_b, strict=True)
+    ):
+        found.append("a and b are not those of facet k")
+    noisy = min(x + y) < 0
+    x, y = [max(v, Fraction(0)) for v in x], [max(v, Fraction(0)) for v in y]
+    best, most = row.most_violated(x, y)
+    # Terms with no best index in reach are held only to half of the violation.
+    reach = [
+        min(index or math.inf, int(limits.max_index)) if u is None else index
+        for index, u in zip(best, row.u, strict=True)
+    ]
+    loose = any(
+        u is None and (index == limits.max_index or w <= 0)
+        for index, u, w in zip(reach, row.u, y, strict=True)
+    )
+    most, error = row.violation(reach, x, y), room * (1 + abs(most))  # type: ignore[arg-type]
+    violated = said.status == Status.VIOLATED
+    if not noisy and (most < tol - error if violated else most > tol + error):
+        found.append(f"the status {int(said.status)} is wrong")
+    if violated and rule == "deepest":
+        if not noisy and _deeper_exists(row, k, [k if loose else reach], x, y, room):  # type: ignore[list-item]
+            found.append("another facet is deeper")
+    elif (
+        not (noisy and loose)
+        and row.violation(k, x, y) < (min(most, most / 2) if loose else most) - error
+    ):
+        found.append("another facet is more violated")
+    return found
+
+
+def _deeper_exists(
+    row: exact.Row,
+    k: list[int],
+    rivals: list[list[int]],
+    x: list[Fraction],
+    y: list[Fraction],
+    room: Fraction,
+) -> bool:
+    if not any(u != 0 for u in row.u):
+        return False
+    if math.prod(math.inf if u is None else u + 1 for u in row.u) <= _MAX_FACETS:
+        rivals = [list(row.deepest(x, y)[0])]
+    else:
+        steps = ((i, k[i] + step) for i in range(len(k)) for step in (-1, 1))
+        rivals += [
+            [*k[:i], j, *k[i + 1 :]]
+            for i, j in steps
+            if 1 <= j <= (2**23 if (u := row.u[i]) is None else u + 1)
+        ]
+    a, b = row.facet(k)
+    ours = (max(row.violation(k, x, y), Fraction(0)) + 4 * room) ** 2 / sum(v * v for v in a + b)
+    return any(
+        (theirs := row.violation(rival, x, y)) > 4 * room
+        and row.squared_depth(rival, x, y) * (1 - 4 * room / theirs) ** 2 > ours
+        for rival in rivals
+    )
+
+
+def _minimum_faults(row: exact.Row, sample: Sample, said: Answers, room: Fraction) -> list[str]:
+    status, value = row.minimize(sample.c, sample.d)
+    if said.best_status != Status[status]:
+        return [f"minimize should say {status}"]
+    if value is None:
+        return []
+    if not np.isfinite([said.best_value, *said.best_x, *said.best_y]).all() or not row.is_feasible(
+        said.best_x, said.best_y
+    ):
+        return ["minimize gave a point outside the set"]
+    costs, point = (
+        _fractions(np.r_[sample.c, sample.d]),
+        _fractions(np.r_[said.best_x, said.best_y]),
+    )
+    parts = [p * q for p, q in zip(costs, point, strict=True)]
+    claims = [*_fractions(said.best_value), *[sum(parts, Fraction(0))] * (status == "OPTIMAL")]
+    wrong = any(abs(claim - value) > room * sum(map(abs, parts)) for claim in claims)
+    return ["minimize missed the minimum"] * wrong

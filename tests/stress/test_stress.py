@@ -1,0 +1,204 @@
+import dataclasses
+import functools
+import json
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcover as jc
+from jaxcover import stress
+from jaxcover.cli.main import main
+from jaxcover.stress import checks, chunk, families, verdict
+from tests.stress import broken
+from tests.support import ROOT
+
+
+@functools.cache
+def rows(dtype):
+    with jax.enable_x64(True):
+        return jax.jit(jax.vmap(lambda number: families.draw(jnp.int64(3), number, 6, dtype)))(
+            jnp.arange(4000)
+        )
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_families_reach_the_weak_spots(x64, dtype):
+    sample = rows(dtype)
+    cut = jc.separate(jc.Cover(sample.r, sample.u, sample.delta), sample.x, sample.y)
+    _, r, u, delta, x, y, *_ = jax.device_get(sample)
+    with np.errstate(all="ignore"):
+        root = np.sqrt(r[:, None] / delta * x / y)
+        ties = (root > 1) & (np.abs(root - np.round(root)) < 1e-5)
+    subnormal = (y > 0) & (y < np.finfo(dtype).tiny)
+    close = [(side * cut.violation > 0) & (side * cut.violation < 1e-4) for side in (1, -1)]
+    for spot in (
+        ties,
+        subnormal,
+        *close,
+        u == 0,
+        u == np.inf,
+        (u > 2**31) & (u < np.inf),
+        r > 1e10,
+        r < 1e-10,
+        x < 0,
+        x > u,
+    ):
+        assert np.sum(spot) >= 10
+
+
+@pytest.mark.parametrize(
+    ("separator", "rule", "check", "fault"),
+    [
+        (broken.index_off_by_one, "violation", "neighbours", "another facet is more violated"),
+        (broken.wrong_cap, "violation", "validity", "the cut removes a feasible point"),
+        (broken.wrong_cap, "violation", "hull", "the cut removes a feasible point"),
+        (broken.wrong_cap, "violation", "coefficients", "a and b are not those of facet k"),
+        (broken.rounded_down, "violation", "validity", "the cut removes a feasible point"),
+        (broken.never_deepest, "deepest", "neighbours", "another facet is deeper"),
+    ],
+)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_broken_separator_is_caught_on_the_device_and_confirmed(
+    x64, dtype, separator, rule, check, fault
+):
+    said, tripped = answers(dtype, separator, rule)
+    assert tripped[check].sum() > 20
+    some = (
+        jax.tree.map(lambda v, i=i: v[i], (jax.device_get(rows(dtype)), said))
+        for i in np.flatnonzero(tripped[check])[:10]
+    )
+    assert any(fault in verdict.faults(*row, rule) for row in some)
+
+
+@functools.cache
+def answers(dtype, separator, rule):
+    said = jax.jit(checks.answer, static_argnums=(1, 2))(rows(dtype), separator, rule)
+    return jax.device_get((said, suspects(rows(dtype), said, rule)))
+
+
+suspects = jax.jit(checks.suspects, static_argnums=2)
+
+
+@pytest.mark.parametrize(
+    ("field", "change", "check"),
+    [
+        ("best_y", 0.999, "minimize"),
+        ("best_value", 1.01, "minimize"),
+        ("best_status", 0, "minimize"),
+        ("violation", 1.01, "report"),
+        ("status", 0, "report"),
+        ("a", np.nan, "validity"),
+    ],
+)
+def test_wrong_answer_is_caught(x64, field, change, check):
+    said, tripped = answers("float32", jc.separate, "violation")
+    assert not any(found.any() for found in tripped.values())
+    said = said._replace(**{field: getattr(said, field) * change})
+    caught = np.flatnonzero(suspects(rows("float32"), said, "violation")[check])
+    assert len(caught) > 500
+    assert verdict.faults(
+        *jax.tree.map(lambda v: np.asarray(v)[caught[0]], (rows("float32"), said)), "violation"
+    )
+
+
+def test_clean_run_is_the_same_when_interrupted_and_resumed(tmp_path):
+    run = functools.partial(
+        stress.run, 70_001, 5, terms=4, chunk_size=8192, cases_folder=tmp_path / "cases"
+    )
+    whole = run()
+    assert (whole.rows, whole.exact_rows, whole.failures, whole.dtypes) == (
+        70_001,
+        257,
+        0,
+        ("float32", "float64"),
+    )
+
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(report=tmp_path / "report.json", callback=interrupt)
+    assert stress.Report.load(tmp_path / "report.json").rows == 8192
+    resumed = run(report=tmp_path / "report.json")
+    assert dataclasses.asdict(resumed) | {"seconds": 0} == dataclasses.asdict(whole) | {
+        "seconds": 0
+    }
+    assert not (tmp_path / "cases").exists()
+    with pytest.raises(ValueError, match="seed = 5, not 6"):
+        stress.run(10, 6, report=tmp_path / "report.json")
+
+
+def test_every_row_belongs_to_one_variant():
+    for dtypes in (("float32",), ("float32", "float64")):
+        variants = chunk.variants(dtypes)
+        assert sorted(p for v in variants for p in v.residues) == list(range(chunk.PERIOD))
+        assert len({v[:2] for v in variants if v.residues}) == 2 * len(dtypes)
+
+
+def test_stored_files_still_open():
+    assert stress.Report.load(ROOT / "tests/data/stress-report-v1.json").rows == 300
+    case = ROOT / "tests/data/stress-case-v1.json"
+    assert stress.replay(case) == [] and "the cut removes a feasible point" in stress.replay(
+        case, broken.wrong_cap
+    )
+
+
+def test_two_processes_find_what_one_finds_and_a_case_replays(tmp_path, capsys):
+    """Chunk sizes and device counts differ too. The broken separator makes the rows visible."""
+    separator = ["--separator", "tests.stress.broken:wrong_cap", "--json"]
+    words = [
+        "stress",
+        "--rows",
+        "333",
+        "--terms",
+        "3",
+        "--dtype",
+        "float32",
+        "--max-failures",
+        "999",
+        *separator,
+    ]
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        cluster = [
+            "--coordinator",
+            f"127.0.0.1:{probe.getsockname()[1]}",
+            "--processes",
+            "2",
+            "--chunk-size",
+            "50",
+        ]
+    command = [sys.executable, "-m", "jaxcover", *words, *cluster, "--cases", str(tmp_path / "two")]
+    processes = [
+        subprocess.Popen([*command, "--process-id", i], stdout=subprocess.PIPE, cwd=ROOT)
+        for i in "01"
+    ]
+    try:
+        assert main([*words, "--cases", str(tmp_path / "one")]) == 1
+        alone = json.loads(capsys.readouterr().out)
+        together = [json.loads(process.communicate(timeout=200)[0]) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert (
+        alone["rows"] == 333
+        and alone["failures"] > 20
+        and [p.returncode for p in processes] == [1, 1]
+    )
+    for report in together:
+        assert report["processes"] == 2
+        assert all(
+            report[key] == alone[key] for key in ("rows", "exact_rows", "suspects", "failures")
+        )
+    both = [
+        path for path in (tmp_path / "one").iterdir() if (tmp_path / "two" / path.name).exists()
+    ]
+    assert both and all(
+        path.read_text() == (tmp_path / "two" / path.name).read_text() for path in both
+    )
+    assert main(["stress", "--replay", str(both[0]), *separator]) == 1
