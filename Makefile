@@ -7,9 +7,10 @@ SOURCES := pyproject.toml setup.py $(wildcard jaxcover/hull/native/*.h jaxcover/
 demo: .venv/installed
 	$(BIN)/python experiments/demo.py
 
-# The second run holds the array kernels to the same checks as the native one.
+# Compiling takes most of the first run's time, so there XLA does not optimise. The second
+# run holds the array kernels, fully optimised, to the same exact checks as the native one.
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/pytest -q -n 2 --dist loadfile
 	JAXCOVER_KERNEL=array $(BIN)/pytest -q -n 2 tests/hull/test_separation.py \
 		tests/hull/test_minimize.py tests/hull/test_deepest.py tests/hull/test_transforms.py
 

@@ -175,9 +175,13 @@ class Row:
         c, d = _vector(c), _vector(d)
         if all(bound == 0 for bound in self.u):
             return Optimum("INFEASIBLE", None)
-        if min(d) < 0 or any(cost < 0 and bound is None for cost, bound in zip(c, self.u, strict=True)):
+        if min(d) < 0 or any(
+            cost < 0 and bound is None for cost, bound in zip(c, self.u, strict=True)
+        ):
             return Optimum("UNBOUNDED", None)
-        idle = [min(Fraction(0), cost * (bound or 0)) for cost, bound in zip(c, self.u, strict=True)]
+        idle = [
+            min(Fraction(0), cost * (bound or 0)) for cost, bound in zip(c, self.u, strict=True)
+        ]
         total, options = sum(idle, Fraction(0)), []
         for i, bound in enumerate(self.u):
 

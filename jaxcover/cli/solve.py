@@ -1,0 +1,86 @@
+"""Solve a model with SCIP and the covering cuts."""
+
+import argparse
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from jaxcover.cli.terminal import INTERRUPTED, note, positive, progress, report, whole
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="any file that SCIP reads: .lp, .mps, .osil, .cip, .nl")
+    add("--time-limit", type=positive, metavar="S", help="stop after this many seconds")
+    add(
+        "--seed",
+        type=whole(0, 2**31 - 1),
+        default=0,
+        metavar="S",
+        help="SCIP's random seed (default 0)",
+    )
+    add("--policy", metavar="CHECKPOINT", help="let a trained policy choose the single-row cuts")
+    add("--solution", metavar="OUT", help="save the best solution, in SCIP's format")
+    add("--explain", action="store_true", help="say why each other constraint is no covering row")
+    add("--json", action="store_true", help="print one JSON object")
+
+
+def run(args: argparse.Namespace) -> int:
+    from jaxcover import files
+    from jaxcover.scip import include_separator, read_model
+    from jaxcover.streams import captured
+
+    if args.solution:
+        files.check_writable(args.solution, keep=args.model)
+    model, select = read_model(args.model), None
+    if args.policy:
+        from jaxcover.learn import Policy
+
+        select = Policy.load(args.policy).select
+    separator = include_separator(model, select=select)
+    detected = separator.detected
+    for name, reason in detected.dropped.items() if args.explain else ():
+        note(f"constraint {name}: {reason}")
+    model.setParam("limits/time", min(args.time_limit or math.inf, 1e20))
+    model.setParam("randomization/randomseedshift", args.seed)
+    with progress() as show, captured(1):  # SCIP answers Ctrl-C on stdout
+        if sys.stderr.isatty():
+            _follow(model, show)
+        try:
+            model.optimizeNogil()
+        except Exception as error:  # PySCIPOpt raises plain Exceptions
+            raise ValueError(f"the solve failed: {separator.error or error}") from None
+
+    def real(value: float) -> float:
+        return value * math.inf if model.isInfinity(abs(value)) else value
+
+    status = {"userinterrupt": "interrupted", "timelimit": "time_limit"}.get(
+        model.getStatus(), model.getStatus()
+    )
+    bound, root = real(model.getDualbound()), real(model.getDualboundRoot())
+    fields = {
+        "status": status,
+        "objective": real(model.getPrimalbound()) if model.getNSols() else None,
+        "bound": bound,
+        "root_bound": root if math.isfinite(root) else bound,  # infinite if the root was enough
+        "nodes": model.getNTotalNodes(),
+        "rows_found": len(detected.problem.rows),
+    }
+    report(fields, args.json)
+    if args.solution and model.getNSols():
+        with files.replacing(args.solution) as scratch:
+            model.writeBestSol(str(scratch))
+    elif args.solution:
+        note("there is no solution to save")
+    return INTERRUPTED if status == "interrupted" else 0
+
+
+def _follow(model: Any, show: Callable[[str], None]) -> None:
+    from pyscipopt import SCIP_EVENTTYPE
+
+    def update(model: Any, _: Any) -> None:
+        best = f"{model.getPrimalbound():.6g}" if model.getNSols() else "none"
+        show(f"{model.getNTotalNodes():,} nodes, bound {model.getDualbound():.6g}, best {best}")
+
+    model.attachEventHandlerCallback(update, [SCIP_EVENTTYPE.NODESOLVED])

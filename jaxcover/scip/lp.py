@@ -1,0 +1,104 @@
+"""Reading SCIP's LP and adding to it."""
+
+import collections
+from typing import Any
+
+import numpy as np
+
+from jaxcover.relax.batch import Cuts, separate_all, stacked
+from jaxcover.relax.conditioning import conditioned
+from jaxcover.relax.snapshot import MEMORY, Selector, selected_facets
+from jaxcover.scip.detection import Detected
+from jaxcover.scip.node_rows import NodeRows
+
+_TOL = 1e-4  # a smaller violation is not worth a row
+
+
+class Run:
+    """Our dealings with SCIP's LP, from one presolve to the next restart."""
+
+    def __init__(self, model: Any, separator: Any, detected: Detected) -> None:
+        self.model, self.separator, self.detected = model, separator, detected
+        self.rows = NodeRows(detected.problem)
+        self.variables = [model.getTransformedVar(variable) for variable in detected.variables]
+        factors = np.union1d(self.rows.batch.x, self.rows.batch.y)
+        # SCIP does not keep the bounds of a multi-aggregated variable up to date.
+        self.bounded = [
+            i for i in factors if self.variables[i].getStatus() in ("COLUMN", "LOOSE", "FIXED")
+        ]
+        self.recent: collections.deque[tuple[str, int, Cuts]] = collections.deque(maxlen=MEMORY)
+        self.added = self.rounds = self.stalled = self.on_trial = 0
+        self.value, self.cutoff = -np.inf, False
+
+    def point(self) -> np.ndarray:
+        return np.array([variable.getLPSol() for variable in self.variables])
+
+    def _upper(self, getter: str) -> np.ndarray:
+        upper = self.detected.problem.upper.copy()
+        found = np.array([getattr(self.variables[i], getter)() for i in self.bounded])
+        found[found >= self.model.infinity()] = np.inf
+        upper[self.bounded] = np.minimum(upper[self.bounded], found)
+        return upper
+
+    def add_facets(self, point: np.ndarray, select: Selector | None) -> int:
+        """Separate all rows under the node's bounds, and return how many cuts SCIP took."""
+        batch = self.rows.at_node(point, self._upper("getUbLocal"))
+        if select:
+            duals, worth = np.zeros(len(batch.x) + 1), self._worth()
+            for name, owner, _ in self.recent:
+                duals[owner] += worth.get(name, 0)
+            earlier = stacked([cut for *_, cut in self.recent], len(point))
+            rows, k, cuts = selected_facets(
+                select, batch, self.detected.problem.c, point, duals[:-1], earlier
+            )
+        else:
+            cut = separate_all(batch.cover, *batch.at(point), "deepest", _TOL)
+            rows = np.flatnonzero(cut.violated)
+            k, cuts = cut.k[rows], batch.cuts(rows, cut.a[rows], cut.b[rows], cut.rhs[rows])
+        return self.add(cuts, rows, self.rows.is_local(batch, rows, k, self._upper("getUbGlobal")))
+
+    def add(self, cuts: Cuts, owners: np.ndarray, local: np.ndarray) -> int:
+        """Hand over cuts. An owner of -1 marks an aggregated one, which is there to stay."""
+        model, before = self.model, self.added
+        A, rhs, _ = conditioned(*cuts, np.full(len(cuts.rhs), np.inf), self.detected.problem.lower)
+        for j, owner in enumerate(owners):
+            span = slice(A.indptr[j], A.indptr[j + 1])
+            row = model.createEmptyRowSepa(
+                self.separator,
+                f"jaxcover{self.added}",
+                lhs=rhs[j],
+                rhs=None,
+                local=bool(local[j]),
+                removable=bool(owner >= 0),
+            )
+            model.cacheRowExtensions(row)
+            for i, value in zip(A.indices[span].tolist(), A.data[span].tolist(), strict=True):
+                model.addVarToRow(row, self.variables[i], value)  # SCIP undoes its own presolve
+            model.flushRowExtensions(row)
+            if not self.cutoff and (owner < 0 or model.isCutEfficacious(row)):
+                self.cutoff = model.addCut(row, forcecut=bool(owner < 0))
+                self.added += 1
+                self.recent.append((row.name, owner, Cuts(A[[j]], rhs[[j]])))
+            model.releaseRow(row)
+        return self.added - before
+
+    def _worth(self) -> dict[str, float]:
+        """Dual times right side, for the LP's rows that have a dual."""
+        duals = ((row, row.getDualsol()) for row in self.model.getLPRowsData())
+        return {row.name: dual * row.getLhs() for row, dual in duals if dual > 1e-9}
+
+    def verdict(self) -> bool:
+        """Whether any of the cuts on trial holds up the LP's bound."""
+        count, self.on_trial, worth = self.on_trial, 0, self._worth()
+        return any(name in worth for name, *_ in list(self.recent)[-count:])
+
+    def take_cutoff(self) -> bool:
+        cutoff, self.cutoff = self.cutoff, False
+        return cutoff
+
+    def offer(self, values: Any) -> None:
+        """SCIP checks the solution against the whole model before it takes it."""
+        solution = self.model.createOrigSol()
+        for variable, value in zip(self.detected.variables, values, strict=True):
+            self.model.setSolVal(solution, variable, value)
+        self.model.trySol(solution, printreason=False)

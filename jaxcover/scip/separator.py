@@ -1,0 +1,145 @@
+"""The SCIP plug-in."""
+
+import time
+import traceback
+from typing import Any
+
+import numpy as np
+import pyscipopt
+from pyscipopt import SCIP_RESULT, SCIP_STAGE
+
+from jaxcover.hull.precision import DEFAULT_TOL
+from jaxcover.relax.aggregation import Aggregator
+from jaxcover.relax.result import Clock
+from jaxcover.relax.snapshot import Selector
+from jaxcover.scip.detection import Detected, to_problem
+from jaxcover.scip.lp import Run
+
+_AGGREGATED_ROUNDS = 10  # at each root
+_AGGREGATED_SECONDS = 10.0
+_ROOT_PATIENCE = 3  # rounds in a row that may leave the root's bound where it was
+_TIME_SHARE = 0.03  # of the solve, for separation in the tree
+
+
+def include_separator(
+    model: Any, *, aggregated: bool = True, select: Selector | None = None
+) -> "CoverSeparator":
+    """Add covering cuts to a `pyscipopt.Model`. Call it before `optimize()`.
+
+    Args:
+        aggregated: also cut from weighted sums of rows at the root, and offer SCIP the
+            solution that their patterns give.
+        select: chooses the single-row cuts in place of the deepest rule, such as `Policy.select`.
+
+    An exception in the separator, or in `select`, stops the solve: its traceback is printed,
+    `optimize()` raises PySCIPOpt's own Exception, and the separator's `error` holds the original.
+    """
+    if not isinstance(model, pyscipopt.Model):
+        raise TypeError(f"model must be a pyscipopt.Model, not {type(model).__name__}")
+    if model.getStage() > SCIP_STAGE.PROBLEM:
+        raise ValueError(
+            "include the separator before optimize() or presolve(), or after freeTransform()"
+        )
+    if "separating/jaxcover/freq" in model.getParams():
+        raise ValueError("this model has the separator already")
+    separator = CoverSeparator(aggregated, select)
+    model.includeSepa(
+        separator, "jaxcover", "facets of bilinear covering rows", priority=1000, freq=1
+    )
+    model.setParam("separating/jaxcover/expbackoff", 1)  # we keep our own
+    return separator
+
+
+class CoverSeparator(pyscipopt.Sepa):
+    """What `include_separator` returns.
+
+    Attributes:
+        cuts_added: in the last solve.
+        error: the exception that stopped it, or None.
+    """
+
+    _detected: Detected | None
+
+    def __init__(self, aggregated: bool, select: Selector | None) -> None:
+        self._aggregated, self._select = aggregated, select
+        self.sepainit()
+
+    @property
+    def detected(self) -> Detected:
+        """The rows found, in `.problem.rows`, and why others were left alone, in `.dropped`."""
+        if self._detected is None or self.model.getStage() <= SCIP_STAGE.PROBLEM:
+            self._detected = to_problem(self.model)
+        return self._detected
+
+    def sepainit(self) -> None:
+        self.cuts_added = 0
+        self.error: BaseException | None = None
+        self._detected = None  # the model may have changed since the last solve
+        self._aggregator: Aggregator | None = None
+        self._run: Run | None = None
+        self._wait = self._misses = 0
+        self._tree_seconds = 0.0
+
+    def sepainitsol(self) -> None:
+        self._run = None  # a restart changes the variables
+
+    def sepaexeclp(self) -> dict[str, Any]:
+        try:
+            return {"result": self._separate()}
+        except BaseException as error:
+            # PySCIPOpt would swallow the exception and solve on. A result that is not open to
+            # a separator is the one way to make `optimize()` raise.
+            self.error = error
+            traceback.print_exception(error)
+            return {"result": SCIP_RESULT.SUSPENDED}
+
+    def _separate(self) -> Any:
+        if self._run is None:
+            if not self.detected.problem.rows:
+                return SCIP_RESULT.DIDNOTRUN
+            self._run = Run(self.model, self, self.detected)
+        run, before = self._run, self._run.added
+        if self.model.getDepth() == 0:
+            self._at_root(run)
+        else:
+            self._in_tree(run)
+        self.cuts_added += run.added - before
+        if run.take_cutoff():
+            return SCIP_RESULT.CUTOFF
+        return SCIP_RESULT.SEPARATED if run.added > before else SCIP_RESULT.DIDNOTFIND
+
+    def _at_root(self, run: Run) -> None:
+        value = self.model.getLPObjVal()
+        run.stalled = run.stalled + 1 if value <= run.value + 1e-6 * abs(value) else 0
+        run.value, run.rounds = value, run.rounds + 1
+        if run.stalled >= _ROOT_PATIENCE:
+            return
+        point = run.point()
+        if self._aggregated and run.rounds <= _AGGREGATED_ROUNDS:
+            if self._aggregator is None:
+                left = self.model.getParam("limits/time") - self.model.getSolvingTime()
+                clock = Clock(min(_AGGREGATED_SECONDS, max(left, 0) / 2))
+                self._aggregator = Aggregator(self.detected.problem, clock)
+            known = self._aggregator.solution
+            cuts = self._aggregator.separate(point, "deepest", DEFAULT_TOL, facets=False)
+            if self._aggregator.solution is not known:
+                run.offer(self._aggregator.solution)
+            if len(cuts.rhs):
+                run.add(cuts, np.full(len(cuts.rhs), -1), np.zeros(len(cuts.rhs), bool))
+                return
+        run.add_facets(point, self._select)
+
+    def _in_tree(self, run: Run) -> None:
+        """Separate ever more rarely while the LP makes no use of our cuts."""
+        if run.on_trial:
+            self._misses = max(self._misses - 1, 0) if run.verdict() else self._misses + 1
+            self._wait = 2**self._misses - 1
+        if self._wait:
+            self._wait -= 1
+        elif self._tree_seconds <= _TIME_SHARE * self.model.getSolvingTime():
+            started = time.perf_counter()
+            run.on_trial = run.add_facets(run.point(), self._select)
+            if not run.on_trial:
+                self._misses += 1
+                self._wait = 2**self._misses - 1
+            self._tree_seconds += time.perf_counter() - started

@@ -1,0 +1,59 @@
+import csv
+import os
+import subprocess
+import sys
+
+import matplotlib.figure
+import pytest
+
+import jaxcover as jc
+from jaxcover.plot import plot_hull
+from tests.support import ROOT
+
+
+def script(name, *words):
+    environment = {**os.environ, "JAXCOVER_DATA": ""}
+    command = [sys.executable, ROOT / "experiments" / name, *map(str, words)]
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_demo():
+    output = script("demo.py").stdout
+    assert "100,000 rows" in output and "26.000" in output and "103.453" in output
+
+
+def test_paper_runs_without_data_and_resumes(tmp_path):
+    words = [
+        "--only",
+        "Fiber10-5180",
+        "CutGen01-25",
+        "--out",
+        tmp_path,
+        "--time-limit",
+        0.2,
+        "--loop-time-limit",
+        0.2,
+    ]
+    assert "fiber.zip" in script("paper.py", *words).stderr
+    with open(tmp_path / "table2.csv") as file:
+        (row,) = csv.DictReader(file)
+    assert row["constraints"] == row["paper's constraints"] and row["LP bound"] == "3.40"
+    assert (tmp_path / "CutGen01-25.png").read_bytes().startswith(b"\x89PNG")
+
+    lost = tmp_path / "runs/CutGen01-25-aggregated.json"
+    lost.unlink()
+    kept = {path: path.read_text() for path in (tmp_path / "runs").iterdir()}
+    script("paper.py", *words)
+    assert lost.exists() and all(path.read_text() == text for path, text in kept.items())
+
+
+def test_plot_draws_the_vertices_and_the_cut():
+    ax = plot_hull(jc.Cover(8, u=[4]), (3.5, 0.1), ax=matplotlib.figure.Figure().subplots())
+    vertices, cut, _ = ax.lines
+    assert vertices.get_ydata().tolist() == [8, 4, 8 / 3, 2] and cut.get_ydata() == pytest.approx(
+        [2, 2]
+    )
+    with pytest.raises(ValueError, match="one row of one term"):
+        plot_hull(jc.Cover(8, u=[4, 4]))

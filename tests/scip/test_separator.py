@@ -1,0 +1,165 @@
+import numpy as np
+import pytest
+from pyscipopt import SCIP_PARAMSETTING, Model, quicksum
+
+import jaxcover as jc
+from jaxcover import cutting_stock, exact
+from jaxcover.learn import Policy
+from jaxcover.scip import include_separator, read_model, separator
+from jaxcover.scip.node_rows import NodeRows
+from tests.support import ROOT, data_folder, reference
+
+
+def random_model(seed):
+    """Covering rows and near misses, with things for presolve to fix and to aggregate."""
+    rng, model = np.random.default_rng(seed), Model()
+    model.hideOutput()
+    n, m = rng.integers(2, 4, 2)
+    y = [
+        model.addVar(vtype=str(rng.choice(["I", "C"])), ub=30, obj=rng.uniform(0.5, 2))
+        for _ in range(n)
+    ]
+    x = [
+        [model.addVar(vtype="I", ub=rng.integers(1, 6), obj=rng.uniform(-0.2, 1)) for _ in range(m)]
+        for _ in y
+    ]
+    spare = model.addVar(vtype="I", lb=-2, ub=4, obj=0.4)
+    for pattern in x:
+        model.addCons(quicksum(int(rng.integers(2, 6)) * v for v in pattern) <= rng.integers(6, 14))
+    for j in range(m):
+        body = quicksum(rng.choice([1, 1, 2, 0.7]) * x[i][j] * y[i] for i in range(n))
+        misses = [spare, spare * y[0], -x[0][j] * y[1], x[0][j] ** 2, y[0] * y[1], y[0]]
+        body, r = (
+            body + (misses[rng.integers(6)] if rng.random() < 0.25 else 0),
+            rng.integers(3, 30),
+        )
+        model.addCons([body >= r, -body <= -r, r <= (body <= r + 9)][rng.integers(3)])
+    ties = [
+        x[0][0] == 1,
+        x[0][0] + x[1][1] == 2,
+        x[0][0] == x[1][0] + x[1][1] - spare,
+        y[0] == 2 * y[1] + 1,
+    ]
+    if seed % 5 < 4:
+        model.addCons(ties[seed % 5])
+    model.setHeuristics(SCIP_PARAMSETTING.OFF)  # so that a wrong cut is not hidden by a lucky find
+    if seed % 2:
+        model.setSeparating(SCIP_PARAMSETTING.OFF)  # more branching, so more local cuts
+    return model
+
+
+@pytest.mark.parametrize("batch", range(4))
+def test_optimum_is_unchanged_on_random_models(monkeypatch, batch):
+    monkeypatch.setattr(separator, "_TIME_SHARE", np.inf)
+    cuts = dropped = 0
+    for seed in range(50 * batch, 50 * batch + 50):
+        plain, ours = random_model(seed), random_model(seed)
+        plugin = include_separator(ours, aggregated=seed % 3 > 0)
+        plain.optimize(), ours.optimize()
+        assert ours.getStatus() == plain.getStatus(), seed
+        if plain.getStatus() == "optimal":
+            assert ours.getObjVal() == pytest.approx(plain.getObjVal(), rel=1e-5, abs=1e-5), seed
+        cuts, dropped = cuts + plugin.cuts_added, dropped + len(plugin.detected.dropped)
+    assert cuts > 100 and dropped > 10
+
+
+@pytest.mark.parametrize(
+    ("name", "optimum"),
+    [
+        ("tln2", 5.3),
+        ("tln4", 8.3),
+        ("tln5", 10.3),
+        ("tln6", 15.3),
+        ("tltr", 48.066667),
+        ("ex1263a", 19.6),
+    ],
+)
+def test_minlplib_optimum(name, optimum):
+    model = read_model(data_folder() / f"minlplib/{name}.lp")
+    include_separator(model)
+    model.optimize()
+    assert model.getStatus() == "optimal" and model.getObjVal() == pytest.approx(optimum)
+
+
+def test_restart_and_a_changed_model():
+    model = read_model(data_folder() / "minlplib/tln4.lp")
+    model.setParams({"limits/autorestartnodes": 2, "limits/restarts": -1})
+    model.setHeuristics(SCIP_PARAMSETTING.OFF)
+    plugin = include_separator(model, aggregated=False)
+    model.optimize()
+    assert model.getNRuns() > 1 and plugin.cuts_added and model.getObjVal() == pytest.approx(8.3)
+    model.freeTransform()
+    for constraint in [c for c in model.getConss() if c.isNonlinear()][1:]:
+        model.delCons(constraint)
+    model.optimize()
+    assert len(plugin.detected.problem.rows) == 1 and model.getObjVal() < 8
+
+
+def cutting_stock_model(instance):
+    problem, model = cutting_stock.bilinear_model(instance), Model()
+    model.hideOutput()
+    z = np.array(
+        [
+            model.addVar(vtype="CI"[int(whole)], obj=c)
+            for c, whole in zip(problem.c, problem.integer, strict=True)
+        ]
+    )
+    for a, b in zip(problem.A.toarray(), problem.A_upper, strict=True):
+        model.addCons(quicksum(a * z) <= b)
+    for row in problem.rows:
+        model.addCons(quicksum(z[row.x] * z[row.y]) >= row.r)
+    return model
+
+
+@pytest.mark.parametrize("number", [0, 10])
+def test_papers_instance_is_solved_at_the_root(number):
+    row = reference()[number]
+    model = cutting_stock_model(cutting_stock.read(data_folder() / row["file"]))
+    include_separator(model)
+    model.setParam("limits/nodes", 1)
+    model.optimize()
+    assert model.getStatus() == "optimal" and model.getDualbound() == pytest.approx(
+        float(row["optimum"]), rel=1e-6
+    )
+
+
+def test_node_cut_is_valid_where_it_claims_to_be():
+    rng, local_cuts, swaps = np.random.default_rng(0), 0, 0
+    top = np.array([4.0, 5, 6, 3])
+    rows = NodeRows(
+        jc.Problem(np.ones(4), [jc.Row([0, 1], [2, 3], 11)], upper=top, integer=[1, 1, 1, 0])
+    )
+    for _ in range(60):
+        upper = np.minimum(top, rng.integers(0, 9, 4))
+        batch = rows.at_node(point := rng.random(4) * upper, upper)
+        cut = jc.separate(batch.cover, *batch.at(point))
+        (local,) = rows.is_local(batch, np.array([0]), cut.k, top)
+        bounds = upper if local else top
+        u = np.where(bounds[batch.y[0]] > 0, bounds[batch.x[0]], 0)
+        assert exact.Row(11, u).is_valid(cut.a[0], cut.b[0]) and batch.x[0, 1] == 1
+        local_cuts, swaps = local_cuts + local, swaps + (batch.x[0, 0] == 2)
+    assert 5 < local_cuts < 55 and 5 < swaps < 55
+
+
+def test_policy_chooses_the_cuts():
+    plain, ours = random_model(4), random_model(4)
+    plugin = include_separator(
+        ours, aggregated=False, select=Policy.load(ROOT / "tests/data/checkpoint-v1.json").select
+    )
+    plain.optimize(), ours.optimize()
+    assert plugin.cuts_added and ours.getObjVal() == pytest.approx(plain.getObjVal(), rel=1e-5)
+
+
+def test_exception_in_the_callback_reaches_the_user(capfd):
+    model = random_model(4)
+    plugin = include_separator(model, aggregated=False, select=lambda _: 1 / 0)
+    with pytest.raises(Exception, match="SCIP"):
+        model.optimize()
+    assert (
+        isinstance(plugin.error, ZeroDivisionError)
+        and "ZeroDivisionError" in capfd.readouterr().err
+    )
+    fresh = random_model(4)
+    include_separator(fresh)
+    with pytest.raises(ValueError, match="already"):
+        include_separator(fresh)
