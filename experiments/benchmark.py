@@ -83,6 +83,7 @@ def measure(rows: int, n: int, dtype: str) -> dict[str, float]:
     )
     for name in ("Numba, Algorithm 1", "Numba, one formula", "NumPy"):
         close(calls[name]()[1], violation)
+    close(calls["limit, Numba"]()[0], calls["limit, XLA"]()[0], atol=1)
     for name in ("minimize, Numba", "minimize, NumPy"):
         close(calls[name]()[0], calls["minimize"]().value)
 

@@ -23,11 +23,14 @@ def algorithm_1(r: Any, u: Any, x: Any, y: Any, k: Any, violation: Any, status: 
                 kj[i] = 1
             else:
                 q, value = 1.0, xi
-                if 4 * xi > w and (middle := 0.5 + math.sqrt(4 * xi / w - 1) / 2) > 1:
+                middle = 0.5 + math.sqrt(4 * xi / w - 1) / 2 if 4 * xi > w else 0.0
+                if middle > 1:
                     q = min(float(math.floor(middle)), bound)
                     value = (xi + w * q * (q - 1)) / (2 * q - 1)
-                    if middle < bound and (above := (xi + w * q * (q + 1)) / (2 * q + 1)) < value:
-                        q, value = q + 1, above
+                    if middle < bound:
+                        above = (xi + w * q * (q + 1)) / (2 * q + 1)
+                        if above < value:
+                            q, value = q + 1, above
                 if value > w * bound:
                     q, value = bound + 1, w * bound
                 kj[i] = q
@@ -68,9 +71,8 @@ def cheapest_term(r: Any, u: Any, c: Any, d: Any, value: Any, x: Any, y: Any) ->
 
 def copy_through(r: Any, u: Any, x: Any, y: Any, k: Any, violation: Any, status: Any) -> None:
     """The limit: read the same inputs and write the same outputs, with no other work."""
-    flat_u, flat_x, flat_y, flat_k = u.ravel(), x.ravel(), y.ravel(), k.ravel()
-    for t in numba.prange(len(flat_k)):
-        flat_k[t] = flat_u[t] + flat_x[t] + flat_y[t]
+    for t in numba.prange(len(k)):
+        k[t] = u[t] + x[t] + y[t]
     for j in numba.prange(len(r)):
         violation[j], status[j] = r[j], 0
 
@@ -89,7 +91,8 @@ def _outputs(loop: Any, r: np.ndarray, x: np.ndarray) -> Arrays:
 
 def in_numba(loop: Any, *inputs: np.ndarray) -> Arrays:
     outputs = _outputs(loop, inputs[0], inputs[2])
-    COMPILED[loop](*inputs, *outputs)
+    arrays = (*inputs, *outputs)
+    COMPILED[loop](*(map(np.ravel, arrays) if loop is copy_through else arrays))
     return outputs
 
 

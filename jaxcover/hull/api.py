@@ -45,17 +45,15 @@ def separate(
         if not (isinstance(tol, numbers.Real) and 0 <= tol < np.inf):
             raise ValueError(f"tol must be a finite number >= 0, not {tol!r}")
         tol = float(tol)
-    dtype = backend.float_dtype(x, y)
-    x, y = backend.as_array("x", x), backend.as_array("y", y)
-    if _wants_jax(cover, x, y, tol):
+    dtype, x, y = _prepared(cover, tol, x=x, y=y)
+    if dtype is None:
         # The default goes in as a constant, which saves a transfer on every call.
-        given = None if tol is DEFAULT_TOL else tol
-        cut: Cut = _compiled().separate(cover, *_floats(dtype, x, y), given, rule)
+        cut: Cut = _compiled().separate(cover, x, y, None if tol is DEFAULT_TOL else tol, rule)
         return cut
+    cover, x, y = _on_host(cover, dtype, x=x, y=y)
+    if native.active():
+        return native.separate_on_host(cover, x, y, np.asarray(tol, dtype), rule)
     with np.errstate(all="ignore"):
-        cover, x, y = _on_host(cover, dtype, x=x, y=y)
-        if native.active():
-            return native.separate_on_host(cover, x, y, np.asarray(tol, dtype), rule)
         choice = most_violated(cover, x, y, np.asarray(tol, dtype))
         return written_out(cover, deepen(cover, x, y, choice) if rule == "deepest" else choice)
 
@@ -114,10 +112,9 @@ def minimize(cover: Cover, c: ArrayLike, d: ArrayLike) -> Minimum:
     >>> best.value, best.x, best.y
     (np.float64(23.0), array([5., 6.]), array([4., 0.]))
     """
-    dtype = backend.float_dtype(c, d)
-    c, d = backend.as_array("c", c), backend.as_array("d", d)
-    if _wants_jax(cover, c, d):
-        best: Minimum = _compiled().minimize(cover, *_floats(dtype, c, d))
+    dtype, c, d = _prepared(cover, None, c=c, d=d)
+    if dtype is None:
+        best: Minimum = _compiled().minimize(cover, c, d)
         return best
     with np.errstate(all="ignore"):
         kernel = native.minimize_on_host if native.active() else minimize_kernel
@@ -138,14 +135,23 @@ def _compiled() -> Any:
     return compiled
 
 
-def _floats(dtype: np.dtype, *arrays: Array) -> list[Array]:
-    """Host arrays in `dtype`. JAX arrays are cast later, inside the compiled call."""
-    return [v.astype(dtype, copy=False) if type(v) is np.ndarray else v for v in arrays]
+def _prepared(cover: Cover, tol: Any, **terms: ArrayLike) -> tuple[Any, ...]:
+    """The dtype, or None if the call is for JAX, and then the per-term arguments as arrays."""
+    first, second = terms.values()
+    if type(cover) is Cover and backend.is_jax(first) and backend.is_jax(second):
+        return None, first, second  # checked once, when they are traced
+    dtype = backend.float_dtype(first, second)
+    arrays = [backend.as_array(name, value) for name, value in terms.items()]
+    if not _wants_jax(cover, tol, *arrays):
+        return dtype, *arrays
+    return None, *(v.astype(dtype, copy=False) if type(v) is np.ndarray else v for v in arrays)
 
 
-def _on_host(cover: Cover, dtype: np.dtype, **terms: Array) -> tuple[Any, ...]:
+def _on_host(cover: Cover, dtype: np.dtype, **terms: Array) -> list[Any]:
     """The cover and the per-term arrays in `dtype`, the latter at full shape."""
     shape = broadcast_shape(cover, **terms)
-    arrays = [np.asarray(value, dtype) for value in terms.values()]
-    full = [v if v.shape == shape else np.broadcast_to(v, shape) for v in arrays]
-    return cast(cover, np, dtype), *full
+    given = [*terms.values()]
+    if any([v is not None and v.dtype != dtype for v in (cover.r, cover.u, cover.delta, *given)]):
+        with np.errstate(over="ignore"):  # what overflows becomes INVALID
+            cover, given = cast(cover, np, dtype), [np.asarray(v, dtype) for v in given]
+    return [cover, *[v if v.shape == shape else np.broadcast_to(v, shape) for v in given]]

@@ -17,15 +17,18 @@ T = TypeVar("T")
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 _unregistered: list[type] = []
+_is_jax_type: dict[type, bool] = {}  # isinstance is slow enough to show in a small call
 
 
 def is_jax(*values: object) -> bool:
     """Whether any value is a JAX array or tracer."""
-    jax = sys.modules.get("jax")
-    if jax is not None:
-        for value in values:
-            if value is not None and type(value) is not np.ndarray and isinstance(value, jax.Array):
-                return True
+    for value in values:
+        kind = type(value)
+        if kind not in _is_jax_type:
+            jax = sys.modules.get("jax")
+            _is_jax_type[kind] = jax is not None and isinstance(value, jax.Array | jax.core.Tracer)
+        if _is_jax_type[kind]:
+            return True
     return False
 
 

@@ -47,7 +47,7 @@ def minimize(cover: Cover, c: Array, d: Array) -> Minimum:
 
 def _aligned(cover: Cover, **terms: Array) -> tuple[Any, ...]:
     """The arguments in one dtype, with axes of size 1 in front up to one batch rank."""
-    shape = broadcast_shape(cover, **terms)
+    shape = broadcast_shape(cover, **{name: backend.as_array(name, v) for name, v in terms.items()})
     dtype = canonical(backend.float_dtype(*terms.values()))
 
     def lift(value: Array, rank: int) -> Array:

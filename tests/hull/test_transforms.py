@@ -41,6 +41,11 @@ def test_jit_vmap_scan_and_numpy_agree(call):
     same(over_covers, call(jax.tree.map(lambda v: v[:, None], cover), x / 9, y[0]))
 
 
+def test_complex_jax_array_is_refused():
+    with pytest.raises(ValueError, match="x must hold real numbers"):
+        jc.separate(jc.Cover(1), jnp.array([1j]), jnp.ones(1))
+
+
 def test_tol_can_be_mapped():
     point = jnp.array([5.0, 6]), jnp.array([3.96, 0])
     inside = jax.vmap(lambda tol: jc.contains(jc.Cover(20, [5, 6]), *point, tol))(

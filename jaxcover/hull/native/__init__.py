@@ -15,6 +15,7 @@ from jaxcover.hull.minimize import Minimum
 from jaxcover.hull.separation import Cut
 
 _TARGET = "jaxcover_rows"
+_SMALL = 1024  # terms; up to here a call costs more than the work
 _TASKS = {"violation": 0, "deepest": 1, "decode": 2, "minimize": 3}
 
 
@@ -92,10 +93,11 @@ def separate_on_host(cover: Cover, x: Array, y: Array, tol: Array, rule: str) ->
     k, status = np.empty(shape, np.int32), np.empty(rows, np.int32)
     a, b = np.empty(shape, dtype), np.empty(shape, dtype)
     rhs, violation = np.empty(rows, dtype), np.empty(rows, dtype)
-    run, data = _load()[0].run, _data(np, cover, shape, x, y)
-    run(_TASKS[rule], shape[-1], *data, tol, k, rhs, violation, status)
-    run(_TASKS["decode"], shape[-1], *data[:3], k, a, b)
-    return Cut(a, b, rhs[()], k, violation[()], status[()])
+    data = _data(np, cover, shape, x, y)
+    _load()[0].run(_TASKS[rule], shape[-1], *data, tol, k, rhs, violation, status, a, b)
+    return backend.assemble(
+        Cut, a=a, b=b, rhs=rhs[()], k=k, violation=violation[()], status=status[()]
+    )
 
 
 def minimize_on_host(cover: Cover, c: Array, d: Array) -> Minimum:
@@ -122,12 +124,16 @@ def _call(task: str, like: Array, inputs: list[Array], outputs: list[tuple[Any, 
 
 
 def separate_in_xla(cover: Cover, x: Array, y: Array, tol: Array, rule: str) -> Cut:
-    """Separate inside a compiled program. `a` and `b` are a second call, dropped if unused."""
+    """Separate inside a compiled program."""
     xp, shape, rows = backend.namespace(x), x.shape, x.shape[:-1]
     data = _data(xp, cover, shape, x, y)
     outputs = [(shape, np.int32), (rows, x.dtype), (rows, x.dtype), (rows, np.int32)]
-    k, rhs, violation, status = _call(rule, x, [*data, _fit(xp, tol, rows, ())], outputs)
-    a, b = _call("decode", x, [*data[:3], k], [(shape, x.dtype)] * 2)
+    inputs, coefficients = [*data, _fit(xp, tol, rows, ())], [(shape, x.dtype)] * 2
+    if x.size <= _SMALL:
+        k, rhs, violation, status, a, b = _call(rule, x, inputs, outputs + coefficients)
+    else:  # a second call, which XLA drops if the program does not use a and b
+        k, rhs, violation, status = _call(rule, x, inputs, outputs)
+        a, b = _call("decode", x, [*data[:3], k], coefficients)
     return Cut(a, b, rhs, k, violation, status)
 
 

@@ -95,7 +95,8 @@ class Block {
  public:
   Block(const Rows<T>& in, int64_t most)
       : height(std::min(Height(in.n), most)),
-        in_(in), stride_(height * in.n + W::lanes), memory_(kSlots * stride_) {
+        in_(in), stride_((height * in.n / W::lanes + 2) * W::lanes), memory_(kSlots * stride_ + W::lanes),
+        base_(memory_.data() + (-reinterpret_cast<uintptr_t>(memory_.data()) % VECTOR_BYTES) / sizeof(T)) {
     const Operand<T>* operands[] = {&in.u, &in.delta, &in.p, &in.q};
     for (int i = 0; i < 4; ++i)
       for (int64_t j = 0; operands[i]->data && operands[i]->shared && j < height; ++j)
@@ -129,7 +130,7 @@ class Block {
     const int64_t rows = std::max<int64_t>(kTerms / n, 1);
     return rows < W::lanes ? rows : rows / W::lanes * W::lanes;
   }
-  T* Slot(int slot) { return memory_.data() + slot * stride_; }
+  T* Slot(int slot) { return base_ + slot * stride_; }
   const T* Terms(int slot, const Operand<T>& operand, int64_t row) {
     return operand.shared ? Slot(slot) : operand.data + row * in_.n;
   }
@@ -137,6 +138,7 @@ class Block {
   const Rows<T>& in_;
   const int64_t stride_;
   std::vector<T> memory_;
+  T* const base_;  // aligned, so that no load straddles two cache lines
 };
 
 // A span of a block's terms, at most one vector long.

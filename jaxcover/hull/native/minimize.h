@@ -45,18 +45,28 @@ class Minimize {
   INLINE void Finish(Block<T>& block, int64_t t, int64_t row) const {
     const int64_t n = job_.in.n;
     const T* extra = block.scratch[1] + t;
-    const T least = Least(extra, n), value = Sum(block.scratch[0] + t, n) + least;
+    const int64_t at = ArgMin(extra, n);
+    const T value = Sum(block.scratch[0] + t, n) + extra[at];
     if (!Finite(value)) return General(row);
-    int64_t at = 0;
-    for (int64_t i = n - 1; i >= 0; --i) at = extra[i] == least ? i : at;
     Activate(row, at, block.scratch[2][t + at], block.r[t + at], value, kOptimal);
   }
 
  private:
-  static INLINE T Least(const T* v, int64_t n) {
-    T even = v[n - 1], odd = even;  // two chains halve the wait
-    for (int64_t i = 0; i + 1 < n; i += 2) even = Min(v[i], even), odd = Min(v[i + 1], odd);
-    return Min(even, odd);
+  typedef T Four __attribute__((vector_size(4 * sizeof(T))));
+  static INLINE T Least(Four f) { return Min(Min(f[0], f[2]), Min(f[1], f[3])); }
+
+  // The first place of the least value. Some place in the row, if it has a NaN.
+  static INLINE int64_t ArgMin(const T* v, int64_t n) {
+    if (n < 4 || n > kRoughLimit) return std::min_element(v, v + n) - v;
+    const Four last = W::template Load<Four>(v + n - 4, 4);
+    Four low = last, place = {0, 1, 2, 3};
+    for (int64_t i = 0; i + 4 < n; i += 4) low = Min(W::template Load<Four>(v + i, 4), low);
+    const T lowest = Least(low);
+    const Four none = T(n - 1) - Four{};
+    Four first = last == lowest ? place + T(n - 4) : none;
+    for (int64_t i = 0; i + 4 < n; i += 4, place += 4)
+      first = Min(W::template Load<Four>(v + i, 4) == lowest ? place : none, first);
+    return int64_t(Least(first));
   }
 
   INLINE void Activate(int64_t row, int64_t i, T k, T need, T value, Status status) const {

@@ -1,6 +1,10 @@
 // The ways into the kernels: XLA's foreign function interface, and Python for NumPy arrays.
 #include <Python.h>
 
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
 #include <atomic>
 #include <memory>
 #include <thread>
@@ -79,7 +83,7 @@ bool RunHere(const Job& job, int64_t begin, int64_t end) try {
 // The caller takes shares too, and waits only for shares already begun, so a busy pool cannot
 // block it. A helper that starts late finds no share and touches no buffer.
 template <class Job>
-ffi::Error RunInPool(const Job& job, ffi::ThreadPool& pool, int64_t least_terms) {
+bool RunInPool(const Job& job, ffi::ThreadPool& pool, int64_t least_terms) {
   const int64_t rows = job.in.count, threads = std::max<int64_t>(pool.num_threads(), 1);
   const int64_t least = least_terms / job.in.n + 1;
   const int64_t share = std::max(least, rows / (16 * threads)), shares = (rows + share - 1) / share;
@@ -92,7 +96,7 @@ ffi::Error RunInPool(const Job& job, ffi::ThreadPool& pool, int64_t least_terms)
   for (int64_t i = 1; i < std::min(threads, shares / 2); ++i) pool.Schedule([work] { work(); });
   work();
   while (progress->done < shares) std::this_thread::yield();
-  return progress->failed ? ffi::Error::Internal("jaxcover: out of memory") : ffi::Error::Success();
+  return !progress->failed;
 }
 
 // Memory from either caller, which has checked its shape and dtype.
@@ -104,28 +108,41 @@ struct Span {
 };
 
 enum Task : int32_t { kViolation, kDeepest, kDecode, kMinimize };
-constexpr int kMaxSpans = 10;
+constexpr int kMaxSpans = 12;
 
 // The arrays of each task, inputs first:
-//   separate  r, u, delta, x, y, tol;  k, rhs, violation, status
+//   separate  r, u, delta, x, y, tol;  k, rhs, violation, status, and perhaps a, b
 //   decode    r, u, delta, k;          a, b
 //   minimize  r, u, delta, c, d;       value, x, y, status
 // The first per-term output gives the number of terms. It is the seventh, or decode's fifth.
 int64_t Terms(int32_t task, const Span* v) { return v[task == kDecode ? 4 : 6].size; }
 
 template <class T, class Runner>
-auto Dispatch(int32_t task, int64_t n, const Span* v, Runner run) {
+bool Dispatch(int32_t task, int64_t n, const Span* v, Runner run) {
   const int64_t terms = Terms(task, v), rows = terms / n;
   Rows<T> in{rows, n, v[0].In<T>(rows), v[1].In<T>(terms), v[2].In<T>(terms), {}, {}};
-  if (task == kDecode) {
+  const auto decode = [&](Span k, Span a, Span b) {
     in.p = in.q = {nullptr, true};
-    return run(DecodeJob<T>{in, v[3].As<int32_t>(), v[4].As<T>(), v[5].As<T>()});
-  }
+    return run(DecodeJob<T>{in, k.As<int32_t>(), a.As<T>(), b.As<T>()});
+  };
+  if (task == kDecode) return decode(v[3], v[4], v[5]);
   in.p = v[3].In<T>(terms), in.q = v[4].In<T>(terms);
   if (task == kMinimize)
     return run(MinimizeJob<T>{in, v[5].As<T>(), v[6].As<T>(), v[7].As<T>(), v[8].As<int32_t>()});
   return run(SeparateJob<T>{in, v[5].In<T>(rows), task == kDeepest, v[6].As<int32_t>(), v[7].As<T>(),
-                            v[8].As<T>(), v[9].As<int32_t>()});
+                            v[8].As<T>(), v[9].As<int32_t>()}) &&
+         (!v[10].size || decode(v[6], v[10], v[11]));
+}
+
+// A large output is fresh from the system, and faulting it in 4 KiB at a time would cost more
+// than the kernel. NumPy gives its own large arrays the same advice.
+void AdviseHugePages([[maybe_unused]] ffi::AnyBuffer buffer) {
+#if defined(MADV_HUGEPAGE)
+  constexpr uintptr_t kHuge = 1 << 21;
+  const uintptr_t start = reinterpret_cast<uintptr_t>(buffer.untyped_data());
+  const uintptr_t from = (start + kHuge - 1) / kHuge * kHuge, to = (start + buffer.size_bytes()) / kHuge * kHuge;
+  if (from + kHuge < to) madvise(reinterpret_cast<void*>(from), to - from, MADV_HUGEPAGE);
+#endif
 }
 
 ffi::Error FromXla(ffi::ThreadPool pool, int32_t task, int64_t n, ffi::RemainingArgs args, ffi::RemainingRets rets) {
@@ -133,11 +150,15 @@ ffi::Error FromXla(ffi::ThreadPool pool, int32_t task, int64_t n, ffi::Remaining
   int count = 0;
   const auto add = [&](ffi::AnyBuffer b) { spans[count++] = {b.untyped_data(), int64_t(b.element_count())}; };
   for (size_t i = 0; i < args.size(); ++i) add(*args.get<ffi::AnyBuffer>(i));
-  for (size_t i = 0; i < rets.size(); ++i) add(**rets.get<ffi::AnyBuffer>(i));
+  for (size_t i = 0; i < rets.size(); ++i) {
+    const ffi::AnyBuffer output = **rets.get<ffi::AnyBuffer>(i);
+    add(output), AdviseHugePages(output);
+  }
   if (!Terms(task, spans)) return ffi::Error::Success();
   const bool wide = args.get<ffi::AnyBuffer>(0)->element_type() == ffi::F64;
   const auto run = [&](const auto& job) { return RunInPool(job, pool, task == kDeepest ? 256 : 4096); };
-  return wide ? Dispatch<double>(task, n, spans, run) : Dispatch<float>(task, n, spans, run);
+  const bool done = wide ? Dispatch<double>(task, n, spans, run) : Dispatch<float>(task, n, spans, run);
+  return done ? ffi::Error::Success() : ffi::Error::Internal("jaxcover: out of memory");
 }
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
