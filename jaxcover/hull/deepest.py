@@ -60,12 +60,15 @@ def deepen(cover: Cover, x: Array, y: Array, choice: Choice) -> Choice:
 def _search(s: Array, u: Array, x: Array, y: Array) -> Array:
     xp = backend.namespace(x)
     eps = precision(x.dtype).eps
+    side = 1 - 4 * eps  # or rounding alone could make a short facet the deepest
     w = s * y
     lowest, shortest = best_index(u, x, w), _shortest_index(s, u)
 
     def ends(k: Array) -> tuple[Array, Array]:
         a, b = coefficients(s, u, k)
-        return 1 - xp.sum(a * x + b * y, axis=-1), xp.maximum(norm(a, b), precision(x.dtype).tiny)
+        return side - xp.sum(a * x + b * y, axis=-1), xp.maximum(
+            norm(a, b), precision(x.dtype).tiny
+        )
 
     # The best mu is sqrt(depth / (2 length)) of the deepest facet, and the two ends bracket it.
     (most, longest), (violation, least) = ends(lowest), ends(shortest)
@@ -83,7 +86,7 @@ def _search(s: Array, u: Array, x: Array, y: Array) -> Array:
             s, u, x, w, mu[..., None], walk.k, xp.where(going[..., None], shortest, walk.k)
         )
         a, b = coefficients(s, u, k)
-        violation = 1 - xp.sum(a * x + b * y, axis=-1)
+        violation = side - xp.sum(a * x + b * y, axis=-1)
         squares = xp.sum((mu[..., None] * a) ** 2 + (mu[..., None] * b) ** 2, axis=-1)
         gain, depth = violation - squares, violation * mu / xp.sqrt(squares)
         deeper = going & (depth > walk.depth)

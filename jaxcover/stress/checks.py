@@ -123,10 +123,15 @@ def suspects(sample: Sample, said: Answers, rule: str) -> dict[str, Array]:
         "validity": ~kept,
         "hull": sample.inside & ~(said.violation <= room),
         "report": ~(reported & status_ok & (is_facet | (said.violation >= outside * (1 - room)))),
-        "coefficients": is_facet & ~matches.all(axis=-1),
-        "neighbours": is_facet & ~optimal.all(axis=-1),
+        "coefficients": is_facet & ~_every(matches),
+        "neighbours": is_facet & ~_every(optimal),
         "minimize": ~_is_minimum(sample, best, room),
     }
+
+
+def _every(holds: Array) -> Array:
+    """`all` over a row, which XLA would fuse with the test into a loop it cannot vectorise."""
+    return jnp.matmul((~holds).astype("float32"), jnp.ones(holds.shape[-1], "float32")) == 0
 
 
 def _length(a: Array, b: Array) -> Array:
@@ -148,7 +153,7 @@ def _is_minimum(sample: Sample, best: Minimum, room: float) -> Array:
     )
 
     in_box = (best.x >= 0) & (best.x <= u) & (best.x == jnp.round(best.x)) & (best.y >= 0)
-    feasible = in_box.all(axis=-1) & (jnp.sum(best.x * best.y / need, axis=-1) >= 1)
+    feasible = _every(in_box) & (jnp.sum(best.x * best.y / need, axis=-1) >= 1)
     parts = c * best.x + d * best.y
     error = room * jnp.sum(jnp.abs(c) * best.x + d * best.y, axis=-1)
     worth = fades | (jnp.abs(jnp.sum(parts, axis=-1) - best.value) <= error)
@@ -159,4 +164,4 @@ def _is_minimum(sample: Sample, best: Minimum, room: float) -> Array:
         rival = jnp.clip(jnp.where(best.y > 0, best.x, jnp.round(x)) + step, 1, u)
         extra = jnp.where(u > 0, c * rival - idle + d * need / rival, jnp.inf)
         beaten |= extra * (1 + room) < (best.value - error - jnp.sum(idle, axis=-1))[:, None]
-    return (best.status == status) & (empty | falls | (feasible & worth & ~beaten.any(axis=-1)))
+    return (best.status == status) & (empty | falls | (feasible & worth & _every(~beaten)))

@@ -53,7 +53,7 @@ def _uniforms(seed: Array, number: Array, count: int, size: int) -> Array:
 
 def draw(seed: Array, number: Array, n: int, dtype: Any) -> Sample:
     """Row `number` of the seed's stream. Needs x64, also for float32 rows."""
-    table = jax.lax.optimization_barrier(_uniforms(seed, number, 6, n + 2)).astype(dtype)
+    table = _uniforms(seed, number, 6, n + 2).astype(dtype)
     (dice, size, along, height, weight, price), row = table[:, :n], table[:, n:].ravel()
     info = jnp.finfo(dtype)
 

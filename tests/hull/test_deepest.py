@@ -57,3 +57,12 @@ def test_never_shallower_than_the_most_violated(backend, case):
     cut, plain = jc.separate(cover, x, y, "deepest"), jc.separate(cover, x, y)
     assert row.is_valid(*host(cut.a, cut.b))
     assert cut.depth >= plain.depth * (1 - np.sign(plain.depth) * 8 * backend.eps)
+
+
+def test_facet_violated_only_by_rounding_does_not_hide_the_deepest(backend):
+    """The point lies on facet (1, 1, 1), which is a trillion times shorter than the others."""
+    delta, x = np.array([2.0**58, 2.0**38, 1]), np.array([1 / 64, 1 / 16, 59 / 64])
+    y = backend(x / delta * [0.25, 0.25, 4])
+    for nudge in (0, 1, 2, 5):
+        point = backend(x * [1, 1, 1 - nudge * backend.eps]), y
+        assert jc.separate(jc.Cover(1, [3, 3, 1], delta), *point, "deepest").k.tolist() == [1, 2, 1]

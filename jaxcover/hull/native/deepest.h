@@ -18,7 +18,9 @@ class Deepest {
   double* lowest() { return Slot(kLevels - 1); }
   double* best() { return Slot(5); }
 
-  INLINE void Search() {
+  // `margin` comes off every violation, or rounding alone could make a short facet the deepest.
+  INLINE void Search(double margin) {
+    side_ = 1 - margin;
     const double *s = Slot(0), *u = Slot(1), *last = Slot(4);
     double* shortest = Slot(kLevels - 2);
     for (int64_t i = 0; i < padded_; i += W::lanes) {
@@ -75,7 +77,7 @@ class Deepest {
       const V b = piece.b * W::Load(s + i);
       v += piece.a * W::Load(x + i) + piece.b * W::Load(w + i), q += piece.a * piece.a + b * b;
     }
-    const Vertex vertex{1 - W::Total(v), W::Total(q), 0, 0, level};
+    const Vertex vertex{side_ - W::Total(v), W::Total(q), 0, 0, level};
     const double depth = Max(vertex.violation, 0.0) * vertex.violation / vertex.squares;
     if (depth > depth_) depth_ = depth, std::copy_n(k, padded_, best());
     return vertex;
@@ -116,5 +118,5 @@ class Deepest {
 
   const int64_t padded_;
   std::vector<double> memory_;
-  double depth_ = 0;  // squared
+  double side_ = 1, depth_ = 0;  // the latter squared
 };

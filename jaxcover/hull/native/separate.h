@@ -109,7 +109,7 @@ class Separate {
       const Piece<T> piece = Coefficients<T>(s, u[i], T(indices[i]));
       squares += double(piece.a) * piece.a + double(piece.b) * piece.b;
     }
-    search_.Search();
+    search_.Search(16 * L::eps);
     double found = 0;
     for (int64_t i = 0; i < n; ++i) {
       const Piece<T> piece = Coefficients<T>(T(search_.s()[i]), u[i], T(search_.best()[i]));
