@@ -195,6 +195,7 @@ def main() -> None:
     version = subprocess.run(
         [sys.executable, "-m", "jaxcover", "--version"], capture_output=True, text=True
     ).stdout
+    small_calls = latency(args.dtype)  # before Numba starts its threads
     results: dict[str, dict[str, float]] = {}
     for rows, n in common.tracked(args.shape or SHAPES):
         times = measure(rows, n, args.dtype)
@@ -214,7 +215,7 @@ def main() -> None:
         )
         common.save(args.out / "benchmark.md", text)
     plot(results, args.out / "speed.png")
-    text += "\n" + common.markdown(["call", "time"], latency(args.dtype))
+    text += "\n" + common.markdown(["call", "time"], small_calls)
     if not args.shape:
         text += "\n" + common.markdown(
             ["rows", "ns a term", "temporaries (MB)", "outputs (MB)"], scaling(args.dtype)

@@ -45,6 +45,8 @@ def separate(
         if not (isinstance(tol, numbers.Real) and 0 <= tol < np.inf):
             raise ValueError(f"tol must be a finite number >= 0, not {tol!r}")
         tol = float(tol)
+    if type(x) is np.ndarray and type(tol) is float and (data := native.as_they_are(cover, x, y)):
+        return native.separate_on_host(data, x, tol, rule)
     dtype, x, y = _prepared(cover, tol, x=x, y=y)
     if dtype is None:
         # The default goes in as a constant, which saves a transfer on every call.
@@ -52,7 +54,7 @@ def separate(
         return cut
     cover, x, y = _on_host(cover, dtype, x=x, y=y)
     if native.active():
-        return native.separate_on_host(cover, x, y, np.asarray(tol, dtype), rule)
+        return native.separate_on_host(native.operands(np, cover, x.shape, x, y), x, tol, rule)
     with np.errstate(all="ignore"):
         choice = most_violated(cover, x, y, np.asarray(tol, dtype))
         return written_out(cover, deepen(cover, x, y, choice) if rule == "deepest" else choice)

@@ -21,6 +21,7 @@ from jaxcover.hull.status import Status
 
 backend.register_pytrees()
 canonical = jax.dtypes.canonicalize_dtype
+_most_violated = jax.jit(most_violated)  # traced once, though two branches use it
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -71,8 +72,8 @@ def _plain_first(cover: Cover, x: Array, y: Array, tol: Array) -> Choice:
     quick = most_violated_if_plain(cover, x, y, tol)
     # A branch is cheap on a CPU. It would stall an accelerator and make devices talk.
     choice: Choice = jax.lax.cond(
-        jnp.any(jnp.isnan(quick.violation)),
-        lambda _: most_violated(cover, x, y, tol),
+        ~jnp.all(jnp.isfinite(quick.violation)),
+        lambda _: _most_violated(cover, x, y, tol),
         lambda v: v,
         quick,
     )
@@ -89,7 +90,7 @@ def _search(rule: str, cover: Cover, x: Array, y: Array, tol: Array) -> Any:
         return written_out(cover, choice)
 
     x, y = _full(cover, x, y, tol=tol)
-    anywhere = functools.partial(by_arrays, most_violated)
+    anywhere = functools.partial(by_arrays, _most_violated)
     if not on_one_device(cover, x, y):
         return anywhere(cover, x, y, tol)
     if native.registered():

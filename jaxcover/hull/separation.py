@@ -135,14 +135,16 @@ def most_violated(cover: Cover, x: Array, y: Array, tol: Array) -> Choice:
 def most_violated_if_plain(cover: Cover, x: Array, y: Array, tol: Array) -> Choice:
     """`most_violated` with one reduction in place of five.
 
-    The violation is NaN in a row that needs the other four: bad, out of bounds or open.
+    The violation is not finite in a row that needs the other four: bad, out of bounds or open.
     """
     xp = backend.namespace(x)
     s, u, usable = term_data(cover)
     w = s * y
     k = best_index(u, x, w)
     a, b = coefficients(s, u, k)
-    plain = usable & xp.isfinite(x + y) & (excess(u, x, y) <= tol[..., None]) & ~is_open(u, x, w)
+    slack = tol[..., None]
+    inside = (x >= -slack) & (y >= -slack) & (x - u <= slack)
+    plain = usable & inside & (has_cap(u) | (w != 0) | (x == 0))
     values = xp.where(plain, a * x + b * y, xp.nan)
     # XLA's product with ones is faster than its sum over a short last axis.
     violation = 1 - xp.matmul(values, xp.ones(values.shape[-1], x.dtype), precision="highest")

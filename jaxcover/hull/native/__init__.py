@@ -16,6 +16,7 @@ from jaxcover.hull.separation import Cut
 
 _TARGET = "jaxcover_rows"
 _SMALL = 1024  # terms; up to here a call costs more than the work
+_NO_WEIGHTS = {np.dtype(name): np.empty(0, name) for name in ("float32", "float64")}
 _TASKS = {"violation": 0, "deepest": 1, "decode": 2, "minimize": 3}
 
 
@@ -79,7 +80,7 @@ def _fit(xp: Any, value: Array, full: tuple[int, ...], shared: tuple[int, ...]) 
     return value
 
 
-def _data(xp: Any, cover: Cover, shape: tuple[int, ...], *terms: Array) -> list[Array]:
+def operands(xp: Any, cover: Cover, shape: tuple[int, ...], *terms: Array) -> list[Array]:
     """`r`, `u`, `delta` (empty for none) and more per-term inputs, as the kernel reads them."""
     dtype, row = cover.r.dtype, shape[-1:]
     u = xp.full(row, np.inf, dtype) if cover.u is None else _fit(xp, cover.u, shape, row)
@@ -87,14 +88,35 @@ def _data(xp: Any, cover: Cover, shape: tuple[int, ...], *terms: Array) -> list[
     return [_fit(xp, cover.r, shape[:-1], ()), u, delta, *[_fit(xp, v, shape, row) for v in terms]]
 
 
-def separate_on_host(cover: Cover, x: Array, y: Array, tol: Array, rule: str) -> Cut:
-    """Separate NumPy arrays. `x` and `y` have the result's shape and dtype."""
+def as_they_are(cover: Cover, x: np.ndarray, y: Array) -> list[Array] | None:
+    """The operands, if the kernel can read them with no casting or broadcasting.
+
+    For one small row, the general way to find that out would cost more than all the rest.
+    """
+    shape, dtype = x.shape, x.dtype
+    if not (type(cover) is Cover and dtype in _NO_WEIGHTS and x.size and shape and active()):
+        return None
+    r, u, delta = cover.r, cover.u, cover.delta
+    for value in (r, u, x, y) if delta is None else (r, u, x, y, delta):
+        if type(value) is not np.ndarray or value.dtype is not dtype or not value.flags.carray:
+            return None
+    if (
+        r.shape != shape[:-1]
+        or not shape == u.shape == y.shape == (u if delta is None else delta).shape
+    ):
+        return None
+    return [r, u, _NO_WEIGHTS[dtype] if delta is None else delta, x, y]
+
+
+def separate_on_host(data: list[Array], x: Array, tol: float, rule: str) -> Cut:
+    """Separate NumPy operands. `x` has the result's shape and dtype."""
     shape, rows, dtype = x.shape, x.shape[:-1], x.dtype
     k, status = np.empty(shape, np.int32), np.empty(rows, np.int32)
     a, b = np.empty(shape, dtype), np.empty(shape, dtype)
     rhs, violation = np.empty(rows, dtype), np.empty(rows, dtype)
-    data = _data(np, cover, shape, x, y)
-    _load()[0].run(_TASKS[rule], shape[-1], *data, tol, k, rhs, violation, status, a, b)
+    _load()[0].run(
+        _TASKS[rule], shape[-1], *data, np.array(tol, dtype), k, rhs, violation, status, a, b
+    )
     return backend.assemble(
         Cut, a=a, b=b, rhs=rhs[()], k=k, violation=violation[()], status=status[()]
     )
@@ -104,7 +126,7 @@ def minimize_on_host(cover: Cover, c: Array, d: Array) -> Minimum:
     """Minimise over NumPy arrays. `c` and `d` have the result's shape and dtype."""
     value, status = np.empty(c.shape[:-1], c.dtype), np.empty(c.shape[:-1], np.int32)
     x, y = np.empty(c.shape, c.dtype), np.empty(c.shape, c.dtype)
-    data = _data(np, cover, c.shape, c, d)
+    data = operands(np, cover, c.shape, c, d)
     _load()[0].run(_TASKS["minimize"], c.shape[-1], *data, value, x, y, status)
     return Minimum(value, x, y, status)
 
@@ -126,7 +148,7 @@ def _call(task: str, like: Array, inputs: list[Array], outputs: list[tuple[Any, 
 def separate_in_xla(cover: Cover, x: Array, y: Array, tol: Array, rule: str) -> Cut:
     """Separate inside a compiled program."""
     xp, shape, rows = backend.namespace(x), x.shape, x.shape[:-1]
-    data = _data(xp, cover, shape, x, y)
+    data = operands(xp, cover, shape, x, y)
     outputs = [(shape, np.int32), (rows, x.dtype), (rows, x.dtype), (rows, np.int32)]
     inputs, coefficients = [*data, _fit(xp, tol, rows, ())], [(shape, x.dtype)] * 2
     if x.size <= _SMALL:
@@ -141,4 +163,6 @@ def minimize_in_xla(cover: Cover, c: Array, d: Array) -> Minimum:
     """Minimise inside a compiled program."""
     shape, rows = c.shape, c.shape[:-1]
     outputs = [(rows, c.dtype), (shape, c.dtype), (shape, c.dtype), (rows, np.int32)]
-    return Minimum(*_call("minimize", c, _data(backend.namespace(c), cover, shape, c, d), outputs))
+    return Minimum(
+        *_call("minimize", c, operands(backend.namespace(c), cover, shape, c, d), outputs)
+    )

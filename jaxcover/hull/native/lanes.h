@@ -71,6 +71,12 @@ INLINE V RoughRoot(V p, V q) {
   return __builtin_convertvector(
       (Floats)Sqrt(__builtin_convertvector(p, Floats) / __builtin_convertvector(q, Floats)), V);
 }
+#if VECTOR_BYTES == 64
+template <>
+INLINE Wide<double>::V RoughRoot<double>(Wide<double>::V p, Wide<double>::V q) {
+  return _mm512_cvtps_pd(_mm256_sqrt_ps(_mm512_cvtpd_ps(p) / _mm512_cvtpd_ps(q)));  // GCC would split these
+}
+#endif
 // Below this, a rough root is off by less than a half, and one comparison settles the index.
 constexpr float kRoughLimit = 0x1p20;
 
@@ -95,7 +101,7 @@ class Block {
  public:
   Block(const Rows<T>& in, int64_t most)
       : height(std::min(Height(in.n), most)),
-        in_(in), stride_((height * in.n / W::lanes + 2) * W::lanes), memory_(kSlots * stride_ + W::lanes),
+        in_(in), stride_((height * in.n / W::lanes + 3) * W::lanes), memory_(kSlots * stride_ + W::lanes),
         base_(memory_.data() + (-reinterpret_cast<uintptr_t>(memory_.data()) % VECTOR_BYTES) / sizeof(T)) {
     const Operand<T>* operands[] = {&in.u, &in.delta, &in.p, &in.q};
     for (int i = 0; i < 4; ++i)
@@ -110,22 +116,30 @@ class Block {
     const int64_t n = in_.n;
     u = Terms(0, in_.u, row), delta = Terms(1, in_.delta, row);
     p = Terms(2, in_.p, row), q = Terms(3, in_.q, row);
-    for (int64_t j = 0; j < count; ++j) {  // ascending, since a row spills into the next
-      const T value = *in_.r.Row(row + j, 1);
-      const auto lanes = W::All(InRange(value) ? (invert ? 1 / value : value) : Limits<T>::nan);
-      for (int64_t i = 0; i < n; i += W::lanes) W::Store(r + j * n + i, lanes);
+    T *const each = scratch[0], *out = r;
+    const T* given = in_.r.Row(row, 1);
+    for (int64_t j = 0; j < count; j += W::lanes) {
+      const auto v = in_.r.shared ? W::All(*given) : j + W::lanes <= count ? W::Load(given + j) : W::Load(given + j, count - j);
+      const auto usable = (v >= 1 / Limits<T>::max_scale) & (v <= Limits<T>::max_scale);
+      W::Store(each + j, usable ? (invert ? 1 / v : v) : W::All(Limits<T>::nan));
+    }
+    for (int64_t j = 0; j < count; ++j, out += n) {  // ascending, since a row spills into the next
+      const auto lanes = W::All(each[j]);
+      W::Store(out, lanes), W::Store(out + W::lanes, lanes);
+      for (int64_t i = 2 * W::lanes; i < n; i += W::lanes) W::Store(out + i, lanes);
     }
   }
 
   // Each pass asks for one input of the next block, so that memory works while we compute.
   INLINE void Prefetch(int pass, int64_t t) const { __builtin_prefetch((pass == 0 ? p : pass == 1 ? q : u) + t); }
 
+  static constexpr int64_t kTerms = 256;  // in a block, unless one row has more
   const int64_t height;
   const T *u, *delta, *p, *q;
   T *r, *scratch[3];
 
  private:
-  static constexpr int64_t kTerms = 256, kSlots = 8;
+  static constexpr int64_t kSlots = 8;
   static int64_t Height(int64_t n) {  // whole vectors where the rows are short
     const int64_t rows = std::max<int64_t>(kTerms / n, 1);
     return rows < W::lanes ? rows : rows / W::lanes * W::lanes;
@@ -162,7 +176,7 @@ INLINE void Passes(Kernel& kernel, Block<T>& block, int64_t first, int64_t terms
 }
 
 // Run `kernel` over rows `begin` to `end`: its passes over a block's terms, then Finish for
-// each row. One long pass would be a chain of waits too long for the CPU to overlap.
+// its rows. One long pass would be a chain of waits too long for the CPU to overlap.
 template <class T, class Kernel>
 INLINE void ByBlocks(Kernel& kernel, const Rows<T>& in, int64_t begin, int64_t end) {
   Block<T> block(in, end - begin);
@@ -171,6 +185,6 @@ INLINE void ByBlocks(Kernel& kernel, const Rows<T>& in, int64_t begin, int64_t e
     block.MoveTo(row, count, Kernel::kInvert);
     if (in.delta.data) Passes<0>(kernel, block, row * in.n, count * in.n, true);
     else Passes<0>(kernel, block, row * in.n, count * in.n, false);
-    for (int64_t j = 0; j < count; ++j) kernel.Finish(block, j * in.n, row + j);
+    kernel.Finish(block, row, count);
   }
 }

@@ -42,13 +42,16 @@ class Minimize {
     }
   }
 
-  INLINE void Finish(Block<T>& block, int64_t t, int64_t row) const {
+  INLINE void Finish(Block<T>& block, int64_t row, int64_t count) const {
     const int64_t n = job_.in.n;
-    const T* extra = block.scratch[1] + t;
-    const int64_t at = ArgMin(extra, n);
-    const T value = Sum(block.scratch[0] + t, n) + extra[at];
-    if (!Finite(value)) return General(row);
-    Activate(row, at, block.scratch[2][t + at], block.r[t + at], value, kOptimal);
+    const T *base = block.scratch[0], *extra = block.scratch[1], *k = block.scratch[2], *need = block.r;
+    int64_t places[Block<T>::kTerms];  // found first, so that no row waits for the one before
+    for (int64_t j = 0; j < count; ++j) places[j] = ArgMin(extra + j * n, n);
+    for (int64_t j = 0; j < count; ++j) {
+      const int64_t t = j * n + places[j];
+      const T value = Sum(base + j * n, n) + extra[t];
+      Finite(value) ? Activate(row + j, places[j], k[t], need[t], value, kOptimal) : General(row + j);
+    }
   }
 
  private:

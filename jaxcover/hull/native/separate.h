@@ -39,10 +39,20 @@ class Separate {
     }
   }
 
-  INLINE void Finish(Block<T>& block, int64_t t, int64_t row) {
-    const T amount = 1 - Sum(block.scratch[0] + t, job_.in.n);
-    Finite(amount) ? Record(row, amount) : General(row);
-    if (job_.deepest && job_.status[row] == kViolated) Deepen(row, block.scratch[1]);
+  INLINE void Finish(Block<T>& block, int64_t row, int64_t count) {
+    const int64_t n = job_.in.n, tol_step = !job_.tol.shared;
+    const T *values = block.scratch[0], *tol = job_.tol.Row(row, 1);
+    T *rhs = job_.rhs + row, *violation = job_.violation + row, probe = 0;
+    int32_t* status = job_.status + row;
+    for (int64_t j = 0; j < count; ++j) {
+      const T amount = 1 - Sum(values + j * n, n);
+      rhs[j] = 1, violation[j] = amount, status[j] = amount > tol[j * tol_step], probe += amount;
+    }
+    if (Finite(probe) && !job_.deepest) return;
+    for (int64_t j = 0; j < count; ++j) {
+      if (!Finite(violation[j])) General(row + j);
+      if (job_.deepest && status[j] == kViolated) Deepen(row + j, block.scratch[1]);
+    }
   }
 
  private:
