@@ -64,4 +64,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         note(f"error: {error}")
     except MemoryError:
         note("error: out of memory")
+    except Exception as error:  # from a user's separator, a cluster, or a fault of ours
+        if sys.flags.dev_mode:
+            raise
+        note(f"error: {type(error).__name__}: {error} (PYTHONDEVMODE=1 shows where)")
     return BAD_INPUT

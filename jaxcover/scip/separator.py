@@ -1,5 +1,6 @@
 """The SCIP plug-in."""
 
+import contextlib
 import time
 import traceback
 from typing import Any
@@ -40,7 +41,8 @@ def include_separator(
         raise ValueError(
             "include the separator before optimize() or presolve(), or after freeTransform()"
         )
-    if "separating/jaxcover/freq" in model.getParams():
+    with contextlib.suppress(KeyError):
+        model.getParam("separating/jaxcover/freq")
         raise ValueError("this model has the separator already")
     separator = CoverSeparator(aggregated, select)
     model.includeSepa(

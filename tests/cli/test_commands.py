@@ -77,6 +77,7 @@ def test_generate(orders, capsys):
         ("stress --replay orders.txt", "not a jaxcover stress-case"),
         ("stress --report orders.txt", "not a jaxcover stress-report"),
         ("stress --separator json:nothing", "MODULE:NAME"),
+        ("stress --rows 1 --terms 1 --separator math:sin", "TypeError"),
         ("stress --processes 2", "together"),
     ],
 )
