@@ -9,11 +9,13 @@ from collections.abc import Callable
 from typing import Any
 
 import common
+import numpy as np
 import paper_instances
 
 from jaxcover import cutting_stock
 
 TRIM_LOSS = ("tln2", "tln4", "tln5", "tln6", "tltr", "ex1263a", "tln7", "tln12")
+NO_HELP = {"no-rows": 0, "idle-rows": 4}
 HEADER = [
     "model",
     "optimum of (CS)",
@@ -38,6 +40,23 @@ def bilinear(instance: cutting_stock.Instance) -> Any:
             quicksum(float(instance.lengths[k]) * x[j][k] for k in orders) <= float(instance.stock)
         )
         model.addCons(quicksum(x[i][j] * y[i] for i in orders) >= instance.demands[j])
+    return model
+
+
+def knapsacks(idle_rows: int) -> Any:
+    """A hard multiple knapsack where our cuts cannot help: its covering rows cost nothing."""
+    from pyscipopt import Model, quicksum
+
+    model, rng = Model(), np.random.default_rng(0)
+    model.hideOutput()
+    sizes = rng.integers(1, 1000, (5, 36))
+    worth = sizes.mean(axis=0) + rng.integers(0, 500, 36)
+    x = np.array([model.addVar(vtype="B", obj=-value) for value in worth])
+    for row in sizes:
+        model.addCons(quicksum(row * x) <= row.sum() // 2)
+    y = [model.addVar(ub=5) for _ in range(12)]
+    for _ in range(idle_rows):
+        model.addCons(quicksum(rng.choice(x, 12, replace=False) * y) >= 3)
     return model
 
 
@@ -90,9 +109,14 @@ def main() -> None:
     args = parser.parse_args()
     names = args.only or [
         *TRIM_LOSS,
+        *NO_HELP,
         *(name for name in paper_instances.PAPER if not name.startswith("Rand")),
     ]
-    jobs: dict[str, Any] = {}
+    jobs: dict[str, Any] = {
+        name: (functools.partial(knapsacks, NO_HELP[name]), args.time_limit, "")
+        for name in names
+        if name in NO_HELP
+    }
     for name in (name for name in names if name in TRIM_LOSS):
         if args.data and (path := args.data / "minlplib" / f"{name}.lp").exists():
             jobs[name] = functools.partial(read_model, path), args.time_limit, ""
@@ -102,7 +126,7 @@ def main() -> None:
                 file=sys.stderr,
             )
     for name, instance in paper_instances.instances(
-        args.data, [n for n in names if n not in TRIM_LOSS]
+        args.data, [n for n in names if n not in (*TRIM_LOSS, *NO_HELP)]
     ).items():
         jobs[name] = (
             functools.partial(bilinear, instance),

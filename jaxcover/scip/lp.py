@@ -54,6 +54,8 @@ class Run:
         else:
             cut = separate_all(batch.cover, *batch.at(point), "deepest", _TOL)
             rows = np.flatnonzero(cut.violated)
+            if not len(rows):
+                return 0
             k, cuts = cut.k[rows], batch.cuts(rows, cut.a[rows], cut.b[rows], cut.rhs[rows])
         return self.add(cuts, rows, self.rows.is_local(batch, rows, k, self._upper("getUbGlobal")))
 

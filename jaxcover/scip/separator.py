@@ -18,7 +18,7 @@ from jaxcover.scip.lp import Run
 
 _AGGREGATED_ROUNDS = 10  # at each root
 _AGGREGATED_SECONDS = 10.0
-_ROOT_PATIENCE = 3  # rounds in a row that may leave the root's bound where it was
+_ROOT_PATIENCE = 3  # rounds in a row that may give no cut, or no better bound
 _TIME_SHARE = 0.03  # of the solve, for separation in the tree
 
 
@@ -112,8 +112,9 @@ class CoverSeparator(pyscipopt.Sepa):
 
     def _at_root(self, run: Run) -> None:
         value = self.model.getLPObjVal()
-        run.stalled = run.stalled + 1 if value <= run.value + 1e-6 * abs(value) else 0
-        run.value, run.rounds = value, run.rounds + 1
+        helped = run.on_trial and value > run.value + 1e-6 * abs(value)
+        run.stalled = 0 if helped or not run.rounds else run.stalled + 1
+        run.value, run.rounds, run.on_trial = value, run.rounds + 1, 0
         if run.stalled >= _ROOT_PATIENCE:
             return
         point = run.point()
@@ -127,9 +128,11 @@ class CoverSeparator(pyscipopt.Sepa):
             if self._aggregator.solution is not known:
                 run.offer(self._aggregator.solution)
             if len(cuts.rhs):
-                run.add(cuts, np.full(len(cuts.rhs), -1), np.zeros(len(cuts.rhs), bool))
+                run.on_trial = run.add(
+                    cuts, np.full(len(cuts.rhs), -1), np.zeros(len(cuts.rhs), bool)
+                )
                 return
-        run.add_facets(point, self._select)
+        run.on_trial = run.add_facets(point, self._select)
 
     def _in_tree(self, run: Run) -> None:
         """Separate ever more rarely while the LP makes no use of our cuts."""

@@ -65,7 +65,10 @@ class Deepest {
   using W = Wide<double>;
   using V = W::V;
   static constexpr int kLevels = 8, kMaxDepth = 72;
-  struct Vertex { double violation, squares, lambda, gain; int level; };
+  struct Vertex {
+    double violation, squares, lambda, gain;
+    int level;
+  };
 
   double* Slot(int slot) { return memory_.data() + slot * padded_; }
 
@@ -109,7 +112,8 @@ class Deepest {
         const V k = Floor((low + high) * 0.5), square = k * k;
         const V growth = k == u ? 3 * square - 2 * k : square - 0.5;
         const V saved = (x - square * w) * (k == u ? 2 * k - 1 : 4 * square - 1);
-        const V change = saved + lambda * (1 - s * s * square * growth) * (k == u ? W::All(1) : 4 * k);
+        const V change =
+            saved + lambda * (1 - s * s * square * growth) * (k == u ? W::All(1) : 4 * k);
         low = change > 0 ? Min(k + 1, high) : low, high = change > 0 ? high : k;
       }
       W::Store(out + i, low);

@@ -1,6 +1,9 @@
 // facets.py: from indices to coefficients, rounded up.
 
-template <class V> struct Piece { V a, b; };
+template <class V>
+struct Piece {
+  V a, b;
+};
 
 template <class T, class V>
 INLINE Piece<V> Coefficients(V s, V u, V k) {
@@ -21,10 +24,16 @@ struct Decode {
   INLINE void Terms(Block<T>& block, At at) const {
     const auto [t, out, count, weighted] = at;
     const V k = __builtin_convertvector(W::template Load<typename W::Ints>(job.k + out, count), V);
-    const V s = weighted ? W::Load(block.r + t) * W::Load(block.delta + t, count) : W::Load(block.r + t);
+    const V s =
+        weighted ? W::Load(block.r + t) * W::Load(block.delta + t, count) : W::Load(block.r + t);
     const Piece<V> piece = Coefficients<T>(s, W::Load(block.u + t, count), k);
     const V zero = {}, one = W::All(1);
-    W::Store(job.a + out, k > 0 ? piece.a : k == T(kXLower) ? one : k == T(kXUpper) ? -one : zero, count);
+    W::Store(job.a + out,
+             k > 0             ? piece.a
+             : k == T(kXLower) ? one
+             : k == T(kXUpper) ? -one
+                               : zero,
+             count);
     W::Store(job.b + out, k > 0 ? piece.b : k == T(kYLower) ? one : zero, count);
   }
 

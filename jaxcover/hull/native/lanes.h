@@ -26,10 +26,11 @@ struct Wide {
   }
 };
 
-#define LANEWISE(Name, function)                                                 \
-  template <class V> INLINE V Name(V v) {                                        \
-    for (size_t i = 0; i < sizeof v / sizeof v[0]; ++i) v[i] = function(v[i]);   \
-    return v;                                                                    \
+#define LANEWISE(Name, function)                                               \
+  template <class V>                                                           \
+  INLINE V Name(V v) {                                                         \
+    for (size_t i = 0; i < sizeof v / sizeof v[0]; ++i) v[i] = function(v[i]); \
+    return v;                                                                  \
   }
 LANEWISE(Sqrt, std::sqrt)
 LANEWISE(Floor, std::floor)
@@ -48,19 +49,30 @@ INLINE __m128 Sqrt(__m128 v) { return _mm_sqrt_ps(v); }
 INLINE __m256d Floor(__m256d v) { return _mm256_floor_pd(v); }
 INLINE __m256 Floor(__m256 v) { return _mm256_floor_ps(v); }
 #endif
-template <class V> INLINE V Ceil(V v) { return -Floor(-v); }
+template <class V>
+INLINE V Ceil(V v) {
+  return -Floor(-v);
+}
 
 // For vectors and scalars alike. Each gives `b` where `a` is NaN.
-template <class V> INLINE V Min(V a, V b) { return a < b ? a : b; }
-template <class V> INLINE V Max(V a, V b) { return a > b ? a : b; }
+template <class V>
+INLINE V Min(V a, V b) {
+  return a < b ? a : b;
+}
+template <class V>
+INLINE V Max(V a, V b) {
+  return a > b ? a : b;
+}
 
-#define MIN_AND_MAX(T, prefix, suffix)                                \
+#define MIN_AND_MAX(T, prefix, suffix)                                                      \
   INLINE Wide<T>::V Min(Wide<T>::V a, Wide<T>::V b) { return prefix##_min_##suffix(a, b); } \
   INLINE Wide<T>::V Max(Wide<T>::V a, Wide<T>::V b) { return prefix##_max_##suffix(a, b); }
 #if VECTOR_BYTES == 64
-MIN_AND_MAX(double, _mm512, pd) MIN_AND_MAX(float, _mm512, ps)
+MIN_AND_MAX(double, _mm512, pd)
+MIN_AND_MAX(float, _mm512, ps)
 #elif VECTOR_BYTES == 32
-MIN_AND_MAX(double, _mm256, pd) MIN_AND_MAX(float, _mm256, ps)
+MIN_AND_MAX(double, _mm256, pd)
+MIN_AND_MAX(float, _mm256, ps)
 #endif
 #undef MIN_AND_MAX
 
@@ -74,7 +86,8 @@ INLINE V RoughRoot(V p, V q) {
 #if VECTOR_BYTES == 64
 template <>
 INLINE Wide<double>::V RoughRoot<double>(Wide<double>::V p, Wide<double>::V q) {
-  return _mm512_cvtps_pd(_mm256_sqrt_ps(_mm512_cvtpd_ps(p) / _mm512_cvtpd_ps(q)));  // GCC would split these
+  return _mm512_cvtps_pd(
+      _mm256_sqrt_ps(_mm512_cvtpd_ps(p) / _mm512_cvtpd_ps(q)));  // GCC would split these
 }
 #endif
 // Below this, a rough root is off by less than a half, and one comparison settles the index.
@@ -101,8 +114,11 @@ class Block {
  public:
   Block(const Rows<T>& in, int64_t most)
       : height(std::min(Height(in.n), most)),
-        in_(in), stride_((height * in.n / W::lanes + 3) * W::lanes), memory_(kSlots * stride_ + W::lanes),
-        base_(memory_.data() + (-reinterpret_cast<uintptr_t>(memory_.data()) % VECTOR_BYTES) / sizeof(T)) {
+        in_(in),
+        stride_((height * in.n / W::lanes + 3) * W::lanes),
+        memory_(kSlots * stride_ + W::lanes),
+        base_(memory_.data() +
+              (-reinterpret_cast<uintptr_t>(memory_.data()) % VECTOR_BYTES) / sizeof(T)) {
     const Operand<T>* operands[] = {&in.u, &in.delta, &in.p, &in.q};
     for (int i = 0; i < 4; ++i)
       for (int64_t j = 0; operands[i]->data && operands[i]->shared && j < height; ++j)
@@ -119,7 +135,9 @@ class Block {
     T *const each = scratch[0], *out = r;
     const T* given = in_.r.Row(row, 1);
     for (int64_t j = 0; j < count; j += W::lanes) {
-      const auto v = in_.r.shared ? W::All(*given) : j + W::lanes <= count ? W::Load(given + j) : W::Load(given + j, count - j);
+      const auto v = in_.r.shared            ? W::All(*given)
+                     : j + W::lanes <= count ? W::Load(given + j)
+                                             : W::Load(given + j, count - j);
       const auto usable = (v >= 1 / Limits<T>::max_scale) & (v <= Limits<T>::max_scale);
       W::Store(each + j, usable ? (invert ? 1 / v : v) : W::All(Limits<T>::nan));
     }
@@ -131,7 +149,9 @@ class Block {
   }
 
   // Each pass asks for one input of the next block, so that memory works while we compute.
-  INLINE void Prefetch(int pass, int64_t t) const { __builtin_prefetch((pass == 0 ? p : pass == 1 ? q : u) + t); }
+  INLINE void Prefetch(int pass, int64_t t) const {
+    __builtin_prefetch((pass == 0 ? p : pass == 1 ? q : u) + t);
+  }
 
   static constexpr int64_t kTerms = 256;  // in a block, unless one row has more
   const int64_t height;
@@ -183,8 +203,10 @@ INLINE void ByBlocks(Kernel& kernel, const Rows<T>& in, int64_t begin, int64_t e
   for (int64_t row = begin; row < end; row += block.height) {
     const int64_t count = std::min(block.height, end - row);
     block.MoveTo(row, count, Kernel::kInvert);
-    if (in.delta.data) Passes<0>(kernel, block, row * in.n, count * in.n, true);
-    else Passes<0>(kernel, block, row * in.n, count * in.n, false);
+    if (in.delta.data)
+      Passes<0>(kernel, block, row * in.n, count * in.n, true);
+    else
+      Passes<0>(kernel, block, row * in.n, count * in.n, false);
     kernel.Finish(block, row, count);
   }
 }

@@ -15,7 +15,8 @@ class Minimize {
   template <int kPass>
   INLINE void Terms(Block<T>& block, At at) const {
     const auto [t, out, count, weighted] = at;
-    const V u = W::Load(block.u + t, count), c = W::Load(block.p + t, count), d = W::Load(block.q + t, count);
+    const V u = W::Load(block.u + t, count), c = W::Load(block.p + t, count),
+            d = W::Load(block.q + t, count);
     const V zero = {}, nan = W::All(L::nan), rest = c < 0 ? u : zero;
     T* indices = block.scratch[2] + t;
     V need = W::Load(block.r + t);
@@ -23,7 +24,8 @@ class Minimize {
       if (weighted) {
         const V delta = W::Load(block.delta + t, count);
         need /= delta;
-        need = (Min(delta, need) >= 1 / L::max_scale) & (Max(delta, need) <= L::max_scale) ? need : nan;
+        need = (Min(delta, need) >= 1 / L::max_scale) & (Max(delta, need) <= L::max_scale) ? need
+                                                                                           : nan;
         W::Store(block.r + t, need);
       }
       W::Store(indices, RoughRoot<T>(d * need, Max(c, -c)));
@@ -33,7 +35,8 @@ class Minimize {
       const V best = near * (near + 1) * c < price ? near + 1 : near;
       const V k = Max(c > 0 ? Min(best, u) : u, W::All(1));
       const V cost = c > 0 ? ((c >= T(0x1p-60)) & (c <= T(0x1p60)) ? zero : nan) : c * u;
-      const auto plain = (d >= 0) & (price <= T(0x1p60)) & (k < kRoughLimit) & (u >= 0) & (u == Floor(u));
+      const auto plain =
+          (d >= 0) & (price <= T(0x1p60)) & (k < kRoughLimit) & (u >= 0) & (u == Floor(u));
       W::Store(indices, k), W::Store(block.scratch[0] + t, plain ? cost : nan);
     } else {
       const V k = W::Load(indices);
@@ -44,13 +47,15 @@ class Minimize {
 
   INLINE void Finish(Block<T>& block, int64_t row, int64_t count) const {
     const int64_t n = job_.in.n;
-    const T *base = block.scratch[0], *extra = block.scratch[1], *k = block.scratch[2], *need = block.r;
+    const T *base = block.scratch[0], *extra = block.scratch[1], *k = block.scratch[2],
+            *need = block.r;
     int64_t places[Block<T>::kTerms];  // found first, so that no row waits for the one before
     for (int64_t j = 0; j < count; ++j) places[j] = ArgMin(extra + j * n, n);
     for (int64_t j = 0; j < count; ++j) {
       const int64_t t = j * n + places[j];
       const T value = Sum(base + j * n, n) + extra[t];
-      Finite(value) ? Activate(row + j, places[j], k[t], need[t], value, kOptimal) : General(row + j);
+      Finite(value) ? Activate(row + j, places[j], k[t], need[t], value, kOptimal)
+                    : General(row + j);
     }
   }
 
@@ -73,7 +78,8 @@ class Minimize {
   }
 
   INLINE void Activate(int64_t row, int64_t i, T k, T need, T value, Status status) const {
-    job_.x[row * job_.in.n + i] = k, job_.y[row * job_.in.n + i] = Max(need / k * L::up_y, 2 * L::tiny);
+    job_.x[row * job_.in.n + i] = k,
+                             job_.y[row * job_.in.n + i] = Max(need / k * L::up_y, 2 * L::tiny);
     job_.value[row] = value, job_.status[row] = status;
   }
 
@@ -84,8 +90,12 @@ class Minimize {
 
   __attribute__((noinline)) void General(int64_t row) const {
     const Rows<T>& in = job_.in;
-    const T r = *in.r.Row(row, 1), *u = in.u.Row(row, in.n), *c = in.p.Row(row, in.n), *d = in.q.Row(row, in.n);
-    struct { int64_t i; T rank, k, need; } best{0, L::inf, 0, 0};
+    const T r = *in.r.Row(row, 1), *u = in.u.Row(row, in.n), *c = in.p.Row(row, in.n),
+            *d = in.q.Row(row, in.n);
+    struct {
+      int64_t i;
+      T rank, k, need;
+    } best{0, L::inf, 0, 0};
     bool sound = InRange(r), falls = false;
     T base = 0;
     for (int64_t i = 0; i < in.n; ++i) {

@@ -24,7 +24,8 @@ namespace jaxcover::baseline {
 
 #define PRAGMA(text) _Pragma(#text)
 #if defined(__clang__)
-#define BEGIN_TARGET(names) PRAGMA(clang attribute push(__attribute__((target(names))), apply_to = function))
+#define BEGIN_TARGET(names) \
+  PRAGMA(clang attribute push(__attribute__((target(names))), apply_to = function))
 #define END_TARGET PRAGMA(clang attribute pop)
 #else
 #define BEGIN_TARGET(names) PRAGMA(GCC push_options) PRAGMA(GCC target(names))
@@ -87,7 +88,9 @@ bool RunInPool(const Job& job, ffi::ThreadPool& pool, int64_t least_terms) {
   const int64_t rows = job.in.count, threads = std::max<int64_t>(pool.num_threads(), 1);
   const int64_t least = least_terms / job.in.n + 1;
   const int64_t share = std::max(least, rows / (16 * threads)), shares = (rows + share - 1) / share;
-  struct Progress { std::atomic<int64_t> next{0}, done{0}, failed{0}; };
+  struct Progress {
+    std::atomic<int64_t> next{0}, done{0}, failed{0};
+  };
   const auto progress = std::make_shared<Progress>();
   const auto work = [=] {
     for (int64_t i; (i = progress->next++) < shares; ++progress->done)
@@ -103,8 +106,14 @@ bool RunInPool(const Job& job, ffi::ThreadPool& pool, int64_t least_terms) {
 struct Span {
   void* data;
   int64_t size;
-  template <class T> T* As() const { return static_cast<T*>(data); }
-  template <class T> Operand<T> In(int64_t full) const { return {size ? As<T>() : nullptr, size != full}; }
+  template <class T>
+  T* As() const {
+    return static_cast<T*>(data);
+  }
+  template <class T>
+  Operand<T> In(int64_t full) const {
+    return {size ? As<T>() : nullptr, size != full};
+  }
 };
 
 enum Task : int32_t { kViolation, kDeepest, kDecode, kMinimize };
@@ -129,8 +138,8 @@ bool Dispatch(int32_t task, int64_t n, const Span* v, Runner run) {
   in.p = v[3].In<T>(terms), in.q = v[4].In<T>(terms);
   if (task == kMinimize)
     return run(MinimizeJob<T>{in, v[5].As<T>(), v[6].As<T>(), v[7].As<T>(), v[8].As<int32_t>()});
-  return run(SeparateJob<T>{in, v[5].In<T>(rows), task == kDeepest, v[6].As<int32_t>(), v[7].As<T>(),
-                            v[8].As<T>(), v[9].As<int32_t>()}) &&
+  return run(SeparateJob<T>{in, v[5].In<T>(rows), task == kDeepest, v[6].As<int32_t>(),
+                            v[7].As<T>(), v[8].As<T>(), v[9].As<int32_t>()}) &&
          (!v[10].size || decode(v[6], v[10], v[11]));
 }
 
@@ -140,15 +149,19 @@ void AdviseHugePages([[maybe_unused]] ffi::AnyBuffer buffer) {
 #if defined(MADV_HUGEPAGE)
   constexpr uintptr_t kHuge = 1 << 21;
   const uintptr_t start = reinterpret_cast<uintptr_t>(buffer.untyped_data());
-  const uintptr_t from = (start + kHuge - 1) / kHuge * kHuge, to = (start + buffer.size_bytes()) / kHuge * kHuge;
+  const uintptr_t from = (start + kHuge - 1) / kHuge * kHuge,
+                  to = (start + buffer.size_bytes()) / kHuge * kHuge;
   if (from + kHuge < to) madvise(reinterpret_cast<void*>(from), to - from, MADV_HUGEPAGE);
 #endif
 }
 
-ffi::Error FromXla(ffi::ThreadPool pool, int32_t task, int64_t n, ffi::RemainingArgs args, ffi::RemainingRets rets) {
+ffi::Error FromXla(ffi::ThreadPool pool, int32_t task, int64_t n, ffi::RemainingArgs args,
+                   ffi::RemainingRets rets) {
   Span spans[kMaxSpans] = {};
   int count = 0;
-  const auto add = [&](ffi::AnyBuffer b) { spans[count++] = {b.untyped_data(), int64_t(b.element_count())}; };
+  const auto add = [&](ffi::AnyBuffer b) {
+    spans[count++] = {b.untyped_data(), int64_t(b.element_count())};
+  };
   for (size_t i = 0; i < args.size(); ++i) add(*args.get<ffi::AnyBuffer>(i));
   for (size_t i = 0; i < rets.size(); ++i) {
     const ffi::AnyBuffer output = **rets.get<ffi::AnyBuffer>(i);
@@ -156,33 +169,44 @@ ffi::Error FromXla(ffi::ThreadPool pool, int32_t task, int64_t n, ffi::Remaining
   }
   if (!Terms(task, spans)) return ffi::Error::Success();
   const bool wide = args.get<ffi::AnyBuffer>(0)->element_type() == ffi::F64;
-  const auto run = [&](const auto& job) { return RunInPool(job, pool, task == kDeepest ? 256 : 4096); };
-  const bool done = wide ? Dispatch<double>(task, n, spans, run) : Dispatch<float>(task, n, spans, run);
+  const auto run = [&](const auto& job) {
+    return RunInPool(job, pool, task == kDeepest ? 256 : 4096);
+  };
+  const bool done =
+      wide ? Dispatch<double>(task, n, spans, run) : Dispatch<float>(task, n, spans, run);
   return done ? ffi::Error::Success() : ffi::Error::Internal("jaxcover: out of memory");
 }
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(
-    JaxcoverRows, FromXla,
-    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attr<int32_t>("task").Attr<int64_t>("n").RemainingArgs().RemainingRets());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxcoverRows, FromXla,
+                              ffi::Ffi::Bind()
+                                  .Ctx<ffi::ThreadPool>()
+                                  .Attr<int32_t>("task")
+                                  .Attr<int64_t>("n")
+                                  .RemainingArgs()
+                                  .RemainingRets());
 
 // run(task, n, *arrays), on the calling thread.
 PyObject* FromPython(PyObject*, PyObject* args) {
   const int count = int(PyTuple_Size(args)) - 2;
-  if (count < 6 || count > kMaxSpans) return PyErr_Format(PyExc_TypeError, "wrong number of arrays");
+  if (count < 6 || count > kMaxSpans)
+    return PyErr_Format(PyExc_TypeError, "wrong number of arrays");
   const int32_t task = int32_t(PyLong_AsLong(PyTuple_GetItem(args, 0)));
   const int64_t n = PyLong_AsLongLong(PyTuple_GetItem(args, 1));
   Py_buffer views[kMaxSpans];
   Span spans[kMaxSpans] = {};
   int held = 0;
   for (; held < count; ++held) {
-    if (PyObject_GetBuffer(PyTuple_GetItem(args, held + 2), &views[held], PyBUF_C_CONTIGUOUS)) break;
+    if (PyObject_GetBuffer(PyTuple_GetItem(args, held + 2), &views[held], PyBUF_C_CONTIGUOUS))
+      break;
     spans[held] = {views[held].buf, views[held].len / views[held].itemsize};
   }
   bool done = true;
   if (held == count && Terms(task, spans)) {
-    Py_BEGIN_ALLOW_THREADS
-    const auto run = [](const auto& job) { return RunHere(job, 0, job.in.count); };
-    done = views[0].itemsize == 8 ? Dispatch<double>(task, n, spans, run) : Dispatch<float>(task, n, spans, run);
+    Py_BEGIN_ALLOW_THREADS const auto run = [](const auto& job) {
+      return RunHere(job, 0, job.in.count);
+    };
+    done = views[0].itemsize == 8 ? Dispatch<double>(task, n, spans, run)
+                                  : Dispatch<float>(task, n, spans, run);
     Py_END_ALLOW_THREADS
   }
   for (int i = 0; i < held; ++i) PyBuffer_Release(&views[i]);

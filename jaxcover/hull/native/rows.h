@@ -13,7 +13,14 @@
 namespace jaxcover {
 
 enum Status : int32_t {
-  kSatisfied, kViolated, kOutOfBounds, kInvalid, kOptimal, kUnbounded, kNotAttained, kInfeasible
+  kSatisfied,
+  kViolated,
+  kOutOfBounds,
+  kInvalid,
+  kOptimal,
+  kUnbounded,
+  kNotAttained,
+  kInfeasible
 };
 enum Bound : int32_t { kXLower = -1, kXUpper = -2, kYLower = -3 };
 
@@ -28,11 +35,24 @@ struct Limits {
   static constexpr T up_a = 1 + 4 * eps, up_b = 1 + 10 * eps, up_y = 1 + 8 * eps;
 };
 
-template <class T> INLINE bool Finite(T v) { return std::abs(v) <= Limits<T>::huge; }
-template <class T> INLINE bool Whole(T u) { return u >= 0 && u == std::floor(u); }
-template <class T> INLINE bool HasCap(T u) { return u <= Limits<T>::max_index; }
-template <class T> INLINE T LastIndex(T u) { return HasCap(u) ? u + 1 : Limits<T>::max_index; }
-template <class T> INLINE bool InRange(T v) {
+template <class T>
+INLINE bool Finite(T v) {
+  return std::abs(v) <= Limits<T>::huge;
+}
+template <class T>
+INLINE bool Whole(T u) {
+  return u >= 0 && u == std::floor(u);
+}
+template <class T>
+INLINE bool HasCap(T u) {
+  return u <= Limits<T>::max_index;
+}
+template <class T>
+INLINE T LastIndex(T u) {
+  return HasCap(u) ? u + 1 : Limits<T>::max_index;
+}
+template <class T>
+INLINE bool InRange(T v) {
   return v >= 1 / Limits<T>::max_scale && v <= Limits<T>::max_scale;
 }
 

@@ -30,8 +30,10 @@ class Separate {
     } else if (kPass == 1) {
       const V w = s * y, near = Floor(Min(W::Load(indices), W::All(kRoughLimit)) + T(0.5));
       const V k = Max(Min(x > near * near * w ? near + 1 : near, u + 1), W::All(1));
-      W::Store(indices, k), W::Store(job_.k + at.out, __builtin_convertvector(k, typename W::Ints), at.count);
-      const auto inside = (x >= 0) & (x <= Min(u, W::All(0x1p60))) & (u == Floor(u)) & (k < kRoughLimit);
+      W::Store(indices, k),
+          W::Store(job_.k + at.out, __builtin_convertvector(k, typename W::Ints), at.count);
+      const auto inside =
+          (x >= 0) & (x <= Min(u, W::All(0x1p60))) & (u == Floor(u)) & (k < kRoughLimit);
       W::Store(values, inside ? (w >= T(0x1p-100) ? y : y == 0 ? y : nan) : nan);
     } else {
       const Piece<V> piece = Coefficients<T>(s, u, W::Load(indices));
