@@ -8,8 +8,11 @@ import numpy as np
 from jaxcover.relax.blocks import Block
 from jaxcover.relax.highs import Highs
 from jaxcover.relax.problem import Problem
+from jaxcover.relax.result import Clock
 
-_MAX_CELLS = 30_000_000  # of the dynamic programme's table
+_MAX_CELLS = 2_000_000_000  # bits in the dynamic programme's table
+_MAX_CAPACITY = 250_000  # past this, HiGHS is usually faster
+_TABLE_GRACE = 0.1  # seconds past the time limit, so that a small table is always finished
 _MAX_LISTED = 30_000  # patterns
 _SPARE_PATTERNS = 12  # good ones beside the best, which save rounds of column generation
 
@@ -36,7 +39,7 @@ class Pricer:
             and not block.lower.any()
         )
         cells = np.log2(2 * block.upper + 2).sum() * block.b.sum()
-        self._by_table = self.is_knapsack and cells <= _MAX_CELLS
+        self._by_table = self.is_knapsack and cells <= _MAX_CELLS and block.b[0] <= _MAX_CAPACITY
         self._listed = None if self._by_table else _list_patterns(block)
         self._highs: Highs | None = None
 
@@ -46,17 +49,15 @@ class Pricer:
         box = float(values @ block.upper) * up
         if not len(block.b):
             return Priced(box, block.upper[None])
+        if self.is_knapsack and np.all(block.A > 0):
+            box = min(box, np.max(values / block.A[0]) * block.b[0] * up)
         if self._by_table:
-            value, patterns = _knapsack(
-                values, block.A[0].astype(int), int(block.b[0] + 1e-6), block.upper
-            )
-            return Priced(value * up, patterns)
+            value, patterns = _knapsack(values, block, Clock(seconds + _TABLE_GRACE))
+            return Priced(min(value * up, box), patterns)
         if self._listed is not None:
             worth = self._listed @ values
             best = np.argsort(-worth, kind="stable")[:_SPARE_PATTERNS]
             return Priced(worth.max(initial=0) * up, self._feasible(self._listed[best]))
-        if self.is_knapsack and np.all(block.A > 0):
-            box = min(box, np.max(values / block.A[0]) * block.b[0] * up)
         bound, patterns = self._by_highs(values, seconds)
         return Priced(min(bound, box), patterns)
 
@@ -99,21 +100,25 @@ class Pricer:
         return Priced(bound, exact if len(exact) else self._feasible(fewer))
 
 
-def _knapsack(values: np.ndarray, sizes: np.ndarray, capacity: int, upper: np.ndarray) -> Priced:
+def _knapsack(values: np.ndarray, block: Block, clock: Clock) -> Priced:
     """Dynamic programming over the capacity, with each item split into bundles of 1, 2, 4, ..."""
+    sizes, capacity, upper = block.A[0].astype(int), int(block.b[0] + 1e-6), block.upper
     most = np.where(sizes > 0, np.minimum(upper, capacity // np.maximum(sizes, 1)), 0).astype(int)
     free = np.where(sizes == 0, upper, 0)
+    unlimited = np.all(sizes * (most + 1) > capacity)  # only the capacity stops any item
     best = np.zeros(capacity + 1)
     bundles = []
     for item in np.argsort(sizes, kind="stable").tolist():
         left, count, size = int(most[item]), 1, int(sizes[item])
-        if not left or values[item] <= 0:
-            continue
+        if not left or values[item] <= (best[size] if unlimited else 0):
+            continue  # smaller items are worth as much in its place
+        if not clock.left:
+            return Priced(np.inf, np.empty((0, len(values))))
         while left:
             count = min(count, left)
             span = count * size
             with_it = best[:-span] + count * values[item]
-            bundles.append((item, count, span, with_it > best[span:]))
+            bundles.append((item, count, span, np.packbits(with_it > best[span:]).tobytes()))
             np.maximum(best[span:], with_it, out=best[span:])
             left, count = left - count, 2 * count
 
@@ -124,7 +129,7 @@ def _knapsack(values: np.ndarray, sizes: np.ndarray, capacity: int, upper: np.nd
     patterns[1 + np.arange(len(starts)), starts] = 1
     for x, room in zip(patterns, [capacity, *(capacity - sizes[starts]).tolist()], strict=True):
         for item, count, span, taken in reversed(bundles):
-            if room >= span and taken[room - span]:
+            if (at := room - span) >= 0 and taken[at >> 3] & (128 >> (at & 7)):
                 x[item] += count
                 room -= span
     return Priced(best[-1] + values @ free, np.minimum(patterns, upper))

@@ -1,7 +1,12 @@
 """Read a model file, with SCIP's complaints turned into one message."""
 
+import codecs
+import contextlib
 import os
 import re
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import pyscipopt
@@ -12,21 +17,29 @@ from jaxcover.streams import captured
 MAX_BYTES = 2**30
 
 
+@contextlib.contextmanager
+def _without_mark(path: Path) -> Iterator[Path]:
+    """The file, or a plain copy if it starts with a byte-order mark, which SCIP misreads."""
+    with open(path, "rb") as file:
+        start = file.read(3)
+    if not start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        yield path
+        return
+    text = path.read_text("utf-8-sig" if start == codecs.BOM_UTF8 else "utf-16", errors="replace")
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder) / path.name).write_text(text, "utf-8")
+        yield copy
+
+
 def read_model(path: PathLike) -> Any:
     """A quiet `pyscipopt.Model` from any file that SCIP reads, or a ValueError with the cause."""
-    with open(path, "rb") as file:
-        if os.fstat(file.fileno()).st_size > MAX_BYTES:
-            raise ValueError(f"{path} is past the limit of {MAX_BYTES // 2**30} GiB")
-        start = file.read(4)
-    if start.startswith((b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff")):
-        raise ValueError(
-            f"{path} starts with a byte-order mark, which SCIP misreads: save it as plain UTF-8"
-        )
+    if os.path.getsize(path) > MAX_BYTES:
+        raise ValueError(f"{path} is past the limit of {MAX_BYTES // 2**30} GiB")
     model = pyscipopt.Model()
     model.hideOutput()
-    with captured(1), captured(2) as errors:
+    with _without_mark(Path(path)) as plain, captured(1), captured(2) as errors:
         try:
-            model.readProblem(os.fspath(path))
+            model.readProblem(str(plain))
         except Exception as error:  # PySCIPOpt raises plain Exceptions
             errors.seek(0)
             said = re.findall(r"ERROR: *(.+)", errors.read(2000).decode(errors="replace"))

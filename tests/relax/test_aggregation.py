@@ -97,6 +97,22 @@ def test_pricing_bound_is_proven_also_when_it_stops_early(pricer, kind, seconds)
             ) == pytest.approx(best)
 
 
+@pytest.mark.parametrize("upper", [2.0, 40.0])
+def test_table_matches_highs_with_and_without_binding_bounds(monkeypatch, upper):
+    rng = np.random.default_rng(1)
+    sizes = rng.integers(25, 400, (1, 15)).astype(float)
+    block = Block(sparse.eye_array(15), sizes, np.array([999.0]), np.zeros(15), np.full(15, upper))
+    table = pricing.Pricer(block)
+    monkeypatch.setattr(pricing, "_MAX_CELLS", 0)
+    monkeypatch.setattr(pricing, "_MAX_LISTED", 0)
+    for values in sizes * rng.uniform(0.7, 1, (5, 15)):
+        bound, found = table(values)
+        assert bound == pytest.approx(pricing.Pricer(block)(values).bound, rel=1e-8)
+        assert found[0] @ values == pytest.approx(bound) and np.all(found @ sizes.T <= 999)
+    monkeypatch.setattr(pricing, "_TABLE_GRACE", 0)
+    assert bound <= table(values, 0).bound < np.inf
+
+
 def test_groups_follow_shared_y_and_see_through_a_switch():
     # Columns: x0 x1 x2 x3, y0 y1, and a switch that opens the knapsack.
     rows = [jc.Row([0], [4], 5), jc.Row([1], [4], 6), jc.Row([2], [5], 1), jc.Row([3], [4], 1)]

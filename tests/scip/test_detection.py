@@ -114,6 +114,13 @@ def test_commands_read_every_format_and_keep_the_constant(tmp_path, capfd, suffi
     assert ("dropped constraint curve: it is not quadratic" in err) == (suffix == "cip")
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_byte_order_mark_changes_nothing(tmp_path, encoding):
+    (tmp_path / "a.lp").write_text("Maximize\n obj: 3 x\nSubject to\n c: x <= 2\nEnd\n", encoding)
+    found = to_problem(read_model(tmp_path / "a.lp"))
+    assert found.maximize and found.problem.c.tolist() == [-3]
+
+
 def test_trim_loss_rows_share_their_y():
     found = to_problem(read_model(data_folder() / "minlplib/tln7.lp"))
     assert not found.dropped and len(found.problem.rows) == 7
@@ -125,7 +132,6 @@ def test_trim_loss_rows_share_their_y():
     [
         ("a.lp", "Minimize\n obj: x\nSubject to\n c: x >= >= 1\nEnd\n", "Syntax error in line 4"),
         ("a.lp", "hello\n", "no variables"),
-        ("a.lp", "\ufeffMinimize\n obj: x\nEnd\n", "byte-order mark"),
         ("a.xyz", "hello\n", "suffix"),
         ("a.nl", "hello\n", "cannot read"),
         ("a.osil", "<osil>", "cannot read"),
