@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := pyproject.toml setup.py $(wildcard jaxcover/hull/native/*.h jaxcover/hull/native/*.cc)
+# A jaxlib that does not know these flags aborts, so the test target tries them first.
+QUICK := --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false
 
 .PHONY: demo test lint
 
@@ -10,7 +12,8 @@ demo: .venv/installed
 # Compiling takes most of the first run's time, so there XLA does not optimise. The second
 # run holds the array kernels, fully optimised, to the same exact checks as the native one.
 test: .venv/installed-dev
-	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/pytest -q -n 2 --dist loadfile
+	XLA_FLAGS="$$(XLA_FLAGS="$(QUICK)" $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null && echo $(QUICK))" \
+		$(BIN)/pytest -q -n 2 --dist loadfile
 	JAXCOVER_KERNEL=array $(BIN)/pytest -q -n 2 tests/hull/test_separation.py \
 		tests/hull/test_minimize.py tests/hull/test_deepest.py tests/hull/test_transforms.py
 
