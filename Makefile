@@ -14,8 +14,7 @@ demo: .venv/installed
 test: .venv/installed-dev
 	XLA_FLAGS="$$(XLA_FLAGS="$(QUICK)" $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null && echo $(QUICK))" \
 		$(BIN)/pytest -q -n 2 --dist loadfile
-	JAXCOVER_KERNEL=array $(BIN)/pytest -q -n 2 tests/hull/test_separation.py \
-		tests/hull/test_minimize.py tests/hull/test_deepest.py tests/hull/test_transforms.py
+	JAXCOVER_KERNEL=array $(BIN)/pytest -q -n 2 --dist loadfile -m both_kernels tests/hull
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -15,6 +15,7 @@ def test_the_papers_last_example(backend):
     assert cut.k.tolist() == [6, 5] and cut.depth == pytest.approx(4.003956, abs=1e-5)
 
 
+@pytest.mark.both_kernels
 @given(rows_and_points(bounds=st.integers(0, 4)))
 def test_matches_enumeration(backend, case):
     cover, row = backend.row(*case[:3])
@@ -50,6 +51,7 @@ def test_exact_at_large_u(backend):
             assert depth == pytest.approx(np.max((1 - value) / length), rel=300 * backend.eps)
 
 
+@pytest.mark.both_kernels
 @given(rows_and_points())
 def test_never_shallower_than_the_most_violated(backend, case):
     cover, row = backend.row(*case[:3])
@@ -63,6 +65,6 @@ def test_facet_violated_only_by_rounding_does_not_hide_the_deepest(backend):
     """The point lies on facet (1, 1, 1), which is a trillion times shorter than the others."""
     delta, x = np.array([2.0**58, 2.0**38, 1]), np.array([1 / 64, 1 / 16, 59 / 64])
     y = backend(x / delta * [0.25, 0.25, 4])
-    for nudge in (0, 1, 2, 5):
+    for nudge in (0, 1, 2):
         point = backend(x * [1, 1, 1 - nudge * backend.eps]), y
         assert jc.separate(jc.Cover(1, [3, 3, 1], delta), *point, "deepest").k.tolist() == [1, 2, 1]

@@ -15,6 +15,7 @@ def three(items):
     return st.lists(items, min_size=3, max_size=3)
 
 
+@pytest.mark.both_kernels
 @given(
     magnitudes,
     three(bounds),
@@ -42,6 +43,7 @@ def test_example_e(backend):
     np.testing.assert_allclose(best.y, [4, 0], rtol=2e-6)
 
 
+@pytest.mark.both_kernels
 @pytest.mark.parametrize(
     ("u", "c", "d", "status", "value"),
     [

@@ -10,6 +10,7 @@ from tests.support import fraction, host, magnitudes, rows_and_points
 INF = np.inf
 
 
+@pytest.mark.both_kernels
 @given(rows_and_points())
 def test_cut_is_valid_and_most_violated(backend, case):
     cover, row = backend.row(*case[:3])
@@ -28,6 +29,7 @@ def test_cut_is_valid_and_most_violated(backend, case):
     assert cut.status == (Status.VIOLATED if cut.violation > 1e-6 else Status.SATISFIED)
 
 
+@pytest.mark.both_kernels
 @given(magnitudes, magnitudes, st.integers(1, 2**23), st.booleans())
 def test_coefficients_are_rounded_up_but_only_just(backend, r, delta, k, cap):
     u = [k - 1 if cap else INF, 3]
@@ -61,6 +63,7 @@ def test_point_outside_the_box_gets_its_worst_bound(backend, rule, x, y, a, b, r
     assert cut.violation == cut.depth == violation
 
 
+@pytest.mark.both_kernels
 def test_noise_gets_a_proper_facet(backend):
     cover = jc.Cover(20, [5, 6])
     noisy = jc.separate(cover, backend([-1e-12, 6 + 1e-12]), backend([1, -1e-12]))
@@ -71,6 +74,7 @@ def test_noise_on_an_unbounded_term_is_not_magnified(backend):
     assert jc.contains(jc.Cover(20), backend([4, 3]), backend([5, -1e-7]))
 
 
+@pytest.mark.both_kernels
 def test_bad_row_is_invalid_and_alone(backend):
     x, y = np.tile([1.0, 2.0], (5, 1)), np.ones((5, 2))
     x[1, 0], y[2, 1], x[3, 1] = np.nan, INF, -INF
@@ -101,6 +105,7 @@ def test_row_with_no_usable_term_is_cut_off_whole(backend):
     assert cut.violated and cut.violation == 1 and cut.depth == INF
 
 
+@pytest.mark.both_kernels
 @pytest.mark.parametrize("u", [2**24 + 1, 2**31 + 5, 2**53 + 1, 10**30])
 def test_huge_u_stays_valid(backend, u):
     for x in ([3, 1], [2.0 * u, 1]):

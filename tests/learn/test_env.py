@@ -34,9 +34,9 @@ def play(episodes):
             state.instance.A[0, 0] < -0.24, baselines.random(state, key), baselines.deepest(state)
         )
 
-    return jax.jit(jax.vmap(functools.partial(rollout, ENV, policy)))(
-        jax.random.split(jax.random.key(0), episodes)
-    )
+    optimised = {"xla_backend_optimization_level": 2}  # whatever the Makefile asks for
+    run = jax.jit(jax.vmap(functools.partial(rollout, ENV, policy)), compiler_options=optimised)
+    return run(jax.random.split(jax.random.key(0), episodes))
 
 
 def highs_bounds(c, A, b, upper, first):

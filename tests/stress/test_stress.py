@@ -148,6 +148,10 @@ def test_stored_files_still_open():
     )
 
 
+def test_row_where_rounding_could_hide_the_deepest_facet():
+    assert stress.replay(ROOT / "tests/data/stress-case-near-tie.json") == []
+
+
 def test_two_processes_find_what_one_finds_and_a_case_replays(tmp_path, capsys):
     """Chunk sizes and device counts differ too. The broken separator makes the rows visible."""
     separator = ["--separator", "tests.stress.broken:wrong_cap", "--json"]
