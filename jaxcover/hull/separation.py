@@ -107,7 +107,9 @@ def most_violated(cover: Cover, x: Array, y: Array, tol: Array) -> Choice:
     limiting = 1 - xp.sum(xp.where(opened, 0, a * x + b * y), axis=-1)
     spare = xp.sum(xp.where(opened, x, 0), axis=-1)
     largest = precision(x.dtype).max_index
-    t = xp.where(limiting > tol, xp.floor(spare / (limiting - tol) + 1.5), largest)
+    # XLA regroups the subtraction, so it can be zero even where limiting > tol.
+    room = xp.maximum(limiting - tol, precision(x.dtype).tiny)
+    t = xp.where(limiting > tol, xp.floor(spare / room + 1.5), largest)
     t = xp.minimum(t, largest)
     violation = limiting - spare * coefficients(1, xp.inf, t)[0]
     k = xp.where(opened, t[..., None], k)

@@ -130,6 +130,15 @@ def test_leading_axes_broadcast(backend):
         assert tuple(cut.k[i, j].tolist()) == indices
 
 
+@pytest.mark.both_kernels
+def test_violation_right_at_tol_is_finite(backend):
+    y = (1 - 1e-6 + np.arange(-64, 64) * backend.eps / 2)[:, None]
+    x = np.ones_like(y)
+    x[0] = np.nan  # sends the whole batch through the general kernel
+    cut = jc.separate(jc.Cover(1, [1]), backend(x), backend(y))
+    np.testing.assert_allclose(cut.violation[1:], 1 - y[1:, 0], atol=16 * backend.eps)
+
+
 def test_tol_decides_the_status(backend):
     point = backend([5, 6]), backend([3.96, 0])
     assert not jc.contains(jc.Cover(20, [5, 6]), *point)
