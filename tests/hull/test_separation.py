@@ -1,3 +1,6 @@
+import json
+
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,7 +8,7 @@ from hypothesis import strategies as st
 
 import jaxcover as jc
 from jaxcover import Status, exact
-from tests.support import fraction, host, magnitudes, rows_and_points
+from tests.support import ROOT, fraction, host, magnitudes, rows_and_points
 
 INF = np.inf
 
@@ -131,12 +134,12 @@ def test_leading_axes_broadcast(backend):
 
 
 @pytest.mark.both_kernels
-def test_violation_right_at_tol_is_finite(backend):
-    y = (1 - 1e-6 + np.arange(-64, 64) * backend.eps / 2)[:, None]
-    x = np.ones_like(y)
-    x[0] = np.nan  # sends the whole batch through the general kernel
-    cut = jc.separate(jc.Cover(1, [1]), backend(x), backend(y))
-    np.testing.assert_allclose(cut.violation[1:], 1 - y[1:, 0], atol=16 * backend.eps)
+def test_violation_right_at_tol_is_finite():
+    case = json.loads((ROOT / "tests/data/stress-case-at-tol.json").read_text())
+    u, delta, x, y = (np.array(case[name], "float32") for name in ("u", "delta", "x", "y"))
+    cut = jc.separate(jc.Cover(case["r"], u, delta), jnp.asarray(x), y, "deepest")
+    _, expected = exact.Row(case["r"], u, delta).most_violated(x, y)
+    assert float(cut.violation) == pytest.approx(float(expected), abs=2e-6)
 
 
 def test_tol_decides_the_status(backend):
