@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SOURCES := pyproject.toml setup.py $(wildcard jaxcover/hull/native/*.h jaxcover/hull/native/*.cc)
+SOURCES := pyproject.toml setup.py $(wildcard jaxcover/backends/native/*.h jaxcover/backends/native/*.cc)
 # A jaxlib that does not know these flags aborts, so the test target tries them first.
 QUICK := --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false
 

@@ -5,14 +5,14 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 
-NATIVE = Path("jaxcover/hull/native")
+NATIVE = Path("jaxcover/backends/native")
 jaxlib = importlib.util.find_spec("jaxlib")
 headers = [str(Path(jaxlib.origin).parent / "include")] if jaxlib and jaxlib.origin else []
 
 setup(
     ext_modules=[
         Extension(
-            "jaxcover.hull.native._rows",
+            "jaxcover.backends.native._rows",
             sources=[(NATIVE / "module.cc").as_posix()],
             depends=sorted(path.as_posix() for path in NATIVE.glob("*.h")),
             include_dirs=headers,

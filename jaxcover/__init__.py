@@ -4,17 +4,17 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from jaxcover.hull.api import contains, facet, minimize, separate
-    from jaxcover.hull.chunks import separate_chunks
+    from jaxcover.backends.api import contains, facet, minimize, separate
+    from jaxcover.backends.chunks import separate_chunks
     from jaxcover.hull.cover import Cover
     from jaxcover.hull.facets import Facet
     from jaxcover.hull.listing import Hull
     from jaxcover.hull.minimize import Minimum
     from jaxcover.hull.separation import Cut
     from jaxcover.hull.status import Status
+    from jaxcover.model.problem import Problem, Row
+    from jaxcover.model.result import Outcome, Result
     from jaxcover.relax.cutting_planes import cutting_planes
-    from jaxcover.relax.problem import Problem, Row
-    from jaxcover.relax.result import Result
 
 __version__ = "0.1.0"
 
@@ -24,6 +24,7 @@ __all__ = [
     "Facet",
     "Hull",
     "Minimum",
+    "Outcome",
     "Problem",
     "Result",
     "Row",
@@ -38,8 +39,8 @@ __all__ = [
 
 # Names load on first use, so that `import jaxcover` and `jaxcover --help` start at once.
 _HOMES = {
-    "hull.api": ("contains", "facet", "minimize", "separate"),
-    "hull.chunks": ("separate_chunks",),
+    "backends.api": ("contains", "facet", "minimize", "separate"),
+    "backends.chunks": ("separate_chunks",),
     "hull.cover": ("Cover",),
     "hull.facets": ("Facet",),
     "hull.listing": ("Hull",),
@@ -47,8 +48,8 @@ _HOMES = {
     "hull.separation": ("Cut",),
     "hull.status": ("Status",),
     "relax.cutting_planes": ("cutting_planes",),
-    "relax.problem": ("Problem", "Row"),
-    "relax.result": ("Result",),
+    "model.problem": ("Problem", "Row"),
+    "model.result": ("Outcome", "Result"),
 }
 
 if not TYPE_CHECKING:

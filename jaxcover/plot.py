@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcover.hull.api import Rule, separate
+from jaxcover.backends.api import separate
+from jaxcover.backends.kernels import Rule
 from jaxcover.hull.cover import Cover, broadcast_shape
 
 __all__ = ["plot_hull"]

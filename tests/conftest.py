@@ -4,7 +4,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxcover.hull import native
+from jaxcover.backends import native
 from tests.support import BACKENDS, Backend
 
 settings.register_profile(

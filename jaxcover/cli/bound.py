@@ -2,11 +2,11 @@
 
 import argparse
 import dataclasses
-import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from jaxcover.cli.plans import plan_as_json, print_plan
 from jaxcover.cli.terminal import CHECK_FAILED, INTERRUPTED, note, positive, progress, report, whole
 
 if TYPE_CHECKING:
@@ -79,10 +79,33 @@ class _Latest:
         )
 
 
+class _Input(NamedTuple):
+    source: "Instance | Problem"
+    sign: float = 1.0  # -1 if the file maximises
+    complete: bool = True  # whether `source` holds all of the file's constraints
+
+
 def run(args: argparse.Namespace) -> int:
-    from jaxcover import cutting_stock, files, relax
-    from jaxcover.cutting_stock.plan import cost
+    from jaxcover import cutting_stock, relax
+
+    _check_options(args)
+    given = _read(args)
+    result, plan = _bound_or_interrupt(given, args)
+    fields = _fields(given, result)
+    if args.json and args.plan:
+        fields["plan"] = plan and plan_as_json(plan)
+    report(fields, args.json)
+    if plan and not args.json and isinstance(given.source, cutting_stock.Instance):
+        print_plan(given.source, plan)
+    if args.write:
+        relax.write(result.relaxation(), args.write)
+    return {"interrupted": INTERRUPTED, "solver_failed": CHECK_FAILED}.get(result.status, 0)
+
+
+def _check_options(args: argparse.Namespace) -> None:
+    """Refuse before the long work what would fail after it."""
     from jaxcover.relax.linear import check_suffix
+    from jaxcover.support import files
 
     if args.method == "extended" and (args.cuts not in (None, "bounded") or args.policy):
         raise ValueError(
@@ -91,51 +114,13 @@ def run(args: argparse.Namespace) -> int:
     if args.write:
         check_suffix(args.write)
         files.check_writable(args.write, keep=args.file)
-    source, sign, complete = _read(args)
-
-    plan = None
-    with progress() as show:
-        latest = _Latest(show, sign)
-        try:
-            result, plan = _bound(source, args, latest)
-        except KeyboardInterrupt:
-            if latest.result is None:
-                raise
-            result = dataclasses.replace(latest.result, status="interrupted")
-            if latest.plan:
-                plan = latest.plan()
-                result = dataclasses.replace(result, upper_bound=cost(plan))
-
-    # A point that is feasible for a relaxation of the model proves nothing about the model.
-    fields: dict[str, Any] = {
-        "status": "converged"
-        if result.status == "optimal" and not (complete and result.upper_bound is not None)
-        else result.status,
-        "bound": sign * result.bound,
-        "upper_bound": result.upper_bound if complete and sign > 0 else None,
-        "rounds": result.rounds,
-        "cuts": result.cuts,
-        "seconds": result.seconds,
-    }
-    if args.json and args.plan:
-        fields["plan"] = plan and [
-            {"pattern": pattern, "usage": float(usage)}
-            for pattern, usage in zip(plan.patterns, plan.usage, strict=True)
-        ]
-    report(fields, args.json)
-    if plan and not args.json and isinstance(source, cutting_stock.Instance):
-        _print_plan(source, plan)
-    if args.write:
-        relax.write(result.relaxation(), args.write)
-    return {"interrupted": INTERRUPTED, "solver_failed": CHECK_FAILED}.get(result.status, 0)
 
 
-def _read(args: argparse.Namespace) -> tuple["Instance | Problem", float, bool]:
-    """The input, -1 if it maximises, and whether it holds all of the file's constraints."""
+def _read(args: argparse.Namespace) -> _Input:
     if Path(args.file.lower().removesuffix(".gz")).suffix not in _MODEL_SUFFIXES:
         from jaxcover.cutting_stock import read
 
-        return read(args.file, stock_length=args.stock_length, decimal=args.decimal), 1.0, True
+        return _Input(read(args.file, stock_length=args.stock_length, decimal=args.decimal))
     from jaxcover.scip import read_model, to_problem
 
     found = to_problem(read_model(args.file))
@@ -145,7 +130,39 @@ def _read(args: argparse.Namespace) -> tuple["Instance | Problem", float, bool]:
         note(f"dropped {len(found.dropped) - 20} more constraints")
     if found.maximize:
         note("the model maximises, so the bound is one from above")
-    return found.problem, -1.0 if found.maximize else 1.0, not found.dropped
+    return _Input(found.problem, -1.0 if found.maximize else 1.0, not found.dropped)
+
+
+def _bound_or_interrupt(given: _Input, args: argparse.Namespace) -> tuple["Result", "Plan | None"]:
+    """The method's result or, after Ctrl-C, the last state that it reported."""
+    from jaxcover.cutting_stock.plan import cost
+    from jaxcover.model.result import Outcome
+
+    with progress() as show:
+        latest = _Latest(show, given.sign)
+        try:
+            return _bound(given.source, args, latest)
+        except KeyboardInterrupt:
+            if latest.result is None:
+                raise
+    result = dataclasses.replace(latest.result, status=Outcome.INTERRUPTED)
+    if latest.plan is None:
+        return result, None
+    plan = latest.plan()
+    return dataclasses.replace(result, upper_bound=cost(plan)), plan
+
+
+def _fields(given: _Input, result: "Result") -> dict[str, Any]:
+    """The result in the file's terms. A point that is feasible for a relaxation proves nothing."""
+    unproven = result.status == "optimal" and (not given.complete or result.upper_bound is None)
+    return {
+        "status": "converged" if unproven else result.status,
+        "bound": given.sign * result.bound,
+        "upper_bound": result.upper_bound if given.complete and given.sign > 0 else None,
+        "rounds": result.rounds,
+        "cuts": result.cuts,
+        "seconds": result.seconds,
+    }
 
 
 def _bound(
@@ -172,22 +189,3 @@ def _bound(
         select = Policy.load(args.policy).select
     options = {"cuts": cuts, "rule": args.rule, "max_rounds": args.max_rounds, "select": select}
     return relax.cutting_planes(source, **options, **limits), None
-
-
-def _print_plan(instance: "Instance", plan: "Plan") -> None:
-    from jaxcover.cutting_stock.instance import decimal_text
-
-    print(f"\nPlan for stock of length {decimal_text(instance.stock)}, checked exactly:")
-    print(f"{'stocks':>12} {'waste':>8}  pieces x length (order)")
-    for pattern, usage in zip(plan.patterns, plan.usage, strict=True):
-        used = [(j, count, instance.lengths[j]) for j, count in enumerate(pattern) if count]
-        waste = instance.stock - sum(count * length for _, count, length in used)
-        pieces = " + ".join(
-            f"{count} x {decimal_text(length)} (#{j + 1})" for j, count, length in used
-        )
-        print(f"{float(usage):12.4f} {decimal_text(waste):>8}  {pieces}")
-    rounded = sum(map(math.ceil, plan.usage))
-    print(
-        "Stock counts (y) are continuous, as in the paper's model. "
-        f"Rounded up, they total {rounded}."
-    )

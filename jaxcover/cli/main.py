@@ -33,7 +33,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _version(_: argparse.Namespace) -> int:
-    from jaxcover.hull import native
+    from jaxcover.backends import native
 
     print(f"jaxcover {jaxcover.__version__}, CPU kernel: {native.describe()}")
     return 0

@@ -27,9 +27,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxcover import files
-    from jaxcover.scip import include_separator, read_model
-    from jaxcover.streams import captured
+    from jaxcover.scip import include_separator, read_model, to_problem
+    from jaxcover.scip.detection import real
+    from jaxcover.support import files
+    from jaxcover.support.streams import captured
 
     if args.solution:
         files.check_writable(args.solution, keep=args.model)
@@ -38,10 +39,11 @@ def run(args: argparse.Namespace) -> int:
         from jaxcover.learn import Policy
 
         select = Policy.load(args.policy).select
-    separator = include_separator(model, select=select)
-    detected = separator.detected
+    detected = to_problem(model)
     for name, reason in detected.dropped.items() if args.explain else ():
         note(f"constraint {name}: {reason}")
+    separator = include_separator(model, select=select)
+    separator._assume(detected)
     model.setParam("limits/time", min(args.time_limit or math.inf, 1e20))
     model.setParam("randomization/randomseedshift", args.seed)
     with progress() as show, captured(1):  # SCIP answers Ctrl-C on stdout
@@ -52,16 +54,13 @@ def run(args: argparse.Namespace) -> int:
         except Exception as error:  # PySCIPOpt raises plain Exceptions
             raise ValueError(f"the solve failed: {separator.error or error}") from None
 
-    def real(value: float) -> float:
-        return value * math.inf if model.isInfinity(abs(value)) else value
-
     status = {"userinterrupt": "interrupted", "timelimit": "time_limit"}.get(
         model.getStatus(), model.getStatus()
     )
-    bound, root = real(model.getDualbound()), real(model.getDualboundRoot())
+    bound, root = real(model, model.getDualbound()), real(model, model.getDualboundRoot())
     fields = {
         "status": status,
-        "objective": real(model.getPrimalbound()) if model.getNSols() else None,
+        "objective": real(model, model.getPrimalbound()) if model.getNSols() else None,
         "bound": bound,
         "root_bound": root if math.isfinite(root) else bound,  # infinite if the root was enough
         "nodes": model.getNTotalNodes(),

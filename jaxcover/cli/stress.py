@@ -93,7 +93,7 @@ def run(args: argparse.Namespace) -> int:
     import jax
 
     from jaxcover import stress
-    from jaxcover.streams import captured
+    from jaxcover.support.streams import captured
 
     options = _separator(args.separator)
     if args.replay:

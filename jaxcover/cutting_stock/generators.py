@@ -2,21 +2,15 @@
 
 import collections
 import math
-import numbers
 import random
 from collections.abc import Iterator
 
 from jaxcover.cutting_stock.instance import MAX_ORDERS, Instance
+from jaxcover.support.checks import whole_number
 
 _MODULUS = 2**31 - 1
 _STOCK = 1000
 _LENGTH_RANGES = (0.01, 0.2), (0.01, 0.8), (0.2, 0.8)
-
-
-def _check(name: str, value: int, least: int, most: int) -> int:
-    if not (isinstance(value, numbers.Integral) and least <= value <= most):
-        raise ValueError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
-    return int(value)
 
 
 def _uniform(seed: int) -> Iterator[float]:
@@ -33,7 +27,10 @@ def cutgen(family: int, index: int) -> Instance:
     >>> cutgen(2, 40).demands
     (130, 149, 152, 149, 75, 5, 76, 91, 72, 101)
     """
-    family, index = _check("the class", family, 1, 18) - 1, _check("the index", index, 1, 100)
+    family, index = (
+        whole_number("the class", family, 1, 18) - 1,
+        whole_number("the index", index, 1, 100),
+    )
     low, high = _LENGTH_RANGES[family // 6]
     orders = (10, 20, 40)[family % 6 // 2]
     total = orders * (10, 100)[family % 2]
@@ -55,8 +52,8 @@ def rand(orders: int, seed: int = 0) -> Instance:
 
     The paper's own five were not published, so these are drawn again and match no figure in it.
     """
-    orders = _check("orders", orders, 1, MAX_ORDERS)
+    orders = whole_number("orders", orders, 1, MAX_ORDERS)
     # random() is the one method whose stream Python promises to keep.
-    draw = random.Random(_check("seed", seed, 0, 2**32 - 1) * 2**16 + orders).random
+    draw = random.Random(whole_number("seed", seed, 0, 2**32 - 1) * 2**16 + orders).random
     lengths = [75 + int(526 * draw()) for _ in range(orders)]
     return Instance(1030, lengths, [300 + int(4701 * draw()) for _ in range(orders)])

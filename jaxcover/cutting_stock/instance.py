@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from fractions import Fraction
 from typing import Any
 
-from jaxcover import files
+from jaxcover.support import files
 
 MAX_ORDERS = 5_000
 MAX_DEMAND = 10**12

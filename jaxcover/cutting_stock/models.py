@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from jaxcover.cutting_stock.instance import Instance, whole_lengths
+from jaxcover.model.problem import Problem, Row
 from jaxcover.relax.extended import check_size
-from jaxcover.relax.problem import Problem, Row
+from jaxcover.support.checks import whole_number
 
 MAX_COLUMNS = 2_500_000
 
@@ -19,9 +20,7 @@ def bilinear_model(instance: Instance, patterns: int | None = None) -> Problem:
     There are as many patterns as orders unless `patterns` says otherwise.
     """
     m = len(instance.demands)
-    n = m if patterns is None else patterns
-    if not (isinstance(n, int | np.integer) and n >= 1):
-        raise ValueError(f"patterns must be a whole number >= 1, not {patterns!r}")
+    n = m if patterns is None else whole_number("patterns", patterns, 1)
     if n * m > MAX_COLUMNS:
         raise ValueError(
             f"the model would have {n * m:,} integer columns, and the limit is {MAX_COLUMNS:,}: "

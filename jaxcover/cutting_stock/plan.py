@@ -11,10 +11,10 @@ from scipy import sparse
 
 from jaxcover.cutting_stock.instance import Instance, whole_lengths
 from jaxcover.cutting_stock.models import bilinear_model
-from jaxcover.relax.blocks import Block
-from jaxcover.relax.columns import ColumnGeneration, Weights
-from jaxcover.relax.problem import Problem, with_constraints
-from jaxcover.relax.result import Clock, Result, bounds_meet, check_rounds
+from jaxcover.model.problem import Problem, with_constraints
+from jaxcover.model.result import Outcome, Result, bounds_meet, check_rounds
+from jaxcover.relax.aggregate import Block, ColumnGeneration, Weights
+from jaxcover.support.clock import Clock
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +109,7 @@ def optimize(
     for weights in master.run(np.ones(1)):
         history.append(weights.bound(np.ones(1)))
         result = Result(
-            status="running",
+            status=Outcome.RUNNING,
             bound=history[-1],
             rounds=len(history),
             cuts=1,
@@ -123,9 +123,13 @@ def optimize(
             break
     plan = _exact_plan(instance, master.plan())
     stopped = (
-        "time_limit" if not clock.left else "round_limit" if len(history) >= limit else "converged"
+        Outcome.TIME_LIMIT
+        if not clock.left
+        else Outcome.ROUND_LIMIT
+        if len(history) >= limit
+        else Outcome.CONVERGED
     )
-    status = "optimal" if bounds_meet(result.bound, cost(plan)) else stopped
+    status = Outcome.OPTIMAL if bounds_meet(result.bound, cost(plan)) else stopped
     return dataclasses.replace(
         result, status=status, upper_bound=cost(plan), seconds=clock.spent
     ), plan

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from jaxcover.cutting_stock.instance import MAX_ORDERS, Instance, decimal_text, exact, order_fault
 from jaxcover.cutting_stock.layouts import Layout, find_layout
 from jaxcover.cutting_stock.text import Fault, Numbers, read_lines
-from jaxcover.files import PathLike
+from jaxcover.support.files import PathLike
 
 _MARKS = {None: None, "point": ".", "comma": ","}
 

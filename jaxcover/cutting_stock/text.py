@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from fractions import Fraction
 from typing import NamedTuple
 
-from jaxcover.files import PathLike
+from jaxcover.support.files import PathLike
 
 MAX_BYTES = 4 * 2**20
 

@@ -1,1 +1,1 @@
-"""Array kernels for one covering row, batched. No solver and no I/O."""
+"""The formulas for one covering row, over any array library. `backends` runs them."""

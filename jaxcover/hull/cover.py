@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxcover.hull import backend
-from jaxcover.hull.backend import Array, ArrayLike
 from jaxcover.hull.precision import precision
+from jaxcover.support.arrays import as_array, is_traced, namespace
+from jaxcover.support.checks import require
+from jaxcover.support.pytrees import assemble, pytree, register_pytrees
+from jaxcover.support.types import Array, ArrayLike, Float, Real
 
 
-@backend.pytree
+@pytree
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Cover:
     """Rows `sum_i delta_i x_i y_i >= r`, with `x_i` integer in `[0, u_i]` and `y_i >= 0`.
@@ -30,12 +32,17 @@ class Cover:
     ValueError: u must be a whole number >= 0 or inf, but u[1] is 2.5
     """
 
-    r: Array
-    u: Array
-    delta: Array
+    r: Float[Array, "*#batch"]
+    u: Float[Array, "*#batch #n"] | None
+    delta: Float[Array, "*#batch #n"] | None
 
-    def __init__(self, r: ArrayLike, u: ArrayLike = None, delta: ArrayLike = None) -> None:
-        backend.register_pytrees()
+    def __init__(
+        self,
+        r: Real[ArrayLike, "*#batch"],
+        u: Real[ArrayLike, "*#batch #n"] | None = None,
+        delta: Real[ArrayLike, "*#batch #n"] | None = None,
+    ) -> None:
+        register_pytrees()
         self.__dict__.update(
             r=_checked("r", r),
             u=None if u is None else _checked("u", u),
@@ -45,8 +52,8 @@ class Cover:
 
 
 def _checked(name: str, value: ArrayLike) -> Array:
-    array = backend.as_array(name, value)
-    if not backend.is_traced(array):
+    array = as_array(name, value)
+    if not is_traced(array):
         host = np.asarray(array)
         if name == "u":
             whole = host == np.floor(host) if host.dtype.kind in "fV" else True
@@ -55,14 +62,6 @@ def _checked(name: str, value: ArrayLike) -> Array:
             require(name, host, (host > 0) & (host < np.inf), "positive and finite")
     # Floats throughout: without x64, JAX would wrap a large int64 round to a small int32.
     return array if array.dtype.kind == "f" else array.astype(float)
-
-
-def require(name: str, array: np.ndarray, good: Array, wanted: str) -> None:
-    """Raise a ValueError that names the first entry of `array` that is not `good`."""
-    if not np.all(good):
-        where = np.unravel_index(np.argmin(good), array.shape)
-        place = f"{name}[{', '.join(map(str, where))}]" if where else name
-        raise ValueError(f"{name} must be {wanted}, but {place} is {array[where]}")
 
 
 def broadcast_shape(cover: Cover, **terms: Array) -> tuple[int, ...]:
@@ -96,12 +95,17 @@ def cast(cover: Cover, xp: Any, dtype: Any) -> Cover:
         None if value is None else xp.asarray(value, dtype)
         for value in (cover.r, cover.u, cover.delta)
     )
-    return backend.assemble(Cover, r=r, u=u, delta=delta)
+    return assemble(Cover, r=r, u=u, delta=delta)
+
+
+def bounds_of(cover: Cover) -> Array:
+    """`u`, or `inf` where the cover has none."""
+    return namespace(cover.r).asarray(np.inf, cover.r.dtype) if cover.u is None else cover.u
 
 
 def term_data(cover: Cover) -> tuple[Array, Array, Array]:
     """`s = delta / r`, `u`, and whether each term's data is usable. All broadcast to `(..., n)`."""
-    xp = backend.namespace(cover.r)
+    xp = namespace(cover.r)
     limit = precision(cover.r.dtype).max_scale
 
     def in_range(value: Array) -> Array:
@@ -114,6 +118,6 @@ def term_data(cover: Cover) -> tuple[Array, Array, Array]:
     else:
         s = cover.delta / r
         usable = usable & in_range(cover.delta) & in_range(s)
-    if cover.u is None:
-        return s, xp.asarray(np.inf, r.dtype), usable
-    return s, cover.u, usable & (cover.u >= 0) & (cover.u == xp.floor(cover.u))
+    if cover.u is not None:
+        usable = usable & (cover.u >= 0) & (cover.u == xp.floor(cover.u))
+    return s, bounds_of(cover), usable

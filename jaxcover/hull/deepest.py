@@ -11,13 +11,13 @@ Memory is O(n) a row, and time grows with log u.
 
 from typing import NamedTuple
 
-from jaxcover.hull import backend
-from jaxcover.hull.backend import Array
 from jaxcover.hull.cover import Cover, term_data
 from jaxcover.hull.facets import coefficients, last_index, norm
 from jaxcover.hull.precision import precision
-from jaxcover.hull.separation import Choice, best_index
+from jaxcover.hull.separation import Choice, Cut, best_index, most_violated, written_out
 from jaxcover.hull.status import Status
+from jaxcover.support.arrays import namespace, while_loop
+from jaxcover.support.types import Array
 
 _MAX_STEPS = 400  # a guard: the walk takes a few dozen
 _MAX_STRIDE = 8.0  # in log mu; keeps the square of a step's ratio within float32
@@ -33,9 +33,14 @@ class _Walk(NamedTuple):
     steps: Array
 
 
+def deepest_cut(cover: Cover, x: Array, y: Array, tol: Array) -> Cut:
+    """The rule "deepest"."""
+    return written_out(cover, deepen(cover, x, y, most_violated(cover, x, y, tol)))
+
+
 def deepen(cover: Cover, x: Array, y: Array, choice: Choice) -> Choice:
     """Replace the most violated facet by the deepest, in the rows that are `VIOLATED`."""
-    xp = backend.namespace(x)
+    xp = namespace(x)
     s, u, _ = term_data(cover)
     violated = choice.status == Status.VIOLATED.value
     # Other rows become one with a single facet, so that they never hold up the loops.
@@ -58,7 +63,7 @@ def deepen(cover: Cover, x: Array, y: Array, choice: Choice) -> Choice:
 
 
 def _search(s: Array, u: Array, x: Array, y: Array) -> Array:
-    xp = backend.namespace(x)
+    xp = namespace(x)
     eps = precision(x.dtype).eps
     side = 1 - 4 * eps  # or rounding alone could make a short facet the deepest
     w = s * y
@@ -116,14 +121,12 @@ def _search(s: Array, u: Array, x: Array, y: Array) -> Array:
 
     stride = xp.where(last > first, xp.minimum(xp.log(last / first) / 4, _MAX_STRIDE / 2), 0)
     walk = _Walk(first, most, lowest, stride, depth, best, xp.zeros((), "int32"))
-    return backend.while_loop(
-        lambda at: xp.any(at.stride > 0) & (at.steps < _MAX_STEPS), step, walk
-    ).best
+    return while_loop(lambda at: xp.any(at.stride > 0) & (at.steps < _MAX_STEPS), step, walk).best
 
 
 def _shortest_index(s: Array, u: Array) -> Array:
     """The index with the least `a^2 + b^2`: the least `k` with `s^2 k^2 (k^2 - 1/2) >= 1`."""
-    xp = backend.namespace(s)
+    xp = namespace(s)
     k = xp.maximum(xp.ceil(xp.sqrt(0.25 + xp.hypot(0.25, 1 / s))), 1)
     cap_is_shorter = (s * u) ** 2 * u * (3 * u - 2) < 1
     return xp.minimum(xp.where(k < u, k, u + cap_is_shorter), last_index(u))
@@ -131,7 +134,7 @@ def _shortest_index(s: Array, u: Array) -> Array:
 
 def _index_at(s: Array, u: Array, x: Array, w: Array, mu: Array, one: Array, other: Array) -> Array:
     """Each term's index of least `v + mu^2 q`, by bisection between two that enclose it."""
-    xp = backend.namespace(x)
+    xp = namespace(x)
 
     low, high = xp.minimum(one, other), xp.maximum(one, other)
 
@@ -147,4 +150,4 @@ def _index_at(s: Array, u: Array, x: Array, w: Array, mu: Array, one: Array, oth
 
     mantissa, _ = xp.frexp(widest := xp.max(high - low, initial=1))
     jump = xp.round(widest / (2 * mantissa))  # the largest power of two that fits
-    return backend.while_loop(lambda state: state[1] >= 1, halve, (low, jump))[0]
+    return while_loop(lambda state: state[1] >= 1, halve, (low, jump))[0]

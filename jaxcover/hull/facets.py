@@ -2,23 +2,24 @@
 
 import dataclasses
 
-from jaxcover.hull import backend
-from jaxcover.hull.backend import Array
 from jaxcover.hull.cover import Cover, term_data
 from jaxcover.hull.precision import ULPS_A, ULPS_B, precision
+from jaxcover.support.arrays import namespace
+from jaxcover.support.pytrees import pytree
+from jaxcover.support.types import Array, Float
 
 # A cut that is a bound has one of these in `k` at its term, and 0 at the others.
 X_LOWER, X_UPPER, Y_LOWER = -1, -2, -3
 
 
-@backend.pytree
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Facet:
     """The inequality `a . x + b . y >= rhs`. `a` and `b` are `(..., n)`, `rhs` is `(...)`."""
 
-    a: Array
-    b: Array
-    rhs: Array
+    a: Float[Array, "*batch n"]
+    b: Float[Array, "*batch n"]
+    rhs: Float[Array, "*batch"]
 
 
 def has_cap(u: Array) -> Array:
@@ -28,15 +29,15 @@ def has_cap(u: Array) -> Array:
 
 def box_bound(u: Array) -> Array:
     """`u`, raised a little where it is so large that a cast may have lowered it."""
-    return backend.namespace(u).where(has_cap(u), u, u * precision(u.dtype).up(2))
+    return namespace(u).where(has_cap(u), u, u * precision(u.dtype).up(2))
 
 
-def coefficients(s: Array, u: Array, k: Array) -> tuple[Array, Array]:
+def coefficients(s: Array | float, u: Array | float, k: Array) -> tuple[Array, Array]:
     """`a` and `b` of each term, rounded up, for indices `1 <= k <= u + 1` held as floats.
 
     Piece `k` is `a = 1 / (2k - 1)`, `b = s k (k - 1) / (2k - 1)`; the cap is `a = 0`, `b = s u`.
     """
-    xp = backend.namespace(s, u, k)
+    xp = namespace(s, u, k)
     limits = precision(k.dtype)
     cap = k > u
     inverse = 1 / (2 * k - 1)
@@ -47,7 +48,7 @@ def coefficients(s: Array, u: Array, k: Array) -> tuple[Array, Array]:
 
 def decode(cover: Cover, k: Array) -> tuple[Array, Array]:
     """`a` and `b` of the cut that `k` stands for: a facet, a bound, or zeros where `k` is 0."""
-    xp = backend.namespace(cover.r, k)
+    xp = namespace(cover.r, k)
     dtype = cover.r.dtype
     s, u, _ = term_data(cover)
     a, b = coefficients(s, u, xp.maximum(k, 1).astype(dtype))
@@ -57,7 +58,7 @@ def decode(cover: Cover, k: Array) -> tuple[Array, Array]:
 
 def facet_kernel(cover: Cover, k: Array) -> Facet:
     """The facet with indices `k`, or `0 >= 0` in a row whose data or indices are bad."""
-    xp = backend.namespace(cover.r, k)
+    xp = namespace(cover.r, k)
     _, u, usable = term_data(cover)
     index = k.astype(cover.r.dtype)
     good = usable & (index == xp.floor(index)) & (index >= 1) & (index <= last_index(u))
@@ -68,12 +69,12 @@ def facet_kernel(cover: Cover, k: Array) -> Facet:
 
 def last_index(u: Array) -> Array:
     """The largest index of each term: its cap, or the dtype's limit where it has none."""
-    return backend.namespace(u).where(has_cap(u), u + 1, precision(u.dtype).max_index)
+    return namespace(u).where(has_cap(u), u + 1, precision(u.dtype).max_index)
 
 
 def norm(a: Array, b: Array) -> Array:
     """The Euclidean length of `(a, b)` along the last axis, safe from overflow and underflow."""
-    xp = backend.namespace(a, b)
+    xp = namespace(a, b)
     largest = xp.max(xp.maximum(xp.abs(a), xp.abs(b)), axis=-1, keepdims=True)
     scale = xp.where(largest > 0, largest, 1)
     squares = xp.sum((a / scale) ** 2 + (b / scale) ** 2, axis=-1)

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxcover.hull.api import facet
-from jaxcover.hull.cover import Cover, broadcast_shape
-from jaxcover.hull.facets import Facet
+from jaxcover.hull.cover import Cover, bounds_of, broadcast_shape
+from jaxcover.hull.facets import Facet, facet_kernel
 from jaxcover.hull.precision import ULPS_Y, precision
+from jaxcover.support.types import Float
 
-Point = tuple[np.ndarray, np.ndarray]
+Point = tuple[Float[np.ndarray, "n"], Float[np.ndarray, "n"]]
 
 
 class Hull:
@@ -32,9 +32,9 @@ class Hull:
         shape = broadcast_shape(cover) if n is None else broadcast_shape(cover, n=np.empty(n))
         if len(shape) > 1:
             raise ValueError(f"Hull takes a single row, but the cover has shape {shape}")
-        if n is None and not np.ndim(cover.u) and not np.ndim(cover.delta):
+        if n is None and not any(v is not None and v.ndim for v in (cover.u, cover.delta)):
             raise ValueError("the cover does not show how many terms it has: pass n")
-        u = np.broadcast_to(np.asarray(np.inf if cover.u is None else cover.u, float), shape)
+        u = np.broadcast_to(np.asarray(bounds_of(cover), float), shape)
         delta = np.broadcast_to(np.asarray(1 if cover.delta is None else cover.delta, float), shape)
         self._cover = Cover(np.asarray(cover.r, float), u, delta)
         self._need = float(cover.r) / delta
@@ -86,7 +86,7 @@ class Hull:
             # A lone term with u = 1 has x fixed: the hull is a ray in y, which its cap bounds.
             ray = sum(self._u) == 1
             indices = [np.add(self._u, 1)] if ray else _by_largest(self._index_counts())
-            yield from (facet(self._cover, k) for k in indices)
+            yield from (facet_kernel(self._cover, np.asarray(k)) for k in indices)
 
     def _unit(self, i: int | None) -> np.ndarray:
         return (np.arange(len(self._u)) == i).astype(float)
@@ -98,7 +98,7 @@ class Hull:
         return counts
 
     def _bounds(self) -> Iterator[Facet]:
-        zero, alone = np.float64(0), len(self._live) == 1
+        zero, alone = np.zeros(())[()], len(self._live) == 1
         for i, bound in enumerate(self._u):
             # With term i idle the others must cover r. That is a facet only if their x can vary.
             roomy = sum(min(self._u[j], 2) for j in self._live if j != i) > 1
@@ -107,7 +107,7 @@ class Hull:
             if bound > 0 and roomy:
                 yield Facet(self._unit(i), self._unit(None), zero)
             if 0 < bound < math.inf and not (alone and bound == 1):
-                yield Facet(self._unit(None) - self._unit(i), self._unit(None), np.float64(-bound))
+                yield Facet(self._unit(None) - self._unit(i), self._unit(None), zero - bound)
 
 
 def _by_largest(counts: Sequence[int | float]) -> Iterator[tuple[int, ...]]:

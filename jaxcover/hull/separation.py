@@ -3,8 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-from jaxcover.hull import backend
-from jaxcover.hull.backend import Array
 from jaxcover.hull.cover import Cover, term_data
 from jaxcover.hull.facets import (
     X_LOWER,
@@ -19,9 +17,12 @@ from jaxcover.hull.facets import (
 )
 from jaxcover.hull.precision import precision
 from jaxcover.hull.status import Status
+from jaxcover.support.arrays import cond, namespace
+from jaxcover.support.pytrees import pytree
+from jaxcover.support.types import Array, Bool, Float, Int
 
 
-@backend.pytree
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cut:
     """The inequality `a . x + b . y >= rhs` that `separate` chose for each row.
@@ -35,23 +36,23 @@ class Cut:
         status: `(...)` int32, values of `Status`.
     """
 
-    a: Array
-    b: Array
-    rhs: Array
-    k: Array
-    violation: Array
-    status: Array
+    a: Float[Array, "*batch n"]
+    b: Float[Array, "*batch n"]
+    rhs: Float[Array, "*batch"]
+    k: Int[Array, "*batch n"]
+    violation: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
 
     @property
-    def violated(self) -> Array:
+    def violated(self) -> Bool[Array, "*batch"]:
         """`(...)`, whether the cut is worth adding: `VIOLATED` or `OUT_OF_BOUNDS`."""
         status = self.status
         return (status == Status.VIOLATED.value) | (status == Status.OUT_OF_BOUNDS.value)
 
     @property
-    def depth(self) -> Array:
+    def depth(self) -> Float[Array, "*batch"]:
         """`(...)`, the distance from the point to the cut, negative if the point satisfies it."""
-        xp = backend.namespace(self.a)
+        xp = namespace(self.a)
         length = norm(self.a, self.b)
         empty = xp.where(self.violation > 0, xp.inf, xp.zeros_like(length))  # 0 >= 1, 0 >= 0
         return xp.where(length > 0, self.violation / xp.where(length > 0, length, 1), empty)
@@ -67,14 +68,27 @@ class Choice(NamedTuple):
 
 
 def written_out(cover: Cover, choice: Choice) -> Cut:
-    """The cut with its coefficients. One row's results are scalars, not 0-d arrays."""
+    """The cut with its coefficients."""
     a, b = decode(cover, choice.k)
-    return Cut(a, b, choice.rhs[()], choice.k, choice.violation[()], choice.status[()])
+    return Cut(a, b, choice.rhs, choice.k, choice.violation, choice.status)
+
+
+def most_violated_cut(cover: Cover, x: Array, y: Array, tol: Array) -> Cut:
+    """The rule "violation"."""
+    return written_out(cover, most_violated(cover, x, y, tol))
+
+
+def most_violated_cut_branching(cover: Cover, x: Array, y: Array, tol: Array) -> Cut:
+    """The same, by a quicker formula as long as every row is plain."""
+    xp = namespace(x)
+    quick = most_violated_if_plain(cover, x, y, tol)
+    plain = xp.all(xp.isfinite(quick.violation))
+    return written_out(cover, cond(plain, lambda: quick, lambda: most_violated(cover, x, y, tol)))
 
 
 def best_index(u: Array, x: Array, w: Array) -> Array:
     """Each term's lowest piece at `x` and `w = s y`: `clip(ceil(sqrt(x / w)), 1, u + 1)`."""
-    xp = backend.namespace(u, x, w)
+    xp = namespace(u, x, w)
     # An unbounded term reads noise in y by its size. At that index the term's value is about
     # zero, where a larger one would magnify the noise into a violation.
     ratio = xp.maximum(x, 0) / xp.maximum(xp.abs(w), precision(x.dtype).tiny)
@@ -89,13 +103,13 @@ def is_open(u: Array, x: Array, w: Array) -> Array:
 
 def excess(u: Array, x: Array, y: Array) -> Array:
     """How far each term lies outside its bounds."""
-    xp = backend.namespace(u, x, y)
+    xp = namespace(u, x, y)
     return xp.maximum(xp.maximum(-x, x - box_bound(u)), -y)
 
 
 def most_violated(cover: Cover, x: Array, y: Array, tol: Array) -> Choice:
     """The most violated bound if there is one, else the most violated facet."""
-    xp = backend.namespace(x)
+    xp = namespace(x)
     s, u, usable = term_data(cover)
     w = s * y
     k = best_index(u, x, w)
@@ -139,7 +153,7 @@ def most_violated_if_plain(cover: Cover, x: Array, y: Array, tol: Array) -> Choi
 
     The violation is not finite in a row that needs the other four: bad, out of bounds or open.
     """
-    xp = backend.namespace(x)
+    xp = namespace(x)
     s, u, usable = term_data(cover)
     w = s * y
     k = best_index(u, x, w)

@@ -8,7 +8,7 @@ from jaxcover.learn.instances import Instance, random_instance
 from jaxcover.learn.policy import Policy
 from jaxcover.learn.simplex import LPStatus
 from jaxcover.learn.training import train
-from jaxcover.relax.snapshot import Snapshot
+from jaxcover.model.snapshot import Snapshot
 
 __all__ = [
     "FEATURES",

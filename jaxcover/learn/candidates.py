@@ -5,11 +5,12 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxcover.hull.api import facet, separate
-from jaxcover.hull.backend import Array
+from jaxcover.backends.api import facet, separate
+from jaxcover.hull.cover import bounds_of
 from jaxcover.hull.facets import has_cap, last_index
 from jaxcover.learn.simplex import tolerance
-from jaxcover.relax.snapshot import Snapshot
+from jaxcover.model.snapshot import Snapshot
+from jaxcover.support.types import Array, Bool, Float, Int
 
 KINDS = ("most_violated", "deepest", "all_cap", "perturbed")
 
@@ -27,23 +28,24 @@ class Candidates:
         violation, depth, legal: `(m, 4)`. A cut is legal if the LP's solution violates it.
     """
 
-    k: Array
-    a: Array
-    b: Array
-    violation: Array
-    depth: Array
-    legal: Array
+    k: Int[Array, "m 4 n"]
+    a: Float[Array, "m 4 n"]
+    b: Float[Array, "m 4 n"]
+    violation: Float[Array, "m 4"]
+    depth: Float[Array, "m 4"]
+    legal: Bool[Array, "m 4"]
 
 
 def propose(snapshot: Snapshot, key: Array) -> Candidates:
     """The pool at the snapshot's point. Its cover must have `u` of shape `(m, n)`."""
     cover, tol = snapshot.cover, tolerance(snapshot.point.dtype)
+    u = bounds_of(cover)
     point = jnp.where(snapshot.point > tol, snapshot.point, 0)
-    x, y = jnp.minimum(point[snapshot.x_columns], cover.u), point[snapshot.y_columns]
+    x, y = jnp.minimum(point[snapshot.x_columns], u), point[snapshot.y_columns]
     most, deepest = (separate(cover, x, y, rule).k for rule in ("violation", "deepest"))
-    last = last_index(cover.u).astype("int32")
+    last = last_index(u).astype("int32")
     moved = jnp.clip(deepest + jax.random.randint(key, most.shape, -1, 2, "int32"), 1, last)
-    k = jnp.stack([most, deepest, jnp.where(has_cap(cover.u), last, most), moved], axis=1)
+    k = jnp.stack([most, deepest, jnp.where(has_cap(u), last, most), moved], axis=1)
     cut = facet(jax.tree.map(lambda value: value[:, None], cover), k)
     violation = cut.rhs - jnp.sum(cut.a * x[:, None] + cut.b * y[:, None], axis=-1)
     length = jnp.sqrt(jnp.sum(cut.a**2 + cut.b**2, axis=-1))

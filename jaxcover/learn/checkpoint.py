@@ -4,12 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcover import files, records
-from jaxcover.hull.backend import Array
+from jaxcover.support import files, records
 
 VERSION = 1
 
-Params = dict[str, Array]
+Params = dict[str, Any]
 
 
 class Progress(NamedTuple):

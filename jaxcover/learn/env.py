@@ -2,25 +2,30 @@
 
 import dataclasses
 import functools
-import numbers
 from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
-from jaxcover.hull import backend
-from jaxcover.hull.api import facet
-from jaxcover.hull.backend import Array
-from jaxcover.hull.cover import Cover
+from jaxcover.backends.api import facet
+from jaxcover.hull.cover import Cover, bounds_of
 from jaxcover.learn import simplex
 from jaxcover.learn.candidates import KINDS, Candidates, propose
 from jaxcover.learn.features import default_features
 from jaxcover.learn.instances import Instance, check_size, random_instance
 from jaxcover.learn.simplex import LP, Basis, LPStatus
-from jaxcover.relax.problem import Problem
-from jaxcover.relax.snapshot import Snapshot
+from jaxcover.model.problem import Problem
+from jaxcover.model.snapshot import Snapshot
+from jaxcover.support.checks import whole_number
+from jaxcover.support.pytrees import register_pytrees
+from jaxcover.support.types import Bool, Float, Int, Key
 
-backend.register_pytrees()
+register_pytrees()
+
+Tree = TypeVar("Tree")
 
 
 @jax.tree_util.register_dataclass
@@ -38,14 +43,14 @@ class State:
             before the last cut; if the first LP is not solved, the bound is 0 and means nothing.
     """
 
-    observation: Array
-    legal_action_mask: Array
-    reward: Array
-    terminated: Array
-    bound: Array
-    initial_bound: Array
-    step_count: Array
-    lp_status: Array
+    observation: Float[Array, "actions features"]
+    legal_action_mask: Bool[Array, "actions"]
+    reward: Float[Array, ""]
+    terminated: Bool[Array, ""]
+    bound: Float[Array, ""]
+    initial_bound: Float[Array, ""]
+    step_count: Int[Array, ""]
+    lp_status: Int[Array, ""]
     instance: Instance
     candidates: Candidates
     _lp: LP
@@ -59,7 +64,32 @@ class State:
         return _snapshot(self.instance, self._lp, self._basis, self._owners)
 
 
-def bound_gain(before: State, after: State) -> Array:
+class _View(NamedTuple):
+    """The fields of `State` that tell the agent where it stands."""
+
+    observation: Array
+    legal_action_mask: Array
+    terminated: Array
+    step_count: Array
+    lp_status: Array
+    candidates: Candidates
+
+    @classmethod
+    def of(cls, state: State) -> "_View":
+        return cls(*(getattr(state, name) for name in cls._fields))
+
+
+class Trial(NamedTuple):
+    """The LP with one more cut, solved. Unless the cut is `added`, `bound` is the old one."""
+
+    lp: LP
+    basis: Basis
+    status: Array
+    bound: Array
+    added: Array
+
+
+def bound_gain(before: State, after: State) -> Float[Array, ""]:
     """The default reward."""
     return after.bound - before.bound
 
@@ -89,14 +119,12 @@ class CutEnv:
     horizon: int = 30
     _: dataclasses.KW_ONLY
     generator: Callable[[Array, int, int], Instance] = random_instance
-    features: Callable[[Snapshot, Candidates], Array] = default_features
+    features: Callable[[Snapshot, Candidates], Any] = default_features
     reward: Callable[[State, State], Array] = bound_gain
 
     def __post_init__(self) -> None:
         for name in ("n", "m", "horizon"):
-            value = getattr(self, name)
-            if not (isinstance(value, numbers.Integral) and int(value) >= 1):
-                raise ValueError(f"{name} must be a whole number >= 1, not {value!r}")
+            whole_number(name, getattr(self, name), 1)
         columns = self.n * (self.m + 1) if self.generator is random_instance else 0
         check_size(columns, self.m + self.horizon)
 
@@ -112,7 +140,7 @@ class CutEnv:
         return len(KINDS) * self.m
 
     @functools.partial(jax.jit, static_argnums=0)
-    def init(self, key: Array) -> State:
+    def init(self, key: Key[Array, ""]) -> State:
         """Draw an instance and solve its first LP, which has `sum x >= 1` for each row."""
         # Raw key data, so that a state is plain arrays throughout.
         draw, key = jax.random.split(key)
@@ -122,17 +150,26 @@ class CutEnv:
         cuts = jax.vmap(functools.partial(_dense, instance))(jnp.arange(self.m), first.a, first.b)
         A = jnp.pad(jnp.concatenate([instance.A, cuts]), ((0, self.horizon), (0, 0)))
         b = jnp.pad(jnp.concatenate([instance.b, first.rhs]), (0, self.horizon))
-        lp = LP(instance.c, A, b, instance.upper)
+        lp = LP(jnp.asarray(instance.c), A, b, jnp.asarray(instance.upper))
         basis, status = simplex.solve(lp, simplex.start(lp))
         basis = basis._replace(z=jnp.where(status == LPStatus.OPTIMAL, basis.z, 0))
         owners = jnp.pad(jnp.arange(self.m, dtype="int32"), (0, self.horizon))
-        bound = jnp.sum(lp.c * basis.z)
-        return self._state(
-            instance, lp, basis, owners, key, jnp.zeros((), "int32"), status, bound, bound
+        bound, steps = jnp.sum(lp.c * basis.z), jnp.zeros((), "int32")
+        snapshot = _snapshot(instance, lp, basis, owners)
+        return State(
+            **self._look(snapshot, key, steps, status)._asdict(),
+            reward=jnp.zeros_like(bound),
+            bound=bound,
+            initial_bound=bound,
+            instance=instance,
+            _lp=lp,
+            _basis=basis,
+            _owners=owners,
+            _key=key,
         )
 
     @functools.partial(jax.jit, static_argnums=0)
-    def step(self, state: State, action: Array) -> State:
+    def step(self, state: State, action: Int[Array, ""] | int) -> State:
         """Add the chosen candidate and solve the LP again."""
         action = jnp.asarray(action)
         if action.shape or state.bound.shape or not jnp.issubdtype(action.dtype, jnp.integer):
@@ -140,30 +177,14 @@ class CutEnv:
                 f"step takes one state and one integer action, not {state.bound.shape} states and "
                 f"{action.dtype}{list(action.shape)}: use jax.vmap for a batch"
             )
-        lp, basis, status, bound, added = try_cut(state, action)
-        lp, basis = jax.tree.map(
-            functools.partial(jnp.where, added), (lp, basis), (state._lp, state._basis)
-        )
-        slot = jnp.arange(len(state._owners)) == self.m + state.step_count
-        owners = jnp.where(slot & added, (action // len(KINDS)).astype("int32"), state._owners)
-        progress = state._key, state.step_count + 1, status, bound, state.initial_bound
-        after = self._state(state.instance, lp, basis, owners, *progress)
-        # The LP of a finished episode is already as it was, and is too large to copy again.
-        kept = (
-            "observation",
-            "legal_action_mask",
-            "terminated",
-            "step_count",
-            "lp_status",
-            "candidates",
-        )
-        same = {name: (getattr(state, name), getattr(after, name)) for name in kept}
-        keep = functools.partial(jnp.where, state.terminated)
-        after = dataclasses.replace(
-            after, **{name: jax.tree.map(keep, *pair) for name, pair in same.items()}
-        )
-        reward = jnp.where(added, self.reward(state, after), 0).astype(bound.dtype)
-        return dataclasses.replace(after, reward=reward)
+        trial = try_cut(state, action)
+        after = self._with_cut(state, action, trial)
+        view = self._look(after.snapshot, state._key, state.step_count + 1, trial.status)
+        # A finished episode has no legal action, so all but its view is already as it was.
+        view = _either(state.terminated, _View.of(state), view)
+        after = dataclasses.replace(after, **view._asdict())
+        reward = jnp.where(trial.added, self.reward(state, after), 0)
+        return dataclasses.replace(after, reward=reward.astype(state.bound.dtype))
 
     def lp(self, state: State) -> tuple[Array, Array, Array, Array]:
         """`c, A, b, upper` of `min c . z`, `A z >= b`, `0 <= z <= upper`. Unused rows are zero."""
@@ -184,10 +205,10 @@ class CutEnv:
                 raise ValueError(f"the generator's {name} must have shape {expected}, not {found}")
         check_size(size, len(instance.b) + self.m + self.horizon)
 
-        def full(value: Array, shape: tuple[int, ...]) -> Array:
+        def full(value: ArrayLike, shape: tuple[int, ...]) -> Array:
             return jnp.broadcast_to(jnp.asarray(value, float), shape)
 
-        u = full(jnp.inf if cover.u is None else cover.u, shape)
+        u = full(bounds_of(cover), shape)
         delta = None if cover.delta is None else full(cover.delta, shape)
         c, A, b, upper = (
             jnp.asarray(v, float) for v in (instance.c, instance.A, instance.b, instance.upper)
@@ -195,53 +216,50 @@ class CutEnv:
         columns = (jnp.asarray(v, "int32") for v in (instance.x_columns, instance.y_columns))
         return Instance(c, A, b, upper, Cover(full(cover.r, shape[:1]), u, delta), *columns)
 
-    def _state(
-        self,
-        instance: Instance,
-        lp: LP,
-        basis: Basis,
-        owners: Array,
-        key: Array,
-        steps: Array,
-        status: Array,
-        bound: Array,
-        initial: Array,
-    ) -> State:
-        snapshot = _snapshot(instance, lp, basis, owners)
+    def _with_cut(self, state: State, action: Array, trial: Trial) -> State:
+        """The state with the trial's LP, if its cut stays, and with no reward yet."""
+        slot = jnp.arange(len(state._owners)) == self.m + state.step_count
+        owner = (action // len(KINDS)).astype("int32")
+        return dataclasses.replace(
+            state,
+            reward=jnp.zeros_like(state.reward),
+            bound=trial.bound,
+            _lp=_either(trial.added, trial.lp, state._lp),
+            _basis=_either(trial.added, trial.basis, state._basis),
+            _owners=jnp.where(slot & trial.added, owner, state._owners),
+        )
+
+    def _look(self, snapshot: Snapshot, key: Array, steps: Array, status: Array) -> _View:
+        """Propose the candidates at this LP, and say whether the episode goes on."""
         now = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), steps)
         pool = propose(snapshot, now)
         over = (steps >= self.horizon) | (status != LPStatus.OPTIMAL) | ~pool.legal.any()
-        mask = pool.legal.ravel() & ~over
-        observation, reward = self.features(snapshot, pool), jnp.zeros_like(bound)
-        return State(
-            observation,
-            mask,
-            reward,
-            over,
-            bound,
-            initial,
-            steps,
-            status,
-            instance,
-            pool,
-            lp,
-            basis,
-            owners,
-            key,
+        return _View(
+            observation=self.features(snapshot, pool),
+            legal_action_mask=jnp.ravel(pool.legal) & ~over,
+            terminated=over,
+            step_count=steps,
+            lp_status=status,
+            candidates=pool,
         )
 
 
-def _dense(instance: Instance, row: Array, a: Array, b: Array) -> Array:
+def _either(test: Array, if_true: Tree, if_false: Tree) -> Tree:
+    chosen: Tree = jax.tree.map(functools.partial(jnp.where, test), if_true, if_false)
+    return chosen
+
+
+def _dense(instance: Instance, row: Array, a: ArrayLike, b: ArrayLike) -> Array:
     """A row's cut over all columns."""
     at = jnp.concatenate([instance.x_columns[row], instance.y_columns[row]])
-    values = jnp.concatenate([a, b])
+    values = jnp.append(a, b)
     return jnp.sum(
         jnp.where(at[:, None] == jnp.arange(len(instance.c)), values[:, None], 0), axis=0
     )
 
 
-def try_cut(state: State, action: Array) -> tuple[LP, Basis, Array, Array, Array]:
-    """The LP with this action's cut: its basis, status and bound, and whether the cut stays."""
+def try_cut(state: State, action: Array) -> Trial:
+    """What this action would do to the LP."""
     actions = len(state.legal_action_mask)
     legal = jnp.any(state.legal_action_mask & (jnp.arange(actions) == action))
     row, kind = jnp.divmod(jnp.where(legal, action, 0), len(KINDS))
@@ -254,7 +272,7 @@ def try_cut(state: State, action: Array) -> tuple[LP, Basis, Array, Array, Array
     basis, status = simplex.solve(lp, state._basis)
     added = legal & (status == LPStatus.OPTIMAL)
     bound = jnp.where(added, jnp.maximum(jnp.sum(lp.c * basis.z), state.bound), state.bound)
-    return lp, basis, jnp.where(legal, status, state.lp_status), bound, added
+    return Trial(lp, basis, jnp.where(legal, status, state.lp_status), bound, added)
 
 
 def _snapshot(instance: Instance, lp: LP, basis: Basis, owners: Array) -> Snapshot:
@@ -270,8 +288,8 @@ def _snapshot(instance: Instance, lp: LP, basis: Basis, owners: Array) -> Snapsh
 
 
 def rollout(
-    env: CutEnv, policy: Callable[[State, Array], Array], key: Array
-) -> tuple[State, Array]:
+    env: CutEnv, policy: Callable[[State, Array], Array], key: Key[Array, ""]
+) -> tuple[State, Float[Array, "horizon+1"]]:
     """Play the episode of `env.init(key)` with `policy(state, key) -> action`.
 
     Returns the last state and the bound after each of 0 to `horizon` steps.

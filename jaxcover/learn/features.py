@@ -1,9 +1,9 @@
 """What a policy knows about each candidate. None of it depends on `n`, `m` or the units of cost."""
 
-from jaxcover.hull import backend
-from jaxcover.hull.backend import Array
 from jaxcover.learn.candidates import KINDS, Candidates
-from jaxcover.relax.snapshot import Snapshot
+from jaxcover.model.snapshot import Snapshot
+from jaxcover.support.arrays import is_jax, namespace
+from jaxcover.support.types import Array, Float
 
 FEATURES = (
     "violation",
@@ -20,9 +20,11 @@ FEATURES = (
 """The columns of `default_features`. docs/learning.md defines them."""
 
 
-def default_features(snapshot: Snapshot, candidates: Candidates) -> Array:
+def default_features(
+    snapshot: Snapshot, candidates: Candidates
+) -> Float[Array, "actions features"]:
     """`(4 m, len(FEATURES))`, each between -1 and 1. Illegal candidates get zeros."""
-    xp = backend.namespace(candidates.a)
+    xp = namespace(candidates.a)
     legal = candidates.legal
 
     def share(part: Array, whole: Array) -> Array:
@@ -35,7 +37,7 @@ def default_features(snapshot: Snapshot, candidates: Candidates) -> Array:
     cut = xp.concatenate([candidates.a, candidates.b], axis=-1)
     unit = share(cut, xp.sqrt(xp.sum(cut**2, axis=-1, keepdims=True)))
     costs, used = snapshot.c[columns][:, None], (cut > 0).astype(cut.dtype)
-    exact = {"precision": "highest"} if backend.is_jax(cut) else {}
+    exact = {"precision": "highest"} if is_jax(cut) else {}
     cosines = xp.matmul(unit, snapshot.earlier.T[columns], **exact)
     cheapest = xp.min(xp.where(cut > 0, share(xp.maximum(costs, 0), cut), xp.inf), axis=-1)
     ones = 1 + 0 * candidates.violation  # unlike ones_like, sharded with the batch under vmap

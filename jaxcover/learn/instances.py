@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxcover.hull.backend import Array
-from jaxcover.hull.cover import Cover, require
-from jaxcover.relax.batch import Batch
-from jaxcover.relax.problem import Problem, Row
-from jaxcover.relax.tightening import one_sided
+from jaxcover.hull.cover import Cover, bounds_of
+from jaxcover.model.batch import Batch
+from jaxcover.model.problem import Problem, Row
+from jaxcover.model.tightening import one_sided
+from jaxcover.support.checks import require
+from jaxcover.support.types import Array, Float, Int, Key
 
 MAX_COLUMNS = 2_000
 MAX_CONSTRAINTS = 10_000
@@ -29,13 +30,13 @@ class Instance:
         x_columns, y_columns: `(m, n)`, where each term's factors are in `z`.
     """
 
-    c: Array
-    A: Array
-    b: Array
-    upper: Array
+    c: Float[Array, "columns"]
+    A: Float[Array, "constraints columns"]
+    b: Float[Array, "constraints"]
+    upper: Float[Array, "columns"]
     cover: Cover
-    x_columns: Array
-    y_columns: Array
+    x_columns: Int[Array, "m n"]
+    y_columns: Int[Array, "m n"]
 
     @classmethod
     def from_problem(cls, problem: Problem) -> "Instance":
@@ -56,7 +57,7 @@ class Instance:
     def to_problem(self) -> Problem:
         """One concrete instance as a `Problem`, for the HiGHS loop or the extended LP."""
         x, y = np.asarray(self.x_columns), np.asarray(self.y_columns)
-        u = np.broadcast_to(np.inf if self.cover.u is None else self.cover.u, x.shape)
+        u = np.broadcast_to(bounds_of(self.cover), x.shape)
         delta = np.broadcast_to(1.0 if self.cover.delta is None else self.cover.delta, x.shape)
         upper, integer = np.array(self.upper, float), np.zeros(len(self.c), bool)
         np.minimum.at(upper, x[u > 0], u[u > 0])
@@ -75,7 +76,7 @@ def check_size(columns: int, constraints: int) -> None:
         )
 
 
-def random_instance(key: Array, n: int, m: int) -> Instance:
+def random_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
     """Cutting stock with `n` patterns and `m` orders, and random costs on both `x` and `y`.
 
     Without costs on `x` one all-cap facet closes the whole gap, and there is nothing to learn.

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcover import files
-from jaxcover.hull.backend import Array
 from jaxcover.learn import checkpoint
 from jaxcover.learn.candidates import KINDS, Candidates, propose
 from jaxcover.learn.env import State
 from jaxcover.learn.features import FEATURES, default_features
-from jaxcover.relax.snapshot import Snapshot
+from jaxcover.model.snapshot import Snapshot
+from jaxcover.support import files
+from jaxcover.support.types import Array, Bool, Float, Int, Key
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +29,7 @@ class Policy:
     params: dict[str, Array]
 
     @classmethod
-    def init(cls, key: Array, features: int = len(FEATURES), width: int = 32) -> "Policy":
+    def init(cls, key: Key[Array, ""], features: int = len(FEATURES), width: int = 32) -> "Policy":
         """An untrained policy, which scores every candidate alike."""
         shapes = checkpoint.shapes(features, width)
         params = {}
@@ -49,7 +49,11 @@ class Policy:
         """Write a checkpoint that holds the policy alone."""
         checkpoint.save(path, checkpoint.Checkpoint(self.params, None))
 
-    def scores(self, observation: Array, mask: Array) -> Array:
+    def scores(
+        self,
+        observation: Float[Array, "*batch actions features"],
+        mask: Bool[Array, "*batch actions"],
+    ) -> Float[Array, "*batch actions"]:
         """`(..., candidates)` logits from `(..., candidates, features)`, very low where illegal."""
         p = self.params
         if observation.shape[-1] != len(p["encode"]):
@@ -63,7 +67,7 @@ class Policy:
         hidden = jax.nn.relu(times(hidden, p["own"]) + times(mean, p["context"]) + p["bias"])
         return jnp.where(mask, times(hidden, p["score"]), -1e9)
 
-    def __call__(self, state: State, key: Array = None) -> Array:
+    def __call__(self, state: State, key: Key[Array, ""] | None = None) -> Int[Array, "*batch"]:
         return jnp.argmax(self.scores(state.observation, state.legal_action_mask), axis=-1)
 
     def select(
@@ -71,7 +75,7 @@ class Policy:
         snapshot: Snapshot,
         cuts: int | None = None,
         features: Callable[[Snapshot, Candidates], Array] = default_features,
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> tuple[Int[np.ndarray, "cuts"], Int[np.ndarray, "cuts n"]]:
         """Each violated row's best candidate, for `cutting_planes` or SCIP to add.
 
         Use `functools.partial` to keep only the best `cuts` of them, or to pass the

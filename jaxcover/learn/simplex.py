@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-
-from jaxcover.hull.backend import Array
+from jax import Array
 
 
 class LPStatus(enum.IntEnum):

@@ -1,7 +1,6 @@
 """Train a policy: first imitate the lookahead, then follow the policy gradient."""
 
 import functools
-import numbers
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -9,14 +8,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from jaxcover import files
-from jaxcover.hull.backend import Array
 from jaxcover.learn import checkpoint as checkpoints
 from jaxcover.learn.baselines import bounds_ahead
 from jaxcover.learn.env import CutEnv, State
 from jaxcover.learn.policy import Policy
-from jaxcover.relax.result import Clock
+from jaxcover.support import files
+from jaxcover.support.checks import whole_number
+from jaxcover.support.clock import Clock
 
 _GROUP = 8  # episodes that share an instance, and are each other's baseline
 _SAVE_EVERY = 10.0  # seconds
@@ -62,12 +62,10 @@ def train(
         "episodes": episodes,
         "imitation": imitation,
     }
-    for name, value in {**settings, "iterations": iterations}.items():
-        if not (isinstance(value, numbers.Integral) and 0 <= value < 2**31):
-            raise ValueError(f"{name} must be a whole number from 0 to 2**31 - 1, not {value!r}")
+    settings = {name: whole_number(name, value, 0, 2**31 - 1) for name, value in settings.items()}
+    whole_number("iterations", iterations, 0, 2**31 - 1)
     if not episodes or episodes % _GROUP:
         raise ValueError(f"episodes must be a positive multiple of {_GROUP}, not {episodes}")
-    settings = {name: int(value) for name, value in settings.items()}
     clock, (first_key, key) = Clock(time_limit), jax.random.split(jax.random.key(seed))
     policy = Policy.init(first_key, jax.eval_shape(env.init, key).observation.shape[-1])
     adam, done = optax.scale_by_adam().init(policy), 0

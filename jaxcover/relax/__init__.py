@@ -1,10 +1,24 @@
 """Bounds for models with many covering rows."""
 
+import sys
+
+from jaxcover.model import problem, result, snapshot
+from jaxcover.model.problem import Problem, Row
+from jaxcover.model.result import Result
+from jaxcover.relax.aggregate import columns
 from jaxcover.relax.cutting_planes import cutting_planes
 from jaxcover.relax.extended import extended_form
 from jaxcover.relax.fixing import fix_x
 from jaxcover.relax.linear import solve, write
-from jaxcover.relax.problem import Problem, Row
-from jaxcover.relax.result import Result
 
 __all__ = ["Problem", "Result", "Row", "cutting_planes", "extended_form", "fix_x", "solve", "write"]
+
+# A pickle names the module that its class had when it was written.
+sys.modules.update(
+    {
+        f"{__name__}.columns": columns,
+        f"{__name__}.problem": problem,
+        f"{__name__}.result": result,
+        f"{__name__}.snapshot": snapshot,
+    }
+)

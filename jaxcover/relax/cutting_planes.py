@@ -5,15 +5,19 @@ from typing import Literal
 
 import numpy as np
 
-from jaxcover.hull.api import Rule, facet
+from jaxcover.backends.api import facet
+from jaxcover.backends.kernels import SEPARATE, Rule
 from jaxcover.hull.precision import DEFAULT_TOL
-from jaxcover.relax.aggregation import Aggregator
-from jaxcover.relax.batch import Batch, Cuts, separate_all, stacked
-from jaxcover.relax.conditioning import conditioned
+from jaxcover.model.batch import Batch, separate_all
+from jaxcover.model.conditioning import conditioned
+from jaxcover.model.cuts import Cuts, stacked
+from jaxcover.model.problem import Problem, with_constraints
+from jaxcover.model.result import Outcome, Result, bounds_meet, check_rounds
+from jaxcover.model.snapshot import Selector, selected_facets
+from jaxcover.relax.aggregate.aggregator import Aggregator
 from jaxcover.relax.highs import Highs
-from jaxcover.relax.problem import Problem, with_constraints
-from jaxcover.relax.result import Clock, Result, bounds_meet, check_rounds
-from jaxcover.relax.snapshot import Selector, selected_facets
+from jaxcover.support.checks import one_of
+from jaxcover.support.clock import Clock
 
 _PATIENCE = 20  # rounds that a cut may lie slack before it leaves the LP
 
@@ -49,21 +53,19 @@ def cutting_planes(
     >>> [round(cutting_planes(problem, cuts=kind).bound, 4) for kind in ("unbounded", "bounded")]
     [3.0, 23.0]
     """
-    if cuts not in ("bounded", "unbounded", "aggregated"):
-        raise ValueError(f"cuts must be 'bounded', 'unbounded' or 'aggregated', not {cuts!r}")
-    if rule not in ("violation", "deepest"):
-        raise ValueError(f"rule must be 'violation' or 'deepest', not {rule!r}")
+    one_of("cuts", cuts, ("bounded", "unbounded", "aggregated"))
+    one_of("rule", rule, SEPARATE)
     if not 0 < tol < 1:
         raise ValueError(f"tol must lie between 0 and 1, not {tol!r}")
     limit, clock = check_rounds(max_rounds), Clock(time_limit)
     loop = _Loop(problem, Batch.of(problem, bounded=cuts != "unbounded"), clock, tol)
     aggregator = Aggregator(problem, clock) if cuts == "aggregated" else None
 
-    while (status := loop.solve()) == "optimal":
+    while (status := loop.solve()) == Outcome.OPTIMAL:
         if callback:
-            callback(loop.result("running", aggregator))
+            callback(loop.result(Outcome.RUNNING, aggregator))
         if aggregator and bounds_meet(loop.history[-1], aggregator.upper_bound):
-            return loop.result("optimal", aggregator)
+            return loop.result(Outcome.OPTIMAL, aggregator)
         assert loop.point is not None
         found = [loop.separate(rule, select)]
         if aggregator:
@@ -73,10 +75,13 @@ def cutting_planes(
             met = aggregator and bounds_meet(loop.history[-1], aggregator.upper_bound)
             cut_short = aggregator and not clock.left
             return loop.result(
-                "optimal" if met else "time_limit" if cut_short else "converged", aggregator
+                Outcome.OPTIMAL if met else Outcome.TIME_LIMIT if cut_short else Outcome.CONVERGED,
+                aggregator,
             )
         if len(loop.history) >= limit or not clock.left:
-            return loop.result("time_limit" if clock.left == 0 else "round_limit", aggregator)
+            return loop.result(
+                Outcome.TIME_LIMIT if clock.left == 0 else Outcome.ROUND_LIMIT, aggregator
+            )
         loop.purge()
         for rows, new in found:
             loop.add(rows, new)
@@ -119,10 +124,10 @@ class _Loop:
             self.cuts = Cuts(self.cuts.A[keep], self.cuts.rhs[keep])
             self.owners, self.idle, self.purged_at = self.owners[keep], self.idle[keep], bound
 
-    def solve(self) -> str:
+    def solve(self) -> Outcome:
         status = self.lp.run(self.clock.left)
         self.history.append(max([self.lp.bound(status), *self.history[-1:]]))
-        if status == "optimal":
+        if status == Outcome.OPTIMAL:
             self.point = np.array(self.lp.raw.getSolution().col_value)
         return status
 
@@ -141,7 +146,7 @@ class _Loop:
         worth = self.lp.duals()[self.problem.A.shape[0] :] * self.cuts.rhs
         return np.bincount(self.owners + 1, worth, len(self.batch.x) + 1)[1:]
 
-    def result(self, status: str, aggregator: Aggregator | None) -> Result:
+    def result(self, status: Outcome, aggregator: Aggregator | None) -> Result:
         problem, cuts = self.problem, self.cuts
         return Result(
             status=status,

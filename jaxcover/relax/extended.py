@@ -4,8 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from jaxcover.hull.facets import coefficients
-from jaxcover.relax.batch import Batch, sparse_cuts
-from jaxcover.relax.problem import Problem, with_constraints
+from jaxcover.model.batch import Batch
+from jaxcover.model.cuts import sparse_cuts
+from jaxcover.model.problem import Problem, with_constraints
 
 MAX_CONSTRAINTS = 2_000_000
 
@@ -29,15 +30,15 @@ def extended_form(problem: Problem, *, integer: bool = False) -> Problem:
     which gives the paper's extended MILP: still a relaxation, but a tighter one.
     """
     batch = Batch.of(problem)
-    row, term = np.nonzero(batch.cover.u)
-    u = np.asarray(batch.cover.u)[row, term]
+    row, term = np.nonzero(batch.u)
+    u = batch.u[row, term]
     check_size(np.sum(u + 1) + len(problem.rows) + problem.A.shape[0])
 
     old, new = len(problem.c), len(u)
     counts = u.astype(int) + 1
     owner = np.repeat(np.arange(new), counts)
     k = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner] + 1.0
-    s = np.asarray(batch.cover.delta)[row, term] / batch.cover.r[row]
+    s = batch.delta[row, term] / batch.cover.r[row]
     a, b = coefficients(s[owner], u[owner], k)
     at = np.column_stack([batch.x[row, term][owner], batch.y[row, term][owner], old + owner])
     pieces = sparse_cuts(np.column_stack([a, b, -np.ones_like(a)]), at, np.zeros_like(a), old + new)

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from jaxcover.hull.backend import ArrayLike
-from jaxcover.hull.cover import require
-from jaxcover.relax.batch import Batch, sparse_cuts
-from jaxcover.relax.problem import Problem, with_constraints
+from jaxcover.model.batch import Batch
+from jaxcover.model.cuts import sparse_cuts
+from jaxcover.model.problem import Problem, with_constraints
+from jaxcover.support.checks import require
+from jaxcover.support.types import ArrayLike, Real
 
 
-def fix_x(problem: Problem, point: ArrayLike) -> Problem:
+def fix_x(problem: Problem, point: Real[ArrayLike, "columns"]) -> Problem:
     """The linear problem that is left when each `x` column is fixed at `point`, rounded.
 
     Its feasible points are feasible for `problem`, so `solve(fix_x(...)).upper_bound` bounds
@@ -24,7 +25,7 @@ def fix_x(problem: Problem, point: ArrayLike) -> Problem:
     for row in problem.rows:
         fixed[row.x] = True
     batch = Batch.of(problem)
-    weights = np.where(batch.cover.u, batch.cover.delta * whole[batch.x], 0)
+    weights = np.where(batch.u, batch.delta * whole[batch.x], 0)
     return with_constraints(
         problem,
         *sparse_cuts(weights, batch.y, batch.cover.r, len(whole)),

@@ -4,16 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxcover.relax.conditioning import conditioned
-from jaxcover.relax.problem import Problem
+from jaxcover.model.conditioning import conditioned
+from jaxcover.model.problem import Problem
+from jaxcover.model.result import Outcome
 
 _STATUS = {
-    "kOptimal": "optimal",
-    "kInfeasible": "infeasible",
-    "kUnbounded": "unbounded",
-    "kTimeLimit": "time_limit",
-    "kSolutionLimit": "round_limit",
-    "kInterrupt": "running",
+    "kOptimal": Outcome.OPTIMAL,
+    "kInfeasible": Outcome.INFEASIBLE,
+    "kUnbounded": Outcome.UNBOUNDED,
+    "kTimeLimit": Outcome.TIME_LIMIT,
+    "kSolutionLimit": Outcome.ROUND_LIMIT,
+    "kInterrupt": Outcome.RUNNING,
 }
 
 
@@ -65,23 +66,25 @@ class Highs:
     def set_costs(self, costs: np.ndarray) -> None:
         self._check(self.raw.changeColsCost(len(costs), np.arange(len(costs)), costs))
 
-    def run(self, seconds: float = np.inf, *, interruptible: bool = False) -> str:
-        """Solve, and return a status of `Result`."""
+    def run(self, seconds: float = np.inf, *, interruptible: bool = False) -> Outcome:
+        """Solve, from a fresh start if the first try fails."""
         status = self._run_once(seconds, interruptible)
-        if status == "solver_failed":  # a worn basis, or presolve that cannot tell which it is
+        if (
+            status == Outcome.SOLVER_FAILED
+        ):  # a worn basis, or presolve that cannot tell which it is
             self.raw.clearSolver()
             self.set_options(presolve="off")
             status = self._run_once(seconds, interruptible)
         return status
 
-    def _run_once(self, seconds: float, interruptible: bool) -> str:
+    def _run_once(self, seconds: float, interruptible: bool) -> Outcome:
         # For an LP the limit counts all runs of this instance, for a MILP only this one.
         self.set_options(time_limit=seconds + (0.0 if self.is_mip else self.raw.getRunTime()))
         if interruptible:
             self._run_beside()
         else:
             self.raw.run()
-        return _STATUS.get(self.raw.getModelStatus().name, "solver_failed")
+        return _STATUS.get(self.raw.getModelStatus().name, Outcome.SOLVER_FAILED)
 
     def _run_beside(self) -> None:
         """Solve on another thread, since Python sees Ctrl-C only between its own steps."""
@@ -108,11 +111,11 @@ class Highs:
     def objective(self) -> float:
         return float(self.raw.getObjectiveValue())
 
-    def bound(self, status: str) -> float:
+    def bound(self, status: Outcome) -> float:
         """What the last run proved about the minimum."""
-        if status == "infeasible":
+        if status == Outcome.INFEASIBLE:
             return np.inf
-        if self.is_mip and status not in ("unbounded", "solver_failed"):
+        if self.is_mip and status not in (Outcome.UNBOUNDED, Outcome.SOLVER_FAILED):
             info = self.raw.getInfo()
             return float(info.mip_dual_bound) if info.valid else -np.inf
-        return self.objective() if status == "optimal" else -np.inf
+        return self.objective() if status == Outcome.OPTIMAL else -np.inf

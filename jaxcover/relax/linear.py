@@ -4,10 +4,11 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from jaxcover import files
+from jaxcover.model.problem import Problem
+from jaxcover.model.result import Outcome, Result
 from jaxcover.relax.highs import Highs
-from jaxcover.relax.problem import Problem
-from jaxcover.relax.result import Clock, Result
+from jaxcover.support import files
+from jaxcover.support.clock import Clock
 
 # LP readers take a leading e for an exponent, and these words for keywords.
 _SAFE_NAME = re.compile(
@@ -38,8 +39,8 @@ def solve(
     _require_linear(problem)
     clock, highs = Clock(time_limit), Highs(problem, integer=True)
 
-    def result(status: str) -> Result:
-        point, bound = None if status == "unbounded" else highs.point(), highs.bound(status)
+    def result(status: Outcome) -> Result:
+        point, bound = None if status == Outcome.UNBOUNDED else highs.point(), highs.bound(status)
         return Result(
             status=status,
             bound=bound,
@@ -57,7 +58,7 @@ def solve(
         return result(highs.run(clock.left, interruptible=True))
     except KeyboardInterrupt:
         if callback:
-            callback(result("running"))
+            callback(result(Outcome.RUNNING))
         raise
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxcover.relax.problem import Problem, Row
-from jaxcover.relax.tightening import implied_upper
+from jaxcover.model.problem import Problem, Row
+from jaxcover.model.tightening import implied_upper
 from jaxcover.scip import polynomials
 from jaxcover.scip.polynomials import NotQuadratic, Polynomial
 
@@ -51,18 +51,20 @@ class _Terms(NamedTuple):
     r: float
 
 
+def real(model: Any, value: float) -> float:
+    """One of SCIP's numbers, with `inf` for what it counts as infinite."""
+    return value * np.inf if model.isInfinity(abs(value)) else value
+
+
 def to_problem(model: Any) -> Detected:
     """The model's original problem, as far as a `Problem` can hold it."""
     variables = model.getVars(transformed=False)
     number = {variable.ptr(): i for i, variable in enumerate(variables)}
 
-    def real(value: float) -> float:
-        return value * np.inf if model.isInfinity(abs(value)) else value
-
     columns = _Columns(
         [variable.name for variable in variables],
-        np.array([real(variable.getLbOriginal()) for variable in variables]),
-        np.array([real(variable.getUbOriginal()) for variable in variables]),
+        np.array([real(model, variable.getLbOriginal()) for variable in variables]),
+        np.array([real(model, variable.getUbOriginal()) for variable in variables]),
         np.array([variable.vtype() in ("BINARY", "INTEGER") for variable in variables]),
     )
     constraints = model.getConss(transformed=False)
@@ -75,8 +77,8 @@ def to_problem(model: Any) -> Detected:
             body = _polynomial(model, constraint, number, bodies.get(place))
             constant = body.pop((), 0.0)
             sides = (
-                real(model.getLhs(constraint)) - constant,
-                real(model.getRhs(constraint)) - constant,
+                real(model, model.getLhs(constraint)) - constant,
+                real(model, model.getRhs(constraint)) - constant,
             )
             if all(len(monomial) == 1 for monomial in body):
                 linear.append((body, *sides))

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxcover.relax.batch import Cuts, separate_all, stacked
-from jaxcover.relax.conditioning import conditioned
-from jaxcover.relax.snapshot import MEMORY, Selector, selected_facets
+from jaxcover.model.batch import separate_all
+from jaxcover.model.conditioning import conditioned
+from jaxcover.model.cuts import Cuts, stacked
+from jaxcover.model.snapshot import MEMORY, Selector, selected_facets
 from jaxcover.scip.detection import Detected
 from jaxcover.scip.node_rows import NodeRows
 
@@ -56,7 +57,10 @@ class Run:
             rows = np.flatnonzero(cut.violated)
             if not len(rows):
                 return 0
-            k, cuts = cut.k[rows], batch.cuts(rows, cut.a[rows], cut.b[rows], cut.rhs[rows])
+            k, cuts = (
+                np.asarray(cut.k)[rows],
+                batch.cuts(rows, cut.a[rows], cut.b[rows], cut.rhs[rows]),
+            )
         return self.add(cuts, rows, self.rows.is_local(batch, rows, k, self._upper("getUbGlobal")))
 
     def add(self, cuts: Cuts, owners: np.ndarray, local: np.ndarray) -> int:

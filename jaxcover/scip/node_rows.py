@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxcover.hull import backend
 from jaxcover.hull.cover import Cover
-from jaxcover.relax.batch import Batch, separate_all, whole_bound
-from jaxcover.relax.problem import Problem
+from jaxcover.model.batch import Batch, separate_all, whole_bound
+from jaxcover.model.problem import Problem
+from jaxcover.support.pytrees import assemble
 
 
 class NodeRows:
@@ -21,7 +21,7 @@ class NodeRows:
     def under(self, upper: np.ndarray, x: np.ndarray, y: np.ndarray) -> Batch:
         """The rows with these roles and bounds. A term whose `y` is held at zero drops out."""
         u = np.where(self.real & (upper[y] > 0), whole_bound(upper[x]), 0)
-        cover = backend.assemble(Cover, r=self.batch.cover.r, u=u, delta=self.batch.cover.delta)
+        cover = assemble(Cover, r=self.batch.cover.r, u=u, delta=self.batch.cover.delta)
         return Batch(cover, x, y, self.batch.columns)
 
     def at_node(self, point: np.ndarray, upper: np.ndarray) -> Batch:
@@ -44,7 +44,7 @@ class NodeRows:
         self, batch: Batch, rows: np.ndarray, k: np.ndarray, global_upper: np.ndarray
     ) -> np.ndarray:
         """Whether each facet has a cap that rests on a bound of this node alone."""
-        here = batch.select(rows).u
-        everywhere = self.under(global_upper, batch.x, batch.y).select(rows).u
-        local: np.ndarray = np.any((k > here) & np.less(here, everywhere), axis=1)
+        here = batch.u[rows]
+        everywhere = self.under(global_upper, batch.x, batch.y).u[rows]
+        local: np.ndarray = np.any((k > here) & (here < everywhere), axis=1)
         return local

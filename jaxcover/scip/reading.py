@@ -11,8 +11,8 @@ from typing import Any
 
 import pyscipopt
 
-from jaxcover.files import PathLike
-from jaxcover.streams import captured
+from jaxcover.support.files import PathLike
+from jaxcover.support.streams import captured
 
 MAX_BYTES = 2**30
 

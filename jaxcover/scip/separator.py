@@ -10,11 +10,11 @@ import pyscipopt
 from pyscipopt import SCIP_RESULT, SCIP_STAGE
 
 from jaxcover.hull.precision import DEFAULT_TOL
-from jaxcover.relax.aggregation import Aggregator
-from jaxcover.relax.result import Clock
-from jaxcover.relax.snapshot import Selector
+from jaxcover.model.snapshot import Selector
+from jaxcover.relax.aggregate import Aggregator
 from jaxcover.scip.detection import Detected, to_problem
 from jaxcover.scip.lp import Run
+from jaxcover.support.clock import Clock
 
 _AGGREGATED_ROUNDS = 10  # at each root
 _AGGREGATED_SECONDS = 10.0
@@ -64,6 +64,7 @@ class CoverSeparator(pyscipopt.Sepa):
 
     def __init__(self, aggregated: bool, select: Selector | None) -> None:
         self._aggregated, self._select = aggregated, select
+        self._assumed: Detected | None = None
         self.sepainit()
 
     @property
@@ -73,10 +74,14 @@ class CoverSeparator(pyscipopt.Sepa):
             self._detected = to_problem(self.model)
         return self._detected
 
+    def _assume(self, detected: Detected) -> None:
+        """Spare the search for rows, for a caller that has them and will not change the model."""
+        self._assumed = detected
+
     def sepainit(self) -> None:
         self.cuts_added = 0
         self.error: BaseException | None = None
-        self._detected = None  # the model may have changed since the last solve
+        self._detected = self._assumed  # else anew: the model may have changed since the last solve
         self._aggregator: Aggregator | None = None
         self._run: Run | None = None
         self._wait = self._misses = 0
@@ -137,14 +142,17 @@ class CoverSeparator(pyscipopt.Sepa):
     def _in_tree(self, run: Run) -> None:
         """Separate ever more rarely while the LP makes no use of our cuts."""
         if run.on_trial:
-            self._misses = max(self._misses - 1, 0) if run.verdict() else self._misses + 1
-            self._wait = 2**self._misses - 1
+            self._back_off(useful=run.verdict())
         if self._wait:
             self._wait -= 1
         elif self._tree_seconds <= _TIME_SHARE * self.model.getSolvingTime():
             started = time.perf_counter()
             run.on_trial = run.add_facets(run.point(), self._select)
             if not run.on_trial:
-                self._misses += 1
-                self._wait = 2**self._misses - 1
+                self._back_off(useful=False)
             self._tree_seconds += time.perf_counter() - started
+
+    def _back_off(self, *, useful: bool) -> None:
+        """Double the wait until the next call after a miss, and halve it after a hit."""
+        self._misses = max(self._misses - 1, 0) if useful else self._misses + 1
+        self._wait = 2**self._misses - 1

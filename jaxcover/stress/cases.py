@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcover import files, records
-from jaxcover.hull.api import separate
+from jaxcover.backends.api import separate
 from jaxcover.hull.cover import Cover
 from jaxcover.stress.checks import Separator, answer
 from jaxcover.stress.families import FAMILIES, Sample
 from jaxcover.stress.verdict import faults
+from jaxcover.support import files, records
 
 VERSION = 1
 _PER_TERM = ("u", "delta", "x", "y", "c", "d")
@@ -46,7 +46,7 @@ def _parse(record: dict[str, Any]) -> tuple[Sample, str]:
     if not np.isfinite([data[name] for name in "xycd"]).all():
         raise ValueError("x, y, c and d must be finite")
     Cover(r, data["u"], data["delta"])
-    return Sample(family=np.int32(0), r=r, **data, inside=np.False_), record["rule"]
+    return Sample(family=np.zeros((), int), r=r, **data, inside=np.zeros((), bool)), record["rule"]
 
 
 def replay(path: files.PathLike, separator: Separator = separate) -> list[str]:

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcover.hull.api import minimize, separate
-from jaxcover.hull.backend import Array
+from jaxcover.backends.api import minimize, separate
 from jaxcover.hull.cover import Cover
 from jaxcover.hull.minimize import Minimum
 from jaxcover.hull.precision import DEFAULT_TOL, precision
 from jaxcover.hull.status import Status
 from jaxcover.stress.families import Sample
+from jaxcover.support.types import Array
 
 Separator = Callable[..., Any]
 """Called like `separate(cover, x, y, rule=rule)`, on tracers. Returns the fields of `Cut`."""

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcover.hull.backend import Array
 from jaxcover.stress.checks import Answers, Separator, answer, suspects
 from jaxcover.stress.families import Sample, draw
+from jaxcover.support.types import Array
 
 STREAM = 1
 """Raise this whenever a seed would give other rows, or another sample of them."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcover.hull.backend import Array
+from jaxcover.support.types import Array
 
 FAMILIES = (
     "generic",
@@ -61,7 +61,7 @@ def draw(seed: Array, number: Array, n: int, dtype: Any) -> Sample:
         """Another, coarser uniform number from the later digits of this one."""
         return p * 128.0**step - jnp.floor(p * 128.0**step)
 
-    def decades(p: Array, span: Array) -> Array:
+    def decades(p: Array, span: Array | int) -> Array:
         return jnp.exp(((2 * p - 1) * span * 2.302585).astype("float32")).astype(dtype)
 
     family = (row[0] * len(FAMILIES)).astype("int32")
@@ -84,7 +84,7 @@ def draw(seed: Array, number: Array, n: int, dtype: Any) -> Sample:
     x, y = along * top * again(dice) * share * 4, need / whole * share * 3 * row[9]
     x = jnp.minimum(x, top)
 
-    def where(test: Array, new_x: Array, new_y: Array) -> tuple[Array, Array]:
+    def where(test: Array, new_x: Array, new_y: Array) -> tuple[jax.Array, jax.Array]:
         return jnp.where(test, new_x, x), jnp.where(test, new_y, y)
 
     power = 1 / (1 << jnp.ceil(8 * height).astype("int32")).astype(dtype)

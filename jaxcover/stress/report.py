@@ -9,8 +9,8 @@ import jaxlib
 import numpy as np
 
 import jaxcover
-from jaxcover import files, records
-from jaxcover.hull import native
+from jaxcover.backends import native
+from jaxcover.support import files, records
 
 VERSION = 1
 

@@ -1,7 +1,6 @@
 """Run chunk after chunk, keep the totals, and save what fails."""
 
 import dataclasses
-import numbers
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -11,12 +10,13 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxcover import files
-from jaxcover.hull.api import separate
+from jaxcover.backends.api import separate
 from jaxcover.stress import cases, chunk
 from jaxcover.stress.checks import Separator
 from jaxcover.stress.report import Report, environment
 from jaxcover.stress.verdict import faults
+from jaxcover.support import files
+from jaxcover.support.checks import one_of, whole_number
 
 MAX_TERMS = 4_096
 MAX_CHUNK_TERMS = 2**26
@@ -49,20 +49,15 @@ def run(
         report: a file to save progress to, also on Ctrl-C. If it exists, the run goes on from it.
         callback: gets the report after each chunk.
     """
-    for name, value, least, most in (
-        ("rows", rows, 1, 2**53),
-        ("seed", seed, 0, 2**53),
-        ("terms", terms, 1, MAX_TERMS),
-        ("max_failures", max_failures, 1, 2**53),
-    ):
-        _require(name, value, least, most)
+    rows, seed = whole_number("rows", rows, 1, 2**53), whole_number("seed", seed, 0, 2**53)
+    terms = whole_number("terms", terms, 1, MAX_TERMS)
+    whole_number("max_failures", max_failures, 1, 2**53)
     chunk_size = max(2**19 // terms, 1) if chunk_size is None else chunk_size
-    _require("chunk_size", chunk_size, 1, MAX_CHUNK_TERMS // terms)
-    if dtype not in ("both", "float32", "float64"):
-        raise ValueError(f"dtype must be 'both', 'float32' or 'float64', not {dtype!r}")
+    whole_number("chunk_size", chunk_size, 1, MAX_CHUNK_TERMS // terms)
+    one_of("dtype", dtype, ("both", "float32", "float64"))
     state = Report(
-        seed=int(seed),
-        terms=int(terms),
+        seed=seed,
+        terms=terms,
         dtypes=("float32", "float64") if dtype == "both" else (dtype,),
         separator=getattr(separator, "__qualname__", type(separator).__name__),
         stream=chunk.STREAM,
@@ -97,11 +92,6 @@ def run(
         if path is not None:
             state.save(path)
     return state
-
-
-def _require(name: str, value: int, least: int, most: int) -> None:
-    if not (isinstance(value, numbers.Integral) and least <= value <= most):
-        raise ValueError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
 
 
 _COUNTS = ("rows", "exact_rows", "suspects", "failures")

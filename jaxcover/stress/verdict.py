@@ -10,11 +10,12 @@ from jaxcover.hull.precision import DEFAULT_TOL, precision
 from jaxcover.hull.status import Status
 from jaxcover.stress.checks import Answers, slack
 from jaxcover.stress.families import Sample
+from jaxcover.support.types import Array
 
 _MAX_FACETS = 300  # to try them all; in larger rows the deepest meets its neighbours only
 
 
-def _fractions(values: np.ndarray) -> list[Fraction]:
+def _fractions(values: Array) -> list[Fraction]:
     return list(map(Fraction, np.ravel(values).tolist()))
 
 

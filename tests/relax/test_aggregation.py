@@ -6,10 +6,10 @@ from scipy import sparse
 
 import jaxcover as jc
 from jaxcover import cutting_stock, relax
-from jaxcover.relax import pricing
-from jaxcover.relax.aggregation import Aggregator
-from jaxcover.relax.blocks import Block, find_groups
-from jaxcover.relax.result import Clock
+from jaxcover.relax.aggregate import pricing
+from jaxcover.relax.aggregate.aggregator import Aggregator
+from jaxcover.relax.aggregate.blocks import Block, find_groups
+from jaxcover.support.clock import Clock
 from tests.support import small_problem, vertices
 
 

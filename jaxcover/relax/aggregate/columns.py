@@ -14,11 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxcover.relax.blocks import Block
+from jaxcover.model.problem import Problem
+from jaxcover.model.result import Outcome
+from jaxcover.relax.aggregate.blocks import Block
+from jaxcover.relax.aggregate.pricing import Pricer
 from jaxcover.relax.highs import Highs
-from jaxcover.relax.pricing import Pricer
-from jaxcover.relax.problem import Problem
-from jaxcover.relax.result import Clock
+from jaxcover.support.clock import Clock
 
 _SMOOTHING = 0.7  # pricing near the best weights so far calms the duals of a degenerate master
 
@@ -81,7 +82,7 @@ class ColumnGeneration:
         if not self._covered.all():
             yield best
             return
-        while self._master.run(self.clock.left) == "optimal":
+        while self._master.run(self.clock.left) == Outcome.OPTIMAL:
             self.usage = np.maximum(self._master.raw.getSolution().col_value[1:], 0) * self._volume
             target = self._master.objective() * self._volume * (1 - 1e-12)
             duals = np.maximum(self._master.duals(), 0)

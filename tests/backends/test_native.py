@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxcover as jc
-from jaxcover.hull import native
+from jaxcover.backends import native
 from tests.support import python
 
 
@@ -67,7 +67,7 @@ def test_kernel_is_in_the_cpu_program_and_needs_no_temporaries(needs_native):
     ("sabotage", "setting", "reason"),
     [
         ("pass", "array", "JAXCOVER_KERNEL=array"),
-        ("sys.modules['jaxcover.hull.native._rows'] = None", "auto", "not built"),
+        ("sys.modules['jaxcover.backends.native._rows'] = None", "auto", "not built"),
         ("jax.ffi.register_ffi_target = None", "auto", "refused"),
     ],
 )

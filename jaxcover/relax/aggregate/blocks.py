@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxcover.relax.problem import Problem
-from jaxcover.relax.tightening import implied_upper, least_terms, one_sided
+from jaxcover.model.problem import Problem
+from jaxcover.model.tightening import implied_upper, least_terms, one_sided
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,22 +1,17 @@
 """The few things that differ between NumPy and JAX. Importing this does not import JAX."""
 
-import dataclasses
 import functools
 import sys
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-Array: TypeAlias = Any
-"""A NumPy or JAX array."""
-ArrayLike: TypeAlias = Any
-"""An array, a number or nested lists of numbers."""
+from jaxcover.support.types import Array
 
 T = TypeVar("T")
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
-_unregistered: list[type] = []
 _is_jax_type: dict[type, bool] = {}  # isinstance is slow enough to show in a small call
 
 
@@ -36,7 +31,7 @@ def is_traced(value: object) -> bool:
     """Whether the numbers in `value` are out of reach: traced, or held by another process."""
     if not is_jax(value):
         return False
-    array: Array = value
+    array: Any = value
     return isinstance(array, sys.modules["jax"].core.Tracer) or not array.is_fully_addressable
 
 
@@ -45,7 +40,7 @@ def namespace(*values: object) -> Any:
     return sys.modules["jax"].numpy if is_jax(*values) else np
 
 
-def as_array(name: str, value: ArrayLike) -> Array:
+def as_array(name: str, value: Any) -> Array:
     """`value` as an array of real numbers. Arrays pass through untouched."""
     if type(value) is not np.ndarray and not is_jax(value):
         if isinstance(value, list | tuple) and is_jax(*value):
@@ -61,7 +56,7 @@ def as_array(name: str, value: ArrayLike) -> Array:
     return value
 
 
-def float_dtype(*values: ArrayLike) -> np.dtype:
+def float_dtype(*values: object) -> np.dtype:
     """The dtype to compute in: that of the widest float array, at least float32.
 
     Lists and integer arrays have no say, and alone they give float64.
@@ -84,17 +79,12 @@ def while_loop(going: Callable[[T], Array], step: Callable[[T], T], state: T) ->
     return state
 
 
-def pytree(cls: type[T]) -> type[T]:
-    """Mark a dataclass as a pytree of its fields. `register_pytrees` tells JAX."""
-    _unregistered.append(cls)
-    return cls
-
-
-def assemble(cls: type[T], **fields: Any) -> T:
-    """An instance with these fields, made without running its checks."""
-    instance = object.__new__(cls)
-    instance.__dict__.update(fields)
-    return instance
+def cond(test: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`jax.lax.cond`, or its meaning in Python."""
+    if is_jax(test):
+        result: T = sys.modules["jax"].lax.cond(test, if_true, if_false)
+        return result
+    return if_true() if test else if_false()
 
 
 @functools.cache
@@ -105,29 +95,3 @@ def optional_jax() -> Any:
     except ImportError:
         return None
     return jax
-
-
-def register_pytrees() -> None:
-    """Register the marked classes with JAX, if it is installed."""
-    while _unregistered and optional_jax() is not None:
-        _register(_unregistered.pop())
-
-
-def _register(cls: type) -> None:
-    tree_util = optional_jax().tree_util
-    names = [field.name for field in dataclasses.fields(cls)]
-    keys = [tree_util.GetAttrKey(name) for name in names]
-
-    def flatten(node: Any) -> tuple[list[Any], None]:
-        fields = node.__dict__
-        return [fields[name] for name in names], None
-
-    def unflatten(_: None, leaves: Any) -> Any:
-        # JAX rebuilds trees around gradients and placeholders, which the checks would refuse.
-        node: Any = object.__new__(cls)
-        node.__dict__.update(zip(names, leaves, strict=True))
-        return node
-
-    tree_util.register_pytree_with_keys(
-        cls, lambda node: (list(zip(keys, flatten(node)[0], strict=True)), None), unflatten, flatten
-    )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxcover.relax.problem import Problem
+from jaxcover.model.problem import Problem
 
 _PASSES = 4
 

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 from jax.sharding import PartitionSpec
 
-from jaxcover.hull.backend import Array
+from jaxcover.support.types import Array
 
-Kernel = Callable[..., Any]
+Function = Callable[..., Any]
 
 
-def folding_vmap(kernel: Kernel) -> Kernel:
+def folding_vmap(kernel: Function) -> Function:
     """Make `vmap` add a batch axis to the kernel's arguments instead of mapping its body.
 
     The kernel then sees the whole batch: its branches stay branches and its loops stay one
@@ -46,28 +46,28 @@ def on_one_device(*args: Any) -> bool:
     return bool(mesh.size == 1 or mesh.are_all_axes_manual)
 
 
-def per_device(kernel: Kernel, lead: Array, *args: Any) -> Any:
-    """`kernel(lead, *args)`, each device on its own rows, so that loops need no vote to end.
+def per_device(kernel: Function, cover: Any, lead: Array, *args: Any) -> Any:
+    """The kernel's result, each device on its own rows, so that loops need no vote to end.
 
     `lead` has the full shape `(..., n)`. On a mesh with automatic axes its sharding is not
     known yet, and rows are taken to be split along the first axis.
     """
-    mesh = _mesh((lead, args))
+    operands = (cover, lead, *args)
+    mesh = _mesh(operands)
     if mesh is None or mesh.manual_axes or lead.ndim == 1:
-        return kernel(lead, *args)
+        return kernel(*operands)
     if mesh.are_all_axes_explicit:
         spec = tuple(jax.typeof(lead).sharding.spec)[:-1]
     elif mesh.are_all_axes_auto and lead.shape[0] % math.prod(mesh.axis_sizes) == 0:
         spec = (mesh.axis_names, *[None] * (lead.ndim - 2))
     else:
-        return kernel(lead, *args)
+        return kernel(*operands)
 
     def spec_of(value: Array) -> PartitionSpec:
         return PartitionSpec(
             *(p if n > 1 else None for p, n in zip(spec, value.shape, strict=False))
         )
 
-    operands = (lead, *args)
     specs = jax.tree.map(spec_of, operands)
     if mesh.are_all_axes_explicit:
         targets = jax.tree.map(lambda p: jax.sharding.NamedSharding(mesh, p), specs)

@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxcover.hull import backend
-from jaxcover.hull.api import Rule, separate
-from jaxcover.hull.backend import Array, ArrayLike
+from jaxcover.backends.api import separate
+from jaxcover.backends.kernels import Rule
 from jaxcover.hull.cover import Cover, broadcast_shape
 from jaxcover.hull.precision import DEFAULT_TOL
 from jaxcover.hull.separation import Cut
+from jaxcover.support.arrays import as_array, float_dtype, optional_jax
+from jaxcover.support.checks import whole_number
+from jaxcover.support.pytrees import assemble
+from jaxcover.support.types import Array, ArrayLike, Real
 
 
 def separate_chunks(
     cover: Cover,
-    x: ArrayLike,
-    y: ArrayLike,
+    x: Real[ArrayLike, "*#batch n"],
+    y: Real[ArrayLike, "*#batch n"],
     rule: Rule = "violation",
     tol: float = DEFAULT_TOL,
     *,
@@ -33,16 +36,15 @@ def separate_chunks(
     >>> [(rows.stop, len(cut.k)) for rows, cut in separate_chunks(Cover(20), x, y, chunk_size=2)]
     [(2, 2), (4, 2), (5, 1)]
     """
-    if not isinstance(chunk_size, int | np.integer) or chunk_size < 1:
-        raise ValueError(f"chunk_size must be a whole number >= 1, not {chunk_size!r}")
-    dtype = backend.float_dtype(x, y)
-    x, y = backend.as_array("x", x), backend.as_array("y", y)
+    whole_number("chunk_size", chunk_size, 1)
+    dtype = float_dtype(x, y)
+    x, y = as_array("x", x), as_array("y", y)
     shape = broadcast_shape(cover, x=x, y=y)
     if len(shape) < 2:
         raise ValueError(f"a batch of rows has shape (rows, ..., n), not {shape}")
     size = min(chunk_size, shape[0])
 
-    def piece(rows: slice, value: Array, rank: int = len(shape)) -> Array:
+    def piece(rows: slice, value: Array | None, rank: int = len(shape)) -> Array | None:
         if value is None or value.ndim < rank or len(value) == 1:
             return value
         part = np.asarray(value[rows])
@@ -50,7 +52,7 @@ def separate_chunks(
 
     def run(rows: slice) -> Cut:
         take = functools.partial(piece, rows)
-        part = backend.assemble(
+        part = assemble(
             Cover, r=take(cover.r, len(shape) - 1), u=take(cover.u), delta=take(cover.delta)
         )
         point = (np.asarray(take(value), dtype) for value in (x, y))
@@ -63,7 +65,7 @@ def separate_chunks(
 
 def separate_compiled(cover: Cover, x: np.ndarray, y: np.ndarray, **options: Any) -> Cut:
     """`separate` from NumPy to NumPy by way of the compiled path, where JAX is installed."""
-    jax = backend.optional_jax()
+    jax = optional_jax()
     if jax is None:
         return separate(cover, x, y, **options)
     # Scoped to this call and this thread: the caller's setting is left as it is.

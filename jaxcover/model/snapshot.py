@@ -5,17 +5,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxcover.hull import backend
-from jaxcover.hull.api import facet
-from jaxcover.hull.backend import Array
+from jaxcover.backends.api import facet
 from jaxcover.hull.cover import Cover
-from jaxcover.relax.batch import Batch, Cuts
+from jaxcover.model.batch import Batch
+from jaxcover.model.cuts import Cuts
+from jaxcover.support.pytrees import pytree
+from jaxcover.support.types import Array, ArrayLike, Float, Int
 
 MEMORY = 32
 """How many earlier cuts a policy is shown outside `CutEnv`."""
 
 
-@backend.pytree
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Snapshot:
     """An LP and its solution: the same in `CutEnv`, the HiGHS loop and SCIP.
@@ -28,16 +29,16 @@ class Snapshot:
         earlier: `(cuts, columns)`, earlier cuts scaled to length 1. Unused places are zero.
     """
 
-    c: Array
-    point: Array
+    c: Float[Array, "columns"]
+    point: Float[Array, "columns"]
     cover: Cover
-    x_columns: Array
-    y_columns: Array
-    row_duals: Array
-    earlier: Array
+    x_columns: Int[Array, "m n"]
+    y_columns: Int[Array, "m n"]
+    row_duals: Float[Array, "m"]
+    earlier: Float[Array, "cuts columns"]
 
 
-Selector = Callable[[Snapshot], tuple[Array, Array]]
+Selector = Callable[[Snapshot], tuple[Int[ArrayLike, "cuts"], Int[ArrayLike, "cuts n"]]]
 """Names facets to add: `(cuts,)` row numbers and their `(cuts, n)` indices `k`."""
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxcover.hull.backend import ArrayLike, as_array
-from jaxcover.hull.cover import require
+from jaxcover.support.arrays import as_array
+from jaxcover.support.checks import require
+from jaxcover.support.types import ArrayLike, Bool, Float, Int, Real, Sparse
 
 
 def _vector(name: str, value: ArrayLike, size: int) -> np.ndarray:
@@ -23,12 +24,18 @@ def _vector(name: str, value: ArrayLike, size: int) -> np.ndarray:
 class Row:
     """`sum_i delta_i z[x_i] z[y_i] >= r`, where `x` and `y` list columns of a `Problem`."""
 
-    x: np.ndarray
-    y: np.ndarray
+    x: Int[np.ndarray, "n"]
+    y: Int[np.ndarray, "n"]
     r: float
-    delta: np.ndarray
+    delta: Float[np.ndarray, "n"]
 
-    def __init__(self, x: ArrayLike, y: ArrayLike, r: float, delta: ArrayLike = 1.0) -> None:
+    def __init__(
+        self,
+        x: Int[ArrayLike, "n"],
+        y: Int[ArrayLike, "n"],
+        r: float,
+        delta: Real[ArrayLike, "#n"] = 1.0,
+    ) -> None:
         x, y = np.array(x), np.array(y)
         if x.ndim != 1 or x.shape != y.shape or not x.size:
             raise ValueError(f"x and y must list equally many columns, not {x.shape} and {y.shape}")
@@ -59,34 +66,34 @@ class Problem:
     Problem(4 columns, 2 integer, 0 linear constraints, 1 covering rows)
     """
 
-    c: np.ndarray
+    c: Float[np.ndarray, "columns"]
     rows: tuple[Row, ...]
-    A: Any
-    A_lower: np.ndarray
-    A_upper: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    integer: np.ndarray
+    A: Float[Sparse, "constraints columns"]
+    A_lower: Float[np.ndarray, "constraints"]
+    A_upper: Float[np.ndarray, "constraints"]
+    lower: Float[np.ndarray, "columns"]
+    upper: Float[np.ndarray, "columns"]
+    integer: Bool[np.ndarray, "columns"]
     offset: float
     names: tuple[str, ...] | None
 
     def __init__(
         self,
-        c: ArrayLike,
+        c: Real[ArrayLike, "columns"],
         rows: Iterable[Row] = (),
         *,
-        A: Any = None,
-        A_lower: ArrayLike = -np.inf,
-        A_upper: ArrayLike = np.inf,
-        lower: ArrayLike = 0.0,
-        upper: ArrayLike = np.inf,
-        integer: ArrayLike = False,
+        A: Real[ArrayLike | Sparse, "constraints columns"] | None = None,
+        A_lower: Real[ArrayLike, "#constraints"] = -np.inf,
+        A_upper: Real[ArrayLike, "#constraints"] = np.inf,
+        lower: Real[ArrayLike, "#columns"] = 0.0,
+        upper: Real[ArrayLike, "#columns"] = np.inf,
+        integer: Bool[ArrayLike, "#columns"] = False,
         offset: float = 0.0,
         names: Sequence[str] | None = None,
     ) -> None:
-        if np.ndim(c) != 1 or not len(c):
+        if np.ndim(c) != 1 or not np.size(c):
             raise ValueError(f"c must have shape (columns,), not {np.shape(c)}")
-        size = len(c)
+        size = np.size(c)
         matrix = _matrix(A, size)
         flags = _vector("integer", integer, size)
         require("integer", flags, (flags == 0) | (flags == 1), "True or False for each column")

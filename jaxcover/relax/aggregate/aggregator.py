@@ -1,20 +1,23 @@
-"""Cuts from weighted sums of rows that share their `y`."""
+"""Separate each group's weighted sums of rows, and turn its patterns into a solution."""
 
 import collections
 import math
 
 import numpy as np
 
-from jaxcover.hull import backend
-from jaxcover.hull.api import Rule, separate
+from jaxcover.backends.api import separate
+from jaxcover.backends.kernels import Rule
 from jaxcover.hull.cover import Cover
-from jaxcover.relax.batch import NOISE, Cuts, sparse_cuts, stacked
-from jaxcover.relax.blocks import Group, find_groups
-from jaxcover.relax.columns import ColumnGeneration, Weights
+from jaxcover.model.batch import NOISE
+from jaxcover.model.cuts import Cuts, sparse_cuts, stacked
+from jaxcover.model.problem import Problem
+from jaxcover.model.result import Outcome
+from jaxcover.relax.aggregate.blocks import Group, find_groups
+from jaxcover.relax.aggregate.columns import ColumnGeneration, Weights
 from jaxcover.relax.fixing import fix_x
 from jaxcover.relax.highs import Highs
-from jaxcover.relax.problem import Problem
-from jaxcover.relax.result import Clock
+from jaxcover.support.clock import Clock
+from jaxcover.support.pytrees import assemble
 
 _GRAINS = (1, 2, 3, 5, 8, 16)  # the largest whole weight, when real weights are rounded
 _MAX_SUMS = 64  # aggregated rows kept for each group
@@ -51,7 +54,7 @@ class Aggregator:
         rest = Highs(
             fix_x(self._problem, np.where(placed, plan, point)), integer=True, mip_max_nodes=100
         )
-        if rest.run(self._clock.left) == "unbounded" or (solution := rest.point()) is None:
+        if rest.run(self._clock.left) == Outcome.UNBOUNDED or (solution := rest.point()) is None:
             return
         if self.upper_bound is None or rest.objective() < self.upper_bound:
             self.upper_bound, self.solution = rest.objective(), solution
@@ -99,7 +102,7 @@ class _GroupCuts:
         # w[i] is (sums, x of block i), and z_i = w[i] @ x.
         w = [np.array([by_kind[kind] for by_kind in weights]) for kind in group.kind]
         z = np.column_stack([w_i @ point[x] for w_i, x in zip(w, group.x, strict=True)])
-        cover = backend.assemble(Cover, r=np.array(needs), u=np.array(U), delta=None)
+        cover = assemble(Cover, r=np.array(needs), u=np.array(U), delta=None)
         cut = separate(cover, np.maximum(z, 0), np.maximum(point[group.y], 0), rule, tol)
         a = np.hstack([cut.a[:, [i]] * w_i for i, w_i in enumerate(w)])
         a[a > 0] *= 1 + 2 * np.finfo(float).eps

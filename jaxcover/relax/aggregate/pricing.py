@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcover.relax.blocks import Block
+from jaxcover.model.problem import Problem
+from jaxcover.relax.aggregate.blocks import Block
 from jaxcover.relax.highs import Highs
-from jaxcover.relax.problem import Problem
-from jaxcover.relax.result import Clock
+from jaxcover.support.clock import Clock
 
 _MAX_CELLS = 2_000_000_000  # bits in the dynamic programme's table
 _MAX_CAPACITY = 250_000  # past this, HiGHS is usually faster

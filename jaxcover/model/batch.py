@@ -1,50 +1,24 @@
-"""A problem's covering rows as one padded batch, and its cuts as sparse rows."""
+"""A problem's covering rows as one padded batch."""
 
 import dataclasses
-from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from jaxcover.hull import backend, native
-from jaxcover.hull.api import Rule, separate
-from jaxcover.hull.chunks import separate_compiled
+from jaxcover.backends import native
+from jaxcover.backends.api import separate
+from jaxcover.backends.chunks import separate_compiled
+from jaxcover.backends.kernels import Rule
 from jaxcover.hull.cover import Cover
 from jaxcover.hull.separation import Cut
-from jaxcover.relax.problem import Problem
+from jaxcover.model.cuts import Cuts, sparse_cuts
+from jaxcover.model.problem import Problem
+from jaxcover.support.pytrees import assemble
+from jaxcover.support.types import Array
 
 MAX_TERMS = 20_000_000
 """Rows times the longest row."""
 NOISE = 1e-9
 """An LP value below this is zero."""
-
-
-class Cuts(NamedTuple):
-    """`A z >= rhs`."""
-
-    A: Any
-    rhs: np.ndarray
-
-
-def stacked(parts: list[Cuts], columns: int) -> Cuts:
-    """All these cuts as one block."""
-    if len(parts) == 1:
-        return parts[0]
-    blocks = [sparse.csr_array((0, columns)), *(part.A for part in parts)]
-    return Cuts(sparse.vstack(blocks, format="csr"), np.concatenate([[], *(p.rhs for p in parts)]))
-
-
-def sparse_cuts(values: np.ndarray, at: np.ndarray, rhs: np.ndarray, columns: int) -> Cuts:
-    """Cuts from `(cuts, width)` coefficients and the columns they belong to."""
-    count, width = values.shape
-    starts = np.arange(count + 1) * width
-    A = sparse.csr_array((values.flatten(), at.flatten(), starts), shape=(count, columns))
-    A.eliminate_zeros()
-    before = A.nnz
-    A.sum_duplicates()
-    if A.nnz < before:  # a column in several terms: its sum may have rounded down
-        A.data[A.data > 0] *= 1 + width * np.finfo(float).eps
-    return Cuts(A, np.asarray(rhs, float))
 
 
 def whole_bound(upper: np.ndarray) -> np.ndarray:
@@ -85,18 +59,26 @@ class Batch:
         real = np.arange(shape[1]) < sizes[:, None]
         u = np.where(real, whole_bound(problem.upper[x]) if bounded else np.inf, 0)
         r = np.array([row.r for row in problem.rows], float)
-        return cls(backend.assemble(Cover, r=r, u=u, delta=delta), x, y, len(problem.c))
+        return cls(assemble(Cover, r=r, u=u, delta=delta), x, y, len(problem.c))
+
+    @property
+    def u(self) -> np.ndarray:
+        return np.asarray(self.cover.u)
+
+    @property
+    def delta(self) -> np.ndarray:
+        return np.asarray(self.cover.delta)
 
     def at(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`x` and `y` of every row, without the LP's noise."""
         clean = np.where(point > NOISE, point, 0)
-        return np.minimum(clean[self.x], self.cover.u), clean[self.y]
+        return np.minimum(clean[self.x], self.u), clean[self.y]
 
     def select(self, rows: np.ndarray) -> Cover:
         """The cover of these rows."""
-        return backend.assemble(Cover, **{name: v[rows] for name, v in vars(self.cover).items()})
+        return assemble(Cover, **{name: v[rows] for name, v in vars(self.cover).items()})
 
-    def cuts(self, rows: np.ndarray, a: np.ndarray, b: np.ndarray, rhs: np.ndarray) -> Cuts:
+    def cuts(self, rows: np.ndarray, a: Array, b: Array, rhs: Array) -> Cuts:
         """One cut for each of `rows`, over the problem's columns."""
         at = np.hstack([self.x[rows], self.y[rows]])
         return sparse_cuts(np.hstack([a, b]), at, rhs, self.columns)

@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from jaxcover import files
+from jaxcover.support import files
 
 MAX_BYTES = 64 * 2**20
 

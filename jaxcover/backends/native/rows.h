@@ -1,4 +1,4 @@
-// What the native kernels share. The array kernels one folder up are the definition.
+// What the native kernels share. The formulas in hull/ are the definition.
 #pragma once
 
 #include <algorithm>

@@ -1,0 +1,1 @@
+"""How a formula of `hull` is run: on NumPy, through XLA, or by the native kernel."""

@@ -1,0 +1,112 @@
+"""The public calls: check the arguments, and name the kernel to run."""
+
+import numbers
+
+import numpy as np
+
+from jaxcover.backends.dispatch import choose, run
+from jaxcover.backends.kernels import FACET, MINIMIZE, SEPARATE, Rule
+from jaxcover.hull.cover import Cover, bounds_of, broadcast_shape
+from jaxcover.hull.facets import Facet, last_index
+from jaxcover.hull.minimize import Minimum
+from jaxcover.hull.precision import DEFAULT_TOL
+from jaxcover.hull.separation import Cut
+from jaxcover.hull.status import Status
+from jaxcover.support.arrays import as_array, float_dtype, is_jax, is_traced
+from jaxcover.support.checks import one_of, require
+from jaxcover.support.types import Array, ArrayLike, Bool, Float, Real
+
+
+def separate(
+    cover: Cover,
+    x: Real[ArrayLike, "*#batch n"],
+    y: Real[ArrayLike, "*#batch n"],
+    rule: Rule = "violation",
+    tol: float | Float[Array, ""] = DEFAULT_TOL,
+) -> Cut:
+    """Find, for each row, a valid inequality that the point violates.
+
+    A facet picks an index `k_i` for each term and reads `sum_i (a_i x_i + b_i y_i) >= 1`.
+    The most violated has `k = clip(ceil(sqrt(r x / (delta y))), 1, u + 1)`.
+
+    Args:
+        cover: the rows.
+        x, y: `(..., n)`, the points. They set the dtype.
+        rule: "violation" for the most violated facet, "deepest" for the one farthest from
+            the point. The status does not depend on the rule, and a satisfied row gets its
+            tightest facet under both.
+        tol: a violation up to this counts as none, for facets and for bounds.
+
+    >>> cut = separate(Cover(20, u=[5, 6]), x=[5, 6], y=[1, 5 / 6])
+    >>> cut.b, cut.violation.round(6), Status(cut.status).name
+    (array([0.25, 0.3 ]), np.float64(0.5), 'VIOLATED')
+    """
+    one_of("rule", rule, SEPARATE)
+    # The default goes in as a constant, which saves a transfer on every call.
+    settings = {} if tol is DEFAULT_TOL else {"tol": _checked_tol(tol)}
+    return run(SEPARATE[rule], float_dtype(x, y), cover, x, y, **settings)
+
+
+def contains(
+    cover: Cover,
+    x: Real[ArrayLike, "*#batch n"],
+    y: Real[ArrayLike, "*#batch n"],
+    tol: float | Float[Array, ""] = DEFAULT_TOL,
+) -> Bool[Array, "*batch"]:
+    """`(...)`, whether each point lies in its row's convex hull, to within `tol`.
+
+    >>> point = [5, 6], [1, 5 / 6]
+    >>> bool(contains(Cover(20), *point)), bool(contains(Cover(20, u=[5, 6]), *point))
+    (True, False)
+    """
+    return separate(cover, x, y, tol=tol).status == Status.SATISFIED.value
+
+
+def facet(cover: Cover, k: Real[ArrayLike, "*#batch n"]) -> Facet:
+    """The facet with indices `k`, in the cover's dtype.
+
+    Index `k <= u` gives `a = 1 / (2k - 1)` and `b = delta k (k - 1) / (r (2k - 1))`.
+    Index `u + 1`, the cap, gives `a = 0` and `b = delta u / r`.
+
+    Args:
+        cover: the rows.
+        k: `(..., n)`, whole numbers from 1 to `u + 1`. Others raise a ValueError or, where
+            they are traced, give that row the harmless `0 >= 0`.
+
+    >>> cut = facet(Cover(20, u=[10, 10]), k=[3, 11])
+    >>> cut.a, cut.b
+    (array([0.2, 0. ]), array([0.06, 0.5 ]))
+    """
+    k = as_array("k", k)
+    backend = choose(cover, k)
+    dtype = backend.canonical(float_dtype(cover.r, cover.u, cover.delta))
+    if not (is_traced(k) or is_traced(cover.u)):
+        last = last_index(np.asarray(bounds_of(cover), dtype))
+        index = np.broadcast_to(np.asarray(k), broadcast_shape(cover, k=k))
+        good = (index >= 1) & (index <= last.astype(float)) & (index == np.floor(index))
+        require("k", index, good, "a whole number from 1 to u + 1, within the dtype's limit")
+    return run(FACET, dtype, cover, k)
+
+
+def minimize(
+    cover: Cover, c: Real[ArrayLike, "*#batch n"], d: Real[ArrayLike, "*#batch n"]
+) -> Minimum:
+    """Minimise `c . x + d . y` over each row's set, in O(n).
+
+    Args:
+        cover: the rows.
+        c, d: `(..., n)`, the costs of `x` and `y`. They set the dtype.
+
+    >>> best = minimize(Cover(20, u=[5, 6]), c=[-1, -2], d=[10, 12])
+    >>> best.value, best.x, best.y
+    (np.float64(23.0), array([5., 6.]), array([4., 0.]))
+    """
+    return run(MINIMIZE, float_dtype(c, d), cover, c, d)
+
+
+def _checked_tol(tol: float | Array) -> float | Array:
+    if is_jax(tol):
+        return tol
+    if not (isinstance(tol, numbers.Real) and 0 <= tol < np.inf):
+        raise ValueError(f"tol must be a finite number >= 0, not {tol!r}")
+    return float(tol)

@@ -1,0 +1,53 @@
+"""The table of kernels. A new one is a formula in `hull` and a line here."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Generic, Literal, TypeVar
+
+from jaxcover.backends import native as tasks
+from jaxcover.hull.deepest import deepest_cut
+from jaxcover.hull.derivatives import cut_tangent, minimum_tangent
+from jaxcover.hull.facets import facet_kernel
+from jaxcover.hull.minimize import minimize_kernel
+from jaxcover.hull.precision import DEFAULT_TOL
+from jaxcover.hull.separation import most_violated_cut, most_violated_cut_branching
+
+Record = TypeVar("Record")
+Rule = Literal["violation", "deepest"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kernel(Generic[Record]):
+    """A formula that treats rows independently, and what the back ends may know about it.
+
+    Attributes:
+        formula: `(cover, *terms, *settings) -> record`, for arrays of any library.
+        terms: the names of its `(..., n)` arguments.
+        settings: the names and defaults of its scalar arguments.
+        tangent: its derivative. Without one, JAX differentiates the formula.
+        native: the same in C++.
+        on_cpu: the same with a branch, which would stall an accelerator and make devices talk.
+        loops: whether it loops until its rows are done.
+    """
+
+    formula: Callable[..., Record]
+    terms: tuple[str, ...]
+    settings: dict[str, float] = dataclasses.field(default_factory=dict)
+    tangent: Callable[..., dict[str, Any]] | None = None
+    native: tasks.Task | None = None
+    on_cpu: Callable[..., Record] | None = None
+    loops: bool = False
+
+
+def _rule(formula: Callable[..., Record], **more: Any) -> Kernel[Record]:
+    return Kernel(formula, ("x", "y"), {"tol": DEFAULT_TOL}, cut_tangent, **more)
+
+
+SEPARATE = {
+    "violation": _rule(
+        most_violated_cut, native=tasks.VIOLATION, on_cpu=most_violated_cut_branching
+    ),
+    "deepest": _rule(deepest_cut, native=tasks.DEEPEST, loops=True),
+}
+MINIMIZE = Kernel(minimize_kernel, ("c", "d"), tangent=minimum_tangent, native=tasks.MINIMIZE)
+FACET = Kernel(facet_kernel, ("k",))

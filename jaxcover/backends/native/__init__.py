@@ -1,0 +1,152 @@
+"""The optional C++ kernel for CPUs. Without it the array kernels give the same answers."""
+
+import functools
+import importlib
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcover.hull.cover import Cover
+from jaxcover.hull.minimize import Minimum
+from jaxcover.hull.separation import Cut
+from jaxcover.support.arrays import namespace, optional_jax
+from jaxcover.support.types import Array
+
+_TARGET = "jaxcover_rows"
+_SMALL = 1024  # terms; up to here a call costs more than the work
+
+
+class _Output(NamedTuple):
+    name: str
+    per_term: bool = False
+    whole: bool = False
+
+    def layout(self, shape: tuple[int, ...], dtype: np.dtype) -> tuple[tuple[int, ...], Any]:
+        return shape if self.per_term else shape[:-1], np.int32 if self.whole else dtype
+
+
+class Task(NamedTuple):
+    """One job of module.cc: its number there, and the record's fields in its order."""
+
+    code: int
+    record: type
+    outputs: tuple[_Output, ...]
+
+
+_STATUS = _Output("status", whole=True)
+_CHOICE = _Output("k", per_term=True, whole=True), _Output("rhs"), _Output("violation"), _STATUS
+_COEFFICIENTS = _Output("a", per_term=True), _Output("b", per_term=True)
+_POINT = _Output("x", per_term=True), _Output("y", per_term=True)
+
+VIOLATION = Task(0, Cut, _CHOICE + _COEFFICIENTS)
+DEEPEST = Task(1, Cut, _CHOICE + _COEFFICIENTS)
+_DECODE = Task(2, Cut, _COEFFICIENTS)
+MINIMIZE = Task(3, Minimum, (_Output("value"), *_POINT, _STATUS))
+
+
+@functools.cache
+def _load() -> tuple[Any, str]:
+    """The extension module, or None and the reason."""
+    setting = os.environ.get("JAXCOVER_KERNEL", "").strip().lower() or "auto"
+    if setting not in ("auto", "array"):
+        raise ValueError(f"JAXCOVER_KERNEL must be 'auto' or 'array', not {setting!r}")
+    if setting == "array":
+        return None, "JAXCOVER_KERNEL=array"
+    try:
+        return importlib.import_module(f"{__name__}._rows"), ""
+    except ModuleNotFoundError:
+        return None, "the native kernel was not built"
+    except (ImportError, OSError) as error:
+        return None, f"the native kernel did not load: {error}"
+
+
+def active() -> bool:
+    """Whether NumPy arrays go to the native kernel."""
+    return _load()[0] is not None
+
+
+@functools.cache
+def registered() -> bool:
+    """Whether XLA can call the native kernel."""
+    if not active():
+        return False
+    try:
+        optional_jax().ffi.register_ffi_target(_TARGET, _load()[0].handler(), platform="cpu")
+    except Exception as error:  # whatever this jaxlib raises for a handler it cannot take
+        warnings.warn(
+            f"jaxcover uses its array kernel: XLA refused the native one ({error})", stacklevel=2
+        )
+        return False
+    return True
+
+
+def describe() -> str:
+    """The path that CPU calls take, and why."""
+    module, reason = _load()
+    if module is None:
+        return f"array ({reason})"
+    if optional_jax() is not None and not registered():
+        return "array (XLA refused the native kernel)"
+    return f"native ({module.vector_width()})"
+
+
+def _fit(xp: Any, value: Any, full: tuple[int, ...], shared: tuple[int, ...]) -> Array:
+    """`value` with an entry for every row, or with one that all rows share."""
+    if value.shape != full:
+        if value.size == (value.shape[-1] if shared and value.ndim else 1):
+            value = value if not shared else xp.broadcast_to(value.reshape(-1), shared)
+        else:
+            value = xp.broadcast_to(value, full)
+    if xp is np and not ((flags := value.flags).c_contiguous and flags.aligned):
+        return value.copy()
+    return value
+
+
+def _operands(xp: Any, cover: Cover, shape: tuple[int, ...], terms: Sequence[Array]) -> list[Array]:
+    """`r`, `u`, `delta` (empty for none) and more per-term inputs, as the kernel reads them."""
+    dtype, row = cover.r.dtype, shape[-1:]
+    u = xp.full(row, np.inf, dtype) if cover.u is None else _fit(xp, cover.u, shape, row)
+    delta = xp.empty(0, dtype) if cover.delta is None else _fit(xp, cover.delta, shape, row)
+    return [_fit(xp, cover.r, shape[:-1], ()), u, delta, *[_fit(xp, v, shape, row) for v in terms]]
+
+
+def on_host(
+    task: Task, cover: Cover, terms: list[np.ndarray], scalars: list[np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The record's fields, for NumPy arrays. `terms` have the result's shape and dtype."""
+    shape, dtype = terms[0].shape, terms[0].dtype
+    outputs = {out.name: np.empty(*out.layout(shape, dtype)) for out in task.outputs}
+    inputs = _operands(np, cover, shape, terms)
+    _load()[0].run(task.code, shape[-1], *inputs, *scalars, *outputs.values())
+    return outputs
+
+
+def in_xla(task: Task, cover: Cover, *arguments: Array) -> Any:
+    """The record, inside a compiled program. The arguments are the formula's."""
+    lead, xp = arguments[0], namespace(*arguments)
+    terms = [value for value in arguments if value.ndim == lead.ndim]
+    inputs = _operands(xp, cover, lead.shape, terms)
+    inputs += [_fit(xp, value, lead.shape[:-1], ()) for value in arguments[len(terms) :]]
+    if task.record is not Cut or lead.size <= _SMALL:
+        return task.record(**_call(task, lead, inputs))
+    # A second call gives a and b, so that XLA drops it if the program does not use them.
+    choice = _call(task._replace(outputs=_CHOICE), lead, inputs)
+    return Cut(**choice, **_call(_DECODE, lead, [*inputs[:3], choice["k"]]))
+
+
+def _call(task: Task, like: Array, inputs: list[Array]) -> dict[str, Any]:
+    jax = optional_jax()
+    layouts = [jax.ShapeDtypeStruct(*out.layout(like.shape, like.dtype)) for out in task.outputs]
+    call = jax.ffi.ffi_call(_TARGET, layouts)
+    # Under shard_map, a foreign call does not work out which values differ between devices.
+    axes = {axis for value in inputs for axis in jax.typeof(value).manual_axis_type.varying}
+
+    def varying(value: Array) -> Array:
+        missing = tuple(axes - jax.typeof(value).manual_axis_type.varying)
+        return jax.lax.pcast(value, missing, to="varying") if missing else value
+
+    results = call(*map(varying, inputs), task=np.int32(task.code), n=np.int64(like.shape[-1]))
+    return {out.name: varying(value) for out, value in zip(task.outputs, results, strict=True)}

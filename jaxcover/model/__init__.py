@@ -1,0 +1,1 @@
+"""A linear model with covering rows, and what can be said of it without a solver."""

@@ -1,0 +1,36 @@
+"""Cuts over a problem's columns, as sparse rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxcover.support.types import Array, Float, Sparse
+
+
+class Cuts(NamedTuple):
+    """`A z >= rhs`."""
+
+    A: Float[Sparse, "cuts columns"]
+    rhs: Float[np.ndarray, "cuts"]
+
+
+def stacked(parts: list[Cuts], columns: int) -> Cuts:
+    """All these cuts as one block."""
+    if len(parts) == 1:
+        return parts[0]
+    blocks = [sparse.csr_array((0, columns)), *(part.A for part in parts)]
+    return Cuts(sparse.vstack(blocks, format="csr"), np.concatenate([[], *(p.rhs for p in parts)]))
+
+
+def sparse_cuts(values: np.ndarray, at: np.ndarray, rhs: Array, columns: int) -> Cuts:
+    """Cuts from `(cuts, width)` coefficients and the columns they belong to."""
+    count, width = values.shape
+    starts = np.arange(count + 1) * width
+    A = sparse.csr_array((values.flatten(), at.flatten(), starts), shape=(count, columns))
+    A.eliminate_zeros()
+    before = A.nnz
+    A.sum_duplicates()
+    if A.nnz < before:  # a column in several terms: its sum may have rounded down
+        A.data[A.data > 0] *= 1 + width * np.finfo(float).eps
+    return Cuts(A, np.asarray(rhs, float))

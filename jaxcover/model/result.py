@@ -1,0 +1,87 @@
+"""What a bounding method found."""
+
+import dataclasses
+import enum
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxcover.model.problem import Problem
+from jaxcover.support.checks import whole_number
+from jaxcover.support.types import Float
+
+GAP = 1e-8
+"""Bounds this close, relatively, have met."""
+
+
+class Outcome(enum.StrEnum):
+    """Why a bounding method stopped. Each member equals its name in lower case.
+
+    >>> Outcome.TIME_LIMIT == "time_limit"
+    True
+    """
+
+    OPTIMAL = "optimal"
+    """The bounds have met."""
+    CONVERGED = "converged"
+    """No cut is left to add."""
+    ROUND_LIMIT = "round_limit"
+    TIME_LIMIT = "time_limit"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    """The relaxation is."""
+    SOLVER_FAILED = "solver_failed"
+    RUNNING = "running"
+    """In a callback."""
+    INTERRUPTED = "interrupted"
+    """By Ctrl-C, on the command line."""
+
+    def __repr__(self) -> str:
+        return repr(self.value)  # programs that print a status in a tuple see a plain string
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """The outcome of a bounding method, or its state so far.
+
+    Attributes:
+        status: an `Outcome`, which is a string. `bound` holds under all of them.
+        bound: no feasible point costs less. It is `inf` if there is none.
+        upper_bound: the cost of `solution`, or None.
+        solution: a feasible point of the problem, or None.
+        point: the last solution of the relaxation, or None.
+        rounds: LPs solved.
+        cuts: cuts added.
+        nodes: branch-and-bound nodes, for a MILP.
+        history: `bound` after each round.
+        relaxation: call it for the last relaxation with its cuts, as a linear `Problem`.
+    """
+
+    status: Outcome
+    bound: float
+    upper_bound: float | None = None
+    solution: Float[np.ndarray, "columns"] | None = dataclasses.field(default=None, repr=False)
+    point: Float[np.ndarray, "columns"] | None = dataclasses.field(default=None, repr=False)
+    rounds: int
+    cuts: int = 0
+    nodes: int = 0
+    seconds: float
+    history: tuple[float, ...] = dataclasses.field(repr=False)
+    relaxation: Callable[[], Problem] = dataclasses.field(repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if state["status"] in set(Outcome):  # it may have been pickled as a plain string
+            self.__dict__["status"] = Outcome(state["status"])
+
+
+def bounds_meet(lower: float, upper: float | None) -> bool:
+    """Whether the gap is closed."""
+    return upper is not None and upper - lower <= GAP * abs(upper)
+
+
+def check_rounds(max_rounds: int | None) -> float:
+    """The round limit as a number."""
+    return math.inf if max_rounds is None else whole_number("max_rounds", max_rounds, 1)

@@ -1,0 +1,1 @@
+"""What every part needs, and no mathematics: arrays, checks, clocks, files and streams."""

@@ -1,0 +1,33 @@
+"""Argument checks, each of which raises a ValueError that names the cause."""
+
+import numbers
+from collections.abc import Collection
+
+import numpy as np
+
+from jaxcover.support.types import ArrayLike
+
+
+def require(name: str, array: np.ndarray, good: ArrayLike, wanted: str) -> None:
+    """Raise a ValueError that names the first entry of `array` that is not `good`."""
+    if not np.all(good):
+        where = np.unravel_index(np.argmin(good), array.shape)
+        place = f"{name}[{', '.join(map(str, where))}]" if where else name
+        raise ValueError(f"{name} must be {wanted}, but {place} is {array[where]}")
+
+
+def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
+    """`value` as an int, if it is a whole number in this range."""
+    if isinstance(value, numbers.Integral):
+        number = int(value)
+        if number >= least and (most is None or number <= most):
+            return number
+    wanted = f">= {least}" if most is None else f"from {least} to {most:,}"
+    raise ValueError(f"{name} must be a whole number {wanted}, not {value!r}")
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a `value` that is none of these words."""
+    if not (isinstance(value, str) and value in choices):
+        *others, last = map(repr, choices)
+        raise ValueError(f"{name} must be {', '.join(others)} or {last}, not {value!r}")

@@ -1,0 +1,25 @@
+"""Time limits."""
+
+import math
+import numbers
+import time
+
+
+class Clock:
+    """Time spent, and time left under a limit in seconds."""
+
+    def __init__(self, time_limit: float | None = None) -> None:
+        if time_limit is not None and not (
+            isinstance(time_limit, numbers.Real) and time_limit >= 0
+        ):
+            raise ValueError(f"time_limit must be a number of seconds >= 0, not {time_limit!r}")
+        self._start = time.perf_counter()
+        self._limit = math.inf if time_limit is None else float(time_limit)
+
+    @property
+    def spent(self) -> float:
+        return time.perf_counter() - self._start
+
+    @property
+    def left(self) -> float:
+        return max(self._limit - self.spent, 0.0)
