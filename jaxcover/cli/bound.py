@@ -104,7 +104,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _check_options(args: argparse.Namespace) -> None:
     """Refuse before the long work what would fail after it."""
-    from jaxcover.relax.linear import check_suffix
+    from jaxcover.relax.writing import check_suffix
     from jaxcover.support import files
 
     if args.method == "extended" and (args.cuts not in (None, "bounded") or args.policy):

@@ -5,11 +5,12 @@ import dataclasses
 import numpy as np
 
 from jaxcover.backends import native
-from jaxcover.backends.api import separate
+from jaxcover.backends.api import facet, separate
 from jaxcover.backends.chunks import separate_compiled
 from jaxcover.backends.kernels import Rule
 from jaxcover.hull.cover import Cover
 from jaxcover.hull.separation import Cut
+from jaxcover.model import whole
 from jaxcover.model.cuts import Cuts, sparse_cuts
 from jaxcover.model.problem import Problem
 from jaxcover.support.pytrees import assemble
@@ -18,12 +19,12 @@ from jaxcover.support.types import Array
 MAX_TERMS = 20_000_000
 """Rows times the longest row."""
 NOISE = 1e-9
-"""An LP value below this is zero."""
+"""An LP value below this, in natural units, is zero."""
 
 
 def whole_bound(upper: np.ndarray) -> np.ndarray:
-    """The largest integer under each bound, as a solver with a tolerance would read it."""
-    return np.maximum(np.floor(upper + 1e-6), 0)
+    """The largest integer under each bound, and at least 0."""
+    return np.maximum(whole.floor(upper), 0)
 
 
 def separate_all(cover: Cover, x: np.ndarray, y: np.ndarray, rule: Rule, tol: float) -> Cut:
@@ -74,9 +75,10 @@ class Batch:
         clean = np.where(point > NOISE, point, 0)
         return np.minimum(clean[self.x], self.u), clean[self.y]
 
-    def select(self, rows: np.ndarray) -> Cover:
-        """The cover of these rows."""
-        return assemble(Cover, **{name: v[rows] for name, v in vars(self.cover).items()})
+    def facets(self, rows: np.ndarray, k: np.ndarray) -> Cuts:
+        """For each of `rows`, the facet with these indices."""
+        cut = facet(assemble(Cover, **{name: v[rows] for name, v in vars(self.cover).items()}), k)
+        return self.cuts(rows, cut.a, cut.b, cut.rhs)
 
     def cuts(self, rows: np.ndarray, a: Array, b: Array, rhs: Array) -> Cuts:
         """One cut for each of `rows`, over the problem's columns."""

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxcover.model.problem import INFINITE
+
 # HiGHS and SCIP both read a coefficient of 1e-9 or less as zero.
 _SMALLEST, _COMFORTABLE, _LARGEST, _LARGEST_SIDE = 1e-8, 1e-6, 1e9, 1e15
 
@@ -24,7 +26,7 @@ def conditioned(
     np.minimum.at(least, row, np.where(size > 0, size, np.inf))
     np.maximum.at(most, row, size)
     sides = np.abs([lower, upper])
-    side = np.max(sides, axis=0, where=sides < 1e20, initial=1.0)
+    side = np.max(sides, axis=0, where=sides < INFINITE, initial=1.0)
     wanted = np.maximum(np.ceil(np.log2(_COMFORTABLE) - np.log2(least)), 0)
     allowed = np.floor(np.log2(np.minimum(_LARGEST / most, _LARGEST_SIDE / side)))
     scale = np.ldexp(1.0, np.minimum(wanted, allowed).astype(int))

@@ -9,7 +9,11 @@ from scipy import sparse
 
 from jaxcover.support.arrays import as_array
 from jaxcover.support.checks import require
+from jaxcover.support.pytrees import assemble
 from jaxcover.support.types import ArrayLike, Bool, Float, Int, Real, Sparse
+
+INFINITE = 1e20
+"""HiGHS and SCIP read this and beyond as infinite."""
 
 
 def _vector(name: str, value: ArrayLike, size: int) -> np.ndarray:
@@ -109,13 +113,12 @@ class Problem:
             offset=float(offset),
             names=None if names is None else tuple(names),
         )
-        # HiGHS reads 1e20 and beyond as infinite.
-        require("c", self.c, np.abs(self.c) < 1e20, "finite and below 1e20 in size")
+        require("c", self.c, np.abs(self.c) < INFINITE, "finite and below 1e20 in size")
         require("offset", np.asarray(self.offset), np.isfinite(self.offset), "finite")
         for name in ("lower", "A_lower"):
-            require(name, getattr(self, name), getattr(self, name) < 1e20, "below 1e20")
+            require(name, getattr(self, name), getattr(self, name) < INFINITE, "below 1e20")
         for name in ("upper", "A_upper"):
-            require(name, getattr(self, name), getattr(self, name) > -1e20, "above -1e20")
+            require(name, getattr(self, name), getattr(self, name) > -INFINITE, "above -1e20")
         if self.names is not None and len(self.names) != size:
             raise ValueError(f"names must have {size} entries, not {len(self.names)}")
         for j, row in enumerate(self.rows):
@@ -156,6 +159,11 @@ def _matrix(A: Any, columns: int) -> Any:
         place = f"A[{entries.row[at]}, {entries.col[at]}]"
         raise ValueError(f"A must be finite, but {place} is {entries.data[at]}")
     return matrix
+
+
+def unchecked(problem: Problem, **changes: Any) -> Problem:
+    """`problem.replace` for fields that are in their final form, without the cost of the checks."""
+    return assemble(Problem, **{**vars(problem), **changes})
 
 
 def with_constraints(problem: Problem, A: Any, rhs: np.ndarray, **changes: Any) -> Problem:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxcover.backends.api import facet
 from jaxcover.hull.cover import Cover
 from jaxcover.model.batch import Batch
 from jaxcover.model.cuts import Cuts
@@ -42,15 +41,15 @@ Selector = Callable[[Snapshot], tuple[Int[ArrayLike, "cuts"], Int[ArrayLike, "cu
 """Names facets to add: `(cuts,)` row numbers and their `(cuts, n)` indices `k`."""
 
 
-def selected_facets(
+def selected_indices(
     select: Selector,
     batch: Batch,
     c: np.ndarray,
     point: np.ndarray,
     row_duals: np.ndarray,
     added: Cuts,
-) -> tuple[np.ndarray, np.ndarray, Cuts]:
-    """The rows, indices and cuts that `select` names. We build them, so they are valid."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and indices that `select` names. We build the cuts from them, so they are valid."""
     recent = added.A[-MEMORY:].toarray()
     earlier = np.zeros((MEMORY, len(c)))
     earlier[: len(recent)] = recent / np.linalg.norm(recent, axis=1, keepdims=True).clip(1e-300)
@@ -58,6 +57,4 @@ def selected_facets(
     rows, k = np.asarray(chosen[0], int), np.asarray(chosen[1])
     if rows.ndim != 1 or np.any((rows < 0) | (rows >= len(batch.x))):
         raise ValueError(f"select must return row numbers from 0 to {len(batch.x) - 1}, not {rows}")
-    k = k.reshape(len(rows), batch.x.shape[1])
-    cut = facet(batch.select(rows), k)
-    return rows, k, batch.cuts(rows, cut.a, cut.b, cut.rhs)
+    return rows, k.reshape(len(rows), batch.x.shape[1])

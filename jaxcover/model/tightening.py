@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from jaxcover.model import whole
 from jaxcover.model.problem import Problem
 
 _PASSES = 4
@@ -35,7 +36,7 @@ def implied_upper(problem: Problem) -> np.ndarray:
         room = (b - np.bincount(row, least, len(b)) + allowance)[row[useful]]
         columns, before = A.indices[useful], upper.copy()
         np.minimum.at(upper, columns, problem.lower[columns] + room / A.data[useful])
-        upper = np.where(problem.integer, np.floor(upper + 1e-6), upper)
+        upper = np.where(problem.integer, whole.floor(upper), upper)
         if np.array_equal(upper, before):
             break
     return np.maximum(upper, np.minimum(problem.lower, problem.upper))

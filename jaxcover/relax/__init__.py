@@ -9,7 +9,8 @@ from jaxcover.relax.aggregate import columns
 from jaxcover.relax.cutting_planes import cutting_planes
 from jaxcover.relax.extended import extended_form
 from jaxcover.relax.fixing import fix_x
-from jaxcover.relax.linear import solve, write
+from jaxcover.relax.linear import solve
+from jaxcover.relax.writing import write
 
 __all__ = ["Problem", "Result", "Row", "cutting_planes", "extended_form", "fix_x", "solve", "write"]
 

@@ -1,5 +1,6 @@
 """The paper's cutting-plane loop."""
 
+import functools
 from collections.abc import Callable
 from typing import Literal
 
@@ -9,13 +10,14 @@ from jaxcover.backends.api import facet
 from jaxcover.backends.kernels import SEPARATE, Rule
 from jaxcover.hull.precision import DEFAULT_TOL
 from jaxcover.model.batch import Batch, separate_all
-from jaxcover.model.conditioning import conditioned
-from jaxcover.model.cuts import Cuts, stacked
+from jaxcover.model.cuts import Cuts
+from jaxcover.model.prepared import Prepared
 from jaxcover.model.problem import Problem, with_constraints
-from jaxcover.model.result import Outcome, Result, bounds_meet, check_rounds
-from jaxcover.model.snapshot import Selector, selected_facets
+from jaxcover.model.result import Outcome, Result, check_rounds
+from jaxcover.model.snapshot import Selector, selected_indices
+from jaxcover.model.solutions import Incumbent, Verdict
 from jaxcover.relax.aggregate.aggregator import Aggregator
-from jaxcover.relax.highs import Highs
+from jaxcover.relax.lp import ProvenLP
 from jaxcover.support.checks import one_of
 from jaxcover.support.clock import Clock
 
@@ -58,45 +60,40 @@ def cutting_planes(
     if not 0 < tol < 1:
         raise ValueError(f"tol must lie between 0 and 1, not {tol!r}")
     limit, clock = check_rounds(max_rounds), Clock(time_limit)
-    loop = _Loop(problem, Batch.of(problem, bounded=cuts != "unbounded"), clock, tol)
-    aggregator = Aggregator(problem, clock) if cuts == "aggregated" else None
+    loop = _Loop(Prepared(problem), clock, tol, bounded=cuts != "unbounded")
+    aggregator = Aggregator(loop.incumbent, clock) if cuts == "aggregated" else None
 
     while (status := loop.solve()) == Outcome.OPTIMAL:
         if callback:
-            callback(loop.result(Outcome.RUNNING, aggregator))
-        if aggregator and bounds_meet(loop.history[-1], aggregator.upper_bound):
-            return loop.result(Outcome.OPTIMAL, aggregator)
-        assert loop.point is not None
+            callback(loop.result(Outcome.RUNNING))
+        if loop.verdict().met:
+            return loop.result(Outcome.OPTIMAL)
         found = [loop.separate(rule, select)]
         if aggregator:
             shared = aggregator.separate(loop.point, rule, tol)
             found.append((np.full(len(shared.rhs), -1), shared))
         if not any(len(rows) for rows, _ in found):
-            met = aggregator and bounds_meet(loop.history[-1], aggregator.upper_bound)
+            if loop.verdict().met:
+                return loop.result(Outcome.OPTIMAL)
             cut_short = aggregator and not clock.left
-            return loop.result(
-                Outcome.OPTIMAL if met else Outcome.TIME_LIMIT if cut_short else Outcome.CONVERGED,
-                aggregator,
-            )
+            return loop.result(Outcome.TIME_LIMIT if cut_short else Outcome.CONVERGED)
         if len(loop.history) >= limit or not clock.left:
-            return loop.result(
-                Outcome.TIME_LIMIT if clock.left == 0 else Outcome.ROUND_LIMIT, aggregator
-            )
+            return loop.result(Outcome.ROUND_LIMIT if clock.left else Outcome.TIME_LIMIT)
         loop.purge()
         for rows, new in found:
             loop.add(rows, new)
-    return loop.result(status, aggregator)
+    return loop.result(status)
 
 
 class _Loop:
-    """The LP as it grows."""
+    """The LP as it grows. It works in natural units, and reports in the user's."""
 
-    def __init__(self, problem: Problem, batch: Batch, clock: Clock, tol: float) -> None:
-        self.problem, self.batch, self.clock, self.tol = problem, batch, clock, tol
-        self.lp = Highs(problem, primal_feasibility_tolerance=min(max(tol / 10, 1e-10), 1e-7))
-        self.point: np.ndarray | None = None
+    def __init__(self, prepared: Prepared, clock: Clock, tol: float, *, bounded: bool) -> None:
+        self.prepared, self.clock, self.tol, self.bounded = prepared, clock, tol, bounded
+        self.batch = batch = Batch.of(prepared.scaled, bounded=bounded)
+        self.lp = ProvenLP(prepared.scaled, feasibility=min(max(tol / 10, 1e-10), 1e-7))
+        self.incumbent = Incumbent(prepared)
         self.history: list[float] = []
-        self.cuts = stacked([], len(problem.c))
         self.owners = np.zeros(0, int)  # each cut's covering row, or -1
         self.idle = np.zeros(0, int)  # rounds since it was last tight
         self.purged_at = -np.inf
@@ -105,58 +102,70 @@ class _Loop:
         first = facet(batch.cover, np.ones_like(batch.x))
         self.add(rows, batch.cuts(rows, first.a, first.b, first.rhs))
 
+    @property
+    def point(self) -> np.ndarray:
+        assert self.lp.point is not None
+        return self.lp.point
+
     def add(self, rows: np.ndarray, cuts: Cuts) -> None:
         if len(rows):
-            A, rhs, _ = conditioned(*cuts, np.full(len(rows), np.inf), self.problem.lower)
-            self.lp.add_rows(A, rhs)
-            self.cuts = stacked([self.cuts, Cuts(A, rhs)], A.shape[1])
+            self.lp.add(cuts)
             self.owners = np.concatenate([self.owners, rows])
             self.idle = np.concatenate([self.idle, np.zeros_like(rows)])
             self.count += len(rows)
 
     def purge(self) -> None:
         """Drop long-idle cuts. Only after the bound has risen, or the loop could cycle."""
-        slack = self.cuts.A @ self.point > self.cuts.rhs + 1e-6 * (1 + np.abs(self.cuts.rhs))
-        self.idle = np.where(slack, self.idle + 1, 0)
+        A, rhs = self.lp.cuts
+        self.idle = np.where(A @ self.point > rhs + 1e-6 * (1 + np.abs(rhs)), self.idle + 1, 0)
         keep, bound = self.idle <= _PATIENCE, self.history[-1]
         if keep.size and keep.mean() < 0.8 and bound > self.purged_at + 1e-9 * abs(bound):
-            self.lp.delete_rows(self.problem.A.shape[0] + np.flatnonzero(~keep))
-            self.cuts = Cuts(self.cuts.A[keep], self.cuts.rhs[keep])
+            self.lp.keep(keep)
             self.owners, self.idle, self.purged_at = self.owners[keep], self.idle[keep], bound
 
     def solve(self) -> Outcome:
-        status = self.lp.run(self.clock.left)
-        self.history.append(max([self.lp.bound(status), *self.history[-1:]]))
-        if status == Outcome.OPTIMAL:
-            self.point = np.array(self.lp.raw.getSolution().col_value)
+        status = self.lp.solve(self.clock)
+        self.history.append(max([self.lp.bound * self.prepared.units.cost, *self.history[-1:]]))
         return status
 
     def separate(self, rule: Rule, select: Selector | None) -> tuple[np.ndarray, Cuts]:
-        assert self.point is not None
-        if select and self.problem.rows:
-            state = self.problem.c, self.point, self._row_duals(), self.cuts
-            rows, _, cuts = selected_facets(select, self.batch, *state)
+        if select and self.prepared.given.rows:
+            rows, cuts = self._selected(select)
             if np.any(cuts.rhs - cuts.A @ self.point > self.tol):
                 return rows, cuts
         cut = separate_all(self.batch.cover, *self.batch.at(self.point), rule, self.tol)
         rows = np.flatnonzero(cut.violated)
         return rows, self.batch.cuts(rows, cut.a[rows], cut.b[rows], cut.rhs[rows])
 
-    def _row_duals(self) -> np.ndarray:
-        worth = self.lp.duals()[self.problem.A.shape[0] :] * self.cuts.rhs
-        return np.bincount(self.owners + 1, worth, len(self.batch.x) + 1)[1:]
+    @functools.cached_property
+    def _given_batch(self) -> Batch:
+        return Batch.of(self.prepared.given, bounded=self.bounded)
 
-    def result(self, status: Outcome, aggregator: Aggregator | None) -> Result:
-        problem, cuts = self.problem, self.cuts
+    def _selected(self, select: Selector) -> tuple[np.ndarray, Cuts]:
+        """A policy sees the user's units. The indices that it names are the same in any."""
+        prepared, cuts = self.prepared, self.lp.cuts
+        worth = self.lp.duals[prepared.given.A.shape[0] :] * cuts.rhs * prepared.units.cost
+        row_duals = np.bincount(self.owners + 1, worth, len(self.batch.x) + 1)[1:]
+        state = prepared.presolved.c, prepared.point(self.point), row_duals, prepared.cuts(cuts)
+        rows, k = selected_indices(select, self._given_batch, *state)
+        return rows, self.batch.facets(rows, k)
+
+    def verdict(self) -> Verdict:
+        return self.incumbent.verdict(self.history[-1])
+
+    def result(self, status: Outcome) -> Result:
+        prepared, cuts, verdict = self.prepared, self.lp.cuts, self.verdict()
         return Result(
             status=status,
-            bound=self.history[-1],
-            upper_bound=aggregator.upper_bound if aggregator else None,
-            solution=aggregator.solution if aggregator else None,
-            point=self.point,
+            bound=verdict.bound,
+            upper_bound=verdict.upper_bound,
+            solution=verdict.solution,
+            point=None if self.lp.point is None else prepared.point(self.point),
             rounds=len(self.history),
             cuts=self.count,
             seconds=self.clock.spent,
-            history=tuple(self.history),
-            relaxation=lambda: with_constraints(problem, *cuts, integer=False),
+            history=tuple(min(bound, verdict.bound) for bound in self.history),
+            relaxation=lambda: with_constraints(
+                prepared.given, *prepared.cuts(cuts), integer=False
+            ),
         )

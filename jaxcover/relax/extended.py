@@ -7,6 +7,7 @@ from jaxcover.hull.facets import coefficients
 from jaxcover.model.batch import Batch
 from jaxcover.model.cuts import sparse_cuts
 from jaxcover.model.problem import Problem, with_constraints
+from jaxcover.model.whole import with_whole_limits
 
 MAX_CONSTRAINTS = 2_000_000
 
@@ -29,6 +30,7 @@ def extended_form(problem: Problem, *, integer: bool = False) -> Problem:
     The new columns follow the problem's own. With `integer` the integer columns stay so,
     which gives the paper's extended MILP: still a relaxation, but a tighter one.
     """
+    problem = with_whole_limits(problem)
     batch = Batch.of(problem)
     row, term = np.nonzero(batch.u)
     u = batch.u[row, term]

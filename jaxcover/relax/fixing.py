@@ -5,6 +5,7 @@ import numpy as np
 from jaxcover.model.batch import Batch
 from jaxcover.model.cuts import sparse_cuts
 from jaxcover.model.problem import Problem, with_constraints
+from jaxcover.model.whole import with_whole_limits
 from jaxcover.support.checks import require
 from jaxcover.support.types import ArrayLike, Real
 
@@ -20,6 +21,7 @@ def fix_x(problem: Problem, point: Real[ArrayLike, "columns"]) -> Problem:
     if point.ndim != 1 or len(point) < len(problem.c):
         raise ValueError(f"point must have shape ({len(problem.c)},), not {point.shape}")
     require("point", point, np.isfinite(point), "finite")
+    problem = with_whole_limits(problem)
     whole = np.round(point[: len(problem.c)])
     fixed = np.zeros(len(whole), bool)
     for row in problem.rows:

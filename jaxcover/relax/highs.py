@@ -7,6 +7,7 @@ import numpy as np
 from jaxcover.model.conditioning import conditioned
 from jaxcover.model.problem import Problem
 from jaxcover.model.result import Outcome
+from jaxcover.support.clock import Clock
 
 _STATUS = {
     "kOptimal": Outcome.OPTIMAL,
@@ -26,7 +27,6 @@ class Highs:
 
         self.raw = highspy.Highs()
         self.is_mip = integer and bool(problem.integer.any())
-        self._lower = problem.lower
         self.set_options(output_flag=False, mip_rel_gap=0.0, mip_abs_gap=0.0, **options)
         A, lower, upper = conditioned(problem.A, problem.A_lower, problem.A_upper, problem.lower)
         kinds = (problem.integer & integer).astype(np.int32)
@@ -49,8 +49,8 @@ class Highs:
             self._check(self.raw.setOptionValue(name, value))
 
     def add_rows(self, A: Any, lower: np.ndarray) -> None:
-        """Add `A z >= lower`."""
-        A, lower, upper = conditioned(A, lower, np.full(len(lower), np.inf), self._lower)
+        """Add `A z >= lower`, which must be `conditioned`."""
+        upper = np.full(len(lower), np.inf)
         self._check(
             self.raw.addRows(len(lower), lower, upper, A.nnz, A.indptr[:-1], A.indices, A.data)
         )
@@ -68,13 +68,13 @@ class Highs:
 
     def run(self, seconds: float = np.inf, *, interruptible: bool = False) -> Outcome:
         """Solve, from a fresh start if the first try fails."""
+        clock = Clock(seconds)
         status = self._run_once(seconds, interruptible)
         if (
             status == Outcome.SOLVER_FAILED
         ):  # a worn basis, or presolve that cannot tell which it is
-            self.raw.clearSolver()
-            self.set_options(presolve="off")
-            status = self._run_once(seconds, interruptible)
+            self.start_afresh()
+            status = self._run_once(clock.left, interruptible)
         return status
 
     def _run_once(self, seconds: float, interruptible: bool) -> Outcome:
@@ -103,16 +103,30 @@ class Highs:
         feasible = 2
         if self.raw.getInfoValue("primal_solution_status")[1] != feasible:
             return None
-        return np.array(self.raw.getSolution().col_value)
+        return self.values()
 
     def duals(self) -> np.ndarray:
         return np.array(self.raw.getSolution().row_dual)
+
+    def values(self) -> np.ndarray:
+        """The solution, feasible or not."""
+        return np.array(self.raw.getSolution().col_value)
+
+    def ray(self) -> np.ndarray | None:
+        """Multipliers that show an LP to be infeasible, if HiGHS has them."""
+        _, found, ray = self.raw.getDualRay()
+        return np.array(ray) if found else None
+
+    def start_afresh(self, **options: Any) -> None:
+        """Forget the basis, and leave out presolve from now on."""
+        self.raw.clearSolver()
+        self.set_options(presolve="off", **options)
 
     def objective(self) -> float:
         return float(self.raw.getObjectiveValue())
 
     def bound(self, status: Outcome) -> float:
-        """What the last run proved about the minimum."""
+        """What the last run claims about the minimum, to HiGHS's tolerances."""
         if status == Outcome.INFEASIBLE:
             return np.inf
         if self.is_mip and status not in (Outcome.UNBOUNDED, Outcome.SOLVER_FAILED):

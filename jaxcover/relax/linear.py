@@ -1,23 +1,20 @@
-"""Solve or write out a problem that has no covering rows."""
+"""Solve a problem that has no covering rows."""
 
-import re
+import math
 from collections.abc import Callable
-from pathlib import Path
 
+import numpy as np
+
+from jaxcover.model.prepared import Prepared
 from jaxcover.model.problem import Problem
 from jaxcover.model.result import Outcome, Result
-from jaxcover.relax.highs import Highs
-from jaxcover.support import files
+from jaxcover.model.solutions import Incumbent
+from jaxcover.relax.lp import ProvenLP
+from jaxcover.relax.milp import Milp
 from jaxcover.support.clock import Clock
 
-# LP readers take a leading e for an exponent, and these words for keywords.
-_SAFE_NAME = re.compile(
-    r"(?!e|inf|nan|(min|max|st|sub|such|bound|gen|int|bin|semi|sos|free)[a-z]*$)[a-z]\w{0,200}",
-    re.ASCII | re.IGNORECASE,
-)
 
-
-def _require_linear(problem: Problem) -> None:
+def require_linear(problem: Problem) -> None:
     if problem.rows:
         raise ValueError(
             "the problem has covering rows: pass extended_form(problem), "
@@ -33,53 +30,53 @@ def solve(
 ) -> Result:
     """Solve an LP or MILP with HiGHS.
 
-    `bound`, `upper_bound` and `solution` are those of this linear problem. On Ctrl-C,
-    `callback` gets the bounds so far before the KeyboardInterrupt goes on.
+    `bound`, `upper_bound` and `solution` are those of this linear problem. The solution is
+    checked against it, and an LP's bound is proven from its duals. The status is "optimal" only
+    if the two meet. On Ctrl-C, `callback` gets the bounds so far before the KeyboardInterrupt
+    goes on.
     """
-    _require_linear(problem)
-    clock, highs = Clock(time_limit), Highs(problem, integer=True)
+    require_linear(problem)
+    clock, prepared = Clock(time_limit), Prepared(problem)
+    solver = Milp(prepared) if problem.integer.any() else _Lp(prepared)
 
     def result(status: Outcome) -> Result:
-        point, bound = None if status == Outcome.UNBOUNDED else highs.point(), highs.bound(status)
+        bound, upper_bound, solution, met = solver.incumbent.verdict(solver.bound)
+        point = None if solver.point is None else prepared.point(solver.point)
         return Result(
-            status=status,
+            status=Outcome.CONVERGED if status == Outcome.OPTIMAL and not met else status,
             bound=bound,
-            upper_bound=None if point is None else highs.objective(),
-            solution=point,
-            point=point,
+            upper_bound=upper_bound,
+            solution=solution,
+            point=point if solution is None else solution,
             rounds=1,
-            nodes=max(highs.raw.getInfo().mip_node_count, 0),
+            nodes=solver.nodes,
             seconds=clock.spent,
             history=(bound,),
             relaxation=lambda: problem,
         )
 
     try:
-        return result(highs.run(clock.left, interruptible=True))
+        return result(solver.run(clock, interruptible=True))
     except KeyboardInterrupt:
         if callback:
             callback(result(Outcome.RUNNING))
         raise
 
 
-def check_suffix(path: files.PathLike) -> None:
-    """Raise a ValueError unless `write` knows the format."""
-    if Path(path).suffix.lower() not in (".mps", ".lp"):
-        raise ValueError(f"cannot tell the format of {path}: end its name in .mps or .lp")
+class _Lp:
+    """An LP, with the attributes of `Milp`."""
 
+    nodes = 0
 
-def write(problem: Problem, path: files.PathLike) -> None:
-    """Write an LP or MILP as MPS or LP, by the suffix of `path`.
+    def __init__(self, prepared: Prepared) -> None:
+        self.prepared, self.incumbent = prepared, Incumbent(prepared)
+        self.bound = -math.inf
+        self.point: np.ndarray | None = None
 
-    Columns keep their names if all are distinct and safe in these formats. Otherwise they
-    are `c0`, `c1` and so on.
-    """
-    _require_linear(problem)
-    check_suffix(path)
-    highs, names = Highs(problem, integer=True), problem.names or ()
-    if len(set(names)) == len(names) and all(map(_SAFE_NAME.fullmatch, names)):
-        for column, name in enumerate(names):
-            highs.raw.passColName(column, name)
-    with files.replacing(path) as scratch:
-        if highs.raw.writeModel(str(scratch)).name == "kError":
-            raise OSError(f"cannot write {path}")
+    def run(self, clock: Clock, *, interruptible: bool) -> Outcome:
+        lp = ProvenLP(self.prepared.scaled)
+        status = lp.solve(clock, interruptible=interruptible)
+        self.bound, self.point = lp.bound * self.prepared.units.cost, lp.point
+        if lp.point is not None:
+            self.incumbent.offer(lp.point)
+        return status

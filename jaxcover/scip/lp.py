@@ -8,7 +8,7 @@ import numpy as np
 from jaxcover.model.batch import separate_all
 from jaxcover.model.conditioning import conditioned
 from jaxcover.model.cuts import Cuts, stacked
-from jaxcover.model.snapshot import MEMORY, Selector, selected_facets
+from jaxcover.model.snapshot import MEMORY, Selector, selected_indices
 from jaxcover.scip.detection import Detected
 from jaxcover.scip.node_rows import NodeRows
 
@@ -49,9 +49,10 @@ class Run:
             for name, owner, _ in self.recent:
                 duals[owner] += worth.get(name, 0)
             earlier = stacked([cut for *_, cut in self.recent], len(point))
-            rows, k, cuts = selected_facets(
+            rows, k = selected_indices(
                 select, batch, self.detected.problem.c, point, duals[:-1], earlier
             )
+            cuts = batch.facets(rows, k)
         else:
             cut = separate_all(batch.cover, *batch.at(point), "deepest", _TOL)
             rows = np.flatnonzero(cut.violated)

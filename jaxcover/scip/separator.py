@@ -10,7 +10,10 @@ import pyscipopt
 from pyscipopt import SCIP_RESULT, SCIP_STAGE
 
 from jaxcover.hull.precision import DEFAULT_TOL
+from jaxcover.model.cuts import Cuts
+from jaxcover.model.prepared import Prepared
 from jaxcover.model.snapshot import Selector
+from jaxcover.model.solutions import Incumbent
 from jaxcover.relax.aggregate import Aggregator
 from jaxcover.scip.detection import Detected, to_problem
 from jaxcover.scip.lp import Run
@@ -124,20 +127,26 @@ class CoverSeparator(pyscipopt.Sepa):
             return
         point = run.point()
         if self._aggregated and run.rounds <= _AGGREGATED_ROUNDS:
-            if self._aggregator is None:
-                left = self.model.getParam("limits/time") - self.model.getSolvingTime()
-                clock = Clock(min(_AGGREGATED_SECONDS, max(left, 0) / 2))
-                self._aggregator = Aggregator(self.detected.problem, clock)
-            known = self._aggregator.solution
-            cuts = self._aggregator.separate(point, "deepest", DEFAULT_TOL, facets=False)
-            if self._aggregator.solution is not known:
-                run.offer(self._aggregator.solution)
+            cuts = self._aggregated_cuts(run, point)
             if len(cuts.rhs):
                 run.on_trial = run.add(
                     cuts, np.full(len(cuts.rhs), -1), np.zeros(len(cuts.rhs), bool)
                 )
                 return
         run.on_trial = run.add_facets(point, self._select)
+
+    def _aggregated_cuts(self, run: Run, point: np.ndarray) -> Cuts:
+        """The all-cap cuts of sums of rows. A new solution goes to SCIP on the way."""
+        if self._aggregator is None:
+            left = self.model.getParam("limits/time") - self.model.getSolvingTime()
+            clock = Clock(min(_AGGREGATED_SECONDS, max(left, 0) / 2))
+            self._aggregator = Aggregator(Incumbent(Prepared(self.detected.problem)), clock)
+        incumbent = self._aggregator.incumbent
+        known, scaled = incumbent.solution, point / incumbent.prepared.units.columns
+        cuts = self._aggregator.separate(scaled, "deepest", DEFAULT_TOL, facets=False)
+        if incumbent.solution is not known:
+            run.offer(incumbent.solution)
+        return incumbent.prepared.cuts(cuts)
 
     def _in_tree(self, run: Run) -> None:
         """Separate ever more rarely while the LP makes no use of our cuts."""

@@ -6,6 +6,8 @@ from scipy import sparse
 
 import jaxcover as jc
 from jaxcover import cutting_stock, relax
+from jaxcover.model.prepared import Prepared
+from jaxcover.model.solutions import Incumbent
 from jaxcover.relax.aggregate import pricing
 from jaxcover.relax.aggregate.aggregator import Aggregator
 from jaxcover.relax.aggregate.blocks import Block, find_groups
@@ -41,7 +43,9 @@ def test_cuts_at_arbitrary_points_are_valid_and_some_use_x():
     rng, on_x = np.random.default_rng(0), 0
     for seed in range(6):
         problem = small_problem(seed)
-        points, aggregator = np.array(list(vertices(problem))), Aggregator(problem, Clock())
+        prepared = Prepared(problem)
+        points = np.array(list(vertices(problem))) / prepared.units.columns
+        aggregator = Aggregator(Incumbent(prepared), Clock())
         for point in rng.random((5, len(problem.c))) * 2:
             A, rhs = aggregator.separate(point, "deepest", 1e-6)
             assert np.all(points @ A.T >= rhs - 1e-9) and np.all(A @ point < rhs)
@@ -126,7 +130,7 @@ def test_groups_follow_shared_y_and_see_through_a_switch():
     )
     (group,) = find_groups(problem)
     (block,) = group.blocks
-    assert group.r.tolist() == [5, 6] and block.upper.tolist() == [3, 2]
+    assert group.r == pytest.approx([5, 6], rel=1e-14) and block.upper.tolist() == [3, 2]
     assert (block.A.tolist(), block.b.tolist()) == ([[3, 4]], [10])
 
 

@@ -8,30 +8,33 @@ import numpy as np
 from jaxcover.backends.api import separate
 from jaxcover.backends.kernels import Rule
 from jaxcover.hull.cover import Cover
+from jaxcover.model import whole
 from jaxcover.model.batch import NOISE
 from jaxcover.model.cuts import Cuts, sparse_cuts, stacked
+from jaxcover.model.prepared import Prepared
 from jaxcover.model.problem import Problem
-from jaxcover.model.result import Outcome
+from jaxcover.model.solutions import Incumbent
 from jaxcover.relax.aggregate.blocks import Group, find_groups
 from jaxcover.relax.aggregate.columns import ColumnGeneration, Weights
 from jaxcover.relax.fixing import fix_x
-from jaxcover.relax.highs import Highs
+from jaxcover.relax.milp import Milp, with_integers_fixed
 from jaxcover.support.clock import Clock
 from jaxcover.support.pytrees import assemble
+from jaxcover.support.rounding import EPS
 
 _GRAINS = (1, 2, 3, 5, 8, 16)  # the largest whole weight, when real weights are rounded
 _MAX_SUMS = 64  # aggregated rows kept for each group
+_MAX_NODES = 100  # of the search for the other columns of a plan
 
 
 class Aggregator:
-    """Separates every group of a problem, and keeps the best plan that their patterns give."""
+    """Separates the groups of the incumbent's scaled problem, and offers it their plans."""
 
-    def __init__(self, problem: Problem, clock: Clock) -> None:
-        self._problem, self._clock = problem, clock
+    def __init__(self, incumbent: Incumbent, clock: Clock) -> None:
+        problem = incumbent.prepared.scaled
+        self._problem, self.incumbent, self._clock = problem, incumbent, clock
         self._groups = [_GroupCuts(problem, group, clock) for group in find_groups(problem)]
         self._tried: set[bytes] = set()
-        self.upper_bound: float | None = None
-        self.solution: np.ndarray | None = None
 
     def separate(self, point: np.ndarray, rule: Rule, tol: float, *, facets: bool = True) -> Cuts:
         """Cuts that the point violates: the all-cap one and, with `facets`, others."""
@@ -51,13 +54,15 @@ class Aggregator:
         if plan.tobytes() in self._tried:
             return
         self._tried.add(plan.tobytes())
-        rest = Highs(
-            fix_x(self._problem, np.where(placed, plan, point)), integer=True, mip_max_nodes=100
-        )
-        if rest.run(self._clock.left) == Outcome.UNBOUNDED or (solution := rest.point()) is None:
-            return
-        if self.upper_bound is None or rest.objective() < self.upper_bound:
-            self.upper_bound, self.solution = rest.objective(), solution
+        fixed = fix_x(self._problem, np.where(placed, plan, point))
+        if fixed.integer.any():
+            rest = Milp(Prepared(fixed), mip_max_nodes=_MAX_NODES)
+            rest.run(self._clock)
+            solution = rest.incumbent.solution
+        else:
+            solution = with_integers_fixed(fixed, point, self._clock)
+        if solution is not None:
+            self.incumbent.offer(solution)
 
 
 class _GroupCuts:
@@ -75,15 +80,17 @@ class _GroupCuts:
         y = np.maximum(point[group.y], 0)
         # Kinds out of use get a small share, or their U could be anything and the cut weak.
         for floor in (1e-2, 1e-6):
-            shares = np.bincount(group.kind, y) if y.any() else np.ones(len(group.blocks))
+            shares = (
+                np.bincount(group.kind, y * group.rate) if y.any() else np.ones(len(group.blocks))
+            )
             shares = np.maximum(shares / shares.max(), floor)
             if self.weights is None or not np.array_equal(shares, self.shares):
                 self.shares, self.weights = shares, collections.deque(self.master.run(shares), 1)[0]
-            U, need = self.weights.U[group.kind], self.weights.need
-            if self.whole_y and U.min() == U.max() > 0:  # then sum y is whole, and rounds up
-                U, need = np.ones_like(U), math.ceil(need / U[0] * (1 - 1e-9))
+            U, need = self.weights.U[group.kind] * group.rate * (1 + EPS), self.weights.need
+            if self.whole_y and U.min() > U.max() * (1 - 1e-9):  # sum y is whole, and rounds up
+                U, need = np.ones_like(U), float(whole.ceil(need / U.max()))
             if U @ y < need * (1 - tol):
-                scale = 2.0 ** -math.frexp(U.max() or need)[1]
+                scale = 2.0 ** -math.frexp(need)[1]  # as in a facet, the right side is about 1
                 return sparse_cuts(
                     U[None] * scale, group.y[None], np.array([need * scale]), self.columns
                 )
@@ -102,10 +109,10 @@ class _GroupCuts:
         # w[i] is (sums, x of block i), and z_i = w[i] @ x.
         w = [np.array([by_kind[kind] for by_kind in weights]) for kind in group.kind]
         z = np.column_stack([w_i @ point[x] for w_i, x in zip(w, group.x, strict=True)])
-        cover = assemble(Cover, r=np.array(needs), u=np.array(U), delta=None)
+        cover = assemble(Cover, r=np.array(needs), u=np.array(U), delta=group.rate)
         cut = separate(cover, np.maximum(z, 0), np.maximum(point[group.y], 0), rule, tol)
         a = np.hstack([cut.a[:, [i]] * w_i for i, w_i in enumerate(w)])
-        a[a > 0] *= 1 + 2 * np.finfo(float).eps
+        a[a > 0] *= 1 + 2 * EPS
         values, rows = np.hstack([a, cut.b]), cut.violation > tol
         at = np.broadcast_to(np.concatenate([*group.x, group.y]), values.shape)
         return [sparse_cuts(values[rows], at[rows], cut.rhs[rows], self.columns)]
@@ -116,11 +123,11 @@ class _GroupCuts:
         weights, U = [], []
         for block, pricer in zip(self.group.blocks, self.master.pricers, strict=True):
             # With fractional delta, rounding up keeps z whole and the aggregated row true.
-            whole = np.array_equal(block.yields.data, np.round(block.yields.data))
-            weights.append(np.ceil(pi @ block.yields * (1 if whole else 1 + 1e-12)))
-            U.append(np.floor(pricer(weights[-1], self.master.clock.left).bound))
+            exact = np.array_equal(block.yields.data, np.round(block.yields.data))
+            weights.append(np.ceil(pi @ block.yields * (1 if exact else 1 + 1e-12)))
+            U.append(whole.floor(pricer(weights[-1], self.master.clock.left).bound))
         if max(w.max() for w in weights) <= 1e9:
-            need = float(pi @ self.group.r) * (1 - len(pi) * np.finfo(float).eps)
+            need = float(pi @ self.group.r) * (1 - len(pi) * EPS)
             self.sums[pi.tobytes()] = need, np.array(U)[self.group.kind], weights
 
     def place(self, point: np.ndarray) -> np.ndarray:

@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from jaxcover.model import whole
 from jaxcover.model.problem import Problem
 from jaxcover.model.tightening import implied_upper, least_terms, one_sided
+from jaxcover.support.rounding import EPS
 
 
 @dataclasses.dataclass(frozen=True)
 class Block:
     """The patterns open to one `y`: whole `x` with `lower <= x <= upper` and `A x <= b`.
 
-    Each unit of that `y` then adds `yields @ x` to the rows of its group.
+    Each unit of that `y` then adds `yields @ x` to the rows of its group. The constraints are
+    to be read exactly: `model.whole` has put what tolerance there is into `b`.
     """
 
     yields: Any
@@ -31,13 +34,17 @@ class Block:
 
 @dataclasses.dataclass(frozen=True)
 class Group:
-    """Rows linked by shared `y` columns. Column `y[i]` multiplies `x[i]`, a `blocks[kind[i]]`."""
+    """Rows linked by shared `y` columns. Column `y[i]` multiplies `x[i]`, a `blocks[kind[i]]`.
+
+    The blocks' yields are for `y[i] * rate[i]`, so that they do not depend on the model's units.
+    """
 
     r: np.ndarray
     y: np.ndarray
     x: list[np.ndarray]
     kind: np.ndarray
     blocks: list[Block]
+    rate: np.ndarray
 
 
 def find_groups(problem: Problem) -> list[Group]:
@@ -74,7 +81,7 @@ class _Constraints:
     def __init__(self, problem: Problem, upper: np.ndarray) -> None:
         self.A, self.b = one_sided(problem)
         self.by_column = self.A.tocsc()
-        self.lower = np.where(problem.integer, np.ceil(problem.lower - 1e-6), problem.lower)
+        self.lower = np.where(problem.integer, whole.ceil(problem.lower), problem.lower)
         self.upper = upper
 
     def on(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,10 +91,14 @@ class _Constraints:
         row = np.repeat(np.arange(len(touching)), np.diff(part.indptr))
         others = np.where(np.isin(part.indices, x), 0, least_terms(part, self.lower, self.upper))
         b = self.b[touching] - np.bincount(row, others, len(touching))
-        inexact = np.bincount(row, np.abs(others) * (others != np.round(others)), len(touching))
+        inexact = np.bincount(
+            row, np.where(others != np.round(others), np.abs(others), 0), len(touching)
+        )
         A, b = part[:, x].toarray(), b + 1e-12 * inexact
         binding = np.sum(A * np.where(A > 0, self.upper[x], self.lower[x]), axis=1) > b
-        distinct = np.unique(np.column_stack([A, b])[binding], axis=0)
+        limits = zip(A[binding], b[binding], strict=True)
+        exact = [np.append(*whole.in_lowest_terms(*limit, self.upper[x])) for limit in limits]
+        distinct = np.unique(np.reshape(exact, (-1, len(x) + 1)), axis=0)
         return distinct[:, :-1], distinct[:, -1]
 
 
@@ -98,6 +109,9 @@ def _group(rows: list[Any], constraints: _Constraints) -> Group:
     )
     order = np.argsort(y, kind="stable")
     shared, starts = np.unique(y[order], return_index=True)
+    r, rate, delta = _plain_weights(
+        [row.r for row in rows], owner, np.searchsorted(shared, y), delta
+    )
     kinds: dict[tuple[bytes, ...], int] = {}
     blocks: list[Block] = []
     columns, kind = [], []
@@ -112,4 +126,23 @@ def _group(rows: list[Any], constraints: _Constraints) -> Group:
         if kind[-1] == len(blocks):
             blocks.append(block)
         columns.append(own)
-    return Group(np.array([row.r for row in rows]), shared, columns, np.array(kind), blocks)
+    return Group(r, shared, columns, np.array(kind), blocks, rate)
+
+
+def _plain_weights(
+    r: list[float], row: np.ndarray, y: np.ndarray, delta: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The right sides, a rate for each `y`, and weights with all units divided out.
+
+    Each row's least weight becomes 1. Term `t` lies in `row[t]` and has the factor `y[t]`.
+    """
+    rate, row_unit = np.full(y.max() + 1, np.nan), np.full(len(r), np.nan)
+    rate[0] = 1
+    while np.isnan(rate).any():  # the rows are linked, so each pass reaches further
+        np.fmin.at(row_unit, row, np.where(np.isnan(row_unit[row]), delta / rate[y], np.nan))
+        np.fmin.at(rate, y, np.where(np.isnan(rate[y]), delta / row_unit[row], np.nan))
+    np.fmin.at(row_unit, row, delta / rate[y])
+    plain = delta / rate[y] / row_unit[row]
+    nearest = np.round(plain, 6)  # so that like blocks look alike, and whole weights are whole
+    plain = np.where(np.abs(plain - nearest) <= 16 * EPS * plain, nearest, plain)
+    return np.array(r) / row_unit * (1 - 20 * EPS), rate, plain

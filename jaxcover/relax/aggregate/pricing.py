@@ -69,8 +69,7 @@ class Pricer:
         """Those that keep every constraint: exactly, where its coefficients are whole."""
         A, b = self.block.A, self.block.b
         if self._exact or not self.is_knapsack:
-            slack = 0 if self._exact else 1e-12 * (patterns @ np.abs(A.T))
-            return patterns[np.all(patterns @ A.T <= b + slack, axis=1)]
+            return patterns[np.all(patterns @ A.T <= b, axis=1)]
         sizes = [int(size) for size in A[0]]
         used = (sum(sizes[i] * int(x[i]) for i in np.flatnonzero(x)) for x in patterns)
         return patterns[[total <= Fraction(b[0]) for total in used]]
@@ -79,7 +78,11 @@ class Pricer:
         block = self.block
         if self._highs is None:
             box: dict[str, Any] = {"lower": block.lower, "upper": block.upper, "integer": True}
-            model = Problem(np.zeros(len(values)), A=block.A, A_upper=block.b, **box)
+            # HiGHS's tolerance is absolute, so no constraint may be all small numbers.
+            size = np.abs(block.A).max(axis=1)
+            scale = np.ldexp(1.0, np.maximum(-np.frexp(size)[1], 0))
+            A, b = block.A * scale[:, None], block.b * scale
+            model = Problem(np.zeros(len(values)), A=A, A_upper=b, **box)
             options = {
                 "mip_feasibility_tolerance": 1e-9,
                 "mip_heuristic_run_feasibility_jump": False,
@@ -102,7 +105,7 @@ class Pricer:
 
 def _knapsack(values: np.ndarray, block: Block, clock: Clock) -> Priced:
     """Dynamic programming over the capacity, with each item split into bundles of 1, 2, 4, ..."""
-    sizes, capacity, upper = block.A[0].astype(int), int(block.b[0] + 1e-6), block.upper
+    sizes, capacity, upper = block.A[0].astype(int), int(block.b[0]), block.upper
     most = np.where(sizes > 0, np.minimum(upper, capacity // np.maximum(sizes, 1)), 0).astype(int)
     free = np.where(sizes == 0, upper, 0)
     unlimited = np.all(sizes * (most + 1) > capacity)  # only the capacity stops any item
@@ -139,11 +142,8 @@ def _list_patterns(block: Block) -> np.ndarray | None:
     """Every pattern, if there are few. That beats a MILP for each price by far."""
     A, lower, upper = block.A, block.lower, block.upper
     least = A * np.where(A > 0, lower, upper)
-    # Lenient, so that rounding can only add patterns and the bound stays one.
-    room = block.b + 1e-9 * (np.abs(block.b) + np.abs(A).sum(axis=1)) * np.any(
-        np.round(A) != A, axis=1
-    )
-    room = room + (np.abs(A) @ upper >= 2**53) * 1e-12 * (np.abs(A) @ upper)
+    # Past 2**53 sums are rounded. Be lenient then, so that this can only add patterns.
+    room = block.b + (np.abs(A) @ upper >= 2**53) * 1e-12 * (np.abs(A) @ upper)
     patterns, used = np.zeros((1, 0)), np.zeros((1, len(A)))
     for i in range(A.shape[1]):
         if len(patterns) * (upper[i] - lower[i] + 1) * (len(A) + 1) > 64 * _MAX_LISTED:

@@ -1,0 +1,165 @@
+"""Run each method on a model, and compare what it says with the exact answer."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+
+import numpy as np
+
+from jaxcover.model.problem import Problem
+from jaxcover.model.result import Result
+from jaxcover.relax import cutting_planes, extended_form, fix_x, solve
+from jaxcover.stress.models import oracle
+from jaxcover.stress.models.drawing import Model, disguised
+
+# Each is a share of the size of the terms that it is about.
+_ROUNDING = 1e-11  # a change of units rounds the data, which moves the optimum by less than this
+_FEASIBILITY = Fraction(2, 10**9)
+_OPTIMALITY = 1e-7
+_CONVERGENCE = 1e-4  # between two bounds that are equal in exact arithmetic
+_MAX_ROUNDS = 200  # far more than any of these models needs, but for conv(S)
+
+
+class Truth:
+    """A model as the methods get it, and its exact answer in the same units."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.problem = model, disguised(model)
+        plain, disguise = model
+        best = oracle.optimum(plain)
+        points = np.array([best.point, *best.others] if best else [], float).reshape(
+            -1, len(plain.c)
+        )
+        self.value = float(best.value) / disguise.cost_unit if best else math.inf
+        self.size = (
+            1 + abs(plain.offset) + np.sum(np.abs(plain.c * points[:1]))
+        ) / disguise.cost_unit
+        self.points = points / disguise.column_units
+        """Feasible points over the plain model's columns, an optimal one first."""
+
+    @functools.cached_property
+    def hull_bound(self) -> float:
+        """The bound of all single-row facets, found in the plain model's units."""
+        return solve(extended_form(self.model.plain)).bound / self.model.disguise.cost_unit
+
+    def exceeds(self, bound: float, share: float = _ROUNDING) -> bool:
+        return not bound <= self.value + share * self.size
+
+
+Check = Callable[[Truth], Iterator[str]]
+
+
+def _loop(truth: Truth, **options: object) -> Iterator[str]:
+    endless = options["cuts"] == "unbounded"
+    rounds = 12 if endless else _MAX_ROUNDS
+    result = cutting_planes(truth.problem, max_rounds=rounds, **options)  # type: ignore[arg-type]
+    yield from _bound_faults(truth, result, may_stop=endless)
+    yield from _solution_faults(truth.problem, result, truth.size)
+    yield from _optimum_faults(truth, result)
+    if not endless:
+        yield from _strength_faults(truth, result)
+    relaxation, own = result.relaxation(), truth.problem.A.shape[0]
+    cuts = relaxation.A[own:, : truth.points.shape[1]].toarray()
+    sides = relaxation.A_lower[own:]
+    if np.any(truth.points @ cuts.T < sides - _ROUNDING * np.abs(sides)):
+        yield "a cut removes a feasible point"
+
+
+def _extended(truth: Truth, *, integer: bool) -> Iterator[str]:
+    linear = extended_form(truth.problem, integer=integer)
+    result = solve(linear)
+    yield from _bound_faults(truth, result)
+    yield from _solution_faults(linear, result, truth.size)
+    yield from _strength_faults(truth, result)
+
+
+def _fixed_x(truth: Truth) -> Iterator[str]:
+    """With `x` at its optimal value, the linear problem that is left has the same optimum."""
+    if len(truth.points):
+        added = len(truth.problem.c) - truth.points.shape[1]
+        result = solve(fix_x(truth.problem, np.pad(truth.points[0], (0, added))))
+        yield from _bound_faults(truth, result)
+        yield from _solution_faults(truth.problem, result, truth.size)
+        yield from _optimum_faults(truth, result)
+        if result.status != "optimal":
+            yield f"it ends as {result.status}, short of the optimum"
+
+
+CHECKS: dict[str, Check] = {
+    "aggregated": functools.partial(_loop, cuts="aggregated"),
+    "bounded": functools.partial(_loop, cuts="bounded"),
+    "bounded by violation": functools.partial(_loop, cuts="bounded", rule="violation"),
+    "unbounded": functools.partial(_loop, cuts="unbounded"),
+    "extended LP": functools.partial(_extended, integer=False),
+    "extended MILP": functools.partial(_extended, integer=True),
+    "fixed x": _fixed_x,
+}
+
+
+def faults(model: Model, checks: dict[str, Check]) -> list[str]:
+    """What is wrong with the methods' answers: nothing, if the list is empty."""
+    truth, found = Truth(model), []
+    for name, check in checks.items():
+        try:
+            found += [f"{name}: {fault}" for fault in check(truth)]
+        except Exception as error:  # every model here is one that the method should take
+            found.append(f"{name}: it raises {type(error).__name__}: {error}")
+    return found
+
+
+def _bound_faults(truth: Truth, result: Result, *, may_stop: bool = False) -> Iterator[str]:
+    if result.status == "infeasible" and truth.value < math.inf:
+        yield "it calls a feasible model infeasible"
+    elif any(map(truth.exceeds, [result.bound, *result.history])):
+        yield "the bound is above the optimum"
+    endings = ["optimal", "converged", "infeasible", *["round_limit"] * may_stop]
+    if result.status not in endings:
+        yield f"it ends as {result.status}"
+
+
+def _strength_faults(truth: Truth, result: Result) -> Iterator[str]:
+    if truth.value < math.inf and result.bound < truth.hull_bound - _CONVERGENCE * truth.size:
+        yield "the bound is weaker than in plain units"
+
+
+def _optimum_faults(truth: Truth, result: Result) -> Iterator[str]:
+    if result.upper_bound is not None:
+        if result.upper_bound < truth.value - _OPTIMALITY * truth.size:
+            yield "the upper bound is below the optimum"
+        if result.status == "optimal" and truth.exceeds(result.upper_bound, _OPTIMALITY):
+            yield "it calls a worse solution optimal"
+
+
+def _solution_faults(problem: Problem, result: Result, size: float) -> Iterator[str]:
+    if result.solution is None or result.upper_bound is None:
+        if result.status == "optimal":
+            yield "it is optimal without a solution"
+        return
+    if result.upper_bound < result.bound:
+        yield "the upper bound is below the bound"
+    if abs(problem.c @ result.solution + problem.offset - result.upper_bound) > _OPTIMALITY * size:
+        yield "the upper bound is not the solution's cost"
+    if not _is_feasible(problem, list(map(Fraction, result.solution.tolist()))):
+        yield "the solution is not feasible"
+
+
+def _is_feasible(problem: Problem, z: list[Fraction]) -> bool:
+    def between(lower: float, terms: list[Fraction], upper: float) -> bool:
+        total, allowed = sum(terms), _FEASIBILITY * sum(map(abs, terms))
+        return bool(total + allowed >= lower and total - allowed <= upper)
+
+    A = problem.A
+    for i, sides in enumerate(zip(problem.A_lower.tolist(), problem.A_upper.tolist(), strict=True)):
+        span = range(A.indptr[i], A.indptr[i + 1])
+        if not between(sides[0], [Fraction(A.data[t]) * z[A.indices[t]] for t in span], sides[1]):
+            return False
+    for row in problem.rows:
+        terms = zip(row.delta, row.x, row.y, strict=True)
+        if not between(row.r, [Fraction(w) * z[x] * z[y] for w, x, y in terms], math.inf):
+            return False
+    bounds = zip(problem.lower.tolist(), z, problem.upper.tolist(), problem.integer, strict=True)
+    return all(
+        between(lower, [value], upper) and (value.denominator == 1 or not integer)
+        for lower, value, upper, integer in bounds
+    )

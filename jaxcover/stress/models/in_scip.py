@@ -1,0 +1,70 @@
+"""The SCIP separator's part in the stress run. Needs the extra `scip`."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyscipopt
+
+from jaxcover.model.problem import Problem
+from jaxcover.scip import include_separator
+from jaxcover.scip.detection import real
+from jaxcover.stress.models.checks import Truth
+from jaxcover.support.streams import captured
+
+_TOLERANCE = 1e-4  # of the objective's terms: well above SCIP's own
+_LIMITS = {"limits/totalnodes": 500, "limits/time": 5}
+
+
+def separator_faults(truth: Truth) -> Iterator[str]:
+    """In extreme units SCIP is often wrong by itself. The separator must add no such case.
+
+    Heuristics are off in a second solve, so that a lucky solution cannot hide a wrong cut.
+    """
+    for heuristics in (True, False):
+        ours = _bound(truth.problem, heuristics=heuristics, separator=True)
+        if truth.exceeds(ours, _TOLERANCE):
+            plain = _bound(truth.problem, heuristics=heuristics, separator=False)
+            if not truth.exceeds(plain, _TOLERANCE):
+                yield "it fails" if math.isnan(ours) else "the bound is above the optimum"
+                return
+
+
+def as_scip_model(problem: Problem) -> Any:
+    """The problem as a user of PySCIPOpt would write it."""
+    model = pyscipopt.Model()
+    model.hideOutput()
+    columns = zip(problem.integer, problem.lower, problem.upper, problem.c, strict=True)
+    z = [
+        model.addVar(vtype="I" if whole else "C", lb=max(lower, -1e20), ub=min(upper, 1e20), obj=c)
+        for whole, lower, upper, c in columns
+    ]
+    model.addObjoffset(problem.offset)
+    for a, lower, upper in zip(problem.A.toarray(), problem.A_lower, problem.A_upper, strict=True):
+        total = pyscipopt.quicksum(a[j] * z[j] for j in np.flatnonzero(a))
+        model.addCons(pyscipopt.ExprCons(total, max(lower, -1e20), min(upper, 1e20)))
+    for row in problem.rows:
+        terms = zip(row.delta, row.x, row.y, strict=True)
+        model.addCons(pyscipopt.quicksum(weight * z[x] * z[y] for weight, x, y in terms) >= row.r)
+    return model
+
+
+def _bound(problem: Problem, *, heuristics: bool, separator: bool) -> float:
+    """SCIP's final bound, or NaN if it gives up with an error."""
+    with captured(1), captured(2):
+        try:
+            model = as_scip_model(problem)
+            model.setParams({**_LIMITS, "misc/catchctrlc": False})
+            if not heuristics:
+                model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
+        except Exception:  # PySCIPOpt raises plain Exceptions, here for numbers past its range
+            return math.nan
+        plugin = include_separator(model) if separator else None
+        try:
+            model.optimize()
+        except Exception:
+            if plugin and plugin.error:
+                raise plugin.error from None
+            return math.nan
+    return real(model, model.getDualbound())

@@ -1,0 +1,36 @@
+"""Sums of products, rounded in a chosen direction and otherwise exact."""
+
+import math
+
+import numpy as np
+
+EPS = float(np.finfo(float).eps)
+_SPLITTER = 2.0**27 + 1  # Veltkamp's: it cuts a float64 into two halves whose products are exact
+
+
+def dot_down(left: np.ndarray, right: np.ndarray) -> float:
+    """The largest float64 that is not above `left . right`, or `-inf` if a product overflows.
+
+    >>> dot_down(np.array([0.1, 1e20, -1e20]), np.array([3.0, 1, 1])), 0.1 * 3
+    (0.3, 0.30000000000000004)
+    """
+    used = (left != 0) & (right != 0)
+    with np.errstate(all="ignore"):
+        halves = [p * q for p in _halves(left[used]) for q in _halves(right[used])]
+    parts = np.concatenate(halves)
+    if not np.isfinite(parts).all():
+        return -math.inf
+    terms = parts[parts != 0].tolist()
+    nearest = math.fsum(terms)
+    return nearest if math.fsum([*terms, -nearest]) >= 0 else math.nextafter(nearest, -math.inf)
+
+
+def dot_up(left: np.ndarray, right: np.ndarray) -> float:
+    """The least float64 that is not below `left . right`."""
+    return 0.0 - dot_down(-left, right)
+
+
+def _halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    stretched = values * _SPLITTER
+    high = stretched - (stretched - values)
+    return high, values - high
