@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from jaxcover.scip import include_separator, read_model, to_problem
     from jaxcover.scip.detection import real
+    from jaxcover.scip.settings import plain_numbers
     from jaxcover.support import files
     from jaxcover.support.streams import captured
 
@@ -68,7 +69,7 @@ def run(args: argparse.Namespace) -> int:
     }
     report(fields, args.json)
     if args.solution and model.getNSols():
-        with files.replacing(args.solution) as scratch:
+        with files.replacing(args.solution) as scratch, plain_numbers():
             model.writeBestSol(str(scratch))
     elif args.solution:
         note("there is no solution to save")

@@ -30,6 +30,7 @@ class Detected:
     variables: list[Any]
     maximize: bool
     dropped: dict[str, str]
+    _model: Any = dataclasses.field(default=None, repr=False, compare=False)  # owns `variables`
 
 
 class _Left(Exception):
@@ -105,7 +106,7 @@ def to_problem(model: Any) -> Detected:
     )
     upper = np.where(columns.integer, implied_upper(problem), columns.upper)
     rows = _with_roles(covering, columns._replace(upper=upper))
-    return Detected(problem.replace(upper=upper, rows=rows), variables, maximize, dropped)
+    return Detected(problem.replace(upper=upper, rows=rows), variables, maximize, dropped, model)
 
 
 def _bodies(model: Any, constraints: list[Any]) -> dict[int, Polynomial]:
@@ -173,8 +174,8 @@ def _covering(body: Polynomial, low: float, high: float, columns: _Columns) -> _
         raise _Left(f"neither {columns.names[first]} nor {columns.names[second]} is integer")
     if r <= 0:
         raise _Left("its right side is not positive, so there is nothing to cover")
-    if min(r, delta.min()) < 1e-9 or max(r, delta.max()) > 1e19:
-        raise _Left("it has a number too small or too large for SCIP's tolerances")
+    if min(r, delta.min()) < 1e-19 or max(r, delta.max()) > 1e19:
+        raise _Left("it has a number too small or too large for SCIP")
     return _Terms(pairs, delta, r)
 
 

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxcover.model.batch import separate_all
-from jaxcover.model.conditioning import conditioned
 from jaxcover.model.cuts import Cuts, stacked
+from jaxcover.model.prepared import Prepared
 from jaxcover.model.snapshot import MEMORY, Selector, selected_indices
 from jaxcover.scip.detection import Detected
 from jaxcover.scip.node_rows import NodeRows
+from jaxcover.scip.numerics import ActiveForm, reason_to_keep_out
 
 _TOL = 1e-4  # a smaller violation is not worth a row
 
@@ -18,15 +19,18 @@ _TOL = 1e-4  # a smaller violation is not worth a row
 class Run:
     """Our dealings with SCIP's LP, from one presolve to the next restart."""
 
-    def __init__(self, model: Any, separator: Any, detected: Detected) -> None:
+    def __init__(self, model: Any, separator: Any, detected: Detected, prepared: Prepared) -> None:
         self.model, self.separator, self.detected = model, separator, detected
         self.rows = NodeRows(detected.problem)
+        self.prepared = prepared
         self.variables = [model.getTransformedVar(variable) for variable in detected.variables]
         factors = np.union1d(self.rows.batch.x, self.rows.batch.y)
         # SCIP does not keep the bounds of a multi-aggregated variable up to date.
         self.bounded = [
             i for i in factors if self.variables[i].getStatus() in ("COLUMN", "LOOSE", "FIXED")
         ]
+        self.active = ActiveForm(model, separator, self.variables, factors)
+        self.hazard = reason_to_keep_out(model, prepared, self.variables)
         self.recent: collections.deque[tuple[str, int, Cuts]] = collections.deque(maxlen=MEMORY)
         self.added = self.rounds = self.stalled = self.on_trial = 0
         self.value, self.cutoff = -np.inf, False
@@ -50,7 +54,7 @@ class Run:
                 duals[owner] += worth.get(name, 0)
             earlier = stacked([cut for *_, cut in self.recent], len(point))
             rows, k = selected_indices(
-                select, batch, self.detected.problem.c, point, duals[:-1], earlier
+                select, batch, self.prepared.presolved.c, point, duals[:-1], earlier
             )
             cuts = batch.facets(rows, k)
         else:
@@ -67,8 +71,9 @@ class Run:
     def add(self, cuts: Cuts, owners: np.ndarray, local: np.ndarray) -> int:
         """Hand over cuts. An owner of -1 marks an aggregated one, which is there to stay."""
         model, before = self.model, self.added
-        A, rhs, _ = conditioned(*cuts, np.full(len(cuts.rhs), np.inf), self.detected.problem.lower)
-        for j, owner in enumerate(owners):
+        (A, rhs), safe = self.active.rewrite(cuts)
+        for j in np.flatnonzero(safe).tolist():
+            owner = owners[j]
             span = slice(A.indptr[j], A.indptr[j + 1])
             row = model.createEmptyRowSepa(
                 self.separator,
@@ -80,12 +85,12 @@ class Run:
             )
             model.cacheRowExtensions(row)
             for i, value in zip(A.indices[span].tolist(), A.data[span].tolist(), strict=True):
-                model.addVarToRow(row, self.variables[i], value)  # SCIP undoes its own presolve
+                model.addVarToRow(row, self.active.variables[i], value)
             model.flushRowExtensions(row)
             if not self.cutoff and (owner < 0 or model.isCutEfficacious(row)):
                 self.cutoff = model.addCut(row, forcecut=bool(owner < 0))
                 self.added += 1
-                self.recent.append((row.name, owner, Cuts(A[[j]], rhs[[j]])))
+                self.recent.append((row.name, owner, Cuts(cuts.A[[j]], cuts.rhs[[j]])))
             model.releaseRow(row)
         return self.added - before
 

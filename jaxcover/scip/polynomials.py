@@ -10,6 +10,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from jaxcover.scip.settings import parameters, plain_numbers
+
 Polynomial = dict[tuple[int, ...], float]
 """Coefficients by monomial, a sorted tuple of variable numbers."""
 
@@ -17,6 +19,7 @@ _TOKEN = re.compile(r"<[^<>= ]+>|(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[a-z]+|\S")
 _SIDE = r"[-+]?[\d.]+(?:e[-+]?\d+)?|[-+]?inf\w*"
 _BODY = re.compile(rf"(?:(?:{_SIDE}) <= )?(.*?)(?: [<>=]= (?:{_SIDE})| \[free\])")
 _MAX_PRODUCTS = 1_000_000
+_WRITING = {"write/allconss": False, "write/genericnamesoffset": 0, "write/implintlevel": 0}
 
 
 class NotQuadratic(Exception):
@@ -25,7 +28,7 @@ class NotQuadratic(Exception):
 
 def expressions(model: Any) -> tuple[list[str], dict[str, int]]:
     """The text of each original nonlinear constraint, and the number of each variable name."""
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, plain_numbers(), parameters(model, _WRITING):
         path = Path(folder) / "model.cip"
         model.writeProblem(str(path), trans=False, genericnames=True, verbose=False)
         text = path.read_text(errors="replace")

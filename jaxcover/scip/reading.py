@@ -11,10 +11,12 @@ from typing import Any
 
 import pyscipopt
 
+from jaxcover.scip.settings import parameters, plain_numbers
 from jaxcover.support.files import PathLike
 from jaxcover.support.streams import captured
 
 MAX_BYTES = 2**30
+_KEEP_SMALL_NUMBERS = {"numerics/epsilon": 1e-20}  # its least; by default 1e-9 is read as zero
 
 
 @contextlib.contextmanager
@@ -39,7 +41,8 @@ def read_model(path: PathLike) -> Any:
     model.hideOutput()
     with _without_mark(Path(path)) as plain, captured(1), captured(2) as errors:
         try:
-            model.readProblem(str(plain))
+            with plain_numbers(), parameters(model, _KEEP_SMALL_NUMBERS):
+                model.readProblem(str(plain))
         except Exception as error:  # PySCIPOpt raises plain Exceptions
             errors.seek(0)
             said = re.findall(r"ERROR: *(.+)", errors.read(2000).decode(errors="replace"))

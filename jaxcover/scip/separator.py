@@ -3,6 +3,7 @@
 import contextlib
 import time
 import traceback
+import warnings
 from typing import Any
 
 import numpy as np
@@ -85,6 +86,7 @@ class CoverSeparator(pyscipopt.Sepa):
         self.cuts_added = 0
         self.error: BaseException | None = None
         self._detected = self._assumed  # else anew: the model may have changed since the last solve
+        self._prepared: Prepared | None = None
         self._aggregator: Aggregator | None = None
         self._run: Run | None = None
         self._wait = self._misses = 0
@@ -104,11 +106,12 @@ class CoverSeparator(pyscipopt.Sepa):
             return {"result": SCIP_RESULT.SUSPENDED}
 
     def _separate(self) -> Any:
-        if self._run is None:
-            if not self.detected.problem.rows:
-                return SCIP_RESULT.DIDNOTRUN
-            self._run = Run(self.model, self, self.detected)
-        run, before = self._run, self._run.added
+        if self._run is None and not self.detected.problem.rows:
+            return SCIP_RESULT.DIDNOTRUN
+        run = self._run = self._run or self._new_run()
+        if run.hazard:
+            return SCIP_RESULT.DIDNOTRUN
+        before = run.added
         if self.model.getDepth() == 0:
             self._at_root(run)
         else:
@@ -117,6 +120,17 @@ class CoverSeparator(pyscipopt.Sepa):
         if run.take_cutoff():
             return SCIP_RESULT.CUTOFF
         return SCIP_RESULT.SEPARATED if run.added > before else SCIP_RESULT.DIDNOTFIND
+
+    def _new_run(self) -> Run:
+        self._prepared = self._prepared or Prepared(self.detected.problem)
+        run = Run(self.model, self, self.detected, self._prepared)
+        if run.hazard:
+            warnings.warn(
+                f"jaxcover adds no cuts: {run.hazard}, where SCIP's tolerances could turn a valid "
+                "cut into a wrong answer. Rescale the model to get them",
+                stacklevel=1,
+            )
+        return run
 
     def _at_root(self, run: Run) -> None:
         value = self.model.getLPObjVal()
@@ -140,7 +154,7 @@ class CoverSeparator(pyscipopt.Sepa):
         if self._aggregator is None:
             left = self.model.getParam("limits/time") - self.model.getSolvingTime()
             clock = Clock(min(_AGGREGATED_SECONDS, max(left, 0) / 2))
-            self._aggregator = Aggregator(Incumbent(Prepared(self.detected.problem)), clock)
+            self._aggregator = Aggregator(Incumbent(run.prepared), clock)
         incumbent = self._aggregator.incumbent
         known, scaled = incumbent.solution, point / incumbent.prepared.units.columns
         cuts = self._aggregator.separate(scaled, "deepest", DEFAULT_TOL, facets=False)

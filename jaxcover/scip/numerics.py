@@ -1,0 +1,94 @@
+"""Where a valid cut could still make SCIP go wrong, so that the separator must keep out.
+
+SCIP reads a coefficient under `numerics/epsilon` as zero. It does so in our cuts, once it has
+put other variables in the place of ours. It also does so in all that it derives from them, such
+as its own cuts and the bounds of its OBBT propagator. That is harmless unless a variable is so
+large that such a coefficient matters, and scaling the cut does not help then.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxcover.model.cuts import Cuts
+from jaxcover.model.prepared import Prepared
+from jaxcover.model.problem import Problem, unchecked
+from jaxcover.model.scaling import natural_units
+
+_MARGIN = 1e3  # between a variable's size and that at which one of SCIP's tolerances bites
+_COEFFICIENT_MARGIN = 1e2  # the same for a coefficient of a cut
+_PROBE = 2.0**20  # a coefficient so large that SCIP drops nothing of what it is replaced by
+
+
+def reason_to_keep_out(model: Any, prepared: Prepared, variables: list[Any]) -> str | None:
+    """Name a variable that our cuts would reach, and whose size is past SCIP's tolerances."""
+    problem = prepared.presolved
+    is_x = np.zeros(len(problem.c), bool)
+    is_x[np.concatenate([row.x for row in problem.rows])] = True
+    # Other integers take their sizes from the constraints too, as in `w = 1e4 y`.
+    sizes = natural_units(unchecked(problem, integer=is_x)).columns
+    too_large = sizes * model.epsilon() * _MARGIN > 1
+    too_small = (sizes < model.feastol() * _MARGIN) & ~problem.integer
+    free = problem.lower < problem.upper
+    for i in np.flatnonzero((too_large | too_small) & free & _linked_to_rows(problem)):
+        if variables[i].isActive():
+            name = problem.names[i] if problem.names else i
+            return f"the variable {name} takes values of about {sizes[i]:.0e}"
+    return None
+
+
+def _linked_to_rows(problem: Problem) -> np.ndarray:
+    """Which columns are factors, or are tied to one by a chain of linear constraints."""
+    graph = sparse.block_array([[None, problem.A.T], [problem.A, None]])
+    component = csgraph.connected_components(graph, directed=False)[1][: len(problem.c)]
+    factors = np.concatenate([columns for row in problem.rows for columns in (row.x, row.y)])
+    return np.isin(component, component[factors])
+
+
+class ActiveForm:
+    """Our columns in terms of the variables that SCIP's presolve has left.
+
+    Attributes:
+        variables: those.
+    """
+
+    def __init__(self, model: Any, separator: Any, ours: list[Any], used: np.ndarray) -> None:
+        self._limit = model.epsilon() * _COEFFICIENT_MARGIN
+        self._constants = np.zeros(len(ours))
+        self.variables: list[Any] = []
+        place: dict[int, int] = {}
+        rows, columns, values = [], [], []
+        for i in used.tolist():
+            terms, self._constants[i] = _replacement(model, separator, ours[i])
+            for variable, value in terms:
+                if place.setdefault(variable.ptr(), len(place)) == len(self.variables):
+                    self.variables.append(variable)
+                rows.append(i)
+                columns.append(place[variable.ptr()])
+                values.append(value)
+        self._map = sparse.csr_array((values, (rows, columns)), shape=(len(ours), len(place)))
+
+    def rewrite(self, cuts: Cuts) -> tuple[Cuts, np.ndarray]:
+        """The cuts over `variables`, and which of them SCIP can hold as they are."""
+        A = cuts.A @ self._map
+        size, row = np.abs(A.data), np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
+        extreme = (size < self._limit) | (size > 1 / self._limit)
+        safe = np.bincount(row, extreme, A.shape[0]) == 0
+        return Cuts(A, cuts.rhs - cuts.A @ self._constants), safe
+
+
+def _replacement(
+    model: Any, separator: Any, variable: Any
+) -> tuple[list[tuple[Any, float]], float]:
+    """The terms and the constant that SCIP puts in a variable's place, read off a trial row."""
+    if variable.isActive():
+        return [(variable, 1.0)], 0.0
+    row = model.createEmptyRowSepa(separator, "jaxcover_trial", lhs=0.0, rhs=None)
+    model.addVarToRow(row, variable, _PROBE)
+    found = zip(row.getCols(), row.getVals(), strict=True)
+    terms = [(column.getVar(), value / _PROBE) for column, value in found]
+    constant = row.getConstant() / _PROBE
+    model.releaseRow(row)
+    return terms, constant
