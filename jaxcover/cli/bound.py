@@ -99,6 +99,8 @@ def run(args: argparse.Namespace) -> int:
         print_plan(given.source, plan)
     if args.write:
         relax.write(result.relaxation(), args.write)
+        if given.sign < 0:
+            note(f"{args.write} minimises the negated objective, so its value has the other sign")
     return {"interrupted": INTERRUPTED, "solver_failed": CHECK_FAILED}.get(result.status, 0)
 
 
