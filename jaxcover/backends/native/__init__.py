@@ -73,8 +73,15 @@ def registered() -> bool:
     """Whether XLA can call the native kernel."""
     if not active():
         return False
+    jax = optional_jax()
     try:
-        optional_jax().ffi.register_ffi_target(_TARGET, _load()[0].handler(), platform="cpu")
+        # Until its CPU back end starts, JAX only queues a handler, and a refusal then would keep
+        # JAX itself from starting.
+        jax.local_devices(backend="cpu")
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        return False
+    try:
+        jax.ffi.register_ffi_target(_TARGET, _load()[0].handler(), platform="cpu")
     except Exception as error:  # whatever this jaxlib raises for a handler it cannot take
         warnings.warn(
             f"jaxcover uses its array kernel: XLA refused the native one ({error})", stacklevel=2
@@ -89,7 +96,7 @@ def describe() -> str:
     if module is None:
         return f"array ({reason})"
     if optional_jax() is not None and not registered():
-        return "array (XLA refused the native kernel)"
+        return f"native ({module.vector_width()}) for NumPy, array (XLA refused it) for JAX"
     return f"native ({module.vector_width()})"
 
 
