@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcover.hull.division import reciprocal
 from jaxcover.hull.precision import precision
 from jaxcover.support.arrays import as_array, is_traced, namespace
 from jaxcover.support.checks import require
@@ -114,9 +115,9 @@ def term_data(cover: Cover) -> tuple[Array, Array, Array]:
     r = cover.r[..., None]
     usable = in_range(r)
     if cover.delta is None:
-        s = 1 / r
+        s = reciprocal(r)
     else:
-        s = cover.delta / r
+        s = cover.delta * reciprocal(r)
         usable = usable & in_range(cover.delta) & in_range(s)
     if cover.u is not None:
         usable = usable & (cover.u >= 0) & (cover.u == xp.floor(cover.u))

@@ -1,58 +1,53 @@
-"""The facet farthest from a point. The proofs are in docs/mathematics.md.
+"""The facet farthest from a point, by a search over the weight `mu` of tradeoff.py.
 
-With `V = a . x + b . y` and `Q = |a|^2 + |b|^2`, the greatest depth `(1 - V) / sqrt(Q)` is
-
-    max over mu > 0 of  2 mu sqrt(G(mu)),   G(mu) = 1 - min over facets of (V + mu^2 Q).
-
-The inner minimum splits by term, and `G` is convex in `mu^2`, so a chord bounds it from above.
-We walk along `mu`, stepping over a stretch only when its chord shows no deeper facet in it.
-Memory is O(n) a row, and time grows with log u.
+Two probes narrow the stretch between them in two ways. A facet's aim grows with `mu`, and the
+deepest facet's aim is its own weight, so that lies between their aims. And `G` is convex in
+`mu^2`, so its chord shows where no facet can beat the best so far. We halve what is left.
 """
 
+import functools
+import itertools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxcover.hull.cover import Cover, term_data
-from jaxcover.hull.facets import coefficients, last_index, norm
+from jaxcover.hull.division import reciprocal
+from jaxcover.hull.facets import coefficients, norm
 from jaxcover.hull.precision import precision
 from jaxcover.hull.separation import Choice, Cut, best_index, most_violated, written_out
 from jaxcover.hull.status import Status
-from jaxcover.support.arrays import namespace, while_loop
+from jaxcover.hull.tradeoff import Probe, Terms, index_at, probe, side
+from jaxcover.support.arrays import namespace, row_sum, while_loop
 from jaxcover.support.types import Array
 
-_MAX_STEPS = 400  # a guard: the walk takes a few dozen
-_MAX_STRIDE = 8.0  # in log mu; keeps the square of a step's ratio within float32
-
-
-class _Walk(NamedTuple):
-    mu: Array  # nothing deeper than `depth` lies below this
-    gain: Array  # G(mu)
-    k: Array  # the facet that attains G(mu)
-    stride: Array  # the next step to try, in log mu; 0 when the row is done
-    depth: Array
-    best: Array  # the facet of that depth
-    steps: Array
+_MAX_STEPS = 400  # a guard: a batch takes about a dozen
+_KEPT = 4  # probes. One more is forgotten, which can cost steps but not the answer
 
 
 def deepest_cut(cover: Cover, x: Array, y: Array, tol: Array) -> Cut:
     """The rule "deepest"."""
-    return written_out(cover, deepen(cover, x, y, most_violated(cover, x, y, tol)))
+    return written_out(cover, _deepened(_search, cover, x, y, most_violated(cover, x, y, tol)))
 
 
-def deepen(cover: Cover, x: Array, y: Array, choice: Choice) -> Choice:
-    """Replace the most violated facet by the deepest, in the rows that are `VIOLATED`."""
+def _deepened(
+    search: Callable[[Terms], Array], cover: Cover, x: Array, y: Array, choice: Choice
+) -> Choice:
+    """In the `VIOLATED` rows, take the facet at the weight that `search` finds, if it is deeper."""
     xp = namespace(x)
     s, u, _ = term_data(cover)
     violated = choice.status == Status.VIOLATED.value
-    # Other rows become one with a single facet, so that they never hold up the loops.
+    # Other rows become one with a single facet, so that they never hold up the search.
     live = violated[..., None] & (choice.k > 0)
     s, u = xp.where(live, s, 1), xp.where(live, u, 0)
-    inside = (xp.where(live, xp.maximum(v, 0), 0) for v in (x, y))
-    best = _search(s, u, *inside)
+    inside_x, inside_y = (xp.where(live, xp.maximum(v, 0), 0) for v in (x, y))
+    terms = Terms(s, u, inside_x, xp.minimum(s * inside_y, precision(x.dtype).huge))
+    best = index_at(terms, search(terms))
 
     def measure(k: Array) -> tuple[Array, Array]:
         a, b = coefficients(s, u, k)
-        violation = 1 - xp.sum(a * x + b * y, axis=-1)
-        return violation, violation / norm(a, b)
+        violation = 1 - row_sum(a * x + b * y)
+        return violation, violation * reciprocal(norm(a, b))
 
     violation, depth = measure(best)
     deeper = violated & (depth > measure(xp.maximum(choice.k, 1).astype(x.dtype))[1])
@@ -62,92 +57,76 @@ def deepen(cover: Cover, x: Array, y: Array, choice: Choice) -> Choice:
     )
 
 
-def _search(s: Array, u: Array, x: Array, y: Array) -> Array:
-    xp = namespace(x)
-    eps = precision(x.dtype).eps
-    side = 1 - 4 * eps  # or rounding alone could make a short facet the deepest
-    w = s * y
-    lowest, shortest = best_index(u, x, w), _shortest_index(s, u)
-
-    def ends(k: Array) -> tuple[Array, Array]:
-        a, b = coefficients(s, u, k)
-        return side - xp.sum(a * x + b * y, axis=-1), xp.maximum(
-            norm(a, b), precision(x.dtype).tiny
-        )
-
-    # The best mu is sqrt(depth / (2 length)) of the deepest facet, and the two ends bracket it.
-    (most, longest), (violation, least) = ends(lowest), ends(shortest)
-    depth = xp.maximum(most / longest, violation / least)
-    best = xp.where((violation / least > most / longest)[..., None], shortest, lowest)
-    first = xp.maximum(xp.sqrt(most / 2) / longest, depth / (2 * xp.sqrt(most)))
-    last = xp.sqrt(most / 2) / least
-    first = xp.minimum(first, last)
-
-    def step(walk: _Walk) -> _Walk:
-        going = walk.stride > 0
-        mu = xp.minimum(walk.mu * xp.exp(walk.stride), last)
-        mu = xp.where(walk.steps == 0, first, mu)
-        k = _index_at(
-            s, u, x, w, mu[..., None], walk.k, xp.where(going[..., None], shortest, walk.k)
-        )
-        a, b = coefficients(s, u, k)
-        violation = side - xp.sum(a * x + b * y, axis=-1)
-        squares = xp.sum((mu[..., None] * a) ** 2 + (mu[..., None] * b) ** 2, axis=-1)
-        gain, depth = violation - squares, violation * mu / xp.sqrt(squares)
-        deeper = going & (depth > walk.depth)
-        depth = xp.where(deeper, depth, walk.depth)
-
-        # Along the chord, 4 mu^2 G is a parabola; here in units of the left end's mu.
-        run, drop = (mu / walk.mu) ** 2 - 1, walk.gain - gain
-        peak = xp.clip((walk.gain * run - drop) / (2 * run * drop), 0, 1)
-        bound = 4 * (1 + peak * run) * (walk.gain - peak * drop)
-        at_end = ~((peak > 0) & (peak < 1) & (drop > 0))  # where the facets were measured
-        clear = at_end | (bound <= (depth / walk.mu) ** 2 * (1 + 16 * eps)) | (run < 64 * eps)
-        neighbours = xp.sum(xp.abs(k - walk.k), axis=-1) <= 1  # no facet lies between
-        clear = going & (clear | neighbours)
-
-        tried = xp.log(mu / walk.mu)
-        stride = xp.where(clear, xp.minimum(2 * walk.stride, _MAX_STRIDE), tried / 3)
-        done = ~going | (clear & ~((mu < last) & (gain > 0)))
-        return _Walk(
-            xp.where(clear, mu, walk.mu),
-            xp.where(clear, gain, walk.gain),
-            xp.where(clear[..., None], k, walk.k),
-            xp.where(done, 0, stride),
-            depth,
-            xp.where(deeper[..., None], k, walk.best),
-            walk.steps + 1,
-        )
-
-    stride = xp.where(last > first, xp.minimum(xp.log(last / first) / 4, _MAX_STRIDE / 2), 0)
-    walk = _Walk(first, most, lowest, stride, depth, best, xp.zeros((), "int32"))
-    return while_loop(lambda at: xp.any(at.stride > 0) & (at.steps < _MAX_STEPS), step, walk).best
+def _ends(terms: Terms) -> tuple[Probe, Probe]:
+    """The probe at weight 0, and a hopeful one at a weight that no facet's aim exceeds."""
+    s, u, x, w = terms
+    xp, limits = namespace(x), precision(x.dtype)
+    a, b_over_s = coefficients(1.0, u, best_index(u, x, w))
+    most = xp.maximum(side(x.dtype) - row_sum(a * x + b_over_s * w), 0)
+    # No piece is shorter than this: q is 1 at k = 1, and q >= 2 a b >= 4 s / 9 up to the cap.
+    shortest = xp.minimum(xp.minimum(s * u, 1), xp.sqrt(s) * (2 / 3))
+    least = row_sum(shortest) * (1 / math.sqrt(x.shape[-1]))
+    lengths = norm(a, s * b_over_s), least
+    per_longest, per_least = (xp.where(least > 0, reciprocal(v), 0) for v in lengths)
+    root, zero = xp.sqrt(most * 0.5), xp.zeros_like(most)
+    last = xp.minimum(root * per_least * limits.up(16), limits.huge)
+    return Probe(zero, most, root * per_longest, most * per_longest), Probe(
+        last, most * 0.5, last, zero
+    )
 
 
-def _shortest_index(s: Array, u: Array) -> Array:
-    """The index with the least `a^2 + b^2`: the least `k` with `s^2 k^2 (k^2 - 1/2) >= 1`."""
-    xp = namespace(s)
-    k = xp.maximum(xp.ceil(xp.sqrt(0.25 + xp.hypot(0.25, 1 / s))), 1)
-    cap_is_shorter = (s * u) ** 2 * u * (3 * u - 2) < 1
-    return xp.minimum(xp.where(k < u, k, u + cap_is_shorter), last_index(u))
+def _stretch(left: Probe, right: Probe, depth: Array) -> tuple[Array, Array]:
+    """The middle of the weights between two probes where a facet could beat `depth`, and whether
+    there are any."""
+    xp, eps = namespace(depth), precision(depth.dtype).eps
+    # The chord is `start - fall * t`, in units of the right end's `t = mu^2`.
+    per_right = reciprocal(right.mu)
+    ratio = (left.mu * per_right) ** 2
+    fall = xp.maximum(left.gain - right.gain, 0) * reciprocal(1 - ratio)
+    start = left.gain + fall * ratio - 4 * eps
+    # `4 t` times the chord exceeds the squared depth between the roots of a parabola.
+    spread = start * start - fall * (depth * per_right) ** 2
+    reach = 2 * (start + xp.sqrt(spread))
+    low = xp.maximum(xp.maximum(left.mu, left.aim), depth / xp.sqrt(reach))
+    high = right.mu * xp.minimum(xp.sqrt(reach / (4 * fall)), 1)
+    high = xp.where(right.gain > 0, xp.minimum(high, right.aim), high)
+    hopeful = (left.gain > 0) & (start > 0) & (spread > 0) & (high > low * (1 + 16 * eps))
+    return xp.where(hopeful, xp.sqrt(low) * xp.sqrt(high), 1), hopeful
 
 
-def _index_at(s: Array, u: Array, x: Array, w: Array, mu: Array, one: Array, other: Array) -> Array:
-    """Each term's index of least `v + mu^2 q`, by bisection between two that enclose it."""
-    xp = namespace(x)
+class _Search(NamedTuple):
+    probes: tuple[
+        Probe, ...
+    ]  # by rising weight; nothing deeper lies before the first or past the last
+    mu: Array  # to try next, between the first two
+    going: Array
+    best: Probe
+    steps: Array
 
-    low, high = xp.minimum(one, other), xp.maximum(one, other)
 
-    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, jump = state
-        k = low + (jump - 1)
-        # Whether k is no worse than k + 1, which at k = u is the cap.
-        square, at_cap = k * k, k == u
-        weight = xp.where(at_cap, 1, 4 * k) / xp.where(at_cap, 2 * k - 1, 4 * square - 1)
-        growth = xp.where(at_cap, 3 * square - 2 * k, square - 0.5)
-        enough = x + weight * mu * mu <= square * w + (mu * (s * k)) ** 2 * (weight * growth)
-        return xp.where(enough | (k >= high), low, k + 1), xp.floor(jump / 2)
+def _search(terms: Terms) -> Array:
+    """The weight at which the deepest facet has the least `V + mu^2 Q`."""
+    xp = namespace(terms.x)
 
-    mantissa, _ = xp.frexp(widest := xp.max(high - low, initial=1))
-    jump = xp.round(widest / (2 * mantissa))  # the largest power of two that fits
-    return while_loop(lambda state: state[1] >= 1, halve, (low, jump))[0]
+    def step(at: _Search) -> _Search:
+        new = probe(terms, at.mu)
+        best = _either(at.going & (new.depth > at.best.depth), new, at.best)
+        probes = [at.probes[0], new, *at.probes[1:]]
+        stretches = [_stretch(*pair, best.depth) for pair in itertools.pairwise(probes)]
+        # Go on from the first hopeful stretch. If that keeps all probes, give up one near the end.
+        kept = (*probes[:-2], _either(stretches[-1][1], probes[-1], probes[-2]))
+        mu, going = stretches[0]
+        for first in range(1, _KEPT):
+            rest = [*probes[first:], *[probes[-1]] * (first - 1)]
+            kept = tuple(map(functools.partial(_either, going), kept, rest))
+            mu, going = xp.where(going, mu, stretches[first][0]), going | stretches[first][1]
+        return _Search(kept, mu, going & at.going, best, at.steps + 1)
+
+    first, last = _ends(terms)
+    probes = (first, *[last] * (_KEPT - 1))
+    start = _Search(probes, *_stretch(first, last, first.depth), first, xp.zeros((), "int32"))
+    return while_loop(lambda at: xp.any(at.going) & (at.steps < _MAX_STEPS), step, start).best.aim
+
+
+def _either(test: Array, if_true: Probe, if_false: Probe) -> Probe:
+    return Probe(*map(functools.partial(namespace(test).where, test), if_true, if_false))

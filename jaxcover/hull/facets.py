@@ -3,6 +3,7 @@
 import dataclasses
 
 from jaxcover.hull.cover import Cover, term_data
+from jaxcover.hull.division import reciprocal
 from jaxcover.hull.precision import ULPS_A, ULPS_B, precision
 from jaxcover.support.arrays import namespace
 from jaxcover.support.pytrees import pytree
@@ -40,7 +41,7 @@ def coefficients(s: Array | float, u: Array | float, k: Array) -> tuple[Array, A
     xp = namespace(s, u, k)
     limits = precision(k.dtype)
     cap = k > u
-    inverse = 1 / (2 * k - 1)
+    inverse = reciprocal(2 * k - 1)
     a = xp.where(cap, 0, xp.minimum(inverse * limits.up(ULPS_A), 1))
     b = (k - 1) * xp.where(cap, 1, k * inverse) * (s * limits.up(ULPS_B))
     return a, b
@@ -76,7 +77,7 @@ def norm(a: Array, b: Array) -> Array:
     """The Euclidean length of `(a, b)` along the last axis, safe from overflow and underflow."""
     xp = namespace(a, b)
     largest = xp.max(xp.maximum(xp.abs(a), xp.abs(b)), axis=-1, keepdims=True)
-    scale = xp.where(largest > 0, largest, 1)
-    squares = xp.sum((a / scale) ** 2 + (b / scale) ** 2, axis=-1)
+    scale = reciprocal(xp.where(largest > 0, largest, 1))
+    squares = xp.sum((a * scale) ** 2 + (b * scale) ** 2, axis=-1)
     # The floor changes only a zero vector, where the root would have no finite gradient.
     return largest[..., 0] * xp.sqrt(xp.maximum(squares, 0.25))

@@ -25,11 +25,11 @@ class Precision(NamedTuple):
         return 1 + ulps * self.eps
 
 
-# Error budgets. Each allows a division 2.5 ulps off, or done as a reciprocal and a product,
-# and half an ulp for every product and for casting `r` and `delta` from a wider dtype.
-ULPS_A = 4
-ULPS_B = 10
-ULPS_Y = 8
+# Error budgets. They allow 1.5 ulps for a reciprocal and 2 for a quotient, as division.py gives
+# them, and half an ulp for every product and for casting `r` and `delta` from a wider dtype.
+ULPS_A = 3
+ULPS_B = 8
+ULPS_Y = 7
 
 
 @functools.cache

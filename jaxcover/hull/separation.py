@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 from jaxcover.hull.cover import Cover, term_data
+from jaxcover.hull.division import reciprocal
 from jaxcover.hull.facets import (
     X_LOWER,
     X_UPPER,
@@ -55,7 +56,9 @@ class Cut:
         xp = namespace(self.a)
         length = norm(self.a, self.b)
         empty = xp.where(self.violation > 0, xp.inf, xp.zeros_like(length))  # 0 >= 1, 0 >= 0
-        return xp.where(length > 0, self.violation / xp.where(length > 0, length, 1), empty)
+        return xp.where(
+            length > 0, self.violation * reciprocal(xp.where(length > 0, length, 1)), empty
+        )
 
 
 class Choice(NamedTuple):
@@ -92,7 +95,10 @@ def best_index(u: Array, x: Array, w: Array) -> Array:
     # An unbounded term reads noise in y by its size. At that index the term's value is about
     # zero, where a larger one would magnify the noise into a violation.
     ratio = xp.maximum(x, 0) / xp.maximum(xp.abs(w), precision(x.dtype).tiny)
-    k = xp.minimum(xp.maximum(xp.ceil(xp.sqrt(ratio)), 1), last_index(u))
+    # The root need only be near: a product decides between the two indices that it leaves.
+    near = xp.floor(xp.sqrt(ratio) + 0.5)
+    k = xp.where(x > near * near * xp.abs(w), near + 1, near)
+    k = xp.minimum(xp.maximum(k, 1), last_index(u))
     return xp.where(has_cap(u) & (w <= 0), u + 1, k)
 
 
@@ -123,7 +129,7 @@ def most_violated(cover: Cover, x: Array, y: Array, tol: Array) -> Choice:
     largest = precision(x.dtype).max_index
     # XLA regroups the subtraction, so it can be zero even where limiting > tol.
     room = xp.maximum(limiting - tol, precision(x.dtype).tiny)
-    t = xp.where(limiting > tol, xp.floor(spare / room + 1.5), largest)
+    t = xp.where(limiting > tol, xp.floor(spare * reciprocal(room) + 1.5), largest)
     t = xp.minimum(t, largest)
     violation = limiting - spare * coefficients(1, xp.inf, t)[0]
     k = xp.where(opened, t[..., None], k)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxcover.backends.api import minimize, separate
 from jaxcover.hull.cover import Cover
+from jaxcover.hull.division import quotient, reciprocal
 from jaxcover.hull.minimize import Minimum
 from jaxcover.hull.precision import DEFAULT_TOL, precision
 from jaxcover.hull.status import Status
@@ -75,13 +76,14 @@ def suspects(sample: Sample, said: Answers, rule: str) -> dict[str, Array]:
     reported = jnp.abs(said.rhs - jnp.sum(terms, axis=-1) - said.violation) <= room * size
 
     # A piece is the line through the points at x = k - 1 and k; the cap is level with the last.
-    need, k = r[:, None] / delta, said.k.astype(x.dtype)
+    need, k = quotient(r[:, None], delta), said.k.astype(x.dtype)
     last = jnp.where(u <= limits.max_index, u + 1, limits.max_index)
 
     def line(k: Array) -> tuple[Array, Array]:
-        low, high = need / k, need / jnp.maximum(k - 1, 1)
-        b = jnp.where(k > u, u / need, jnp.where(k > 1, 1 / (low + high), 0))
-        return jnp.where(k > u, 0, jnp.where(k > 1, b * low / (k - 1), 1)), b
+        low, high = reciprocal(k), reciprocal(jnp.maximum(k - 1, 1))
+        slope = jnp.where(k > u, u, jnp.where(k > 1, reciprocal(low + high), 0))
+        a = jnp.where(k > u, 0, jnp.where(k > 1, slope * low * high, 1))
+        return a, slope * reciprocal(need)
 
     a, b = line(k)
     matches = (
@@ -142,7 +144,7 @@ def _length(a: Array, b: Array) -> Array:
 def _is_minimum(sample: Sample, best: Minimum, room: float) -> Array:
     """The status is right, and the point is feasible, worth the value, and beats its rivals."""
     _, r, u, delta, x, _, c, d, _ = sample
-    need = r[:, None] / delta
+    need = quotient(r[:, None], delta)
     empty, falls = jnp.all(u == 0, axis=-1), jnp.any((d < 0) | ((c < 0) & (u == jnp.inf)), axis=-1)
     fades = jnp.any((u == jnp.inf) & (c == 0), axis=-1) & ~jnp.any(
         (u > 0) & (c <= 0) & (d == 0), axis=-1
@@ -153,15 +155,16 @@ def _is_minimum(sample: Sample, best: Minimum, room: float) -> Array:
     )
 
     in_box = (best.x >= 0) & (best.x <= u) & (best.x == jnp.round(best.x)) & (best.y >= 0)
-    feasible = _every(in_box) & (jnp.sum(best.x * best.y / need, axis=-1) >= 1)
+    feasible = _every(in_box) & (jnp.sum(best.x * best.y * reciprocal(need), axis=-1) >= 1)
     parts = c * best.x + d * best.y
     error = room * jnp.sum(jnp.abs(c) * best.x + d * best.y, axis=-1)
+    error += 4 * precision(x.dtype).tiny * (1 + jnp.max(d, axis=-1))  # y may underflow
     worth = fades | (jnp.abs(jnp.sum(parts, axis=-1) - best.value) <= error)
     # Rivals: each term alone covers r, at the minimiser's neighbours or at the sample's x.
     idle = jnp.where(c < 0, c * u, 0)
     beaten = jnp.zeros_like(in_box)
     for step in (-1, 1):
         rival = jnp.clip(jnp.where(best.y > 0, best.x, jnp.round(x)) + step, 1, u)
-        extra = jnp.where(u > 0, c * rival - idle + d * need / rival, jnp.inf)
+        extra = jnp.where(u > 0, c * rival - idle + d * quotient(need, rival), jnp.inf)
         beaten |= extra * (1 + room) < (best.value - error - jnp.sum(idle, axis=-1))[:, None]
     return (best.status == status) & (empty | falls | (feasible & worth & _every(~beaten)))

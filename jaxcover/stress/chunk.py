@@ -11,10 +11,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcover.stress.checks import Answers, Separator, answer, suspects
 from jaxcover.stress.families import Sample, draw
+from jaxcover.stress.report import Report
 from jaxcover.support.types import Array
 
-STREAM = 1
-"""Raise this whenever a seed would give other rows, or another sample of them."""
 PERIOD = 16
 _DENSE, _STRIDE = 256, 65_537  # the first rows are all checked exactly, then one in this prime
 
@@ -51,7 +50,7 @@ def variants(dtypes: tuple[str, ...]) -> list[Variant]:
 
 
 @functools.lru_cache(maxsize=16)
-def _program(variant: Variant, terms: int, separator: Separator, periods: int) -> Any:
+def _program(variant: Variant, terms: int, separator: Separator, periods: int, stream: int) -> Any:
     mesh = Mesh(np.array(jax.devices()), ("rows",))
 
     def on_device(seed: Array, start: Array) -> tuple[Array, Array, Sample, Answers]:
@@ -59,7 +58,7 @@ def _program(variant: Variant, terms: int, separator: Separator, periods: int) -
         numbers = (
             first + PERIOD * jnp.arange(periods)[:, None] + jnp.array(variant.residues)
         ).ravel()
-        sample = jax.vmap(lambda number: draw(seed, number, terms, variant.dtype))(numbers)
+        sample = jax.vmap(lambda number: draw(seed, number, terms, variant.dtype, stream))(numbers)
         # Otherwise XLA may draw a row twice, with different rounding, for answer and check.
         sample = jax.lax.optimization_barrier(sample)
         said = jax.lax.optimization_barrier(answer(sample, separator, variant.rule))
@@ -71,23 +70,16 @@ def _program(variant: Variant, terms: int, separator: Separator, periods: int) -
     return jax.jit(mapped, in_shardings=NamedSharding(mesh, whole))
 
 
-def check(
-    seed: int,
-    start: int,
-    stop: int,
-    periods: int,
-    terms: int,
-    dtypes: tuple[str, ...],
-    separator: Separator,
-) -> Iterator[Finding]:
-    """Check rows `start` to `stop - 1`, and yield this process's suspects and sampled rows.
+def check(state: Report, stop: int, periods: int, separator: Separator) -> Iterator[Finding]:
+    """Check the run's next rows, up to `stop`, and yield this process's suspects and sampled rows.
 
-    Each device takes `periods * PERIOD` rows, counted from the start of the period of `start`.
+    Each device takes `periods * PERIOD` rows, counted from the start of the first row's period.
     """
-    origin = np.int64(start - start % PERIOD)
+    start = state.rows
+    seed, origin = np.int64(state.seed), np.int64(start - start % PERIOD)
     launched = [
-        (v, _program(v, terms, separator, periods)(np.int64(seed), origin))
-        for v in variants(dtypes)
+        (v, _program(v, state.terms, separator, periods, state.stream)(seed, origin))
+        for v in variants(state.dtypes)
     ]
     for variant, result in launched:
         leaves, tree = jax.tree.flatten(result)

@@ -1,12 +1,17 @@
 """Rows aimed at the weak spots. A row depends on the seed and its own number alone."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcover.hull.precision import precision
 from jaxcover.support.types import Array
+
+STREAM = 2
+"""Raise this whenever a seed would give other rows. Stream 1 has no corners."""
 
 FAMILIES = (
     "generic",
@@ -17,8 +22,11 @@ FAMILIES = (
     "subnormals",
     "magnitudes",
     "off_box",
+    "corners",
 )
-GENERIC, TIES, VERTICES, NEAR_FACET, ZEROS, SUBNORMALS, MAGNITUDES, OFF_BOX = range(len(FAMILIES))
+GENERIC, TIES, VERTICES, NEAR_FACET, ZEROS, SUBNORMALS, MAGNITUDES, OFF_BOX, CORNERS = range(
+    len(FAMILIES)
+)
 
 
 class Sample(NamedTuple):
@@ -51,7 +59,36 @@ def _uniforms(seed: Array, number: Array, count: int, size: int) -> Array:
     return ((words >> 41).astype("int32").astype("float32") + 0.5) * 2.0**-23
 
 
-def draw(seed: Array, number: Array, n: int, dtype: Any) -> Sample:
+class _Corner(NamedTuple):
+    r: Array
+    delta: Array
+    u: Array  # or 0, to keep the row's own
+    c: Array  # factors on the costs
+    d: Array
+
+
+def _corner(uniforms: Array, dtype: Any) -> _Corner:
+    """`r`, `delta`, `delta / r` and `u` at the ends of their ranges, in any combination."""
+    (weight, huge, size, blur), (side, scale, price, last) = uniforms[:, 1:], uniforms[:, 0]
+    limit = math.log2(precision(np.dtype(dtype)).max_scale) - 1
+
+    def end(p: Array) -> Array:
+        """The exponent of the least, the middle or the largest."""
+        return limit * (jnp.floor(3 * p) - 1)
+
+    def power(exponent: Array) -> Array:
+        return jnp.exp2(exponent.astype("float64")).astype(dtype)
+
+    r = end(side)
+    delta = jnp.clip(end(weight), r - limit, r + limit)
+    u = jnp.where(huge < 0.3, jnp.ceil(power(size * jnp.finfo(dtype).maxexp * 0.5)), 0)
+    # Costs are as drawn, or such that y costs about as much as x.
+    c = 0.2 * end(scale)
+    d = jnp.where(price < 0.5, jnp.clip(c + delta - r, -0.8 * limit, 0.8 * limit), 0)
+    return _Corner(power(r + last - 0.5), power(delta + blur - 0.5), u, power(c), power(d))
+
+
+def draw(seed: Array, number: Array, n: int, dtype: Any, stream: int = STREAM) -> Sample:
     """Row `number` of the seed's stream. Needs x64, also for float32 rows."""
     table = _uniforms(seed, number, 6, n + 2).astype(dtype)
     (dice, size, along, height, weight, price), row = table[:, :n], table[:, n:].ravel()
@@ -64,7 +101,7 @@ def draw(seed: Array, number: Array, n: int, dtype: Any) -> Sample:
     def decades(p: Array, span: Array | int) -> Array:
         return jnp.exp(((2 * p - 1) * span * 2.302585).astype("float32")).astype(dtype)
 
-    family = (row[0] * len(FAMILIES)).astype("int32")
+    family = (row[0] * CORNERS).astype("int32")
     # Any family can have any kind of data: plain, weighted, of extreme size, with odd bounds.
     span = jnp.where((family == MAGNITUDES) | (row[1] < 0.1), 12, 2)
     r = jnp.where(row[2] < 0.3, jnp.ceil(100 * row[3]), decades(row[3], span))
@@ -72,6 +109,11 @@ def draw(seed: Array, number: Array, n: int, dtype: Any) -> Sample:
     u = jnp.ceil(size * jnp.where(row[5] < 0.25, 3, 50))
     odd = jnp.where(dice < 0.1, 0, jnp.where(dice < 0.2, jnp.inf, jnp.ceil(decades(size, 6) * 1e6)))
     u = jnp.where((row[6] < 0.4) & (dice < 0.3), odd, jnp.where(row[6] > 0.95, jnp.inf, u))
+    # A row of any of those families may lie at the corners of the documented ranges.
+    cornered = (again(row[0]) < 1 / 8) & (stream >= 2)
+    corner = _corner(_uniforms(~seed, number, 4, n + 1), dtype)
+    r, delta = jnp.where(cornered, corner.r, r), jnp.where(cornered, corner.delta, delta)
+    u = jnp.where(cornered & (corner.u > 0), corner.u, u)
     # Mostly padding leaves a row small enough to try every facet of.
     u = jnp.where((row[7] < 0.15) & (jnp.arange(n) >= 1 + (20 * row[7]).astype("int32")), 0, u)
     need, top = r / delta, jnp.minimum(u, jnp.where(row[8] < 0.3, 1e5, 60))
@@ -129,6 +171,8 @@ def draw(seed: Array, number: Array, n: int, dtype: Any) -> Sample:
     d = decades(again(price), span) * jnp.where(
         again(height) < 0.02, 0, jnp.where((again(height) > 0.99) & (row[10] < 0.2), -1, 1)
     )
+    c, d = jnp.where(cornered, c * corner.c, c), jnp.where(cornered, d * corner.d, d)
     mixture = (family == VERTICES) | ((family == NEAR_FACET) & (nudge >= 1))
+    mixture &= ~jnp.any((share > 0) & (y < info.tiny) & (family == NEAR_FACET))  # y underflowed
     values = (value.astype(dtype) for value in (r, u, delta, x, y, c, d))
-    return Sample(family, *values, mixture & (top > 0).any())  # type: ignore[call-arg]
+    return Sample(jnp.where(cornered, CORNERS, family), *values, mixture & (top > 0).any())  # type: ignore[call-arg]

@@ -24,7 +24,7 @@ class Report:
         exact_rows: those also checked in rationals: a sample, and every suspect.
         suspects: rows that tripped a check on the device.
         failures: rows that failed the exact check. `cases` lists the files of the first few.
-        stream: the version of the row generator. A run resumes only on the same one.
+        stream: the version of the row generator. A run resumes on the one it began with.
     """
 
     seed: int

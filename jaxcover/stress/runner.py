@@ -13,6 +13,7 @@ from jax.experimental import multihost_utils
 from jaxcover.backends.api import separate
 from jaxcover.stress import cases, chunk
 from jaxcover.stress.checks import Separator
+from jaxcover.stress.families import STREAM
 from jaxcover.stress.report import Report, environment
 from jaxcover.stress.verdict import faults
 from jaxcover.support import files
@@ -60,7 +61,7 @@ def run(
         terms=terms,
         dtypes=("float32", "float64") if dtype == "both" else (dtype,),
         separator=getattr(separator, "__qualname__", type(separator).__name__),
-        stream=chunk.STREAM,
+        stream=STREAM,
         environment=environment(),
     )
     path = report if jax.process_index() == 0 else None
@@ -112,12 +113,14 @@ def _added(state: Report, counts: list[int]) -> Report:
 
 def _resumed(path: files.PathLike, fresh: Report) -> Report:
     old = Report.load(path)
-    for name in ("seed", "terms", "dtypes", "separator", "stream"):
+    for name in ("seed", "terms", "dtypes", "separator"):
         if getattr(old, name) != getattr(fresh, name):
             raise ValueError(
                 f"{path} is a run with {name} = {getattr(old, name)}, not {getattr(fresh, name)}: "
                 "use the same settings, or another file"
             )
+    if not 1 <= old.stream <= STREAM:
+        raise ValueError(f"{path} is a run on stream {old.stream} of the rows: upgrade jaxcover")
     for name in ("device", "kernel", "jaxcover", "jaxlib"):  # else it would vouch for untested code
         if old.environment.get(name) != fresh.environment[name]:
             raise ValueError(
@@ -132,9 +135,7 @@ def _step(
 ) -> Report:
     exact_rows = suspects = failures = 0
     saved = list(state.cases)
-    for row in chunk.check(
-        state.seed, state.rows, stop, periods, state.terms, state.dtypes, separator
-    ):
+    for row in chunk.check(state, stop, periods, separator):
         exact_rows, suspects = exact_rows + 1, suspects + row.suspect
         if found := faults(row.sample, row.said, row.rule):
             failures += 1

@@ -2,6 +2,7 @@
 
 import math
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,12 @@ def faults(sample: Sample, said: Answers, rule: str) -> list[str]:
     """What is wrong with the answers for this row: nothing, if the list is empty."""
     row = exact.Row(sample.r, sample.u, sample.delta)
     room = Fraction(slack(sample.x.dtype, len(sample.x)))
-    return [*_cut_faults(row, sample, said, rule, room), *_minimum_faults(row, sample, said, room)]
+    found = _cut_faults(row, sample, said, rule, room)
+    subnormal = np.abs(sample.y) < precision(sample.y.dtype).tiny
+    if found and np.any(subnormal):  # a device may read those as zero
+        flushed = sample._replace(y=np.where(subnormal, 0, sample.y))
+        found = found if _cut_faults(row, flushed, said, rule, room) else []
+    return [*found, *_minimum_faults(row, sample, said, room)]
 
 
 def _cut_faults(
@@ -87,7 +93,8 @@ def _cut_faults(
     if not noisy and (most < tol - error if violated else most > tol + error):
         found.append(f"the status {int(said.status)} is wrong")
     if violated and rule == "deepest":
-        if not noisy and _deeper_exists(row, k, [k if loose else reach], x, y, room):  # type: ignore[list-item]
+        rivals: list[Any] = [k if loose else reach]
+        if not noisy and _deeper_exists(row, k, rivals, x, y, room, limits.tiny):
             found.append("another facet is deeper")
     elif (
         not (noisy and loose)
@@ -104,6 +111,7 @@ def _deeper_exists(
     x: list[Fraction],
     y: list[Fraction],
     room: Fraction,
+    tiny: float,
 ) -> bool:
     if not any(u != 0 for u in row.u):
         return False
@@ -118,6 +126,7 @@ def _deeper_exists(
         ]
     a, b = row.facet(k)
     ours = (max(row.violation(k, x, y), Fraction(0)) + 4 * room) ** 2 / sum(v * v for v in a + b)
+    ours = max(ours, Fraction(4 * tiny) ** 2)  # smaller depths underflow, and cannot be compared
     return any(
         (theirs := row.violation(rival, x, y)) > 4 * room
         and row.squared_depth(rival, x, y) * (1 - 4 * room / theirs) ** 2 > ours
@@ -127,6 +136,9 @@ def _deeper_exists(
 
 def _minimum_faults(row: exact.Row, sample: Sample, said: Answers, room: Fraction) -> list[str]:
     status, value = row.minimize(sample.c, sample.d)
+    limits = precision(sample.c.dtype)
+    if said.best_status == Status.INVALID and value is not None and abs(value) > limits.huge / 2:
+        return []  # the minimum overflows
     if said.best_status != Status[status]:
         return [f"minimize should say {status}"]
     if value is None:
@@ -141,5 +153,6 @@ def _minimum_faults(row: exact.Row, sample: Sample, said: Answers, room: Fractio
     )
     parts = [p * q for p, q in zip(costs, point, strict=True)]
     claims = [*_fractions(said.best_value), *[sum(parts, Fraction(0))] * (status == "OPTIMAL")]
-    wrong = any(abs(claim - value) > room * sum(map(abs, parts)) for claim in claims)
+    underflow = 4 * Fraction(limits.tiny) * (1 + max(_fractions(sample.d)))  # of y, or of its cost
+    wrong = any(abs(claim - value) > room * sum(map(abs, parts)) + underflow for claim in claims)
     return ["minimize missed the minimum"] * wrong

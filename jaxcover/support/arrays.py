@@ -69,6 +69,16 @@ def float_dtype(*values: object) -> np.dtype:
     return _FLOAT32 if 0 < size <= 4 else _FLOAT64
 
 
+def row_sum(values: Array) -> Array:
+    """The sum along the last axis."""
+    import os
+
+    xp = namespace(values)
+    if os.environ.get("MM") and xp is not np:
+        return xp.matmul(values, xp.ones(values.shape[-1], values.dtype), precision="highest")
+    return xp.sum(values, axis=-1)
+
+
 def while_loop(going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
     """`jax.lax.while_loop`, or its meaning in Python, over a tuple of arrays."""
     if is_jax(*state):  # type: ignore[misc]

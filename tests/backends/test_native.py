@@ -81,3 +81,17 @@ def test_falls_back_and_says_why(needs_native, sabotage, setting, reason):
     """
     output = python(code, JAXCOVER_KERNEL=setting)
     assert "[6 7]" in output and "array (" in output and reason in output
+
+
+def test_handler_of_an_unknown_version_leaves_jax_usable(needs_native):
+    """The first call traces on NumPy arrays, before JAX has started a back end."""
+    code = """
+        import ctypes, jax, numpy as np, jaxcover as jc
+        from jaxcover.backends import native
+        silent = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(lambda frame: None)
+        native._load()[0].handler = lambda: jax.ffi.pycapsule(silent)
+        costs = np.float32([-1, -2]), np.float32([10, 12])
+        print(jax.jit(jc.minimize)(jc.Cover(20, [5, 6]), *costs).value, native.describe())
+    """
+    output = python(code)
+    assert output.startswith("23.0") and "refused" in output

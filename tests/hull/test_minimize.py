@@ -68,3 +68,18 @@ def test_cases_of_the_appendices(backend, u, c, d, status, value):
 
 def test_empty_batch(backend):
     assert jc.minimize(jc.Cover(1), *[backend(np.ones((0, 2)))] * 2).x.shape == (0, 2)
+
+
+@pytest.mark.both_kernels
+@pytest.mark.parametrize(("r", "u"), [(1e30, 1e9), (1e27, 1e12), (1e20, 1e19), (1e30, 3e38)])
+def test_point_is_in_the_set_where_delta_times_u_overflows(backend, r, u):
+    cover, row = backend.row(*map(backend, (r, [u, u], [r, r])))
+    best = jc.minimize(cover, backend([0, 1]), backend([1, 1]))
+    assert best.status == Status.OPTIMAL and row.is_feasible(*host(best.x, best.y))
+    assert best.value == pytest.approx(1 / u, rel=1e-6, abs=1e-37)
+
+
+@pytest.mark.both_kernels
+def test_minimum_is_found_where_d_times_r_overflows(backend):
+    best = jc.minimize(jc.Cover(1e30, [INF]), backend([1e10]), backend([1e20]))
+    assert best.status == Status.OPTIMAL and best.value == pytest.approx(2e30, rel=1e-6)

@@ -35,6 +35,7 @@ def test_families_reach_the_weak_spots(x64, dtype):
         root = np.sqrt(r[:, None] / delta * x / y)
         ties = (root > 1) & (np.abs(root - np.round(root)) < 1e-5)
     subnormal = (y > 0) & (y < np.finfo(dtype).tiny)
+    corner = {"float32": 2.0**97, "float64": 2.0**397}[dtype]
     close = [(side * cut.violation > 0) & (side * cut.violation < 1e-4) for side in (1, -1)]
     for spot in (
         ties,
@@ -46,6 +47,8 @@ def test_families_reach_the_weak_spots(x64, dtype):
         r > 1e10,
         r < 1e-10,
         x < 0,
+        (r[:, None] > corner) & (delta > corner) & (u > 2**31) & (u < np.inf),
+        (r[:, None] < 1 / corner) & (delta / r[:, None] > corner),
         x > u,
     ):
         assert np.sum(spot) >= 10
@@ -111,7 +114,8 @@ def test_clean_run_is_the_same_when_interrupted_and_resumed(tmp_path):
         stress.run, 70_001, 5, terms=4, chunk_size=8192, cases_folder=tmp_path / "cases"
     )
     whole = run()
-    assert (whole.rows, whole.exact_rows, whole.failures, whole.dtypes) == (
+    assert whole.suspects <= 2  # a minimum that overflows is left to the exact checks
+    assert (whole.rows, whole.exact_rows - whole.suspects, whole.failures, whole.dtypes) == (
         70_001,
         257,
         0,

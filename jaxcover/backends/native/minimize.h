@@ -78,8 +78,8 @@ class Minimize {
   }
 
   INLINE void Activate(int64_t row, int64_t i, T k, T need, T value, Status status) const {
-    job_.x[row * job_.in.n + i] = k,
-                             job_.y[row * job_.in.n + i] = Max(need / k * L::up_y, 2 * L::tiny);
+    job_.x[row * job_.in.n + i] = k;
+    job_.y[row * job_.in.n + i] = Max(need / k * L::up_y, 2 * L::tiny);
     job_.value[row] = value, job_.status[row] = status;
   }
 
@@ -103,10 +103,12 @@ class Minimize {
       const bool endless = u[i] == L::inf;
       sound &= InRange(delta) && InRange(need) && Whole(u[i]) && Finite(c[i]) && Finite(d[i]);
       falls |= d[i] < 0 || (c[i] < 0 && endless);
-      const T rest = c[i] < 0 ? u[i] : 0, root = std::sqrt(need * d[i]) / std::sqrt(c[i]);
-      T k = std::ceil(root < 1 / L::eps ? std::sqrt(root * root + T(0.25)) - T(0.5) : root);
+      const T rest = c[i] < 0 ? u[i] : 0;
+      const T root = std::sqrt(need) * std::sqrt(d[i]) / std::sqrt(c[i]);
+      const T near = std::floor(Min(root, L::huge));
+      T k = near * c[i] * (near + 1) < need * d[i] ? near + 1 : near;
       k = Max(Min(c[i] > 0 ? k : !endless ? u[i] : d[i] > 0 ? L::max_index : 1, u[i]), T(1));
-      const T extra = Min(c[i] * (k - rest) + d[i] * need / k, L::huge);
+      const T extra = Min(c[i] * (k - rest) + d[i] * (need / k), L::huge);
       const T rank = c[i] <= 0 && d[i] == 0 ? -2 : endless && c[i] == 0 ? -1 : extra;
       if (u[i] > 0 && rank < best.rank) best = {i, rank, k, need};
       base += c[i] * rest;

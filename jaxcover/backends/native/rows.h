@@ -32,7 +32,7 @@ struct Limits {
   static constexpr T nan = std::numeric_limits<T>::quiet_NaN();
   static constexpr T max_index = sizeof(T) == 4 ? 0x1p23 : 0x1p30;
   static constexpr T max_scale = sizeof(T) == 4 ? 0x1p100 : 0x1p400;
-  static constexpr T up_a = 1 + 4 * eps, up_b = 1 + 10 * eps, up_y = 1 + 8 * eps;
+  static constexpr T up_a = 1 + 3 * eps, up_b = 1 + 8 * eps, up_y = 1 + 7 * eps;
 };
 
 template <class T>

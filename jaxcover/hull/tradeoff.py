@@ -1,0 +1,91 @@
+"""Facets that trade violation for shortness. The proofs are in docs/mathematics.md.
+
+With `V = a . x + b . y` and `Q = |a|^2 + |b|^2`, a facet's depth is `(1 - V) / sqrt(Q)`. The
+deepest has the least `V + mu^2 Q` for some weight `mu`, and for each weight the terms choose alone.
+"""
+
+import math
+from typing import NamedTuple
+
+from jaxcover.hull.division import reciprocal
+from jaxcover.hull.facets import coefficients, last_index
+from jaxcover.hull.precision import precision
+from jaxcover.support.arrays import namespace, row_sum
+from jaxcover.support.types import Array
+
+
+class Terms(NamedTuple):
+    """Each term's `s = delta / r` and `u`, and the point, as `x` and `w = s y`."""
+
+    s: Array
+    u: Array
+    x: Array
+    w: Array
+
+
+class Probe(NamedTuple):
+    """What the facet of least `V + mu^2 Q` shows, for each row.
+
+    Attributes:
+        gain: `G = 1 - V - mu^2 Q`. The greatest depth is the maximum of `2 mu sqrt(G)`.
+        aim: the weight that suits this facet best, `sqrt((1 - V) / (2 Q))`.
+    """
+
+    mu: Array
+    gain: Array
+    aim: Array
+    depth: Array
+
+
+def side(dtype: object) -> float:
+    """The right side that facets are measured against. At 1, rounding alone could make a very
+    short facet the deepest."""
+    return 1 - 4 * precision(dtype).eps
+
+
+def probe(terms: Terms, mu: Array) -> Probe:
+    xp, limits = namespace(mu), precision(mu.dtype)
+    k, weight = index_at(terms, mu), mu[..., None]
+    a, b_over_s = coefficients(1.0, terms.u, k)
+    violation = side(mu.dtype) - row_sum(a * terms.x + b_over_s * terms.w)
+    squares = row_sum((weight * a) ** 2 + (weight * (terms.s * b_over_s)) ** 2)
+    per_length = mu * reciprocal(xp.sqrt(xp.maximum(squares, limits.tiny)))
+    aim = xp.sqrt(xp.maximum(violation, 0) * 0.5) * per_length
+    return Probe(mu, violation - squares, aim, violation * per_length)
+
+
+def index_at(terms: Terms, mu: Array) -> Array:
+    """Each term's index of least `v + mu^2 q`.
+
+    It is within one of the positive root of `t s^2 k^4 + w k^3 - x k - t`, with `t = mu^2`.
+    Newton's method comes near that root, and one test in products settles the index.
+    """
+    xp, limits = namespace(mu), precision(mu.dtype)
+    u, last, mu = terms.u, last_index(terms.u), mu[..., None]
+    # A number past this decides the index alone. Held there, nothing below overflows.
+    most = math.sqrt(limits.huge)
+    x, w = xp.minimum(terms.x, most), xp.minimum(terms.w, most)
+    t, quartic = xp.minimum(mu * mu, most), xp.minimum((mu * terms.s) ** 2, most)
+
+    k = xp.clip(_rough_root(terms, mu), 1, last)
+    for _ in range(3 if limits.eps > 1e-10 else 4):  # each step squares an error of 0.2 at first
+        steep, cubic = quartic * k * k * k, w * k * k
+        slope = 4 * steep + 3 * cubic - x  # not positive only where the root lies past `last`
+        k = xp.where(slope > 0, xp.clip(((3 * steep + 2 * cubic) * k + t) / slope, 1, last), last)
+
+    # Whether k + 1, which at k = u is the cap, beats k. Both sides are cleared of fractions.
+    k = xp.minimum(xp.floor(k + 0.5), u)
+    square, at_cap = k * k, k == u
+    above, below = xp.where(at_cap, 1, 4 * k), xp.where(at_cap, 2 * k - 1, 4 * square - 1)
+    growth = xp.where(at_cap, 3 * square - 2 * k, square - 0.5)
+    further = (x - square * w) * below + (t - quartic * square * growth) * above > 0
+    return xp.clip(xp.where(further, k + 1, k), 1, last)
+
+
+def _rough_root(terms: Terms, mu: Array) -> Array:
+    """Where the larger of the two rising terms passes the larger of the two others."""
+    xp, tiny = namespace(mu), precision(mu.dtype).tiny
+    s, x, w, mu = (xp.log(xp.maximum(v, tiny)) for v in (terms.s, terms.x, terms.w, mu))
+    past_x = xp.minimum((x - 2 * (mu + s)) * (1 / 3), (x - w) * 0.5)
+    past_t = xp.minimum(s * -0.5, (2 * mu - w) * (1 / 3))
+    return xp.exp(xp.minimum(xp.maximum(past_x, past_t), 30))
