@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -19,6 +20,7 @@ from jaxcover.learn.instances import Instance, check_size, random_instance
 from jaxcover.learn.simplex import LP, Basis, LPStatus
 from jaxcover.model.problem import Problem
 from jaxcover.model.snapshot import Snapshot
+from jaxcover.support.arrays import as_array, is_jax
 from jaxcover.support.checks import whole_number
 from jaxcover.support.pytrees import register_pytrees
 from jaxcover.support.types import Bool, Float, Int, Key
@@ -38,7 +40,7 @@ class State:
         legal_action_mask: `(4 m,)`, all False once the episode is over.
         reward: for the step that led here.
         terminated: the horizon is reached, no candidate is legal, or the LP was not solved.
-        bound, initial_bound: the LP's value now, and before the first action.
+        bound, initial_bound: the LP's value as its duals prove it, now and before any action.
         lp_status: an `LPStatus`. Unless it is `OPTIMAL`, the LP and the bound are those from
             before the last cut; if the first LP is not solved, the bound is 0 and means nothing.
     """
@@ -151,10 +153,10 @@ class CutEnv:
         A = jnp.pad(jnp.concatenate([instance.A, cuts]), ((0, self.horizon), (0, 0)))
         b = jnp.pad(jnp.concatenate([instance.b, first.rhs]), (0, self.horizon))
         lp = LP(jnp.asarray(instance.c), A, b, jnp.asarray(instance.upper))
-        basis, status = simplex.solve(lp, simplex.start(lp))
+        basis, status, bound = simplex.solve(lp, simplex.start(lp))
         basis = basis._replace(z=jnp.where(status == LPStatus.OPTIMAL, basis.z, 0))
         owners = jnp.pad(jnp.arange(self.m, dtype="int32"), (0, self.horizon))
-        bound, steps = jnp.sum(lp.c * basis.z), jnp.zeros((), "int32")
+        bound, steps = jnp.where(status == LPStatus.OPTIMAL, bound, 0), jnp.zeros((), "int32")
         snapshot = _snapshot(instance, lp, basis, owners)
         return State(
             **self._look(snapshot, key, steps, status)._asdict(),
@@ -210,11 +212,14 @@ class CutEnv:
 
         u = full(bounds_of(cover), shape)
         delta = None if cover.delta is None else full(cover.delta, shape)
-        c, A, b, upper = (
-            jnp.asarray(v, float) for v in (instance.c, instance.A, instance.b, instance.upper)
+        c, b = (_rounded(value, -np.inf) for value in (instance.c, instance.b))
+        A, upper = (_rounded(value, np.inf) for value in (instance.A, instance.upper))
+        x, y = (jnp.asarray(v, "int32") for v in (instance.x_columns, instance.y_columns))
+        cover = Cover(full(cover.r, shape[:1]), u, delta)
+        indirect = (
+            None if instance.indirect_costs is None else full(instance.indirect_costs, (size,))
         )
-        columns = (jnp.asarray(v, "int32") for v in (instance.x_columns, instance.y_columns))
-        return Instance(c, A, b, upper, Cover(full(cover.r, shape[:1]), u, delta), *columns)
+        return Instance(c, A, b, upper, cover, x, y, indirect)
 
     def _with_cut(self, state: State, action: Array, trial: Trial) -> State:
         """The state with the trial's LP, if its cut stays, and with no reward yet."""
@@ -244,6 +249,16 @@ class CutEnv:
         )
 
 
+def _rounded(value: ArrayLike, towards: float) -> Array:
+    """In JAX's default float. Data from the host is rounded the way that relaxes the LP."""
+    if is_jax(value := as_array("the generator's data", value)):
+        return jnp.asarray(value, float)
+    exact = np.asarray(value, float)
+    near = exact.astype(jax.dtypes.canonicalize_dtype(float))
+    wrong = near < exact if towards > 0 else near > exact
+    return jnp.asarray(np.where(wrong, np.nextafter(near, near.dtype.type(towards)), near))
+
+
 def _either(test: Array, if_true: Tree, if_false: Tree) -> Tree:
     chosen: Tree = jax.tree.map(functools.partial(jnp.where, test), if_true, if_false)
     return chosen
@@ -269,9 +284,9 @@ def try_cut(state: State, action: Array) -> Trial:
     lp = state._lp._replace(
         A=jnp.where(slot[:, None], cut, state._lp.A), b=jnp.where(slot, 1, state._lp.b)
     )
-    basis, status = simplex.solve(lp, state._basis)
+    basis, status, bound = simplex.solve(lp, state._basis)
     added = legal & (status == LPStatus.OPTIMAL)
-    bound = jnp.where(added, jnp.maximum(jnp.sum(lp.c * basis.z), state.bound), state.bound)
+    bound = jnp.where(added, jnp.maximum(bound, state.bound), state.bound)
     return Trial(lp, basis, jnp.where(legal, status, state.lp_status), bound, added)
 
 
@@ -282,9 +297,8 @@ def _snapshot(instance: Instance, lp: LP, basis: Basis, owners: Array) -> Snapsh
     owned = owners == jnp.arange(len(instance.x_columns))[:, None]
     row_duals = jnp.sum(jnp.where(owned, duals, 0), axis=1)
     earlier = cuts / jnp.where(lengths > 0, lengths, 1)
-    return Snapshot(
-        lp.c, basis.z, instance.cover, instance.x_columns, instance.y_columns, row_duals, earlier
-    )
+    rows = instance.cover, instance.x_columns, instance.y_columns, row_duals
+    return Snapshot(lp.c, basis.z, *rows, earlier, instance.indirect_costs)
 
 
 def rollout(

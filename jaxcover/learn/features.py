@@ -36,7 +36,8 @@ def default_features(
     columns = xp.concatenate([snapshot.x_columns, snapshot.y_columns], axis=-1)
     cut = xp.concatenate([candidates.a, candidates.b], axis=-1)
     unit = share(cut, xp.sqrt(xp.sum(cut**2, axis=-1, keepdims=True)))
-    costs, used = snapshot.c[columns][:, None], (cut > 0).astype(cut.dtype)
+    c = snapshot.c if snapshot.indirect_costs is None else snapshot.indirect_costs
+    costs, used = c[columns][:, None], (cut > 0).astype(cut.dtype)
     exact = {"precision": "highest"} if is_jax(cut) else {}
     cosines = xp.matmul(unit, snapshot.earlier.T[columns], **exact)
     cheapest = xp.min(xp.where(cut > 0, share(xp.maximum(costs, 0), cut), xp.inf), axis=-1)
@@ -44,7 +45,7 @@ def default_features(
     table = [
         candidates.violation,
         of_the_best(candidates.depth),
-        share(xp.sum(unit * costs, axis=-1), xp.sqrt(xp.sum(snapshot.c**2))),
+        share(xp.sum(unit * costs, axis=-1), xp.sqrt(xp.sum(c**2))),
         xp.mean(used, axis=-1),
         share(xp.sum(used[..., : candidates.a.shape[-1]], axis=-1), xp.sum(used, axis=-1)),
         1 - xp.max(cosines, axis=-1),

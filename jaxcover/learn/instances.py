@@ -9,7 +9,9 @@ from scipy import sparse
 
 from jaxcover.hull.cover import Cover, bounds_of
 from jaxcover.model.batch import Batch
+from jaxcover.model.prepared import Prepared
 from jaxcover.model.problem import Problem, Row
+from jaxcover.model.snapshot import indirect_costs
 from jaxcover.model.tightening import one_sided
 from jaxcover.support.checks import require
 from jaxcover.support.types import Array, Float, Int, Key
@@ -28,6 +30,7 @@ class Instance:
         A, b: `(constraints, columns)` and `(constraints,)`.
         cover: the rows, with `r` of shape `(m,)`.
         x_columns, y_columns: `(m, n)`, where each term's factors are in `z`.
+        indirect_costs: as in `Snapshot`.
     """
 
     c: Float[Array, "columns"]
@@ -37,13 +40,20 @@ class Instance:
     cover: Cover
     x_columns: Int[Array, "m n"]
     y_columns: Int[Array, "m n"]
+    indirect_costs: Float[Array, "columns"] | None = None
 
     @classmethod
     def from_problem(cls, problem: Problem) -> "Instance":
-        """The same model, less its `offset`. Positive lower bounds become constraints."""
+        """The same model, less its `offset`. Positive lower bounds become constraints.
+
+        An objective variable is substituted, so that the costs lie where features see them.
+        Its column stays, fixed.
+        """
         if not problem.rows:
             raise ValueError("the problem has no covering row to cut")
         check_size(len(problem.c), 2 * problem.A.shape[0] + len(problem.rows))
+        prepared = Prepared(problem)
+        problem = prepared.presolved if _starts_at_a_corner(prepared.presolved) else prepared.given
         require("lower", problem.lower, problem.lower >= 0, ">= 0 in CutEnv")
         bounded = (problem.c >= 0) | (problem.upper < np.inf)
         require("c", problem.c, bounded, ">= 0 in CutEnv where a column has no upper bound")
@@ -52,7 +62,7 @@ class Instance:
         A = sparse.vstack([-A, sparse.eye_array(len(raised), format="csr")[raised]]).toarray()
         cover = Cover(batch.cover.r, batch.cover.u, batch.cover.delta)
         b = np.concatenate([-b, problem.lower[raised]])
-        return cls(problem.c, A, b, problem.upper, cover, batch.x, batch.y)
+        return cls(problem.c, A, b, problem.upper, cover, batch.x, batch.y, indirect_costs(problem))
 
     def to_problem(self) -> Problem:
         """One concrete instance as a `Problem`, for the HiGHS loop or the extended LP."""
@@ -65,6 +75,11 @@ class Instance:
         r = np.broadcast_to(self.cover.r, len(x))
         rows = [Row(x[j, live], y[j, live], r[j], delta[j, live]) for j, live in enumerate(u > 0)]
         return Problem(self.c, rows, A=self.A, A_lower=self.b, upper=upper, integer=integer)
+
+
+def _starts_at_a_corner(problem: Problem) -> bool:
+    """Whether every column has a bound on its cheaper side, where the dual simplex starts."""
+    return bool(np.all(np.isfinite(np.where(problem.c < 0, problem.upper, problem.lower))))
 
 
 def check_size(columns: int, constraints: int) -> None:

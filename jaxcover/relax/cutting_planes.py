@@ -146,7 +146,7 @@ class _Loop:
         prepared, cuts = self.prepared, self.lp.cuts
         worth = self.lp.duals[prepared.given.A.shape[0] :] * cuts.rhs * prepared.units.cost
         row_duals = np.bincount(self.owners + 1, worth, len(self.batch.x) + 1)[1:]
-        state = prepared.presolved.c, prepared.point(self.point), row_duals, prepared.cuts(cuts)
+        state = prepared.presolved, prepared.point(self.point), row_duals, prepared.cuts(cuts)
         rows, k = selected_indices(select, self._given_batch, *state)
         return rows, self.batch.facets(rows, k)
 

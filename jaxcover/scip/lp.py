@@ -54,7 +54,7 @@ class Run:
                 duals[owner] += worth.get(name, 0)
             earlier = stacked([cut for *_, cut in self.recent], len(point))
             rows, k = selected_indices(
-                select, batch, self.prepared.presolved.c, point, duals[:-1], earlier
+                select, batch, self.prepared.presolved, point, duals[:-1], earlier
             )
             cuts = batch.facets(rows, k)
         else:

@@ -35,8 +35,7 @@ def _register(cls: type) -> None:
     keys = [tree_util.GetAttrKey(name) for name in names]
 
     def flatten(node: Any) -> tuple[list[Any], None]:
-        fields = node.__dict__
-        return [fields[name] for name in names], None
+        return [getattr(node, name) for name in names], None
 
     def unflatten(_: None, leaves: Any) -> Any:
         # JAX rebuilds trees around gradients and placeholders, which the checks would refuse.

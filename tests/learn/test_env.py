@@ -11,8 +11,22 @@ from scipy.optimize import linprog
 
 import jaxcover as jc
 from jaxcover import exact, relax
-from jaxcover.learn import FEATURES, CutEnv, LPStatus, baselines, random_instance, rollout, simplex
-from tests.support import small_problem
+from jaxcover.learn import (
+    FEATURES,
+    Candidates,
+    CutEnv,
+    Instance,
+    LPStatus,
+    Snapshot,
+    baselines,
+    default_features,
+    random_instance,
+    rollout,
+    simplex,
+)
+from jaxcover.learn.proofs import dual_bound
+from jaxcover.scip import read_model, to_problem
+from tests.support import data_folder, fraction, host, small_problem
 
 
 def sometimes_degenerate(key, n, m):
@@ -67,6 +81,7 @@ def test_simplex_follows_highs_along_1000_episodes(dtype, tolerance):
     lps = zip(*(np.asarray(part, float) for part in ENV.lp(states)), strict=True)
     theirs = np.array([list(highs_bounds(*lp, first=10)) for lp in lps])
     error = np.max(np.abs(np.asarray(bounds) - theirs) / np.maximum(theirs, 1))
+    assert np.all(np.asarray(bounds) <= theirs + 1e-9 * np.maximum(theirs, 1))
     print(f"largest relative error in {dtype}: {error:.1e}")
     assert error <= tolerance and np.mean(theirs[:, -1] > theirs[:, 0]) > 0.9
 
@@ -75,9 +90,9 @@ def test_simplex_follows_highs_along_1000_episodes(dtype, tolerance):
 def test_simplex_solves_the_dual_of_beales_cycling_example(x64, bland_after):
     A = np.array([[0.25, -60, -0.04, 9], [0.5, -90, -0.02, 3], [0, 0, 1, 0]]).T
     lp = simplex.LP(*map(jnp.array, ([0.0, 0, 1], A, [0.75, -150, 0.02, -6], [np.inf] * 3)))
-    basis, status = simplex.solve(lp, simplex.start(lp), bland_after=bland_after)
+    basis, status, bound = simplex.solve(lp, simplex.start(lp), bland_after=bland_after)
     assert status == LPStatus.OPTIMAL
-    assert lp.c @ basis.z == pytest.approx(linprog(lp.c, -lp.A, -lp.b).fun)
+    assert [lp.c @ basis.z, bound] == pytest.approx([linprog(lp.c, -lp.A, -lp.b).fun] * 2)
     assert simplex.solve(lp, simplex.start(lp), max_pivots=1)[1] == LPStatus.FAILED
     tight = lp._replace(upper=jnp.full(3, 0.01))
     assert simplex.solve(tight, simplex.start(tight))[1] == LPStatus.INFEASIBLE
@@ -181,3 +196,73 @@ def test_infeasible_problem_ends_at_once(small):
         CutEnv.from_problem(problem.replace(c=-problem.c))
     with pytest.raises(ValueError, match="at most 2,000 columns"):
         CutEnv(n=100, m=100)
+
+
+def test_bound_holds_for_any_duals():
+    """Against the exact value of the same duals, and against the LP's minimum."""
+    rng, proven = np.random.default_rng(0), jax.jit(dual_bound)
+    for trial in range(60):
+        A, c = rng.uniform(-0.3, 1, (40, 6)).astype("f"), rng.uniform(0.5, 2, 6).astype("f")
+        b, upper = rng.uniform(0, 1, 40).astype("f"), np.float32([3, 3, 3, 50, np.inf, np.inf])
+        best = linprog(c, -A, -b, bounds=np.c_[np.zeros(6), upper])
+        if not best.success:
+            continue
+        duals = (-best.ineqlin.marginals + rng.random(40) * [0, 1e-6, 1e-2][trial % 3]).astype("f")
+        bound, _ = proven(c, A, b, upper, duals, best.x.astype("f"))
+        assert bound <= best.fun * (1 + 1e-12) and (trial % 3 or bound >= best.fun * (1 - 1e-5))
+        exactly = np.vectorize(fraction)
+        reduced = exactly(c) - exactly(duals) @ exactly(A)
+        boxed, _ = proven(c, A, b, np.full(6, 0.1, "f"), duals, np.full(6, 9, "f"))
+        assert fraction(boxed) <= exactly(duals) @ exactly(b) + sum(
+            np.minimum(reduced, 0)
+        ) * fraction(np.float32(0.1))
+
+
+def test_objective_variable_is_substituted():
+    problem = small_problem(1)
+    indirect = problem.replace(
+        c=np.arange(len(problem.c) + 1) == len(problem.c),
+        A=sparse.block_array([[problem.A, None], [-problem.c[None], [[1]]]]),
+        A_lower=[*problem.A_lower, 4],
+        A_upper=[*problem.A_upper, 4],
+        lower=[*problem.lower, -np.inf],
+        upper=[*problem.upper, np.inf],
+        integer=[*problem.integer, False],
+    )
+    instance = Instance.from_problem(indirect)
+    assert instance.c.tolist() == [*problem.c, 4]
+    bounds = (relax.solve(relax.extended_form(p)).bound for p in (instance.to_problem(), problem))
+    assert next(bounds) == pytest.approx(next(bounds) + 4)
+
+
+@pytest.mark.parametrize(
+    "name", ["tln2", "tln4", "tln5", "tln6", "tln7", "tln12", "tltr", "ex1263a"]
+)
+def test_minlplib_file_is_taken_as_it_is(name):
+    problem = to_problem(read_model(data_folder() / f"minlplib/{name}.lp")).problem
+    instance = Instance.from_problem(problem)
+    rows = instance.cover, instance.x_columns, instance.y_columns, np.zeros(len(problem.rows))
+    nowhere = np.zeros(len(problem.c))
+    snapshot = Snapshot(instance.c, nowhere, *rows, nowhere[None], instance.indirect_costs)
+    cap = jc.facet(instance.cover, instance.cover.u + 1)
+    k, a, b = (np.stack([v] * 4, axis=1) for v in (instance.cover.u + 1, cap.a, cap.b))
+    ones = np.ones(k.shape[:2])
+    table = default_features(snapshot, Candidates(k, a, b, ones, ones, ones > 0))
+    assert np.all(table[:, [FEATURES.index("parallelism"), FEATURES.index("price")]] > 0)
+
+
+def test_float32_episodes_on_a_trim_loss_model_never_fail_or_overshoot():
+    problem = to_problem(read_model(data_folder() / "minlplib/tln5.lp")).problem
+    env = CutEnv.from_problem(problem, horizon=100)
+
+    def policy(state, key):
+        return jnp.where(
+            state._key[0] % 4 == 0, baselines.deepest(state), baselines.random(state, key)
+        )
+
+    keys = jax.random.split(jax.random.key(0), 24)
+    states, _ = jax.jit(jax.vmap(functools.partial(rollout, env, policy)))(keys)
+    assert states.bound.dtype == "float32" and np.all(states.lp_status == LPStatus.OPTIMAL)
+    for bound, c, A, b, upper in zip(states.bound, *host(*env.lp(states)), strict=True):
+        value = linprog(c, -A, -b, bounds=np.c_[np.zeros(len(c)), upper]).fun
+        assert value * (1 - 1e-4) <= bound <= value * (1 + 1e-9)
