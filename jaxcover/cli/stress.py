@@ -1,19 +1,26 @@
-"""Check the kernels on random rows, on this machine's devices."""
+"""Check the kernels on random rows, or the bounding methods on random models."""
 
 import argparse
 import contextlib
 import dataclasses
+import functools
 import importlib
 import os
 import sys
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 from jaxcover.cli.terminal import CHECK_FAILED, INTERRUPTED, note, progress, report, whole
+
+if TYPE_CHECKING:
+    from jaxcover.stress import ModelReport, Report
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--rows", type=whole(1), default=1_000_000, metavar="N", help="default 1e6")
+    either = parser.add_mutually_exclusive_group().add_argument
+    either("--rows", type=whole(1), default=1_000_000, metavar="N", help="default 1e6")
+    either("--models", type=whole(1), metavar="N", help="check this many small models instead")
     add("--seed", type=whole(0), default=0, metavar="S", help="default 0")
     add("--terms", type=whole(1), default=16, metavar="N", help="in a row (default 16)")
     add("--dtype", choices=["both", "float32", "float64"], default="both", help="default: both")
@@ -34,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--cases",
         default="stress-failures",
         metavar="DIR",
-        help="where failing rows go (default stress-failures)",
+        help="where failing cases go (default stress-failures)",
     )
     add("--report", metavar="FILE", help="save progress here, and resume from it if it exists")
     add("--replay", metavar="CASE", help="run one saved case again")
@@ -89,62 +96,94 @@ def _join(args: argparse.Namespace) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.models:
+        _refuse_row_options(args)
     _join(args)
+    if args.replay:
+        return _replay(args)
+    result, status = _run_models(args) if args.models else _run_rows(args)
+    if result.cases:
+        note(
+            f"{len(result.cases)} failing {'models' if args.models else 'rows'} are saved: "
+            f"try jaxcover stress --replay {result.cases[0]}"
+        )
+    return CHECK_FAILED if result.failures else status
+
+
+def _refuse_row_options(args: argparse.Namespace) -> None:
+    defaults = argparse.ArgumentParser()
+    add_arguments(defaults)
+    for name in ("terms", "dtype", "chunk_size", "separator", "distributed", "coordinator"):
+        if getattr(args, name) != defaults.get_default(name):
+            raise ValueError(f"--{name.replace('_', '-')} applies to rows, not to --models")
+
+
+def _replay(args: argparse.Namespace) -> int:
+    from jaxcover import stress
+    from jaxcover.stress.models.cases import KIND
+    from jaxcover.support.records import kind_of
+
+    found = stress.replay(args.replay, **_separator(args.separator))
+    counts = {"models": 1} if kind_of(args.replay) == KIND else {"rows": 1, "exact_rows": 1}
+    faults = found if args.json else "; ".join(found) or None
+    report({**counts, "failures": int(bool(found)), "faults": faults}, args.json)
+    return CHECK_FAILED if found else 0
+
+
+def _run_rows(args: argparse.Namespace) -> tuple["Report", int]:
     import jax
 
     from jaxcover import stress
     from jaxcover.support.streams import captured
 
-    options = _separator(args.separator)
-    if args.replay:
-        found = stress.replay(args.replay, **options)
-        faults = found if args.json else "; ".join(found) or None
-        report(
-            {"rows": 1, "exact_rows": 1, "failures": int(bool(found)), "faults": faults}, args.json
-        )
-        return CHECK_FAILED if found else 0
-
-    options |= {
-        name: getattr(args, name)
-        for name in ("terms", "dtype", "chunk_size", "max_failures", "report")
-    }
-    latest: list[stress.Report] = []
+    options = {"terms": args.terms, "dtype": args.dtype, "chunk_size": args.chunk_size}
+    start = functools.partial(stress.run, **options, **_separator(args.separator))
     # The library that links CPU processes greets on stdout.
-    quiet = captured(1) if jax.process_count() > 1 else contextlib.nullcontext()
-    with progress(args.rows) as show, quiet:
-
-        def callback(state: stress.Report) -> None:
-            latest[:] = [state]
-            show(f"{state.rows:,} rows, {state.failures} failures", state.rows)
-
-        try:
-            result, status = (
-                stress.run(
-                    args.rows, args.seed, cases_folder=args.cases, callback=callback, **options
-                ),
-                0,
-            )
-        except KeyboardInterrupt:
-            if not latest:
-                raise
-            result, status = latest[0], INTERRUPTED
-            if not args.report and jax.process_index() == 0:
-                args.report = _unused_name(result.seed)
-                result.save(args.report)
-            note(f"interrupted: to go on, run the same command with --report {args.report}")
-
+    with captured(1) if jax.process_count() > 1 else contextlib.nullcontext():
+        result, status = _follow(start, "rows", args, saves=jax.process_index() == 0)
     fields = {name: getattr(result, name) for name in ("rows", "exact_rows", "failures")}
     fields |= {**dataclasses.asdict(result), **result.environment}
     del fields["environment"], fields["stream"]
     if not args.json:
         fields |= {"dtypes": ", ".join(result.dtypes), "cases": None}
     report(fields, args.json)
-    if result.cases:
-        note(
-            f"{len(result.cases)} failing rows are saved: try jaxcover "
-            f"stress --replay {result.cases[0]}"
-        )
-    return CHECK_FAILED if result.failures else status
+    return result, status
+
+
+def _run_models(args: argparse.Namespace) -> tuple["ModelReport", int]:
+    from jaxcover import stress
+
+    result, status = _follow(stress.run_models, "models", args, saves=True)
+    fields = {"models": result.models, "failures": result.failures, **dataclasses.asdict(result)}
+    if not args.json:
+        fields |= {"methods": ", ".join(result.methods), "cases": None}
+    report(fields, args.json)
+    return result, status
+
+
+def _follow(
+    start: Callable[..., Any], what: str, args: argparse.Namespace, *, saves: bool
+) -> tuple[Any, int]:
+    """The report of a run of "rows" or "models", shown as it goes, and kept on Ctrl-C."""
+    latest: list[Any] = []
+    options = {"max_failures": args.max_failures, "cases_folder": args.cases, "report": args.report}
+    with progress(getattr(args, what)) as show:
+
+        def callback(state: Any) -> None:
+            latest[:] = [state]
+            done = getattr(state, what)
+            show(f"{done:,} {what}, {state.failures} failures", done)
+
+        try:
+            return start(getattr(args, what), args.seed, callback=callback, **options), 0
+        except KeyboardInterrupt:
+            if not latest:
+                raise
+    if not args.report and saves:
+        args.report = _unused_name(args.seed)
+        latest[0].save(args.report)
+    note(f"interrupted: to go on, run the same command with --report {args.report}")
+    return latest[0], INTERRUPTED
 
 
 def _unused_name(seed: int) -> str:

@@ -81,6 +81,7 @@ def _column_sizes(problem: Problem, entries: _Entries) -> np.ndarray:
     """Start from the columns whose size is plain, and pass sizes on through the constraints."""
     largest = _log(np.maximum(np.abs(_limit(problem.lower)), np.abs(_limit(problem.upper))))
     least = _log(np.maximum(np.maximum(problem.lower, -problem.upper), 0))
+    resting = (problem.lower > 0) & (problem.c >= 0)  # on its lower bound, if nothing moves it
 
     def within_bounds(sizes: np.ndarray) -> np.ndarray:
         clipped = np.where(np.isnan(sizes), np.nan, np.fmin(np.fmax(sizes, least), largest))
@@ -93,6 +94,7 @@ def _column_sizes(problem: Problem, entries: _Entries) -> np.ndarray:
             known = np.concatenate([entries.size + sizes[entries.column], sides])
             per_row = _mean(np.concatenate([entries.row, np.arange(len(sides))]), known, len(sides))
             suggested = _low_mean(entries.column, per_row[entries.row] - entries.size, len(sizes))
+            suggested = np.where(resting, np.minimum(suggested, least + _SPREAD), suggested)
             if not np.any(np.isnan(sizes) & ~np.isnan(suggested)):
                 break
             sizes = within_bounds(_filled(sizes, suggested))

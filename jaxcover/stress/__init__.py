@@ -1,7 +1,8 @@
-"""Randomised tests of the kernels, or of your own separator, on your own hardware."""
+"""Randomised tests of the kernels, of your own separator, and of the bounds on whole models."""
 
 from jaxcover.stress.cases import replay
+from jaxcover.stress.models.runner import ModelReport, run_models
 from jaxcover.stress.report import Report
 from jaxcover.stress.runner import run
 
-__all__ = ["Report", "replay", "run"]
+__all__ = ["ModelReport", "Report", "replay", "run", "run_models"]

@@ -10,6 +10,8 @@ from jaxcover.backends.api import separate
 from jaxcover.hull.cover import Cover
 from jaxcover.stress.checks import Separator, answer
 from jaxcover.stress.families import FAMILIES, Sample
+from jaxcover.stress.models import cases as model_cases
+from jaxcover.stress.models.runner import replay_model
 from jaxcover.stress.verdict import faults
 from jaxcover.support import files, records
 
@@ -50,7 +52,12 @@ def _parse(record: dict[str, Any]) -> tuple[Sample, str]:
 
 
 def replay(path: files.PathLike, separator: Separator = separate) -> list[str]:
-    """Run a saved case again, and return its faults: none, if it now passes."""
+    """Run a saved case again, and return its faults: none, if it now passes.
+
+    The case may be a row or a model. `separator` applies to rows.
+    """
+    if records.kind_of(path) == model_cases.KIND:
+        return replay_model(path)
     sample, rule = records.load(path, "stress-case", VERSION, _parse)
     with jax.enable_x64(True):
         said = jax.jit(lambda rows: answer(rows, separator, rule))(

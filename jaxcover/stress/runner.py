@@ -14,6 +14,7 @@ from jaxcover.backends.api import separate
 from jaxcover.stress import cases, chunk
 from jaxcover.stress.checks import Separator
 from jaxcover.stress.families import STREAM
+from jaxcover.stress.progress import MAX_CASES, require_same, saving
 from jaxcover.stress.report import Report, environment
 from jaxcover.stress.verdict import faults
 from jaxcover.support import files
@@ -21,8 +22,6 @@ from jaxcover.support.checks import one_of, whole_number
 
 MAX_TERMS = 4_096
 MAX_CHUNK_TERMS = 2**26
-_MAX_CASES = 20  # files from one process
-_SAVE_EVERY = 5.0  # seconds
 
 
 def run(
@@ -71,27 +70,18 @@ def run(
     devices = jax.device_count()
     periods = -(-min(chunk_size, -(-rows // devices)) // chunk.PERIOD)
 
-    started, saved = time.monotonic() - state.seconds, time.monotonic()
-    try:
-        with jax.enable_x64(True):
-            state = _added(
-                dataclasses.replace(state, rows=0, exact_rows=0, suspects=0, failures=0),
-                _counts(state),
-            )
-            while state.rows < rows and state.failures < max_failures:
-                stop = min(
-                    rows, state.rows - state.rows % chunk.PERIOD + devices * periods * chunk.PERIOD
-                )
-                step = _step(state, stop, periods, separator, Path(cases_folder), max_failures)
-                state = dataclasses.replace(step, seconds=time.monotonic() - started)
-                if callback:
-                    callback(state)
-                if path is not None and time.monotonic() - saved > _SAVE_EVERY:
-                    state.save(path)
-                    saved = time.monotonic()
-    finally:
-        if path is not None:
-            state.save(path)
+    started = time.monotonic() - state.seconds
+    with saving(path, lambda path: state.save(path)) as save_now_and_then, jax.enable_x64(True):
+        nothing = dataclasses.replace(state, rows=0, exact_rows=0, suspects=0, failures=0)
+        state = _added(nothing, _counts(state))  # so that every process knows where the run stands
+        while state.rows < rows and state.failures < max_failures:
+            first = state.rows - state.rows % chunk.PERIOD
+            stop = min(rows, first + devices * periods * chunk.PERIOD)
+            step = _step(state, stop, periods, separator, Path(cases_folder), max_failures)
+            state = dataclasses.replace(step, seconds=time.monotonic() - started)
+            if callback:
+                callback(state)
+            save_now_and_then()
     return state
 
 
@@ -113,20 +103,12 @@ def _added(state: Report, counts: list[int]) -> Report:
 
 def _resumed(path: files.PathLike, fresh: Report) -> Report:
     old = Report.load(path)
-    for name in ("seed", "terms", "dtypes", "separator"):
-        if getattr(old, name) != getattr(fresh, name):
-            raise ValueError(
-                f"{path} is a run with {name} = {getattr(old, name)}, not {getattr(fresh, name)}: "
-                "use the same settings, or another file"
-            )
+    require_same(path, vars(old), vars(fresh), ("seed", "terms", "dtypes", "separator"))
+    require_same(
+        path, old.environment, fresh.environment, ("device", "kernel", "jaxcover", "jaxlib")
+    )
     if not 1 <= old.stream <= STREAM:
         raise ValueError(f"{path} is a run on stream {old.stream} of the rows: upgrade jaxcover")
-    for name in ("device", "kernel", "jaxcover", "jaxlib"):  # else it would vouch for untested code
-        if old.environment.get(name) != fresh.environment[name]:
-            raise ValueError(
-                f"{path} is a run with {name} {old.environment.get(name)}, not "
-                f"{fresh.environment[name]}: use another file"
-            )
     return old
 
 
@@ -139,7 +121,7 @@ def _step(
         exact_rows, suspects = exact_rows + 1, suspects + row.suspect
         if found := faults(row.sample, row.said, row.rule):
             failures += 1
-            if len(saved) < _MAX_CASES:
+            if len(saved) < MAX_CASES:
                 folder.mkdir(parents=True, exist_ok=True)
                 name = f"seed{state.seed}-n{state.terms}-{row.sample.x.dtype}-row{row.number}"
                 saved.append(str(folder / f"{name}.json"))

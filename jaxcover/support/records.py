@@ -17,12 +17,25 @@ def save(path: files.PathLike, kind: str, version: int, fields: dict[str, Any]) 
     files.write_text(path, json.dumps(record, allow_nan=False) + "\n")
 
 
-def load(path: files.PathLike, kind: str, version: int, parse: Callable[[dict[str, Any]], T]) -> T:
-    """`parse(fields)` of a record, or a ValueError that names the file and what is wrong."""
+def _read(path: files.PathLike) -> bytes:
     with open(path, "rb") as file:
         data = file.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
         raise ValueError(f"{path} is past the limit of {MAX_BYTES // 2**20} MiB")
+    return data
+
+
+def kind_of(path: files.PathLike) -> str | None:
+    """What kind of record the file says it is. `load` says what is wrong with one that is none."""
+    try:
+        return str(json.loads(_read(path))["format"]).removeprefix("jaxcover-")
+    except (ValueError, RecursionError, KeyError, TypeError):
+        return None
+
+
+def load(path: files.PathLike, kind: str, version: int, parse: Callable[[dict[str, Any]], T]) -> T:
+    """`parse(fields)` of a record, or a ValueError that names the file and what is wrong."""
+    data = _read(path)
     try:
         record = json.loads(data)
     except (ValueError, RecursionError) as error:

@@ -102,6 +102,7 @@ def test_fixing_x_gives_a_feasible_point():
         assert relax.solve(relax.fix_x(problem, x)).status == "infeasible"
 
 
+@pytest.mark.filterwarnings("ignore:.*named c0")
 @pytest.mark.parametrize("suffix", [".mps", ".lp"])
 def test_written_models_solve_to_the_same_value(tmp_path, suffix):
     instance = cutting_stock.Instance(10, [6, 4], [5, 9])

@@ -210,3 +210,10 @@ def test_two_processes_find_what_one_finds_and_a_case_replays(tmp_path, capsys):
         path.read_text() == (tmp_path / "two" / path.name).read_text() for path in both
     )
     assert main(["stress", "--replay", str(both[0]), *separator]) == 1
+
+
+def test_run_on_the_first_stream_goes_on_without_corners(tmp_path):
+    options = {"terms": 4, "dtype": "float32", "chunk_size": 2000, "report": tmp_path / "run.json"}
+    dataclasses.replace(stress.run(16, **options), stream=1).save(tmp_path / "run.json")
+    resumed = stress.run(2000, **options)
+    assert (resumed.stream, resumed.rows, resumed.failures) == (1, 2000, 0)

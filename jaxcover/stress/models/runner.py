@@ -1,0 +1,113 @@
+"""Check model after model, keep the totals, and save what fails."""
+
+import dataclasses
+import importlib.util
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import jaxcover
+from jaxcover.stress.models import cases
+from jaxcover.stress.models.checks import CHECKS, Check, faults
+from jaxcover.stress.models.drawing import draw
+from jaxcover.stress.progress import MAX_CASES, require_same, saving
+from jaxcover.support import files, records
+from jaxcover.support.checks import whole_number
+
+VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ModelReport:
+    """What `run_models` checked, and what failed.
+
+    Attributes:
+        models: numbers 0 to `models - 1` of the seed's stream have been checked.
+        failures: models on which some method was wrong. `cases` lists the files of the first few.
+        methods: the names of those that were checked.
+        jaxcover: the version that they belong to.
+    """
+
+    seed: int
+    methods: tuple[str, ...]
+    jaxcover: str
+    models: int = 0
+    failures: int = 0
+    cases: tuple[str, ...] = ()
+    seconds: float = 0.0
+
+    def save(self, path: files.PathLike) -> None:
+        records.save(path, "stress-model-report", VERSION, dataclasses.asdict(self))
+
+    @classmethod
+    def load(cls, path: files.PathLike) -> "ModelReport":
+        def parse(record: dict) -> ModelReport:
+            return cls(
+                seed=records.count(record, "seed"),
+                methods=tuple(map(str, record["methods"])),
+                jaxcover=str(record["jaxcover"]),
+                models=records.count(record, "models"),
+                failures=records.count(record, "failures"),
+                cases=tuple(map(str, record["cases"])),
+                seconds=float(record["seconds"]),
+            )
+
+        return records.load(path, "stress-model-report", VERSION, parse)
+
+
+def run_models(
+    models: int,
+    seed: int = 0,
+    *,
+    max_failures: int = 100,
+    cases_folder: files.PathLike = "stress-failures",
+    report: files.PathLike | None = None,
+    callback: Callable[[ModelReport], None] | None = None,
+) -> ModelReport:
+    """Hold every bounding method, and SCIP's separator if it is installed, to exact answers.
+
+    The seed alone decides the models. The other arguments are as in `run`, and `callback` gets
+    the report after each model.
+    """
+    whole_number("models", models, 1, 2**53)
+    whole_number("max_failures", max_failures, 1, 2**53)
+    seed, checks = whole_number("seed", seed, 0, 2**53), _checks()
+    state = ModelReport(seed=seed, methods=tuple(checks), jaxcover=jaxcover.__version__)
+    if report is not None:
+        files.check_writable(report)
+        if Path(report).exists():
+            fresh, state = state, ModelReport.load(report)
+            require_same(report, vars(state), vars(fresh), ("seed", "methods", "jaxcover"))
+
+    started = time.monotonic() - state.seconds
+    with saving(report, lambda path: state.save(path)) as save_now_and_then:
+        while state.models < models and state.failures < max_failures:
+            step = _step(state, checks, Path(cases_folder))
+            state = dataclasses.replace(step, seconds=time.monotonic() - started)
+            if callback:
+                callback(state)
+            save_now_and_then()
+    return state
+
+
+def replay_model(path: files.PathLike) -> list[str]:
+    return faults(cases.load(path), _checks())
+
+
+def _checks() -> dict[str, Check]:
+    if importlib.util.find_spec("pyscipopt") is None:
+        return CHECKS
+    from jaxcover.stress.models.in_scip import separator_faults
+
+    return {**CHECKS, "SCIP separator": separator_faults}
+
+
+def _step(state: ModelReport, checks: dict[str, Check], folder: Path) -> ModelReport:
+    model, saved = draw(state.seed, state.models), state.cases
+    found = faults(model, checks)
+    if found and len(saved) < MAX_CASES:
+        folder.mkdir(parents=True, exist_ok=True)
+        saved = (*saved, str(folder / f"seed{state.seed}-model{state.models}.json"))
+        cases.save(saved[-1], model, found, state.seed, state.models)
+    failures = state.failures + bool(found)
+    return dataclasses.replace(state, models=state.models + 1, failures=failures, cases=saved)

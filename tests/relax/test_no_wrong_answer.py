@@ -1,0 +1,136 @@
+"""Models on which a solver's tolerances, taken at their word, give a wrong answer."""
+
+import numpy as np
+import pytest
+
+import jaxcover as jc
+from jaxcover import cutting_stock, relax
+from jaxcover.relax.highs import Highs
+
+INF = np.inf
+
+
+def example(unit=1.0, **changes):
+    """The paper's (E), with y counted in this unit. Its optimum is 23."""
+    row = jc.Row([0, 1], [2, 3], 20 / unit)
+    c = [-1, -2, 10 * unit, 12 * unit]
+    return jc.Problem(c, [row], upper=[5, 6, INF, INF], integer=[1, 1, 0, 0]).replace(**changes)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e-6, 1, 1e9, 1e12])
+def test_example_in_any_unit(unit):
+    result = jc.cutting_planes(example(unit))
+    assert result.status == "optimal" and 23 - 1e-11 <= result.bound <= 23
+    assert result.upper_bound == pytest.approx(23, rel=1e-12)
+    assert result.solution * [1, 1, unit, unit] == pytest.approx([5, 6, 4, 0])
+    assert relax.solve(result.relaxation()).bound == pytest.approx(23)
+
+
+@pytest.mark.parametrize("cuts", ["bounded", "aggregated"])
+def test_units_change_neither_the_bound_nor_much_the_rounds(cuts):
+    problem = cutting_stock.bilinear_model(cutting_stock.cutgen(2, 40))
+    plain = jc.cutting_planes(problem, cuts=cuts)
+    for unit in (1e-10, 1e10):
+        other = problem.replace(
+            c=problem.c * unit * 1e-7,
+            rows=[jc.Row(row.x, row.y, row.r * 1e5, unit * 1e5) for row in problem.rows],
+            A=problem.A * unit,
+            A_upper=problem.A_upper * unit,
+        )
+        result = jc.cutting_planes(other, cuts=cuts)
+        assert result.status == plain.status and result.rounds <= 1.5 * plain.rounds
+        assert result.bound * 1e7 == pytest.approx(plain.bound, rel=1e-6)
+
+
+@pytest.mark.parametrize("big", [1e3, 1e6, 1e9])
+def test_switch_beside_a_big_m_is_paid_for(big):
+    problem = jc.Problem(
+        [0, 0, 1, 1, 100, 100],
+        [jc.Row([0, 1], [2, 3], 5)],
+        A=[[0, 0, 1, 0, -big, 0], [0, 0, 0, 1, 0, -big]],
+        A_upper=0,
+        upper=[5, 6, INF, INF, 1, 1],
+        integer=[1, 1, 0, 0, 1, 1],
+    )
+    result, fixed = (
+        jc.cutting_planes(problem),
+        relax.solve(relax.fix_x(problem, [5, 6, 0, 0, 0, 0])),
+    )
+    assert (result.status, fixed.status) == ("converged", "optimal")
+    assert [result.upper_bound, fixed.upper_bound, fixed.bound] == pytest.approx([100 + 5 / 6] * 3)
+    assert result.solution[4:].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("side", [0.3 / 0.1, 3 - 5e-7, 3 + 5e-7])
+@pytest.mark.parametrize("unit", [1, 1e-9, 7e11])
+def test_side_next_to_a_whole_number_is_that_number(side, unit):
+    if unit != 1 and abs(side - 3) > 1e-12:
+        side = 3 * (1 + np.sign(side - 3) * 2**-52)  # in other units, only rounding is forgiven
+    rows = [jc.Row([0], [2], 10), jc.Row([1], [2], 5)]
+    sides = {"A_lower": side * unit, "A_upper": side * unit}
+    problem = jc.Problem(
+        [0, 0, 1], rows, A=[[unit, unit, 0]], upper=[side, 3, INF], integer=[1, 1, 0], **sides
+    )
+    assert 5 - 1e-6 <= jc.cutting_planes(problem).bound <= 5
+    assert relax.solve(relax.fix_x(problem, [2, 1, 0])).upper_bound == pytest.approx(5)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e6])
+@pytest.mark.parametrize("rule", ["violation", "deepest"])
+def test_costs_near_the_dual_tolerance(scale, rule):
+    problem = jc.Problem(
+        np.array([0, -5e-5, 1e-4, 1e-7, 3.5e-7, 2e-7]) * scale,
+        [jc.Row([0, 1, 2], [3, 4, 5], 16000, [1, 1, 2])],
+        upper=[2, 2, 5, INF, 3e4, 1.2e4],
+        integer=[1, 1, 1, 0, 0, 0],
+    )
+    assert 7e-4 * (1 - 1e-6) <= jc.cutting_planes(problem, rule=rule).bound / scale <= 7e-4
+
+
+def test_bound_holds_when_the_solver_is_sloppy(monkeypatch):
+    rng, duals = np.random.default_rng(0), Highs.duals
+    monkeypatch.setattr(
+        Highs, "duals", lambda lp: duals(lp) * rng.uniform(0.99, 1.02, len(duals(lp)))
+    )
+    monkeypatch.setattr(Highs, "objective", lambda lp: 99.0)
+    for _ in range(10):
+        assert 20 < jc.cutting_planes(example(), cuts="bounded").bound <= 23
+
+
+def test_infeasibility_that_is_not_proven_is_not_reported(monkeypatch):
+    monkeypatch.setattr(Highs, "run", lambda *_, **__: jc.Outcome.INFEASIBLE)
+    result = jc.cutting_planes(example())
+    assert (result.status, result.bound) == ("solver_failed", -INF)
+
+
+@pytest.mark.parametrize("pivot", [1, -0.3])
+@pytest.mark.parametrize("equality", [True, False])
+def test_policy_sees_the_costs_behind_an_objective_variable(pivot, equality):
+    sides = [2 * pivot, 2 * pivot if equality else pivot * INF]
+    problem = jc.Problem(
+        [0, 0, 0, 0, 3],
+        example().rows,
+        A=[np.array([1, 2, -10, -12, 1]) * pivot],
+        A_lower=min(sides),
+        A_upper=max(sides),
+        lower=[0, 0, 0, 0, -INF],
+        upper=[5, 6, INF, INF, INF],
+        integer=[1, 1, 0, 0, 0],
+    )
+    seen = []
+    result = jc.cutting_planes(problem, select=lambda lp: seen.append(lp.c) or ([], []))
+    assert seen[0][:4] == pytest.approx([-3, -6, 30, 36])
+    assert (result.status, result.bound) == ("optimal", pytest.approx(75))
+    assert result.solution == pytest.approx([5, 6, 4, 0, 25])
+    assert jc.cutting_planes(problem.replace(upper=[5, 6, INF, INF, 24])).status == "infeasible"
+
+
+def test_retry_shares_the_time_limit(monkeypatch):
+    limits, clock = [], iter([0.0, 7.0])
+    monkeypatch.setattr("time.perf_counter", lambda: next(clock))
+    monkeypatch.setattr(
+        Highs, "_run_once", lambda _, seconds, __: limits.append(seconds) or "solver_failed"
+    )
+    Highs(example(rows=[])).run(10)
+    monkeypatch.undo()
+    assert limits == [10, 3]
