@@ -20,6 +20,7 @@ from jaxcover.support.clock import Clock
 _MAX_PARTS = 64  # runs of HiGHS; after these a gap stays open
 _COST_FACTOR = 2.0**10  # HiGHS prunes what gains less than 1e-6, so make that a small gain
 _LOOSE, _TIGHT = 1e-6, 1e-9  # HiGHS's own tolerance, and the one for a second try
+_BIG_M = 1e4  # between two coefficients of a constraint, in natural units
 _GRACE = 1.0  # seconds past the time limit in which the last solution may be solved again
 
 
@@ -53,6 +54,8 @@ class Milp:
         self.point: np.ndarray | None = None
         self.nodes = 0
         problem = prepared.scaled
+        if _has_big_m(problem):  # there HiGHS's presolve can remove the optimum
+            self._options["presolve"] = "off"
         lower = np.where(problem.integer, whole.ceil(problem.lower), problem.lower)
         upper = np.where(problem.integer, whole.floor(problem.upper), problem.upper)
         self._open = [_Part(-np.inf, lower, upper)]
@@ -100,6 +103,13 @@ class Milp:
                 tries = _next_tries(problem, part, point)
         self._closed.append(np.inf if tries else part.bound)
         self._open[-1:] = tries
+
+
+def _has_big_m(problem: Problem) -> bool:
+    A = problem.A
+    starts, sizes = A.indptr[:-1][np.diff(A.indptr) > 0], np.abs(A.data)
+    spread = np.maximum.reduceat(sizes, starts) / np.minimum.reduceat(sizes, starts) if A.nnz else 1
+    return bool(np.max(spread) > _BIG_M)
 
 
 def _next_tries(problem: Problem, part: _Part, point: np.ndarray) -> list[_Part]:

@@ -4,6 +4,9 @@ SCIP reads a coefficient under `numerics/epsilon` as zero. It does so in our cut
 put other variables in the place of ours. It also does so in all that it derives from them, such
 as its own cuts and the bounds of its OBBT propagator. That is harmless unless a variable is so
 large that such a coefficient matters, and scaling the cut does not help then.
+
+SCIP also counts a constraint as met within `numerics/feastol`. Where that is much of the
+constraint, its presolve may keep only solutions that our cuts then rightly remove.
 """
 
 from typing import Any
@@ -23,7 +26,7 @@ _PROBE = 2.0**20  # a coefficient so large that SCIP drops nothing of what it is
 
 
 def reason_to_keep_out(model: Any, prepared: Prepared, variables: list[Any]) -> str | None:
-    """Name a variable that our cuts would reach, and whose size is past SCIP's tolerances."""
+    """Name something that our cuts would reach, and whose size is past SCIP's tolerances."""
     problem = prepared.presolved
     is_x = np.zeros(len(problem.c), bool)
     is_x[np.concatenate([row.x for row in problem.rows])] = True
@@ -32,10 +35,15 @@ def reason_to_keep_out(model: Any, prepared: Prepared, variables: list[Any]) -> 
     too_large = sizes * model.epsilon() * _MARGIN > 1
     too_small = (sizes < model.feastol() * _MARGIN) & ~problem.integer
     free = problem.lower < problem.upper
-    for i in np.flatnonzero((too_large | too_small) & free & _linked_to_rows(problem)):
+    linked = _linked_to_rows(problem)
+    for i in np.flatnonzero((too_large | too_small) & free & linked):
         if variables[i].isActive():
             name = problem.names[i] if problem.names else i
             return f"the variable {name} takes values of about {sizes[i]:.0e}"
+    touched = abs(problem.A) @ linked > 0
+    least = min([*(row.r for row in problem.rows), *prepared.units.constraints[touched]])
+    if least < model.feastol() * _MARGIN:
+        return f"a constraint's terms are only about {least:.0e}"
     return None
 
 
