@@ -3,6 +3,7 @@
 It knows nothing of facets, duals or scaling, and has no tolerance.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator
@@ -26,6 +27,7 @@ class Optimum(NamedTuple):
     others: list[Vector]
 
 
+@functools.lru_cache(maxsize=4096)
 def decimal(value: float) -> Fraction:
     """The number as it is written: 0.1 is one tenth."""
     return Fraction(repr(float(value)))
