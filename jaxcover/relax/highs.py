@@ -63,6 +63,9 @@ class Highs:
         rows = np.flatnonzero(entries)
         self._check(self.raw.addCol(0.0, 0.0, np.inf, len(rows), rows, entries[rows]))
 
+    def set_bounds(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._check(self.raw.changeColsBounds(len(lower), np.arange(len(lower)), lower, upper))
+
     def set_costs(self, costs: np.ndarray) -> None:
         self._check(self.raw.changeColsCost(len(costs), np.arange(len(costs)), costs))
 

@@ -31,7 +31,8 @@ class ProvenLP:
         self._highs = Highs(
             lp, primal_feasibility_tolerance=feasibility, dual_feasibility_tolerance=TOLERANCE
         )
-        self._lp = unchecked(lp, upper=np.minimum(lp.upper, implied_upper(lp)))
+        self._implied = np.minimum(lp.upper, implied_upper(lp))
+        self._lp = unchecked(lp, upper=self._implied)
         self._own = A.shape[0]
         self.bound = -np.inf
         self.point: np.ndarray | None = None
@@ -57,6 +58,11 @@ class ProvenLP:
         lp, kept = self._lp, np.concatenate([np.ones(self._own, bool), cuts])
         self._highs.delete_rows(np.flatnonzero(~kept))
         self._lp = unchecked(lp, A=lp.A[kept], A_lower=lp.A_lower[kept], A_upper=lp.A_upper[kept])
+
+    def restrict(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        """Give the columns these bounds, which must lie within the problem's own."""
+        self._highs.set_bounds(lower, upper)
+        self._lp = unchecked(self._lp, lower=lower, upper=np.minimum(upper, self._implied))
 
     def solve(self, clock: Clock, *, interruptible: bool = False) -> Outcome:
         """Solve, and once more from a fresh start if the answer does not stand up."""

@@ -5,6 +5,7 @@ import pytest
 
 import jaxcover as jc
 from jaxcover import cutting_stock, relax
+from jaxcover.relax import milp
 from jaxcover.relax.highs import Highs
 
 INF = np.inf
@@ -42,8 +43,11 @@ def test_units_change_neither_the_bound_nor_much_the_rounds(cuts):
         assert result.bound * 1e7 == pytest.approx(plain.bound, rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:the MILP's bound rests on HiGHS")
+@pytest.mark.parametrize("own_nodes", [400, 0])
 @pytest.mark.parametrize("big", [1e3, 1e6, 1e9])
-def test_switch_beside_a_big_m_is_paid_for(big):
+def test_switch_beside_a_big_m_is_paid_for(monkeypatch, big, own_nodes):
+    monkeypatch.setattr(milp, "_PROOF_NODES", own_nodes)
     problem = jc.Problem(
         [0, 0, 1, 1, 100, 100],
         [jc.Row([0, 1], [2, 3], 5)],
@@ -134,3 +138,12 @@ def test_retry_shares_the_time_limit(monkeypatch):
     Highs(example(rows=[])).run(10)
     monkeypatch.undo()
     assert limits == [10, 3]
+
+
+def test_bound_that_rests_on_highs_beside_a_big_m_comes_with_a_warning(monkeypatch):
+    problem = jc.Problem(
+        [1, 5], A=[[1, -1e7], [1, 0]], A_lower=[-INF, 2], A_upper=[0, INF], integer=[0, 1]
+    )
+    monkeypatch.setattr(milp, "_PROOF_NODES", 0)
+    with pytest.warns(UserWarning, match="rests on HiGHS"):
+        assert relax.solve(problem).bound == pytest.approx(7)

@@ -57,7 +57,7 @@ class Aggregator:
         fixed = fix_x(self._problem, np.where(placed, plan, point))
         if fixed.integer.any():
             rest = Milp(Prepared(fixed), mip_max_nodes=_MAX_NODES)
-            rest.run(self._clock)
+            rest.run_highs(self._clock)
             solution = rest.incumbent.solution
         else:
             solution = with_integers_fixed(fixed, point, self._clock)

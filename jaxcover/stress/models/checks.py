@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from fractions import Fraction
 
@@ -102,7 +103,8 @@ def faults(model: Model, checks: dict[str, Check]) -> list[str]:
     truth, found = Truth(model), []
     for name, check in checks.items():
         try:
-            found += [f"{name}: {fault}" for fault in check(truth)]
+            with warnings.catch_warnings(action="ignore"):
+                found += [f"{name}: {fault}" for fault in check(truth)]
         except Exception as error:  # every model here is one that the method should take
             found.append(f"{name}: it raises {type(error).__name__}: {error}")
     return found

@@ -1,7 +1,6 @@
 """The SCIP separator's part in the stress run. Needs the extra `scip`."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -53,7 +52,7 @@ def as_scip_model(problem: Problem) -> Any:
 
 def _bound(problem: Problem, *, heuristics: bool, separator: bool) -> float:
     """SCIP's final bound, or NaN if it gives up with an error."""
-    with captured(1), captured(2), warnings.catch_warnings(action="ignore"):
+    with captured(1), captured(2):
         try:
             model = as_scip_model(problem)
             model.setParams({**_LIMITS, "misc/catchctrlc": False})
