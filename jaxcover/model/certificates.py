@@ -16,6 +16,7 @@ from jaxcover.support.rounding import EPS, dot_down
 _CANCELLATION = 1e-11
 _REACH = 1e3
 _REPAIRS = 4
+_EASE = 1e-13  # more than the rounding error of a reduced cost
 
 
 class _Reduced(NamedTuple):
@@ -29,9 +30,16 @@ class _Reduced(NamedTuple):
 def dual_bound(lp: Problem, duals: np.ndarray, point: np.ndarray) -> float:
     """A lower bound on the LP, from any `duals`. `point` is the solver's solution."""
     # Only points that are cheaper than the solver's matter, and that bounds many columns.
-    cutoff = float(lp.c @ point + 1e-6 * (np.abs(lp.c) @ np.abs(point)))
+    value, size = float(lp.c @ point), float(np.abs(lp.c) @ np.abs(point))
+    cutoff = value + 1e-6 * size
     lower, upper = _bounds_below(cutoff, lp)
-    bound = _lagrangian(unchecked(lp, lower=lower, upper=upper), duals, point)
+    lp = unchecked(lp, lower=lower, upper=upper)
+    bound = _lagrangian(lp, duals, point)
+    wide = lp.upper > _REACH * (1 + np.abs(point))
+    if bound < value + lp.offset - _CANCELLATION * size and wide.any():
+        # Rounding times a very large bound can cost much. Ease off what pushes such columns up.
+        eased = np.where(_driving(lp, duals, wide, np.zeros_like(wide)), duals * (1 - _EASE), duals)
+        bound = max(bound, _lagrangian(lp, eased, point))
     return min(bound, dot_down(np.array([cutoff, lp.offset]), np.ones(2)))
 
 
@@ -73,11 +81,15 @@ def _lagrangian(lp: Problem, duals: np.ndarray, point: np.ndarray) -> float:
             prices, values = _cheapest_corner(lp, reduced, _REACH * (1 + np.abs(point)))
             return dot_down(np.r_[duals, prices, 1.0], np.r_[sides, values, lp.offset])
         # Some column would run off for ever: do without the constraints that drive it.
-        row = np.repeat(np.arange(len(duals)), np.diff(lp.A.indptr))
-        push = duals[row] * lp.A.data
-        driving = np.where(push > 0, rises[lp.A.indices], sinks[lp.A.indices])
-        duals[row[driving]] = 0
+        duals[_driving(lp, duals, rises, sinks)] = 0
     return -np.inf
+
+
+def _driving(lp: Problem, duals: np.ndarray, up: np.ndarray, down: np.ndarray) -> np.ndarray:
+    """Which constraints' duals push a column of `up` upwards, or one of `down` downwards."""
+    row = np.repeat(np.arange(len(duals)), np.diff(lp.A.indptr))
+    pushes = np.where(duals[row] * lp.A.data > 0, up[lp.A.indices], down[lp.A.indices])
+    return np.bincount(row, pushes, len(duals)) > 0
 
 
 def _reduced(lp: Problem, duals: np.ndarray) -> _Reduced:
