@@ -44,6 +44,8 @@ def reason_to_keep_out(model: Any, prepared: Prepared, variables: list[Any]) -> 
     least = min([*(row.r for row in problem.rows), *prepared.units.constraints[touched]])
     if least < model.feastol() * _MARGIN:
         return f"a constraint's terms are only about {least:.0e}"
+    if prepared.units.cost < model.getParam("numerics/dualfeastol") * _MARGIN:
+        return f"the objective's terms are only about {prepared.units.cost:.0e}"
     return None
 
 
