@@ -42,9 +42,9 @@ def objective_variable(problem: Problem) -> Definition | None:
     other_side_open = np.isinf([problem.A_lower[row], problem.A_upper[row]]).any()
     if problem.A_lower[row] != problem.A_upper[row] and not (np.isinf(stop) and other_side_open):
         return None
-    # A rounded cost is safe only on a column whose sign is known.
-    either_sign = (others != 0) & (problem.lower < 0) & (problem.upper > 0)
-    if np.isinf(side) or (either_sign.any() and not _is_exact(problem.c[column], pivot)):
+    # A rounded cost can be made safe only on a column that has a sign or is bounded.
+    unsafe = (others != 0) & _has_either_sign(problem) & np.isinf(problem.upper - problem.lower)
+    if np.isinf(side) or (unsafe.any() and not _is_exact(problem.c[column], pivot)):
         return None
     return Definition(column, row, pivot, others, float(side))
 
@@ -59,9 +59,12 @@ def substituted(problem: Problem, definition: Definition) -> Problem:
     rate = problem.c[column] / pivot
     c, lower, upper = 0.0 - rate * others, problem.lower.copy(), problem.upper.copy()
     c[column] = rate * side
-    lower[column] = upper[column] = side != 0
+    lower[column] = upper[column] = 1
     if not _is_exact(problem.c[column], pivot):
-        c -= 2 * EPS * np.abs(c) * np.where(lower >= 0, 1, -1)
+        error, either = 2 * EPS * np.abs(c), _has_either_sign(problem) & (others != 0)
+        c -= error * np.where(lower >= 0, 1, -1) * ~either
+        c[column] -= 2 * error[either] @ (upper - lower)[either]
+    lower[column] = upper[column] = c[column] != 0
 
     most_then_least = np.sort(pivot * np.array([problem.lower[column], problem.upper[column]]))[
         ::-1
@@ -72,6 +75,10 @@ def substituted(problem: Problem, definition: Definition) -> Problem:
     A.data[A.indices == column] = 0
     A.eliminate_zeros()
     return unchecked(problem, c=c, A=A, A_lower=A_lower, A_upper=A_upper, lower=lower, upper=upper)
+
+
+def _has_either_sign(problem: Problem) -> np.ndarray:
+    return (problem.lower < 0) & (problem.upper > 0)
 
 
 def _is_exact(cost: float, pivot: float) -> bool:

@@ -14,6 +14,7 @@ from jaxcover.stress.models import cases as model_cases
 from jaxcover.stress.models.runner import replay_model
 from jaxcover.stress.verdict import faults
 from jaxcover.support import files, records
+from jaxcover.support.compat import enable_x64
 
 VERSION = 1
 _PER_TERM = ("u", "delta", "x", "y", "c", "d")
@@ -59,7 +60,7 @@ def replay(path: files.PathLike, separator: Separator = separate) -> list[str]:
     if records.kind_of(path) == model_cases.KIND:
         return replay_model(path)
     sample, rule = records.load(path, "stress-case", VERSION, _parse)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         said = jax.jit(lambda rows: answer(rows, separator, rule))(
             jax.tree.map(lambda v: v[None], sample)
         )

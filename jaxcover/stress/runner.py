@@ -19,6 +19,7 @@ from jaxcover.stress.report import Report, environment
 from jaxcover.stress.verdict import faults
 from jaxcover.support import files
 from jaxcover.support.checks import one_of, whole_number
+from jaxcover.support.compat import enable_x64
 
 MAX_TERMS = 4_096
 MAX_CHUNK_TERMS = 2**26
@@ -71,7 +72,7 @@ def run(
     periods = -(-min(chunk_size, -(-rows // devices)) // chunk.PERIOD)
 
     started = time.monotonic() - state.seconds
-    with saving(path, lambda path: state.save(path)) as save_now_and_then, jax.enable_x64(True):
+    with saving(path, lambda path: state.save(path)) as save_now_and_then, enable_x64(True):
         nothing = dataclasses.replace(state, rows=0, exact_rows=0, suspects=0, failures=0)
         state = _added(nothing, _counts(state))  # so that every process knows where the run stands
         while state.rows < rows and state.failures < max_failures:

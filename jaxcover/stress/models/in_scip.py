@@ -18,17 +18,17 @@ _LIMITS = {"limits/totalnodes": 500, "limits/time": 5}
 
 
 def separator_faults(truth: Truth) -> Iterator[str]:
-    """In extreme units SCIP is often wrong by itself. The separator must add no such case.
+    """On some models SCIP is wrong by itself. The separator must add no such model.
 
     Heuristics are off in a second solve, so that a lucky solution cannot hide a wrong cut.
     """
-    for heuristics in (True, False):
-        ours = _bound(truth.problem, heuristics=heuristics, separator=True)
-        if truth.exceeds(ours, _TOLERANCE):
-            plain = _bound(truth.problem, heuristics=heuristics, separator=False)
-            if not truth.exceeds(plain, _TOLERANCE):
-                yield "it fails" if math.isnan(ours) else "the bound is above the optimum"
-                return
+
+    def wrong_bounds(*, separator: bool) -> list[float]:
+        bounds = (_bound(truth.problem, heuristics=on, separator=separator) for on in (True, False))
+        return [bound for bound in bounds if truth.exceeds(bound, _TOLERANCE)]
+
+    if (wrong := wrong_bounds(separator=True)) and not wrong_bounds(separator=False):
+        yield "it fails" if math.isnan(wrong[0]) else "the bound is above the optimum"
 
 
 def as_scip_model(problem: Problem) -> Any:
