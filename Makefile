@@ -14,7 +14,7 @@ demo: .venv/installed
 test: .venv/installed-dev
 	XLA_FLAGS="$$(XLA_FLAGS="$(QUICK)" $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null && echo $(QUICK))" \
 		$(BIN)/pytest -q -n 2 --dist loadfile
-	JAXCOVER_KERNEL=array $(BIN)/pytest -q -n 2 --dist loadfile -m both_kernels tests/hull
+	JAXCOVER_KERNEL=array $(BIN)/pytest -q -n 2 --dist loadfile -m both_kernels tests/hull tests/backends
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

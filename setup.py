@@ -20,9 +20,10 @@ setup(
             py_limited_api=True,
             # None of these changes a result: they let loops with sqrt and selects vectorise.
             extra_compile_args=[
-                *("-std=c++17", "-O3", "-g0", "-fvisibility=hidden", "-Wno-psabi"),
+                *("-std=c++17", "-O3", "-g0", "-fvisibility=hidden", "-Wno-psabi", "-pthread"),
                 *("-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off"),
             ],
+            extra_link_args=["-pthread"],
             optional=True,
         )
     ],

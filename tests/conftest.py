@@ -1,10 +1,10 @@
 import os
 
-import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
 from jaxcover.backends import native
+from jaxcover.support.compat import enable_x64
 from tests.support import BACKENDS, Backend
 
 settings.register_profile(
@@ -20,7 +20,7 @@ settings.load_profile("quick")
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield
 
 
@@ -28,7 +28,7 @@ def x64():
 def backend(request):
     """Each array library in each dtype, with the kernel that JAXCOVER_KERNEL allows."""
     library, dtype = request.param
-    with jax.enable_x64(dtype == "float64"):
+    with enable_x64(dtype == "float64"):
         yield Backend(library, dtype)
 
 

@@ -6,13 +6,12 @@ import numpy as np
 
 from jaxcover.backends.dispatch import choose, run
 from jaxcover.backends.kernels import FACET, MINIMIZE, SEPARATE, Rule
-from jaxcover.hull.cover import Cover, bounds_of, broadcast_shape
+from jaxcover.hull.cover import Cover, broadcast_shape
 from jaxcover.hull.facets import Facet, last_index
 from jaxcover.hull.minimize import Minimum
 from jaxcover.hull.precision import DEFAULT_TOL
-from jaxcover.hull.separation import Cut
-from jaxcover.hull.status import Status
-from jaxcover.support.arrays import as_array, float_dtype, is_jax, is_traced
+from jaxcover.hull.separation import Cut, is_satisfied
+from jaxcover.support.arrays import as_array, float_dtype, is_jax, is_traced, on_host
 from jaxcover.support.checks import one_of, require
 from jaxcover.support.types import Array, ArrayLike, Bool, Float, Real
 
@@ -33,13 +32,13 @@ def separate(
         cover: the rows.
         x, y: `(..., n)`, the points. They set the dtype.
         rule: "violation" for the most violated facet, "deepest" for the one farthest from
-            the point. The status does not depend on the rule, and a satisfied row gets its
-            tightest facet under both.
+            the point, and "deep" for nearly that at a fixed cost. The status does not depend on
+            the rule, and a satisfied row gets its tightest facet under all.
         tol: a violation up to this counts as none, for facets and for bounds.
 
     >>> cut = separate(Cover(20, u=[5, 6]), x=[5, 6], y=[1, 5 / 6])
-    >>> cut.b, cut.violation.round(6), Status(cut.status).name
-    (array([0.25, 0.3 ]), np.float64(0.5), 'VIOLATED')
+    >>> cut.b, cut.violation.round(6), cut.violated
+    (array([0.25, 0.3 ]), np.float64(0.5), np.True_)
     """
     one_of("rule", rule, SEPARATE)
     # The default goes in as a constant, which saves a transfer on every call.
@@ -59,7 +58,7 @@ def contains(
     >>> bool(contains(Cover(20), *point)), bool(contains(Cover(20, u=[5, 6]), *point))
     (True, False)
     """
-    return separate(cover, x, y, tol=tol).status == Status.SATISFIED.value
+    return is_satisfied(separate(cover, x, y, tol=tol).status)
 
 
 def facet(cover: Cover, k: Real[ArrayLike, "*#batch n"]) -> Facet:
@@ -81,8 +80,8 @@ def facet(cover: Cover, k: Real[ArrayLike, "*#batch n"]) -> Facet:
     backend = choose(cover, k)
     dtype = backend.canonical(float_dtype(cover.r, cover.u, cover.delta))
     if not (is_traced(k) or is_traced(cover.u)):
-        last = last_index(np.asarray(bounds_of(cover), dtype))
-        index = np.broadcast_to(np.asarray(k), broadcast_shape(cover, k=k))
+        last = last_index(np.asarray(np.inf if cover.u is None else on_host(cover.u), dtype))
+        index = np.broadcast_to(on_host(k), broadcast_shape(cover, k=k))
         good = (index >= 1) & (index <= last.astype(float)) & (index == np.floor(index))
         require("k", index, good, "a whole number from 1 to u + 1, within the dtype's limit")
     return run(FACET, dtype, cover, k)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax.sharding import PartitionSpec
 
+from jaxcover.support import compat
 from jaxcover.support.types import Array
 
 Function = Callable[..., Any]
@@ -71,7 +72,7 @@ def per_device(kernel: Function, cover: Any, lead: Array, *args: Any) -> Any:
     specs = jax.tree.map(spec_of, operands)
     if mesh.are_all_axes_explicit:
         targets = jax.tree.map(lambda p: jax.sharding.NamedSharding(mesh, p), specs)
-        operands = jax.sharding.reshard(operands, targets)
+        operands = compat.reshard(operands, targets)
     out = PartitionSpec(*spec)
     return jax.shard_map(kernel, mesh=mesh, in_specs=specs, out_specs=out, check_vma=False)(
         *operands

@@ -68,7 +68,9 @@ def separate_compiled(cover: Cover, x: np.ndarray, y: np.ndarray, **options: Any
     jax = optional_jax()
     if jax is None:
         return separate(cover, x, y, **options)
+    from jaxcover.support.compat import enable_x64
+
     # Scoped to this call and this thread: the caller's setting is left as it is.
-    with jax.enable_x64(x.dtype == np.float64):
+    with enable_x64(x.dtype == np.float64):
         cut: Cut = jax.tree.map(np.asarray, separate(cover, jax.device_put(x), y, **options))
     return cut

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, Generic, Literal, TypeVar
 
 from jaxcover.backends import native as tasks
-from jaxcover.hull.deepest import deepest_cut
+from jaxcover.hull.deepest import deep_cut, deepest_cut
 from jaxcover.hull.derivatives import cut_tangent, minimum_tangent
 from jaxcover.hull.facets import facet_kernel
 from jaxcover.hull.minimize import minimize_kernel
@@ -13,7 +13,7 @@ from jaxcover.hull.precision import DEFAULT_TOL
 from jaxcover.hull.separation import most_violated_cut, most_violated_cut_branching
 
 Record = TypeVar("Record")
-Rule = Literal["violation", "deepest"]
+Rule = Literal["violation", "deep", "deepest"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,6 +47,7 @@ SEPARATE = {
     "violation": _rule(
         most_violated_cut, native=tasks.VIOLATION, on_cpu=most_violated_cut_branching
     ),
+    "deep": _rule(deep_cut, native=tasks.DEEP),
     "deepest": _rule(deepest_cut, native=tasks.DEEPEST, loops=True),
 }
 MINIMIZE = Kernel(minimize_kernel, ("c", "d"), tangent=minimum_tangent, native=tasks.MINIMIZE)

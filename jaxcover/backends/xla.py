@@ -12,10 +12,11 @@ from jaxcover.backends import native
 from jaxcover.backends.batching import folding_vmap, on_one_device, per_device
 from jaxcover.backends.kernels import Kernel, Record
 from jaxcover.hull.cover import Cover, broadcast_shape
-from jaxcover.support.pytrees import assemble, register_pytrees
+from jaxcover.support import compat
+from jaxcover.support.arrays import is_jax
+from jaxcover.support.pytrees import assemble
 from jaxcover.support.types import Array
 
-register_pytrees()
 canonical = jax.dtypes.canonicalize_dtype
 
 
@@ -29,6 +30,9 @@ def run(
     """The kernel's result, from one compiled program."""
     # Floats before JAX sees them: without x64, it would wrap a large int64 round.
     terms = [v.astype(dtype, copy=False) if type(v) is np.ndarray else v for v in terms]
+    settings = {
+        name: v if is_jax(v) else jax.device_put(np.array(v, dtype)) for name, v in settings.items()
+    }
     result: Record = compiled(kernel, dtype, cover, terms, settings)
     return result
 
@@ -54,37 +58,40 @@ def compiled(
     terms = [lift(value, rank) for value in terms]
     scalars = [lift(value, rank - 1) for value in (kernel.settings | settings).values()]
     call = _with_own_derivative if kernel.tangent else _on_platform
-    return call(kernel, cover, terms, scalars)
+    return call(kernel, *compat.varying_alike((cover, terms, scalars)))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_own_derivative(
     kernel: Kernel, cover: Cover, terms: list[Array], scalars: list[Array]
 ) -> Any:
-    return folding_vmap(functools.partial(_on_platform, kernel))(cover, terms, scalars)
+    run = folding_vmap(functools.partial(_on_platform, kernel))
+    result = run(*jax.lax.stop_gradient((cover, terms, scalars)))
+    return dataclasses.replace(result, **_float_fields(kernel, result, cover, terms))
 
 
-@_with_own_derivative.defjvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _float_fields(kernel: Kernel, result: Any, cover: Cover, terms: list[Array]) -> dict[str, Any]:
+    """They move as the kernel's rule says. The others stay out: `shard_map` refuses their zeros."""
+    return {name: v for name, v in vars(result).items() if jnp.issubdtype(v.dtype, jnp.floating)}
+
+
+@_float_fields.defjvp
 def _derivative(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Any, Any]:
     assert kernel.tangent
-    (cover, terms, _), (d_cover, d_terms, _) = primals, tangents
-    result = _with_own_derivative(kernel, *primals)
-    moving = kernel.tangent(result, cover, *terms, d_cover, *d_terms)
-    return result, dataclasses.replace(jax.tree.map(_no_tangent, result), **moving)
-
-
-def _no_tangent(value: Array) -> Array:
-    if jnp.issubdtype(value.dtype, jnp.floating):
-        return jnp.zeros_like(value)
-    return np.zeros(value.shape, jax.dtypes.float0)
+    (result, cover, terms), (_, d_cover, d_terms) = primals, tangents
+    fields = _float_fields(kernel, *primals)
+    moving = kernel.tangent(dataclasses.replace(result, **fields), cover, *terms, d_cover, *d_terms)
+    return fields, jax.tree.map(jnp.zeros_like, fields) | moving
 
 
 def _on_platform(kernel: Kernel, cover: Cover, terms: list[Array], scalars: list[Array]) -> Any:
     """The formula, or on a lone CPU its faster twin."""
-    arguments = cover, *_full(cover, terms, scalars), *scalars
+    full = _full(cover, terms, scalars)
+    arguments = cover, *full, *scalars
     anywhere = functools.partial(per_device, kernel.formula) if kernel.loops else kernel.formula
     on_cpu = kernel.on_cpu
-    if kernel.native and native.registered():
+    symbolic = any(map(jax.export.is_symbolic_dim, full[0].shape))  # an export takes no FFI call
+    if kernel.native and not symbolic and native.registered():
         on_cpu = functools.partial(native.in_xla, kernel.native)
     if on_cpu is None or not on_one_device(*arguments):
         return anywhere(*arguments)

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxcover.hull.division import reciprocal
 from jaxcover.hull.precision import precision
-from jaxcover.support.arrays import as_array, is_traced, namespace
+from jaxcover.support.arrays import as_array, is_traced, namespace, on_host
 from jaxcover.support.checks import require
-from jaxcover.support.pytrees import assemble, pytree, register_pytrees
+from jaxcover.support.pytrees import assemble, pytree
 from jaxcover.support.types import Array, ArrayLike, Float, Real
 
 
@@ -43,7 +43,6 @@ class Cover:
         u: Real[ArrayLike, "*#batch #n"] | None = None,
         delta: Real[ArrayLike, "*#batch #n"] | None = None,
     ) -> None:
-        register_pytrees()
         self.__dict__.update(
             r=_checked("r", r),
             u=None if u is None else _checked("u", u),
@@ -55,7 +54,7 @@ class Cover:
 def _checked(name: str, value: ArrayLike) -> Array:
     array = as_array(name, value)
     if not is_traced(array):
-        host = np.asarray(array)
+        host = on_host(array)
         if name == "u":
             whole = host == np.floor(host) if host.dtype.kind in "fV" else True
             require(name, host, (host >= 0) & whole, "a whole number >= 0 or inf")
@@ -70,7 +69,7 @@ def broadcast_shape(cover: Cover, **terms: Array) -> tuple[int, ...]:
     shape = cover.r.shape
     arrays = [value for value in (*terms.values(), cover.u, cover.delta) if value is not None]
     first: tuple[int, ...] = arrays[0].shape if terms else ()
-    if first[-1:] > (0,) and first[:-1] == shape and all(v.shape == first for v in arrays):
+    if first and first[-1] != 0 and first[:-1] == shape and all(v.shape == first for v in arrays):
         return first  # the usual case, at a fraction of the cost
     given = {"u": cover.u, "delta": cover.delta, **terms}
     shapes = {name: np.shape(value) for name, value in given.items() if value is not None}
@@ -78,8 +77,8 @@ def broadcast_shape(cover: Cover, **terms: Array) -> tuple[int, ...]:
         if not shapes[name]:
             raise ValueError(f"{name} must have shape (..., n), but it is a scalar")
     try:
-        shape = np.broadcast_shapes((*np.shape(cover.r), 1), *shapes.values())
-    except ValueError:
+        shape = namespace(cover.r, *arrays).broadcast_shapes((*cover.r.shape, 1), *shapes.values())
+    except (ValueError, TypeError):
         listed = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
         raise ValueError(
             f"shapes do not broadcast: r has shape {np.shape(cover.r)}, {listed}; "
@@ -104,20 +103,20 @@ def bounds_of(cover: Cover) -> Array:
     return namespace(cover.r).asarray(np.inf, cover.r.dtype) if cover.u is None else cover.u
 
 
-def term_data(cover: Cover) -> tuple[Array, Array, Array]:
-    """`s = delta / r`, `u`, and whether each term's data is usable. All broadcast to `(..., n)`."""
-    xp = namespace(cover.r)
-    limit = precision(cover.r.dtype).max_scale
+def term_data(cover: Cover, r: Array | None = None) -> tuple[Array, Array, Array]:
+    """`s = delta / r`, `u`, and whether each term's data is usable. All broadcast to `(..., n)`.
+
+    `r` stands in for the cover's, and has a last axis already.
+    """
+    xp, limit = namespace(cover.r), precision(cover.r.dtype).max_scale
 
     def in_range(value: Array) -> Array:
         return (value >= 1 / limit) & (value <= limit)
 
-    r = cover.r[..., None]
-    usable = in_range(r)
-    if cover.delta is None:
-        s = reciprocal(r)
-    else:
-        s = cover.delta * reciprocal(r)
+    r = cover.r[..., None] if r is None else r
+    s, usable = reciprocal(r), in_range(r)
+    if cover.delta is not None:
+        s = cover.delta * s
         usable = usable & in_range(cover.delta) & in_range(s)
     if cover.u is not None:
         usable = usable & (cover.u >= 0) & (cover.u == xp.floor(cover.u))

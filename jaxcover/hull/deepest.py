@@ -6,7 +6,6 @@ deepest facet's aim is its own weight, so that lies between their aims. And `G` 
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,16 +17,24 @@ from jaxcover.hull.precision import precision
 from jaxcover.hull.separation import Choice, Cut, best_index, most_violated, written_out
 from jaxcover.hull.status import Status
 from jaxcover.hull.tradeoff import Probe, Terms, index_at, probe, side
-from jaxcover.support.arrays import namespace, row_sum, while_loop
+from jaxcover.support.arrays import namespace, places, while_loop
+from jaxcover.support.reductions import row_sum
 from jaxcover.support.types import Array
 
 _MAX_STEPS = 400  # a guard: a batch takes about a dozen
+
+_GUESSES = 2  # probes of the rule "deep"
 _KEPT = 4  # probes. One more is forgotten, which can cost steps but not the answer
 
 
 def deepest_cut(cover: Cover, x: Array, y: Array, tol: Array) -> Cut:
     """The rule "deepest"."""
     return written_out(cover, _deepened(_search, cover, x, y, most_violated(cover, x, y, tol)))
+
+
+def deep_cut(cover: Cover, x: Array, y: Array, tol: Array) -> Cut:
+    """The rule "deep"."""
+    return written_out(cover, _deepened(_guess, cover, x, y, most_violated(cover, x, y, tol)))
 
 
 def _deepened(
@@ -45,7 +52,7 @@ def _deepened(
     best = index_at(terms, search(terms))
 
     def measure(k: Array) -> tuple[Array, Array]:
-        a, b = coefficients(s, u, k)
+        a, b = coefficients(s, k > u, k)
         violation = 1 - row_sum(a * x + b * y)
         return violation, violation * reciprocal(norm(a, b))
 
@@ -53,6 +60,7 @@ def _deepened(
     deeper = violated & (depth > measure(xp.maximum(choice.k, 1).astype(x.dtype))[1])
     return choice._replace(
         k=xp.where(deeper[..., None], best.astype("int32"), choice.k),
+        cap=xp.where(deeper[..., None], best > u, choice.cap),
         violation=xp.where(deeper, violation, choice.violation),
     )
 
@@ -61,7 +69,8 @@ def _ends(terms: Terms) -> tuple[Probe, Probe]:
     """The probe at weight 0, and a hopeful one at a weight that no facet's aim exceeds."""
     s, u, x, w = terms
     xp, limits = namespace(x), precision(x.dtype)
-    a, b_over_s = coefficients(1.0, u, best_index(u, x, w))
+    k = best_index(u, x, w)
+    a, b_over_s = coefficients(1.0, k > u, k)
     most = xp.maximum(side(x.dtype) - row_sum(a * x + b_over_s * w), 0)
     # No piece is shorter than this: q is 1 at k = 1, and q >= 2 a b >= 4 s / 9 up to the cap.
     shortest = xp.minimum(xp.minimum(s * u, 1), xp.sqrt(s) * (2 / 3))
@@ -75,9 +84,8 @@ def _ends(terms: Terms) -> tuple[Probe, Probe]:
     )
 
 
-def _stretch(left: Probe, right: Probe, depth: Array) -> tuple[Array, Array]:
-    """The middle of the weights between two probes where a facet could beat `depth`, and whether
-    there are any."""
+def _middle(left: Probe, right: Probe, depth: Array) -> Array:
+    """The middle of the weights between two probes at which a facet could beat `depth`, or 0."""
     xp, eps = namespace(depth), precision(depth.dtype).eps
     # The chord is `start - fall * t`, in units of the right end's `t = mu^2`.
     per_right = reciprocal(right.mu)
@@ -91,13 +99,26 @@ def _stretch(left: Probe, right: Probe, depth: Array) -> tuple[Array, Array]:
     high = right.mu * xp.minimum(xp.sqrt(reach / (4 * fall)), 1)
     high = xp.where(right.gain > 0, xp.minimum(high, right.aim), high)
     hopeful = (left.gain > 0) & (start > 0) & (spread > 0) & (high > low * (1 + 16 * eps))
-    return xp.where(hopeful, xp.sqrt(low) * xp.sqrt(high), 1), hopeful
+    return xp.where(hopeful, xp.sqrt(low) * xp.sqrt(high), 0)
+
+
+def _guess(terms: Terms) -> Array:
+    """A weight near the deepest facet's: halve the stretch a few times, and take the best aim."""
+    left, right = _ends(terms)
+    best = left
+    for _ in range(_GUESSES):
+        mu = _middle(left, right, best.depth)
+        new = probe(terms, mu)
+        best = _either((mu > 0) & (new.depth > best.depth), new, best)
+        rising = new.aim > new.mu
+        left, right = _either(rising, new, left), _either(rising, right, new)
+    return best.aim
 
 
 class _Search(NamedTuple):
-    probes: tuple[
-        Probe, ...
-    ]  # by rising weight; nothing deeper lies before the first or past the last
+    probes: (
+        Probe  # `(..., _KEPT)`, by rising weight. Nothing deeper lies outside the first and last
+    )
     mu: Array  # to try next, between the first two
     going: Array
     best: Probe
@@ -111,21 +132,36 @@ def _search(terms: Terms) -> Array:
     def step(at: _Search) -> _Search:
         new = probe(terms, at.mu)
         best = _either(at.going & (new.depth > at.best.depth), new, at.best)
-        probes = [at.probes[0], new, *at.probes[1:]]
-        stretches = [_stretch(*pair, best.depth) for pair in itertools.pairwise(probes)]
-        # Go on from the first hopeful stretch. If that keeps all probes, give up one near the end.
-        kept = (*probes[:-2], _either(stretches[-1][1], probes[-1], probes[-2]))
-        mu, going = stretches[0]
-        for first in range(1, _KEPT):
-            rest = [*probes[first:], *[probes[-1]] * (first - 1)]
-            kept = tuple(map(functools.partial(_either, going), kept, rest))
-            mu, going = xp.where(going, mu, stretches[first][0]), going | stretches[first][1]
-        return _Search(kept, mu, going & at.going, best, at.steps + 1)
+        pairs = zip(at.probes, new, strict=True)
+        probes = [
+            xp.concatenate([old[..., :1], one[..., None], old[..., 1:]], -1) for old, one in pairs
+        ]
+        left, right = (
+            Probe(*(v[..., span] for v in probes)) for span in (slice(-1), slice(1, None))
+        )
+        middles = _middle(left, right, best.depth[..., None])
+        first, kept = _worth_keeping(middles > 0)
+        mu = xp.take_along_axis(middles, first, axis=-1)[..., 0]
+        remaining = Probe(*(xp.take_along_axis(v, kept, axis=-1) for v in probes))
+        return _Search(remaining, mu, at.going & (mu > 0), best, at.steps + 1)
 
     first, last = _ends(terms)
-    probes = (first, *[last] * (_KEPT - 1))
-    start = _Search(probes, *_stretch(first, last, first.depth), first, xp.zeros((), "int32"))
+    ends = zip(first, last, strict=True)
+    probes = Probe(*(xp.stack([one, *[other] * (_KEPT - 1)], axis=-1) for one, other in ends))
+    mu = _middle(first, last, first.depth)
+    start = _Search(probes, mu, mu > 0, first, xp.zeros((), "int32"))
     return while_loop(lambda at: xp.any(at.going) & (at.steps < _MAX_STEPS), step, start).best.aim
+
+
+def _worth_keeping(hopeful: Array) -> tuple[Array, Array]:
+    """The first hopeful stretch, and the places of the probes to go on with from there.
+
+    If that is all of them, one too many, the last two give way to the one that is still needed.
+    """
+    xp, order = namespace(hopeful), places(hopeful)
+    first = xp.argmax(hopeful, axis=-1, keepdims=True).astype("int32")
+    needs_end = hopeful[..., -1:] & (order == _KEPT - 1)
+    return first, xp.where(needs_end, _KEPT, xp.minimum(first + order, _KEPT))
 
 
 def _either(test: Array, if_true: Probe, if_false: Probe) -> Probe:

@@ -2,22 +2,26 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 from jaxcover.hull.cover import Cover, term_data
 from jaxcover.hull.division import quotient
 from jaxcover.hull.precision import ULPS_Y, precision
 from jaxcover.hull.status import Status
-from jaxcover.support.arrays import namespace
+from jaxcover.support.arrays import namespace, places
 from jaxcover.support.pytrees import pytree
+from jaxcover.support.reductions import least_and_sums
+from jaxcover.support.rows import Rows
 from jaxcover.support.types import Array, Float, Int
 
-_FADES, _FALLS, _UNSOUND = 1, 2, 3  # what a term may show, from the mildest
+# A term's rank is what it would add to the cost by covering r, or one of these. The least rank
+# decides the row. A free term beats one whose cost only tends to zero, so that a minimum that can
+# be attained is.
+_UNSOUND, _FALLS, _FREE, _VANISHING = -4, -3, -2, -1
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class Minimum:
+class Minimum(Rows):
     """What `minimize` found for each row.
 
     Attributes:
@@ -33,31 +37,23 @@ class Minimum:
     status: Int[Array, "*batch"]
 
 
-class _Offers(NamedTuple):
-    """What each term would do if it had to cover `r` alone, and what it does otherwise."""
-
-    k: Array  # its x, if it covers r
-    height: Array  # its y then
-    rest: Array  # its x, if it does not
-    cost: Array  # of k and height
-    rank: Array  # the least wins
-    vanishing: Array  # whether its cost only tends to zero, as x grows
-
-
 def minimize_kernel(cover: Cover, c: Array, d: Array) -> Minimum:
     """Rest every `x` at its cheaper bound, then pay for the cheapest term to cover `r` alone."""
     xp = namespace(c)
     _, u, usable = term_data(cover)
     need = cover.r[..., None] if cover.delta is None else quotient(cover.r[..., None], cover.delta)
-    offers = _offers(need, u, c, d)
-    active = xp.arange(c.shape[-1]) == xp.argmin(offers.rank, axis=-1)[..., None]
-    value = xp.sum(xp.where(active, offers.cost, c * offers.rest), axis=-1)
+    k = cheapest_index(need, u, c, d)
+    rank = _rank(xp.maximum(c, 0) * k + d * quotient(need, k), usable, u, c, d)
+    resting_costs = xp.where(u < math.inf, xp.minimum(c, 0) * u, 0)
+    best = least_and_sums(rank, [resting_costs, xp.minimum(u, 1)], cheapest_index, need, u, c, d)
+    resting_cost, live_terms = best.sums
 
-    sound = usable & xp.isfinite(c) & xp.isfinite(d)
-    falls = (d < 0) | ((c < 0) & (u == xp.inf))
-    empty = xp.min(offers.rank, axis=-1) == xp.inf
-    status = _status(value, sound, falls, active & offers.vanishing, empty)
-    return Minimum(_reported(value, status), *_point(offers, active, status), status)
+    value = resting_cost + xp.maximum(best.key, 0)
+    status = _status(best.key, value, live_terms == 0)
+    found = (status == Status.OPTIMAL.value) | (status == Status.NOT_ATTAINED.value)
+    rest = xp.where(c < 0, u, 0)
+    x, y = _point(need, xp.where(found, best.place, -1)[..., None], best.carried[..., None], rest)
+    return Minimum(_reported(value, status), x, y, status)
 
 
 def cheapest_index(need: Array, u: Array, c: Array, d: Array) -> Array:
@@ -67,35 +63,31 @@ def cheapest_index(need: Array, u: Array, c: Array, d: Array) -> Array:
     """
     xp, limits = namespace(c), precision(c.dtype)
     # The ratio itself may overflow, its root not. A product settles what the root leaves open.
-    root = xp.sqrt(need) * xp.sqrt(xp.maximum(d, 0)) / xp.sqrt(xp.where(c > 0, c, 1))
+    positive = xp.where(c > 0, c, 1)
+    root = xp.sqrt(need) * (xp.sqrt(xp.maximum(d, 0)) * xp.sqrt(positive) / positive)
     near = xp.floor(xp.minimum(root, limits.huge))
     k = xp.where(near * c * (near + 1) < need * d, near + 1, near)
-    without_cost = xp.where(u == xp.inf, xp.where(d > 0, limits.max_index, 1), u)
+    without_cost = xp.where(u < math.inf, u, xp.where(d > 0, limits.max_index, xp.ones_like(k)))
     return xp.maximum(xp.minimum(xp.where(c > 0, k, without_cost), u), 1)
 
 
-def _offers(need: Array, u: Array, c: Array, d: Array) -> _Offers:
+def _rank(extra: Array, usable: Array, u: Array, c: Array, d: Array) -> Array:
     xp, endless = namespace(c), u == math.inf
-    k, rest = cheapest_index(need, u, c, d), xp.where((c < 0) & ~endless, u, 0)
-    vanishing = endless & (c == 0) & (d > 0)
-    height = quotient(need, k)
-    extra = xp.minimum(c * (k - rest) + d * height, precision(c.dtype).huge)
-    # A free term wins every tie at zero, so that a minimum that can be attained is.
-    free = (c <= 0) & (d == 0)
-    rank = xp.where(free, -2, xp.where(vanishing, -1, extra))
-    cost = xp.where(vanishing, 0, c * k + d * height)
-    return _Offers(k, height, rest, cost, xp.where(u > 0, rank, xp.inf), vanishing)
+    rank = xp.where(endless & (c == 0), _VANISHING, xp.minimum(extra, precision(c.dtype).huge))
+    rank = xp.where((c <= 0) & (d == 0), _FREE, rank)
+    rank = xp.where(u > 0, rank, math.inf)
+    rank = xp.where((d < 0) | ((c < 0) & endless), _FALLS, rank)
+    return xp.where(usable & xp.isfinite(c) & xp.isfinite(d), rank, _UNSOUND)
 
 
-def _status(value: Array, sound: Array, falls: Array, fades: Array, empty: Array) -> Array:
-    """The worst thing that any one term shows decides the row, in a single reduction."""
-    xp = namespace(value)
-    worst = xp.max(xp.where(sound, xp.where(falls, _FALLS, fades * _FADES), _UNSOUND), axis=-1)
-    status = xp.where(worst == _FADES, Status.NOT_ATTAINED.value, Status.OPTIMAL.value)
-    status = xp.where(xp.isfinite(value), status, Status.INVALID.value)
-    status = xp.where(worst == _FALLS, Status.UNBOUNDED.value, status)
+def _status(rank: Array, value: Array, empty: Array) -> Array:
+    """Each line overrules those before it."""
+    xp, huge = namespace(value), precision(value.dtype).huge
+    status = xp.where(rank == _VANISHING, Status.NOT_ATTAINED.value, Status.OPTIMAL.value)
+    status = xp.where(xp.isfinite(value) & (rank < huge), status, Status.INVALID.value)
+    status = xp.where(rank == _FALLS, Status.UNBOUNDED.value, status)
     status = xp.where(empty, Status.INFEASIBLE.value, status)
-    return xp.where(worst == _UNSOUND, Status.INVALID.value, status).astype("int32")
+    return xp.where(rank == _UNSOUND, Status.INVALID.value, status).astype("int32")
 
 
 def _reported(value: Array, status: Array) -> Array:
@@ -105,10 +97,11 @@ def _reported(value: Array, status: Array) -> Array:
     return xp.where(status == Status.INVALID.value, xp.nan, value)
 
 
-def _point(offers: _Offers, active: Array, status: Array) -> tuple[Array, Array]:
-    """`x` and `y`. The latter is rounded up, so that the point covers `r` exactly."""
-    xp, limits = namespace(active), precision(offers.k.dtype)
-    found = ((status == Status.OPTIMAL.value) | (status == Status.NOT_ATTAINED.value))[..., None]
-    y = xp.maximum(offers.height * limits.up(ULPS_Y), 2 * limits.tiny)
-    x = xp.where(active, offers.k, offers.rest)
-    return xp.where(found, x, 0), xp.where(found & active, y, 0)
+def _point(need: Array, place: Array, k: Array, rest: Array) -> tuple[Array, Array]:
+    """`x` and `y`, with the term at `place` covering `r`. A row whose place is -1 gets zeros."""
+    xp, limits = namespace(k), precision(k.dtype)
+    active = places(rest) == place
+    # Rounded up, like a cut's coefficients, so that the point covers r exactly.
+    height = quotient(need, xp.where(place < 0, 1, k))
+    y = xp.maximum(height * limits.up(ULPS_Y), 2 * limits.tiny)
+    return xp.where(active, k, xp.where(place < 0, 0, rest)), xp.where(active, y, 0)

@@ -1,9 +1,10 @@
 """The most violated facet: the paper's Algorithms 1 and 2 as one formula."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
-from jaxcover.hull.cover import Cover, term_data
+from jaxcover.hull.cover import Cover, bounds_of, term_data
 from jaxcover.hull.division import reciprocal
 from jaxcover.hull.facets import (
     X_LOWER,
@@ -18,14 +19,16 @@ from jaxcover.hull.facets import (
 )
 from jaxcover.hull.precision import precision
 from jaxcover.hull.status import Status
-from jaxcover.support.arrays import cond, namespace
+from jaxcover.support.arrays import cond, namespace, one_program, places, stored
 from jaxcover.support.pytrees import pytree
+from jaxcover.support.reductions import least_and_sums, row_sum
+from jaxcover.support.rows import Rows
 from jaxcover.support.types import Array, Bool, Float, Int
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class Cut:
+class Cut(Rows):
     """The inequality `a . x + b . y >= rhs` that `separate` chose for each row.
 
     Attributes:
@@ -47,24 +50,37 @@ class Cut:
     @property
     def violated(self) -> Bool[Array, "*batch"]:
         """`(...)`, whether the cut is worth adding: `VIOLATED` or `OUT_OF_BOUNDS`."""
-        status = self.status
-        return (status == Status.VIOLATED.value) | (status == Status.OUT_OF_BOUNDS.value)
+        return _is_violated(self.status)
 
     @property
     def depth(self) -> Float[Array, "*batch"]:
         """`(...)`, the distance from the point to the cut, negative if the point satisfies it."""
-        xp = namespace(self.a)
-        length = norm(self.a, self.b)
-        empty = xp.where(self.violation > 0, xp.inf, xp.zeros_like(length))  # 0 >= 1, 0 >= 0
-        return xp.where(
-            length > 0, self.violation * reciprocal(xp.where(length > 0, length, 1)), empty
-        )
+        return _depth(self.a, self.b, self.violation)
+
+
+@one_program
+def is_satisfied(status: Array) -> Array:
+    satisfied: Array = status == Status.SATISFIED.value
+    return satisfied
+
+
+@one_program
+def _is_violated(status: Array) -> Array:
+    return (status == Status.VIOLATED.value) | (status == Status.OUT_OF_BOUNDS.value)
+
+
+@one_program
+def _depth(a: Array, b: Array, violation: Array) -> Array:
+    xp, length = namespace(a), norm(a, b)
+    empty = xp.where(violation > 0, xp.inf, xp.zeros_like(length))  # 0 >= 1, 0 >= 0
+    return xp.where(length > 0, violation * reciprocal(xp.where(length > 0, length, 1)), empty)
 
 
 class Choice(NamedTuple):
     """A cut before its coefficients are written out."""
 
     k: Array
+    cap: Array  # whether k is the cap
     rhs: Array
     violation: Array
     status: Array
@@ -72,7 +88,9 @@ class Choice(NamedTuple):
 
 def written_out(cover: Cover, choice: Choice) -> Cut:
     """The cut with its coefficients."""
-    a, b = decode(cover, choice.k)
+    # Taken from the choice, s costs a GPU no kernel of its own.
+    r = namespace(cover.r).where(choice.status == Status.INVALID.value, 1, cover.r)
+    a, b = decode(term_data(cover, r[..., None])[0], choice.cap, choice.k)
     return Cut(a, b, choice.rhs, choice.k, choice.violation, choice.status)
 
 
@@ -86,7 +104,8 @@ def most_violated_cut_branching(cover: Cover, x: Array, y: Array, tol: Array) ->
     xp = namespace(x)
     quick = most_violated_if_plain(cover, x, y, tol)
     plain = xp.all(xp.isfinite(quick.violation))
-    return written_out(cover, cond(plain, lambda: quick, lambda: most_violated(cover, x, y, tol)))
+    choice = cond(plain, lambda: quick, lambda: most_violated(cover, x, y, tol))
+    return written_out(cover, choice._replace(cap=choice.k.astype(x.dtype) > bounds_of(cover)))
 
 
 def best_index(u: Array, x: Array, w: Array) -> Array:
@@ -116,60 +135,69 @@ def excess(u: Array, x: Array, y: Array) -> Array:
 def most_violated(cover: Cover, x: Array, y: Array, tol: Array) -> Choice:
     """The most violated bound if there is one, else the most violated facet."""
     xp = namespace(x)
-    s, u, usable = term_data(cover)
+    # With an r for each term, a GPU reads the inputs in one kernel, and never again.
+    s, u, usable = term_data(cover, xp.where(bounds_of(cover) >= 0, cover.r[..., None], 0))
     w = s * y
-    k = best_index(u, x, w)
-    a, b = coefficients(s, u, k)
+    k, opened, past = best_index(u, x, w), is_open(u, x, w), excess(u, x, y)
+    a, b = coefficients(s, k > u, k)
+    signed = stored(xp.where(opened, 0, xp.where(k > u, -k, k)).astype("int32"))  # a cap is < 0
 
-    # Open terms share one index t and cost `spare / (2t - 1)`. It may take half of what
-    # the limiting violation has beyond tol; a satisfied row gets the largest index.
-    opened = is_open(u, x, w)
-    limiting = 1 - xp.sum(xp.where(opened, 0, a * x + b * y), axis=-1)
-    spare = xp.sum(xp.where(opened, x, 0), axis=-1)
-    largest = precision(x.dtype).max_index
-    # XLA regroups the subtraction, so it can be zero even where limiting > tol.
-    room = xp.maximum(limiting - tol, precision(x.dtype).tiny)
-    t = xp.where(limiting > tol, xp.floor(spare * reciprocal(room) + 1.5), largest)
-    t = xp.minimum(t, largest)
-    violation = limiting - spare * coefficients(1, xp.inf, t)[0]
-    k = xp.where(opened, t[..., None], k)
+    beyond = xp.where(usable & xp.isfinite(x) & xp.isfinite(y), past, math.inf)
+    parts = [xp.where(opened, 0, a * x + b * y), xp.where(opened, x, 0)]
+    found = least_and_sums(-beyond, parts, _broken_bound, u, x, y)
+    worst, (value, spare), bound = -found.key, found.sums, found.carried
+    t, violation = _shared_index(1 - value, spare, tol)
 
-    sound = usable & xp.isfinite(x) & xp.isfinite(y)
-    beyond = xp.where(sound, excess(u, x, y), xp.inf)
-    worst = xp.max(beyond, axis=-1)
-    invalid = worst == xp.inf
-    outside = (worst > tol) & ~invalid
-    chosen = outside[..., None] & (xp.arange(k.shape[-1]) == xp.argmax(beyond, axis=-1)[..., None])
-    side = xp.where(-x == beyond, X_LOWER, xp.where(-y == beyond, Y_LOWER, X_UPPER))
-    upper = xp.sum(xp.where(chosen & (side == X_UPPER), box_bound(u), 0), axis=-1)
-
-    is_facet = ~(invalid | outside)
-    k = xp.where(is_facet[..., None], k.astype("int32"), xp.where(chosen, side, 0).astype("int32"))
-    status = xp.where(outside, Status.OUT_OF_BOUNDS.value, violation > tol)
+    invalid, is_facet = worst == math.inf, worst <= tol
+    outside = ~(invalid | is_facet)
+    facet = xp.where(signed == 0, t[..., None].astype("int32"), xp.abs(signed))
+    chosen = places(x) == xp.where(outside, found.place, -1)[..., None]
+    mark = xp.where(bound < 0, bound, X_UPPER).astype("int32")[..., None]
+    status = xp.where(violation > tol, Status.VIOLATED.value, Status.SATISFIED.value)
+    status = xp.where(outside, Status.OUT_OF_BOUNDS.value, status)
     return Choice(
-        k,
-        is_facet.astype(x.dtype) - upper,
-        xp.where(is_facet, violation, xp.where(outside, worst, 0)),
-        xp.where(invalid, Status.INVALID.value, status).astype("int32"),
+        k=xp.where(is_facet[..., None], facet, xp.where(chosen, mark, 0)),
+        cap=signed < 0,
+        rhs=xp.where(is_facet, 1, xp.where(outside & (bound > 0), -bound, 0)),
+        violation=xp.where(is_facet, violation, xp.where(outside, worst, 0)),
+        status=xp.where(invalid, Status.INVALID.value, status).astype("int32"),
     )
 
 
-def most_violated_if_plain(cover: Cover, x: Array, y: Array, tol: Array) -> Choice:
-    """`most_violated` with one reduction in place of five.
+def _broken_bound(u: Array, x: Array, y: Array) -> Array:
+    """Of the bound that each term breaks most, its mark if it is a lower one, or else its value."""
+    xp, past = namespace(x), excess(u, x, y)
+    return xp.where(-x == past, X_LOWER, xp.where(-y == past, Y_LOWER, box_bound(u)))
 
-    The violation is not finite in a row that needs the other four: bad, out of bounds or open.
+
+def _shared_index(limiting: Array, spare: Array, tol: Array) -> tuple[Array, Array]:
+    """The index `t` that a row's open terms share, and the violation with it.
+
+    Their `x` add up to `spare` and cost `spare / (2t - 1)`. That may take half of what the
+    `limiting` violation has beyond `tol`. A satisfied row gets the largest index.
+    """
+    xp, limits = namespace(limiting), precision(limiting.dtype)
+    # XLA regroups the subtraction, so it can be zero even where limiting > tol.
+    room = xp.maximum(limiting - tol, limits.tiny)
+    t = xp.where(limiting > tol, xp.floor(spare * reciprocal(room) + 1.5), limits.max_index)
+    t = xp.minimum(t, limits.max_index)
+    return t, limiting - spare * coefficients(1, False, t)[0]
+
+
+def most_violated_if_plain(cover: Cover, x: Array, y: Array, tol: Array) -> Choice:
+    """`most_violated` with one sum in place of its reductions.
+
+    The violation is not finite in a row that needs the others: bad, out of bounds or open.
     """
     xp = namespace(x)
     s, u, usable = term_data(cover)
     w = s * y
     k = best_index(u, x, w)
-    a, b = coefficients(s, u, k)
+    a, b = coefficients(s, k > u, k)
     slack = tol[..., None]
     inside = (x >= -slack) & (y >= -slack) & (x - u <= slack)
     plain = usable & inside & (has_cap(u) | (w != 0) | (x == 0))
     values = xp.where(plain, a * x + b * y, xp.nan)
-    # XLA's product with ones is faster than its sum over a short last axis.
-    violation = 1 - xp.matmul(values, xp.ones(values.shape[-1], x.dtype), precision="highest")
-    return Choice(
-        k.astype("int32"), xp.ones_like(violation), violation, (violation > tol).astype("int32")
-    )
+    violation = 1 - row_sum(values)
+    status = (violation > tol).astype("int32")
+    return Choice(k.astype("int32"), k > u, xp.ones_like(violation), violation, status)

@@ -10,7 +10,9 @@ from typing import NamedTuple
 from jaxcover.hull.division import reciprocal
 from jaxcover.hull.facets import coefficients, last_index
 from jaxcover.hull.precision import precision
-from jaxcover.support.arrays import namespace, row_sum
+from jaxcover.support.arrays import namespace
+from jaxcover.support.reductions import row_sum
+from jaxcover.support.rough import rough_exp2, rough_log2
 from jaxcover.support.types import Array
 
 
@@ -46,7 +48,7 @@ def side(dtype: object) -> float:
 def probe(terms: Terms, mu: Array) -> Probe:
     xp, limits = namespace(mu), precision(mu.dtype)
     k, weight = index_at(terms, mu), mu[..., None]
-    a, b_over_s = coefficients(1.0, terms.u, k)
+    a, b_over_s = coefficients(1.0, k > terms.u, k)
     violation = side(mu.dtype) - row_sum(a * terms.x + b_over_s * terms.w)
     squares = row_sum((weight * a) ** 2 + (weight * (terms.s * b_over_s)) ** 2)
     per_length = mu * reciprocal(xp.sqrt(xp.maximum(squares, limits.tiny)))
@@ -68,7 +70,7 @@ def index_at(terms: Terms, mu: Array) -> Array:
     t, quartic = xp.minimum(mu * mu, most), xp.minimum((mu * terms.s) ** 2, most)
 
     k = xp.clip(_rough_root(terms, mu), 1, last)
-    for _ in range(3 if limits.eps > 1e-10 else 4):  # each step squares an error of 0.2 at first
+    for _ in range(3 if limits.eps > 1e-10 else 4):  # each step squares an error of 0.25 at first
         steep, cubic = quartic * k * k * k, w * k * k
         slope = 4 * steep + 3 * cubic - x  # not positive only where the root lies past `last`
         k = xp.where(slope > 0, xp.clip(((3 * steep + 2 * cubic) * k + t) / slope, 1, last), last)
@@ -84,8 +86,8 @@ def index_at(terms: Terms, mu: Array) -> Array:
 
 def _rough_root(terms: Terms, mu: Array) -> Array:
     """Where the larger of the two rising terms passes the larger of the two others."""
-    xp, tiny = namespace(mu), precision(mu.dtype).tiny
-    s, x, w, mu = (xp.log(xp.maximum(v, tiny)) for v in (terms.s, terms.x, terms.w, mu))
+    xp = namespace(mu)
+    s, x, w, mu = (rough_log2(v) for v in (terms.s, terms.x, terms.w, mu))
     past_x = xp.minimum((x - 2 * (mu + s)) * (1 / 3), (x - w) * 0.5)
     past_t = xp.minimum(s * -0.5, (2 * mu - w) * (1 / 3))
-    return xp.exp(xp.minimum(xp.maximum(past_x, past_t), 30))
+    return rough_exp2(xp.clip(xp.maximum(past_x, past_t), 0, 40))

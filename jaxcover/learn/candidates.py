@@ -10,12 +10,13 @@ from jaxcover.hull.cover import bounds_of
 from jaxcover.hull.facets import has_cap, last_index
 from jaxcover.learn.simplex import tolerance
 from jaxcover.model.snapshot import Snapshot
+from jaxcover.support.pytrees import pytree
 from jaxcover.support.types import Array, Bool, Float, Int
 
 KINDS = ("most_violated", "deepest", "all_cap", "perturbed")
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Candidates:
     """Four facets `a . x + b . y >= 1` for each row. Action `4 j + i` is row `j`'s `i`-th.

@@ -22,15 +22,13 @@ from jaxcover.model.problem import Problem
 from jaxcover.model.snapshot import Snapshot
 from jaxcover.support.arrays import as_array, is_jax
 from jaxcover.support.checks import whole_number
-from jaxcover.support.pytrees import register_pytrees
+from jaxcover.support.pytrees import pytree
 from jaxcover.support.types import Bool, Float, Int, Key
-
-register_pytrees()
 
 Tree = TypeVar("Tree")
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class State:
     """One episode. Fields that start with an underscore are private.

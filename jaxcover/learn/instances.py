@@ -14,13 +14,14 @@ from jaxcover.model.problem import Problem, Row
 from jaxcover.model.snapshot import indirect_costs
 from jaxcover.model.tightening import one_sided
 from jaxcover.support.checks import require
+from jaxcover.support.pytrees import pytree
 from jaxcover.support.types import Array, Float, Int, Key
 
 MAX_COLUMNS = 2_000
 MAX_CONSTRAINTS = 10_000
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Instance:
     """Minimise `c . z` with `A z >= b`, `0 <= z <= upper`, and `m` covering rows.

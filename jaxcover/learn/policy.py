@@ -15,10 +15,11 @@ from jaxcover.learn.env import State
 from jaxcover.learn.features import FEATURES, default_features
 from jaxcover.model.snapshot import Snapshot
 from jaxcover.support import files
+from jaxcover.support.pytrees import pytree
 from jaxcover.support.types import Array, Bool, Float, Int, Key
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Policy:
     """Encodes each candidate, then scores it beside the mean of the legal ones. A pytree.

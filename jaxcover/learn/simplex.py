@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcover.learn.proofs import dual_bound
+from jaxcover.support.pytrees import serializable
 
 _TRIES = 4
 _LOSS = 25  # tolerances by which the proven bound may fall short before another try
@@ -29,6 +30,7 @@ class LPStatus(enum.IntEnum):
     """Out of pivots, too inexact, or a negative cost on an unbounded column."""
 
 
+@serializable
 class LP(NamedTuple):
     c: Array
     A: Array
@@ -36,6 +38,7 @@ class LP(NamedTuple):
     upper: Array
 
 
+@serializable
 class Basis(NamedTuple):
     tight: Array  # the constraints' numbers
     edges: Array  # column i is the way z moves when tight[i] gains a unit of slack

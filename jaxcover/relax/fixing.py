@@ -6,6 +6,7 @@ from jaxcover.model.batch import Batch
 from jaxcover.model.cuts import sparse_cuts
 from jaxcover.model.problem import Problem, with_constraints
 from jaxcover.model.whole import with_whole_limits
+from jaxcover.support.arrays import as_array
 from jaxcover.support.checks import require
 from jaxcover.support.types import ArrayLike, Real
 
@@ -17,7 +18,7 @@ def fix_x(problem: Problem, point: Real[ArrayLike, "columns"]) -> Problem:
     the minimum from above. Entries of `point` past the problem's columns are ignored, so a
     solution of the extended formulation will do.
     """
-    point = np.asarray(point, float)
+    point = np.asarray(as_array("point", point), float)
     if point.ndim != 1 or len(point) < len(problem.c):
         raise ValueError(f"point must have shape ({len(problem.c)},), not {point.shape}")
     require("point", point, np.isfinite(point), "finite")

@@ -45,8 +45,10 @@ def as_array(name: str, value: Any) -> Array:
     if type(value) is not np.ndarray and not is_jax(value):
         if isinstance(value, list | tuple) and is_jax(*value):
             return namespace(*value).asarray(value)
+        if any(map(_has_masked_entries, value if isinstance(value, list | tuple) else [value])):
+            raise ValueError(f"{name} has masked entries: fill them, or leave their rows out")
         try:
-            value = np.asarray(value)
+            value = np.asarray(_detached(value))
             if value.dtype == object:  # Fractions, or integers past int64
                 value = np.vectorize(float, otypes=[float])(value)
         except (TypeError, ValueError, OverflowError) as error:
@@ -56,6 +58,36 @@ def as_array(name: str, value: Any) -> Array:
     return value
 
 
+def _has_masked_entries(value: object) -> bool:
+    masked = sys.modules.get("numpy.ma")
+    return bool(masked and isinstance(value, masked.MaskedArray) and masked.is_masked(value))
+
+
+def _detached(value: Any) -> Any:
+    """A PyTorch tensor in a form that NumPy can read. Anything else as it is."""
+    torch = sys.modules.get("torch")
+    if not (torch and isinstance(value, torch.Tensor)):
+        return value
+    return value.detach().float() if value.dtype == torch.bfloat16 else value.detach()
+
+
+def on_host(value: Array) -> np.ndarray:
+    """A concrete array's numbers, by a transfer that JAX's guard counts as deliberate."""
+    return np.asarray(sys.modules["jax"].device_get(value) if is_jax(value) else value)
+
+
+def one_program(function: Callable[..., T]) -> Callable[..., T]:
+    """Compile the function for JAX arrays. Step by step, it would send each constant over."""
+    compiled = functools.cache(lambda: sys.modules["jax"].jit(function))
+
+    @functools.wraps(function)
+    def call(*arrays: Array) -> T:
+        result: T = (compiled() if is_jax(*arrays) else function)(*arrays)
+        return result
+
+    return call
+
+
 def float_dtype(*values: object) -> np.dtype:
     """The dtype to compute in: that of the widest float array, at least float32.
 
@@ -63,20 +95,22 @@ def float_dtype(*values: object) -> np.dtype:
     """
     size = 0
     for value in values:
-        dtype = getattr(value, "dtype", None)
-        if dtype is not None and dtype.kind in "fV":  # bfloat16 has kind V
+        dtype: Any = getattr(value, "dtype", None)
+        # bfloat16 has kind V, and PyTorch's dtypes have no kind.
+        if getattr(dtype, "kind", "-") in "fV" or getattr(dtype, "is_floating_point", False):
             size = max(size, dtype.itemsize)
     return _FLOAT32 if 0 < size <= 4 else _FLOAT64
 
 
-def row_sum(values: Array) -> Array:
-    """The sum along the last axis."""
-    import os
+def places(terms: Array) -> Array:
+    """0, 1, 2 and so on along the last axis, with the rank of `terms`."""
+    count: Array = namespace(terms).arange(terms.shape[-1], dtype="int32")
+    return count.reshape((1,) * (terms.ndim - 1) + (-1,))
 
-    xp = namespace(values)
-    if os.environ.get("MM") and xp is not np:
-        return xp.matmul(values, xp.ones(values.shape[-1], values.dtype), precision="highest")
-    return xp.sum(values, axis=-1)
+
+def stored(values: Array) -> Array:
+    """The same values. A compiler must write them out, and cannot compute them again."""
+    return sys.modules["jax"].lax.optimization_barrier(values) if is_jax(values) else values
 
 
 def while_loop(going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:

@@ -1,18 +1,25 @@
-"""Dataclasses that are pytrees where JAX is installed."""
+"""Dataclasses that are pytrees as soon as JAX is there, without importing it."""
 
 import dataclasses
+import importlib.util
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
 from typing import Any, TypeVar
-
-from jaxcover.support.arrays import optional_jax
 
 T = TypeVar("T")
 
-_unregistered: list[type] = []
+_waiting: list[type] = []
 
 
 def pytree(cls: type[T]) -> type[T]:
-    """Mark a dataclass as a pytree of its fields. `register_pytrees` tells JAX."""
-    _unregistered.append(cls)
+    """Make a dataclass a pytree of its fields: now if JAX is imported, and else when it is."""
+    if sys.modules.get("jax"):
+        _register(cls)
+    else:
+        if not _waiting:
+            sys.meta_path.insert(0, _WHEN_JAX_LOADS)
+        _waiting.append(cls)
     return cls
 
 
@@ -23,16 +30,22 @@ def assemble(cls: type[T], **fields: Any) -> T:
     return instance
 
 
-def register_pytrees() -> None:
-    """Register the marked classes with JAX, if it is installed."""
-    while _unregistered and optional_jax() is not None:
-        _register(_unregistered.pop())
+def serializable(cls: type[T]) -> type[T]:
+    """Let `jax.export` serialise a NamedTuple that a record holds. JAX must be imported."""
+    sys.modules["jax"].export.register_namedtuple_serialization(cls, serialized_name=_name(cls))
+    return cls
+
+
+def _name(cls: type) -> str:
+    """Stored in exported programs, so it must not follow the class to another module."""
+    return f"jaxcover.{cls.__name__}"
 
 
 def _register(cls: type) -> None:
-    tree_util = optional_jax().tree_util
+    import jax
+
     names = [field.name for field in dataclasses.fields(cls)]
-    keys = [tree_util.GetAttrKey(name) for name in names]
+    keys = [jax.tree_util.GetAttrKey(name) for name in names]
 
     def flatten(node: Any) -> tuple[list[Any], None]:
         return [getattr(node, name) for name in names], None
@@ -43,6 +56,54 @@ def _register(cls: type) -> None:
         node.__dict__.update(zip(names, leaves, strict=True))
         return node
 
-    tree_util.register_pytree_with_keys(
-        cls, lambda node: (list(zip(keys, flatten(node)[0], strict=True)), None), unflatten, flatten
+    def with_keys(node: Any) -> tuple[list[Any], None]:
+        return list(zip(keys, flatten(node)[0], strict=True)), None
+
+    jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+    jax.export.register_pytree_node_serialization(
+        cls,
+        serialized_name=_name(cls),
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: None,
     )
+
+
+class _AfterJax:
+    """An import hook that finds no module itself. It leaves once JAX has been imported."""
+
+    def __init__(self) -> None:
+        self._searching = False
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if name != "jax" or self._searching:
+            return None
+        self._searching = True
+        try:
+            spec = importlib.util.find_spec(name)
+        finally:
+            self._searching = False
+        if spec and spec.loader:
+            spec.loader = _ThenRegister(spec.loader)  # type: ignore[assignment]
+        return spec
+
+
+class _ThenRegister:
+    """JAX's own loader, with our step after it."""
+
+    def __init__(self, loader: Any) -> None:
+        self._loader = loader
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._loader, name)
+
+    def exec_module(self, module: ModuleType) -> None:
+        assert module.__spec__
+        module.__loader__ = module.__spec__.loader = self._loader
+        self._loader.exec_module(module)
+        if _WHEN_JAX_LOADS in sys.meta_path:
+            sys.meta_path.remove(_WHEN_JAX_LOADS)
+        while _waiting:
+            _register(_waiting.pop())
+
+
+_WHEN_JAX_LOADS = _AfterJax()

@@ -13,13 +13,14 @@ from jaxcover import exact
 from jaxcover.backends.kernels import FACET, MINIMIZE, SEPARATE
 from jaxcover.hull import division
 from jaxcover.stress import checks, families, verdict
+from jaxcover.support.compat import enable_x64
 
 EPS = np.finfo("float32").eps
 
 
 @pytest.fixture(scope="module")
 def rows():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         draw = jax.vmap(lambda number: families.draw(jnp.int64(7), number, 3, "float32"))
         return jax.device_get(jax.jit(draw)(jnp.arange(250)))
 

@@ -26,6 +26,7 @@ from jaxcover.learn import (
 )
 from jaxcover.learn.proofs import dual_bound
 from jaxcover.scip import read_model, to_problem
+from jaxcover.support.compat import enable_x64
 from tests.support import data_folder, fraction, host, small_problem
 
 
@@ -71,7 +72,7 @@ def highs_bounds(c, A, b, upper, first):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-6), ("float32", 1e-5)])
 def test_simplex_follows_highs_along_1000_episodes(dtype, tolerance):
-    with jax.enable_x64(dtype == "float64"):
+    with enable_x64(dtype == "float64"):
         states, bounds = play(1000)
     assert (
         bounds.dtype == dtype

@@ -14,13 +14,14 @@ import jaxcover as jc
 from jaxcover import stress
 from jaxcover.cli.main import main
 from jaxcover.stress import checks, chunk, families, verdict
+from jaxcover.support.compat import enable_x64
 from tests.stress import broken
 from tests.support import ROOT
 
 
 @functools.cache
 def rows(dtype):
-    with jax.enable_x64(True):
+    with enable_x64(True):
         return jax.jit(jax.vmap(lambda number: families.draw(jnp.int64(3), number, 6, dtype)))(
             jnp.arange(4000)
         )

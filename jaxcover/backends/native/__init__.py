@@ -13,9 +13,11 @@ from jaxcover.hull.cover import Cover
 from jaxcover.hull.minimize import Minimum
 from jaxcover.hull.separation import Cut
 from jaxcover.support.arrays import namespace, optional_jax
+from jaxcover.support.checks import whole_number
 from jaxcover.support.types import Array
 
 _TARGET = "jaxcover_rows"
+_MAX_THREADS = 1024
 _SMALL = 1024  # terms; up to here a call costs more than the work
 
 
@@ -42,9 +44,10 @@ _COEFFICIENTS = _Output("a", per_term=True), _Output("b", per_term=True)
 _POINT = _Output("x", per_term=True), _Output("y", per_term=True)
 
 VIOLATION = Task(0, Cut, _CHOICE + _COEFFICIENTS)
-DEEPEST = Task(1, Cut, _CHOICE + _COEFFICIENTS)
-_DECODE = Task(2, Cut, _COEFFICIENTS)
-MINIMIZE = Task(3, Minimum, (_Output("value"), *_POINT, _STATUS))
+DEEP = Task(1, Cut, _CHOICE + _COEFFICIENTS)
+DEEPEST = Task(2, Cut, _CHOICE + _COEFFICIENTS)
+_DECODE = Task(3, Cut, _COEFFICIENTS)
+MINIMIZE = Task(4, Minimum, (_Output("value"), *_POINT, _STATUS))
 
 
 @functools.cache
@@ -61,6 +64,17 @@ def _load() -> tuple[Any, str]:
         return None, "the native kernel was not built"
     except (ImportError, OSError) as error:
         return None, f"the native kernel did not load: {error}"
+
+
+@functools.cache
+def threads() -> int:
+    """How many threads NumPy arrays get: `JAXCOVER_THREADS`, or else one for each free core."""
+    if setting := os.environ.get("JAXCOVER_THREADS", "").strip():
+        number = int(setting) if setting.isdecimal() else setting
+        return whole_number("JAXCOVER_THREADS", number, 1, _MAX_THREADS)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limit = os.environ.get("OMP_NUM_THREADS", "")  # how clusters tell a process its share
+    return max(min(cores or 1, int(limit) if limit.isdecimal() else _MAX_THREADS), 1)
 
 
 def active() -> bool:
@@ -127,7 +141,7 @@ def on_host(
     shape, dtype = terms[0].shape, terms[0].dtype
     outputs = {out.name: np.empty(*out.layout(shape, dtype)) for out in task.outputs}
     inputs = _operands(np, cover, shape, terms)
-    _load()[0].run(task.code, shape[-1], *inputs, *scalars, *outputs.values())
+    _load()[0].run(task.code, shape[-1], threads(), *inputs, *scalars, *outputs.values())
     return outputs
 
 
@@ -145,15 +159,11 @@ def in_xla(task: Task, cover: Cover, *arguments: Array) -> Any:
 
 
 def _call(task: Task, like: Array, inputs: list[Array]) -> dict[str, Any]:
+    from jaxcover.support.compat import varying_alike  # only now, since it imports JAX
+
     jax = optional_jax()
     layouts = [jax.ShapeDtypeStruct(*out.layout(like.shape, like.dtype)) for out in task.outputs]
     call = jax.ffi.ffi_call(_TARGET, layouts)
+    results = call(*varying_alike(inputs), task=np.int32(task.code), n=np.int64(like.shape[-1]))
     # Under shard_map, a foreign call does not work out which values differ between devices.
-    axes = {axis for value in inputs for axis in jax.typeof(value).manual_axis_type.varying}
-
-    def varying(value: Array) -> Array:
-        missing = tuple(axes - jax.typeof(value).manual_axis_type.varying)
-        return jax.lax.pcast(value, missing, to="varying") if missing else value
-
-    results = call(*map(varying, inputs), task=np.int32(task.code), n=np.int64(like.shape[-1]))
-    return {out.name: varying(value) for out, value in zip(task.outputs, results, strict=True)}
+    return dict(zip((out.name for out in task.outputs), varying_alike(results, like), strict=True))

@@ -1,126 +1,157 @@
-// The deepest facet of one row: the search of deepest.py, with lambda = mu^2. It runs in double
-// for both dtypes, and splits stretches in two where the array kernel must walk in step.
+// tradeoff.py and deepest.py for one row, with t = mu^2. It runs in double for both dtypes, so
+// that squares cannot overflow, and keeps a stack where the array kernel keeps a few probes.
 
+template <class T>
 class Deepest {
  public:
   // Lanes past the row's end hold padding terms: u = 0, with the one index 1.
   explicit Deepest(int64_t n)
-      : padded_((n + W::lanes - 1) / W::lanes * W::lanes), memory_(kLevels * padded_, 1.0) {
-    std::fill_n(u(), padded_, 0.0);
+      : padded_((n + W::lanes - 1) / W::lanes * W::lanes), memory_(kSlots * padded_, 1.0) {
+    std::fill_n(At(kU), padded_, 0.0);
   }
 
-  // Fill these, call Search, and read `best()`. `last` is each term's largest index.
-  double* s() { return Slot(0); }
-  double* u() { return Slot(1); }
-  double* x() { return Slot(2); }
-  double* w() { return Slot(3); }
-  double* last() { return Slot(4); }
-  double* lowest() { return Slot(kLevels - 1); }
-  double* best() { return Slot(5); }
+  // Fill the first five, with the most violated facet in kIndex, and call Improve.
+  enum Slot { kS, kU, kX, kY, kIndex, kInsideX, kW, kLast, kSlots };
+  double* At(Slot slot) { return memory_.data() + slot * padded_; }
 
-  // `margin` comes off every violation, or rounding alone could make a short facet the deepest.
-  INLINE void Search(double margin) {
-    side_ = 1 - margin;
-    const double *s = Slot(0), *u = Slot(1), *last = Slot(4);
-    double* shortest = Slot(kLevels - 2);
-    for (int64_t i = 0; i < padded_; i += W::lanes) {
-      const V scale = W::Load(s + i), bound = W::Load(u + i), square = scale * scale;
-      const V k = Ceil(Sqrt(0.25 + Sqrt(0.0625 + 1 / square)));
-      const V end = square * bound * bound * bound * (3 * bound - 2) < 1 ? bound + 1 : bound;
-      W::Store(shortest + i, Min(k < bound ? k : end, W::Load(last + i)));
-    }
-    depth_ = -1;
-    Vertex left = Measure(kLevels - 1), right = Measure(kLevels - 2);
-    if (!(left.violation > 0 && right.squares > 0)) return;
-    // The best lambda lies between these two. Upper bounds on G serve as the ends' gains.
-    left.lambda = Max(left.violation / (2 * left.squares), depth_ / (4 * left.violation));
-    right.lambda = left.violation / (2 * right.squares);
-    if (!(left.lambda < right.lambda)) return;
-    left.gain = left.violation;
-    right.gain = left.violation - right.lambda * right.squares;
-
-    // `stack[top]` is the right end of the stretch in hand. Its indices sit in slot `level`.
-    Vertex stack[kMaxDepth];
-    int top = 0;
-    stack[0] = right;
-    while (top >= 0) {
-      const Vertex& end = stack[top];
-      if (top + 1 < kMaxDepth && MayHideDeeper(left, end)) {
-        const double lambda = std::sqrt(left.lambda) * std::sqrt(end.lambda);
-        const int level = kLevels + top;
-        if (memory_.size() < size_t(level + 1) * padded_) memory_.resize((level + 4) * padded_);
-        IndexAt(lambda, Slot(left.level), Slot(end.level), Slot(level));
-        Vertex middle = Measure(level);
-        middle.lambda = lambda, middle.gain = middle.violation - lambda * middle.squares;
-        stack[++top] = middle;
-      } else {
-        std::copy_n(Slot(end.level), padded_, Slot(left.level));
-        left.lambda = end.lambda, left.gain = end.gain;
-        --top;
-      }
-    }
+  // Whether it finds a deeper facet, which is then in kIndex. `exact` is the rule "deepest".
+  INLINE bool Improve(bool exact, T& violation) {
+    const Facet before = Measure<false>();
+    auto [left, right] = Ends();
+    best_ = left;
+    exact ? Search(left, right) : Guess(left, right);
+    IndexAt(best_.aim);
+    const Facet after = Measure<false>();
+    const auto depth = [](Facet f) { return (1 - f.value) / std::sqrt(f.squares); };
+    if (!(depth(after) > depth(before))) return false;
+    violation = T(1 - after.value);
+    return true;
   }
 
  private:
   using W = Wide<double>;
   using V = W::V;
-  static constexpr int kLevels = 8, kMaxDepth = 72;
-  struct Vertex {
-    double violation, squares, lambda, gain;
-    int level;
+  static constexpr double kSide = 1 - 4 * double(Limits<T>::eps), kMost = 0x1p511;
+  static constexpr int kGuesses = 2, kMaxDepth = 80;
+  struct Facet {
+    double value, squares;
+  };
+  struct Probe {
+    double t, gain, aim, depth;  // the last squared
   };
 
-  double* Slot(int slot) { return memory_.data() + slot * padded_; }
+  INLINE V Get(Slot slot, int64_t i) { return W::Load(At(slot) + i); }
 
-  INLINE Vertex Measure(int level) {
-    const double *s = Slot(0), *u = Slot(1), *x = Slot(2), *w = Slot(3), *k = Slot(level);
-    V v = {}, q = {};
+  // The facet in kIndex, at the point or at its nearest with x, y >= 0.
+  template <bool kInside>
+  INLINE Facet Measure() {
+    V value = {}, squares = {};
     for (int64_t i = 0; i < padded_; i += W::lanes) {
-      const Piece<V> piece = Coefficients<double>(W::All(1), W::Load(u + i), W::Load(k + i));
-      const V b = piece.b * W::Load(s + i);
-      v += piece.a * W::Load(x + i) + piece.b * W::Load(w + i), q += piece.a * piece.a + b * b;
+      const auto [a, b_over_s] = Coefficients<T>(W::All(1), Get(kU, i), Get(kIndex, i));
+      const V b = b_over_s * Get(kS, i);
+      value += kInside ? a * Get(kInsideX, i) + b_over_s * Get(kW, i) : a * Get(kX, i) + b * Get(kY, i);
+      squares += a * a + b * b;
     }
-    const Vertex vertex{side_ - W::Total(v), W::Total(q), 0, 0, level};
-    const double depth = Max(vertex.violation, 0.0) * vertex.violation / vertex.squares;
-    if (depth > depth_) depth_ = depth, std::copy_n(k, padded_, best());
-    return vertex;
+    return {W::Total(value), W::Total(squares)};
   }
 
-  INLINE bool MayHideDeeper(const Vertex& left, const Vertex& right) {
-    const double run = right.lambda / left.lambda - 1, drop = left.gain - right.gain;
-    if (!(run > 1e-14 && left.gain > 0)) return false;
-    const double peak = drop > 0 ? std::clamp(left.gain / (2 * drop) - 1 / (2 * run), 0.0, 1.0) : 1;
-    const double lambda = left.lambda + peak * (right.lambda - left.lambda);
-    const double bound = 4 * lambda * (left.gain - peak * drop);
-    if (bound <= depth_ * (1 + 4e-15) && Finite(drop)) return false;
-    const double *one = Slot(left.level), *other = Slot(right.level);
-    V apart = {};
-    for (int64_t i = 0; i < padded_; i += W::lanes) {
-      const V gap = W::Load(one + i) - W::Load(other + i);
-      apart += Max(gap, -gap);
-    }
-    return W::Total(apart) > 1;
+  INLINE Probe ProbeOf(double t, Facet facet) const {
+    const double violation = kSide - facet.value, aim = Max(violation, 0.0) / (2 * facet.squares);
+    return {t, violation - t * facet.squares, aim, 2 * aim * violation};
   }
 
-  INLINE void IndexAt(double lambda, const double* one, const double* other, double* out) {
+  INLINE Pair<Probe> Ends() {
+    V least = {};
     for (int64_t i = 0; i < padded_; i += W::lanes) {
-      const V s = W::Load(Slot(0) + i), u = W::Load(Slot(1) + i);
-      const V x = W::Load(Slot(2) + i), w = W::Load(Slot(3) + i);
-      V low = Min(W::Load(one + i), W::Load(other + i));
-      V high = Max(W::Load(one + i), W::Load(other + i));
-      while (W::Total(high - low) > 0) {
-        const V k = Floor((low + high) * 0.5), square = k * k;
-        const V growth = k == u ? 3 * square - 2 * k : square - 0.5;
-        const V saved = (x - square * w) * (k == u ? 2 * k - 1 : 4 * square - 1);
-        const V change =
-            saved + lambda * (1 - s * s * square * growth) * (k == u ? W::All(1) : 4 * k);
-        low = change > 0 ? Min(k + 1, high) : low, high = change > 0 ? high : k;
+      const V s = Get(kS, i), u = Get(kU, i), zero = {}, top = W::All(Limits<T>::max_index);
+      const V x = Max(Get(kX, i), zero), w = Min(s * Max(Get(kY, i), zero), W::All(kMost));
+      W::Store(At(kInsideX) + i, Min(x, W::All(kMost)));
+      W::Store(At(kW) + i, w);
+      W::Store(At(kLast) + i, u <= top ? u + 1 : top);
+      // At weight 0 a term with no cap and no y takes the largest index, not the shared one.
+      W::Store(At(kIndex) + i, (u > top) & (w == 0) & (x > 0) ? top : Get(kIndex, i));
+      least += Min(Min(s * u * s * u, W::All(1)), s * (4.0 / 9));
+    }
+    const Probe left = ProbeOf(0, Measure<true>());
+    const double last = left.gain / (2 * W::Total(least)) * (1 + 1e-12);
+    return {left, {last, left.gain / 2, last, 0}};
+  }
+
+  // The middle of the weights between two probes at which a facet could be deeper, or 0.
+  INLINE double Middle(const Probe& left, const Probe& right) const {
+    const double ratio = left.t / right.t, fall = Max(left.gain - right.gain, 0.0) / (1 - ratio);
+    const double start = left.gain + fall * ratio - 4 * double(Limits<T>::eps);
+    const double spread = start * start - fall * (best_.depth / right.t);
+    if (!(left.gain > 0 && start > 0 && spread > 0)) return 0;
+    const double reach = 2 * (start + std::sqrt(spread));
+    const double low = Max(Max(left.t, left.aim), best_.depth / reach);
+    double high = right.t * Min(reach / (4 * fall), 1.0);
+    if (right.gain > 0) high = Min(high, right.aim);
+    return high > low * (1 + 1e-14) ? std::sqrt(low) * std::sqrt(high) : 0;
+  }
+
+  INLINE Probe Try(double t) {
+    IndexAt(t);
+    const Probe probe = ProbeOf(t, Measure<true>());
+    if (probe.depth > best_.depth) best_ = probe;
+    return probe;
+  }
+
+  INLINE void Search(Probe left, Probe right) {
+    Probe ends[kMaxDepth];  // of the stretches still to search, the nearest last
+    ends[0] = right;
+    for (int top = 0; top >= 0;) {
+      const double t = top + 1 < kMaxDepth ? Middle(left, ends[top]) : 0;
+      if (t > 0) {
+        ends[top + 1] = Try(t);
+        ++top;
+      } else {
+        left = ends[top--];
       }
-      W::Store(out + i, low);
+    }
+  }
+
+  INLINE void Guess(Probe left, Probe right) {
+    for (int i = 0; i < kGuesses; ++i) {
+      const double t = Middle(left, right);
+      if (!(t > 0)) return;
+      const Probe probe = Try(t);
+      (probe.aim > t ? left : right) = probe;
+    }
+  }
+
+  // Each step is a loop of its own, so that the CPU can overlap the terms' chains of divisions.
+  __attribute__((noinline)) void IndexAt(double weight) {
+    const V one = W::All(1), log_t = RoughLog2(W::All(weight)), t = W::All(Min(weight, kMost));
+    const auto quartic = [&](int64_t i) INLINED {
+      return Min(weight * Get(kS, i) * Get(kS, i), W::All(kMost));
+    };
+    for (int64_t i = 0; i < padded_; i += W::lanes) {
+      const V s = RoughLog2(Get(kS, i)), x = RoughLog2(Get(kInsideX, i)), w = RoughLog2(Get(kW, i));
+      const V past_x = Min((x - log_t - 2 * s) * (1.0 / 3), (x - w) * 0.5);
+      const V past_t = Min(s * -0.5, (log_t - w) * (1.0 / 3));
+      const V root = RoughExp2(Min(Max(Max(past_x, past_t), V{}), W::All(40)));
+      W::Store(At(kIndex) + i, Min(Max(root, one), Get(kLast, i)));
+    }
+    for (int step = 0; step < (sizeof(T) == 4 ? 3 : 4); ++step)
+      for (int64_t i = 0; i < padded_; i += W::lanes) {
+        const V k = Get(kIndex, i), last = Get(kLast, i), square = k * k;
+        const V steep = quartic(i) * k * square, cubic = Get(kW, i) * square;
+        const V slope = 4 * steep + 3 * cubic - Get(kInsideX, i);
+        const V next = Min(Max(((3 * steep + 2 * cubic) * k + t) / slope, one), last);
+        W::Store(At(kIndex) + i, slope > 0 ? next : last);
+      }
+    for (int64_t i = 0; i < padded_; i += W::lanes) {
+      const V u = Get(kU, i), k = Min(Floor(Get(kIndex, i) + 0.5), u), square = k * k;
+      const V above = k == u ? one : 4 * k, below = k == u ? 2 * k - 1 : 4 * square - 1;
+      const V growth = k == u ? 3 * square - 2 * k : square - 0.5;
+      const V saved = (Get(kInsideX, i) - square * Get(kW, i)) * below +
+                      (t - quartic(i) * square * growth) * above;
+      W::Store(At(kIndex) + i, Min(Max(saved > 0 ? k + 1 : k, one), Get(kLast, i)));
     }
   }
 
   const int64_t padded_;
   std::vector<double> memory_;
-  double side_ = 1, depth_ = 0;  // the latter squared
+  Probe best_;
 };

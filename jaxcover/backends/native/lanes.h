@@ -1,5 +1,9 @@
-// Vectors of VECTOR_BYTES, and the block layout that keeps their lanes full.
-// Like the kernels, this is included once for each vector width: see module.cc.
+// Vectors of VECTOR_BYTES. Like the kernels, this is included once for each width: see module.cc.
+
+template <class To, class From>
+INLINE To Widen(From v) {
+  return __builtin_convertvector(v, To);
+}
 
 template <class T>
 struct Wide {
@@ -19,6 +23,10 @@ struct Wide {
     Vector v = {};
     std::memcpy(&v, from, count * sizeof(Item));
     return v;
+  }
+  template <class Vector, class Item>
+  static INLINE V Convert(const Item* from, int64_t count = lanes) {
+    return Widen<V>(Load<Vector>(from, count));
   }
   template <class Vector, class Item>
   static INLINE void Store(Item* to, Vector v, int64_t count = lanes) {
@@ -45,14 +53,9 @@ INLINE __m512 Floor(__m512 v) { return _mm512_floor_ps(v); }
 #if VECTOR_BYTES >= 32
 INLINE __m256d Sqrt(__m256d v) { return _mm256_sqrt_pd(v); }
 INLINE __m256 Sqrt(__m256 v) { return _mm256_sqrt_ps(v); }
-INLINE __m128 Sqrt(__m128 v) { return _mm_sqrt_ps(v); }
 INLINE __m256d Floor(__m256d v) { return _mm256_floor_pd(v); }
 INLINE __m256 Floor(__m256 v) { return _mm256_floor_ps(v); }
 #endif
-template <class V>
-INLINE V Ceil(V v) {
-  return -Floor(-v);
-}
 
 // For vectors and scalars alike. Each gives `b` where `a` is NaN.
 template <class V>
@@ -76,24 +79,67 @@ MIN_AND_MAX(float, _mm256, ps)
 #endif
 #undef MIN_AND_MAX
 
-// sqrt(p / q) to float's precision. The divider is the bottleneck, and is three times faster so.
-template <class T, class V = typename Wide<T>::V>
-INLINE V RoughRoot(V p, V q) {
-  using Floats = typename Wide<T>::Floats;
-  return __builtin_convertvector(
-      (Floats)Sqrt(__builtin_convertvector(p, Floats) / __builtin_convertvector(q, Floats)), V);
+// a b + c, in one step where the CPU has that. It is used only where the last bit is free.
+template <class V>
+INLINE V MulAdd(V a, V b, V c) {
+  return a * b + c;
 }
+
+// Two vectors of doubles as one of floats.
+INLINE Wide<float>::V Narrow(Wide<double>::V low, Wide<double>::V high) {
 #if VECTOR_BYTES == 64
-template <>
-INLINE Wide<double>::V RoughRoot<double>(Wide<double>::V p, Wide<double>::V q) {
-  return _mm512_cvtps_pd(
-      _mm256_sqrt_ps(_mm512_cvtpd_ps(p) / _mm512_cvtpd_ps(q)));  // GCC would split these
-}
+  return _mm512_insertf32x8(_mm512_castps256_ps512(_mm512_cvtpd_ps(low)), _mm512_cvtpd_ps(high), 1);
+#elif VECTOR_BYTES == 32
+  return _mm256_set_m128(_mm256_cvtpd_ps(high), _mm256_cvtpd_ps(low));
+#else
+  return Wide<float>::V{float(low[0]), float(low[1]), float(high[0]), float(high[1])};
 #endif
+}
+
+// The same by intrinsics. GCC would do the conversions in two halves.
+#define BY_WIDTH(prefix, Floats, Ints, as_ints)                                                    \
+  INLINE Wide<double>::V MulAdd(Wide<double>::V a, Wide<double>::V b, Wide<double>::V c) {         \
+    return prefix##_fmadd_pd(a, b, c);                                                             \
+  }                                                                                                \
+  INLINE Wide<float>::V MulAdd(Wide<float>::V a, Wide<float>::V b, Wide<float>::V c) {             \
+    return prefix##_fmadd_ps(a, b, c);                                                             \
+  }                                                                                                \
+  template <>                                                                                      \
+  INLINE Wide<double>::V Widen<Wide<double>::V>(Floats v) {                                        \
+    return prefix##_cvtps_pd(v);                                                                   \
+  }                                                                                                \
+  template <>                                                                                      \
+  INLINE Wide<double>::V Widen<Wide<double>::V>(Ints v) {                                          \
+    return prefix##_cvtepi32_pd((as_ints)v);                                                       \
+  }
+#if VECTOR_BYTES == 64
+BY_WIDTH(_mm512, Wide<double>::Floats, Wide<double>::Ints, __m256i)
+#elif VECTOR_BYTES == 32
+BY_WIDTH(_mm256, Wide<double>::Floats, Wide<double>::Ints, __m128i)
+#endif
+#undef BY_WIDTH
+
+// `v`, with NaN in the lanes that are `bad`. A comparison gives all ones there, which is a NaN.
+template <class V, class Mask>
+INLINE V Spoiled(V v, Mask bad) {
+  return (V)((Mask)v | bad);
+}
+
+// rough.py, for doubles >= 0. Adding 2^52 moves between a small whole number and its bits.
+typedef uint64_t Bits __attribute__((vector_size(VECTOR_BYTES)));
+constexpr double kRoughBias = 1023 - 0.043;
+INLINE Wide<double>::V RoughLog2(Wide<double>::V v) {
+  const Bits leading = ((Bits)v << 1 >> 33) | (Bits)Wide<double>::All(0x1p52);
+  return ((Wide<double>::V)leading - 0x1p52) * 0x1p-20 - kRoughBias;
+}
+INLINE Wide<double>::V RoughExp2(Wide<double>::V exponent) {
+  return (Wide<double>::V)((Bits)((exponent + kRoughBias) * 0x1p20 + 0x1p52) << 32);
+}
+
 // Below this, a rough root is off by less than a half, and one comparison settles the index.
 constexpr float kRoughLimit = 0x1p20;
 
-// Four lanes on every CPU, so that the result does not depend on the vector width.
+// Four lanes on every CPU, so that a row's sum does not depend on the vector width.
 template <class T>
 INLINE T Sum(const T* v, int64_t n) {
   typedef T Four __attribute__((vector_size(4 * sizeof(T))));
@@ -103,110 +149,4 @@ INLINE T Sum(const T* v, int64_t n) {
   T sum = (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
   if (n & 2) sum += v[i] + v[i + 1];
   return n & 1 ? sum + v[n - 1] : sum;
-}
-
-// Short rows would waste lanes, so the kernels run flat over a block of whole rows that fits
-// in the L1 cache. This holds the block's inputs term by term, and scratch space.
-template <class T>
-class Block {
-  using W = Wide<T>;
-
- public:
-  Block(const Rows<T>& in, int64_t most)
-      : height(std::min(Height(in.n), most)),
-        in_(in),
-        stride_((height * in.n / W::lanes + 3) * W::lanes),
-        memory_(kSlots * stride_ + W::lanes),
-        base_(memory_.data() +
-              (-reinterpret_cast<uintptr_t>(memory_.data()) % VECTOR_BYTES) / sizeof(T)) {
-    const Operand<T>* operands[] = {&in.u, &in.delta, &in.p, &in.q};
-    for (int i = 0; i < 4; ++i)
-      for (int64_t j = 0; operands[i]->data && operands[i]->shared && j < height; ++j)
-        std::copy_n(operands[i]->data, in.n, Slot(i) + j * in.n);
-    r = Slot(4);
-    for (int i = 0; i < 3; ++i) scratch[i] = Slot(5 + i);
-  }
-
-  // Point at `count` rows from `row` on. `r` gets r or 1 / r, and NaN where r is unusable.
-  INLINE void MoveTo(int64_t row, int64_t count, bool invert) {
-    const int64_t n = in_.n;
-    u = Terms(0, in_.u, row), delta = Terms(1, in_.delta, row);
-    p = Terms(2, in_.p, row), q = Terms(3, in_.q, row);
-    T *const each = scratch[0], *out = r;
-    const T* given = in_.r.Row(row, 1);
-    for (int64_t j = 0; j < count; j += W::lanes) {
-      const auto v = in_.r.shared            ? W::All(*given)
-                     : j + W::lanes <= count ? W::Load(given + j)
-                                             : W::Load(given + j, count - j);
-      const auto usable = (v >= 1 / Limits<T>::max_scale) & (v <= Limits<T>::max_scale);
-      W::Store(each + j, usable ? (invert ? 1 / v : v) : W::All(Limits<T>::nan));
-    }
-    for (int64_t j = 0; j < count; ++j, out += n) {  // ascending, since a row spills into the next
-      const auto lanes = W::All(each[j]);
-      W::Store(out, lanes), W::Store(out + W::lanes, lanes);
-      for (int64_t i = 2 * W::lanes; i < n; i += W::lanes) W::Store(out + i, lanes);
-    }
-  }
-
-  // Each pass asks for one input of the next block, so that memory works while we compute.
-  INLINE void Prefetch(int pass, int64_t t) const {
-    __builtin_prefetch((pass == 0 ? p : pass == 1 ? q : u) + t);
-  }
-
-  static constexpr int64_t kTerms = 256;  // in a block, unless one row has more
-  const int64_t height;
-  const T *u, *delta, *p, *q;
-  T *r, *scratch[3];
-
- private:
-  static constexpr int64_t kSlots = 8;
-  static int64_t Height(int64_t n) {  // whole vectors where the rows are short
-    const int64_t rows = std::max<int64_t>(kTerms / n, 1);
-    return rows < W::lanes ? rows : rows / W::lanes * W::lanes;
-  }
-  T* Slot(int slot) { return base_ + slot * stride_; }
-  const T* Terms(int slot, const Operand<T>& operand, int64_t row) {
-    return operand.shared ? Slot(slot) : operand.data + row * in_.n;
-  }
-
-  const Rows<T>& in_;
-  const int64_t stride_;
-  std::vector<T> memory_;
-  T* const base_;  // aligned, so that no load straddles two cache lines
-};
-
-// A span of a block's terms, at most one vector long.
-struct At {
-  int64_t t, out, count;  // its place in the block and in the whole batch, and its length
-  bool weighted;
-};
-
-template <int kPass, class T, class Kernel>
-INLINE void Passes(Kernel& kernel, Block<T>& block, int64_t first, int64_t terms, bool weighted) {
-  if constexpr (kPass < Kernel::kPasses) {
-    constexpr int64_t lanes = Wide<T>::lanes;
-    int64_t t = 0;
-    for (; t + lanes <= terms; t += lanes) {
-      if (Kernel::kPasses > 1) block.Prefetch(kPass, t + terms);
-      kernel.template Terms<kPass>(block, At{t, first + t, lanes, weighted});
-    }
-    if (t < terms) kernel.template Terms<kPass>(block, At{t, first + t, terms - t, weighted});
-    Passes<kPass + 1>(kernel, block, first, terms, weighted);
-  }
-}
-
-// Run `kernel` over rows `begin` to `end`: its passes over a block's terms, then Finish for
-// its rows. One long pass would be a chain of waits too long for the CPU to overlap.
-template <class T, class Kernel>
-INLINE void ByBlocks(Kernel& kernel, const Rows<T>& in, int64_t begin, int64_t end) {
-  Block<T> block(in, end - begin);
-  for (int64_t row = begin; row < end; row += block.height) {
-    const int64_t count = std::min(block.height, end - row);
-    block.MoveTo(row, count, Kernel::kInvert);
-    if (in.delta.data)
-      Passes<0>(kernel, block, row * in.n, count * in.n, true);
-    else
-      Passes<0>(kernel, block, row * in.n, count * in.n, false);
-    kernel.Finish(block, row, count);
-  }
 }

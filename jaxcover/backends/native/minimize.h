@@ -8,44 +8,47 @@ class Minimize {
 
  public:
   static constexpr bool kInvert = false;
-  static constexpr int kPasses = 3;
   explicit Minimize(const MinimizeJob<T>& job) : job_(job) {}
 
-  // Plain terms: good data of moderate size, and a minimum to attain. Others cost NaN.
-  template <int kPass>
-  INLINE void Terms(Block<T>& block, At at) const {
-    const auto [t, out, count, weighted] = at;
-    const V u = W::Load(block.u + t, count), c = W::Load(block.p + t, count),
-            d = W::Load(block.q + t, count);
-    const V zero = {}, nan = W::All(L::nan), rest = c < 0 ? u : zero;
-    T* indices = block.scratch[2] + t;
-    V need = W::Load(block.r + t);
-    if (kPass == 0) {
-      if (weighted) {
-        const V delta = W::Load(block.delta + t, count);
-        need /= delta;
-        need = (Min(delta, need) >= 1 / L::max_scale) & (Max(delta, need) <= L::max_scale) ? need
-                                                                                           : nan;
-        W::Store(block.r + t, need);
-      }
-      W::Store(indices, RoughRoot<T>(d * need, Max(c, -c)));
-      W::Store(job_.y + out, zero, count);
-    } else if (kPass == 1) {
-      const V price = d * need, near = Floor(W::Load(indices));
-      const V best = near * (near + 1) * c < price ? near + 1 : near;
-      const V k = Max(c > 0 ? Min(best, u) : u, W::All(1));
-      const V cost = c > 0 ? ((c >= T(0x1p-60)) & (c <= T(0x1p60)) ? zero : nan) : c * u;
-      const auto plain =
-          (d >= 0) & (price <= T(0x1p60)) & (k < kRoughLimit) & (u >= 0) & (u == Floor(u));
-      W::Store(indices, k), W::Store(block.scratch[0] + t, plain ? cost : nan);
-    } else {
-      const V k = W::Load(indices);
-      W::Store(block.scratch[1] + t, u > 0 ? c * (k - rest) + d * need / k : W::All(L::inf));
-      W::Store(job_.x + out, rest, count);
-    }
+  INLINE void Run(Block<T>& block, int64_t row, int64_t count) const {
+    const T *need = block.r, *c = block.p, *d = block.q;
+    block.TakeRoots(
+        [=](int64_t t, int64_t size) INLINED {
+          const V price = W::Load(d + t, size) * W::Load(need + t);
+          return Pair<V>{price, Max(W::Load(c + t, size), V{})};
+        },
+        [](auto root) INLINED { return Floor(Min(root, Wide<float>::All(kRoughLimit))); });
+    PlainTerms(block);
+    ChooseTerms(block, row, count);
   }
 
-  INLINE void Finish(Block<T>& block, int64_t row, int64_t count) const {
+ private:
+  // Each term's cost at rest, its best index and what that adds. A term is plain if its data is
+  // good and of moderate size, and it has a minimum to attain. Others cost NaN at rest.
+  INLINE void PlainTerms(const Block<T>& block) const {
+    const T *needs = block.r, *bounds = block.u, *cs = block.p, *ds = block.q;
+    const float* roots = block.roots;
+    const int64_t next = block.terms;
+    T *base = block.scratch[0], *extra = block.scratch[1], *indices = block.scratch[2];
+    T *xs = job_.x + block.first, *ys = job_.y + block.first;
+    block.ForEachSpan([=](int64_t t, int64_t count) INLINED {
+      const V u = W::Load(bounds + t, count), c = W::Load(cs + t, count), d = W::Load(ds + t, count);
+      const V zero = {}, one = W::All(1), price = d * W::Load(needs + t), paid = Max(c, zero);
+      const V near = W::template Convert<typename W::Floats>(roots + t);
+      const V further = MulAdd(near, near, near) * paid < price ? one : zero;
+      const V k = Max(Min(near + further, u), one), rest = c < 0 ? u : zero;
+      const auto odd = (Min(d, u) < 0) | (u != Floor(u)) | (k >= kRoughLimit) |
+                       !(Max(paid, price) <= T(0x1p60)) | ((c > 0) & (c < T(0x1p-60)));
+      W::Store(base + t, Spoiled(c * rest, odd));
+      W::Store(extra + t, u > 0 ? MulAdd(paid, k, price / k) : W::All(L::inf));
+      W::Store(indices + t, k);
+      W::Store(xs + t, rest, count), W::Store(ys + t, zero, count);
+      __builtin_prefetch(cs + next + t), __builtin_prefetch(ds + next + t);
+      __builtin_prefetch(bounds + next + t);
+    });
+  }
+
+  INLINE void ChooseTerms(const Block<T>& block, int64_t row, int64_t count) const {
     const int64_t n = job_.in.n;
     const T *base = block.scratch[0], *extra = block.scratch[1], *k = block.scratch[2],
             *need = block.r;
@@ -59,7 +62,6 @@ class Minimize {
     }
   }
 
- private:
   typedef T Four __attribute__((vector_size(4 * sizeof(T))));
   static INLINE T Least(Four f) { return Min(Min(f[0], f[2]), Min(f[1], f[3])); }
 
@@ -125,7 +127,6 @@ class Minimize {
 };
 
 template <class T>
-void Run(const MinimizeJob<T>& job, int64_t begin, int64_t end) {
-  Minimize<T> kernel(job);
-  ByBlocks(kernel, job.in, begin, end);
+void Run(const MinimizeJob<T>& job, Shares& shares, int64_t thread) {
+  ByBlocks<Minimize<T>>(job, shares, thread);
 }

@@ -7,9 +7,10 @@
 
 #include <atomic>
 #include <memory>
-#include <thread>
 
+#include "helpers.h"
 #include "rows.h"
+#include "shares.h"
 #include "xla/ffi/api/ffi.h"
 
 // The kernels are compiled once for each vector width, and one is picked at run time. Library
@@ -32,14 +33,14 @@ namespace jaxcover::baseline {
 #define END_TARGET PRAGMA(GCC pop_options)
 #endif
 
-BEGIN_TARGET("avx2")
+BEGIN_TARGET("avx2,fma")
 #define VECTOR_BYTES 32
 namespace jaxcover::avx2 {
 #include "kernels.h"
 }
 END_TARGET
 
-BEGIN_TARGET("avx512f,avx512dq,avx512vl,avx512bw")
+BEGIN_TARGET("fma,avx512f,avx512dq,avx512vl,avx512bw")
 #define VECTOR_BYTES 64
 namespace jaxcover::avx512 {
 #include "kernels.h"
@@ -60,7 +61,8 @@ Width Widest() {
   __builtin_cpu_init();
   const bool avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
                       __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw");
-  return avx512 ? kAvx512 : __builtin_cpu_supports("avx2") ? kAvx2 : kBaseline;
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  return avx512 ? kAvx512 : avx2 ? kAvx2 : kBaseline;
 }
 #else
 Width Widest() { return kBaseline; }
@@ -68,38 +70,25 @@ Width Widest() { return kBaseline; }
 
 std::atomic<Width> width{Widest()};
 
-// False if there was no memory for a block.
 template <class Job>
-bool RunHere(const Job& job, int64_t begin, int64_t end) try {
-  if (begin >= end) return true;
+void RunHere(const Job& job, Shares& shares, int64_t thread) {
 #if defined(__x86_64__)
-  if (width == kAvx512) return avx512::Run(job, begin, end), true;
-  if (width == kAvx2) return avx2::Run(job, begin, end), true;
+  if (width == kAvx512) return avx512::Run(job, shares, thread);
+  if (width == kAvx2) return avx2::Run(job, shares, thread);
 #endif
-  return baseline::Run(job, begin, end), true;
-} catch (const std::bad_alloc&) {
-  return false;
+  baseline::Run(job, shares, thread);
 }
 
-// The caller takes shares too, and waits only for shares already begun, so a busy pool cannot
-// block it. A helper that starts late finds no share and touches no buffer.
-template <class Job>
-bool RunInPool(const Job& job, ffi::ThreadPool& pool, int64_t least_terms) {
-  const int64_t rows = job.in.count, threads = std::max<int64_t>(pool.num_threads(), 1);
-  const int64_t least = least_terms / job.in.n + 1;
-  const int64_t share = std::max(least, rows / (16 * threads)), shares = (rows + share - 1) / share;
-  struct Progress {
-    std::atomic<int64_t> next{0}, done{0}, failed{0};
-  };
-  const auto progress = std::make_shared<Progress>();
-  const auto work = [=] {
-    for (int64_t i; (i = progress->next++) < shares; ++progress->done)
-      progress->failed += !RunHere(job, i * share, std::min(rows, (i + 1) * share));
-  };
-  for (int64_t i = 1; i < std::min(threads, shares / 2); ++i) pool.Schedule([work] { work(); });
-  work();
-  while (progress->done < shares) std::this_thread::yield();
-  return !progress->failed;
+// The caller works too, and `ask(helpers, work)` gets others to call `work(1)`, `work(2)` and so
+// on. False if there was no memory for a block.
+template <class Job, class Ask>
+bool RunShared(const Job& job, int64_t least_terms, int64_t threads, Ask ask) {
+  const auto shares = std::make_shared<Shares>(job.in.count, least_terms / job.in.n + 1, threads);
+  if (shares->threads > 1)
+    ask(shares->threads - 1, [=](int64_t thread) { RunHere(job, *shares, thread); });
+  RunHere(job, *shares, 0);
+  shares->Wait();
+  return !shares->failed;
 }
 
 // Memory from either caller, which has checked its shape and dtype.
@@ -116,7 +105,8 @@ struct Span {
   }
 };
 
-enum Task : int32_t { kViolation, kDeepest, kDecode, kMinimize };
+// The first tasks are the rules of `separate`.
+enum Task : int32_t { kDecode = kDeepest + 1, kMinimize };
 constexpr int kMaxSpans = 12;
 
 // The arrays of each task, inputs first:
@@ -126,21 +116,22 @@ constexpr int kMaxSpans = 12;
 // The first per-term output gives the number of terms. It is the seventh, or decode's fifth.
 int64_t Terms(int32_t task, const Span* v) { return v[task == kDecode ? 4 : 6].size; }
 
+// Less is not worth a thread's time.
+int64_t LeastTerms(int32_t task) { return task == kDeep || task == kDeepest ? 256 : 4096; }
+
 template <class T, class Runner>
 bool Dispatch(int32_t task, int64_t n, const Span* v, Runner run) {
   const int64_t terms = Terms(task, v), rows = terms / n;
   Rows<T> in{rows, n, v[0].In<T>(rows), v[1].In<T>(terms), v[2].In<T>(terms), {}, {}};
-  const auto decode = [&](Span k, Span a, Span b) {
+  if (task == kDecode) {
     in.p = in.q = {nullptr, true};
-    return run(DecodeJob<T>{in, k.As<int32_t>(), a.As<T>(), b.As<T>()});
-  };
-  if (task == kDecode) return decode(v[3], v[4], v[5]);
+    return run(DecodeJob<T>{in, v[3].As<int32_t>(), v[4].As<T>(), v[5].As<T>()});
+  }
   in.p = v[3].In<T>(terms), in.q = v[4].In<T>(terms);
   if (task == kMinimize)
     return run(MinimizeJob<T>{in, v[5].As<T>(), v[6].As<T>(), v[7].As<T>(), v[8].As<int32_t>()});
-  return run(SeparateJob<T>{in, v[5].In<T>(rows), task == kDeepest, v[6].As<int32_t>(),
-                            v[7].As<T>(), v[8].As<T>(), v[9].As<int32_t>()}) &&
-         (!v[10].size || decode(v[6], v[10], v[11]));
+  return run(SeparateJob<T>{in, v[5].In<T>(rows), Rule(task), v[6].As<int32_t>(), v[7].As<T>(),
+                            v[8].As<T>(), v[9].As<int32_t>(), v[10].As<T>(), v[11].As<T>()});
 }
 
 // A large output is fresh from the system, and faulting it in 4 KiB at a time would cost more
@@ -170,7 +161,9 @@ ffi::Error FromXla(ffi::ThreadPool pool, int32_t task, int64_t n, ffi::Remaining
   if (!Terms(task, spans)) return ffi::Error::Success();
   const bool wide = args.get<ffi::AnyBuffer>(0)->element_type() == ffi::F64;
   const auto run = [&](const auto& job) {
-    return RunInPool(job, pool, task == kDeepest ? 256 : 4096);
+    return RunShared(job, LeastTerms(task), pool.num_threads(), [&](int64_t helpers, auto work) {
+      for (int64_t i = 1; i <= helpers; ++i) pool.Schedule([=] { work(i); });
+    });
   };
   const bool done =
       wide ? Dispatch<double>(task, n, spans, run) : Dispatch<float>(task, n, spans, run);
@@ -185,29 +178,31 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxcoverRows, FromXla,
                                   .RemainingArgs()
                                   .RemainingRets());
 
-// run(task, n, *arrays), on the calling thread.
+// run(task, n, threads, *arrays)
 PyObject* FromPython(PyObject*, PyObject* args) {
-  const int count = int(PyTuple_Size(args)) - 2;
+  const int count = int(PyTuple_Size(args)) - 3;
   if (count < 6 || count > kMaxSpans)
     return PyErr_Format(PyExc_TypeError, "wrong number of arrays");
   const int32_t task = int32_t(PyLong_AsLong(PyTuple_GetItem(args, 0)));
   const int64_t n = PyLong_AsLongLong(PyTuple_GetItem(args, 1));
+  const int64_t threads = PyLong_AsLongLong(PyTuple_GetItem(args, 2));
   Py_buffer views[kMaxSpans];
   Span spans[kMaxSpans] = {};
   int held = 0;
   for (; held < count; ++held) {
-    if (PyObject_GetBuffer(PyTuple_GetItem(args, held + 2), &views[held], PyBUF_C_CONTIGUOUS))
+    if (PyObject_GetBuffer(PyTuple_GetItem(args, held + 3), &views[held], PyBUF_C_CONTIGUOUS))
       break;
     spans[held] = {views[held].buf, views[held].len / views[held].itemsize};
   }
   bool done = true;
   if (held == count && Terms(task, spans)) {
-    Py_BEGIN_ALLOW_THREADS const auto run = [](const auto& job) {
-      return RunHere(job, 0, job.in.count);
+    const auto run = [=](const auto& job) {
+      return RunShared(job, LeastTerms(task), threads, Helpers::Offer);
     };
+    Py_BEGIN_ALLOW_THREADS;
     done = views[0].itemsize == 8 ? Dispatch<double>(task, n, spans, run)
                                   : Dispatch<float>(task, n, spans, run);
-    Py_END_ALLOW_THREADS
+    Py_END_ALLOW_THREADS;
   }
   for (int i = 0; i < held; ++i) PyBuffer_Release(&views[i]);
   if (held < count) return nullptr;

@@ -8,7 +8,8 @@
 #include <limits>
 #include <vector>
 
-#define INLINE inline __attribute__((always_inline))
+#define INLINED __attribute__((always_inline))
+#define INLINE inline INLINED
 
 namespace jaxcover {
 
@@ -23,6 +24,13 @@ enum Status : int32_t {
   kInfeasible
 };
 enum Bound : int32_t { kXLower = -1, kXUpper = -2, kYLower = -3 };
+
+enum Rule : int32_t { kViolation, kDeep, kDeepest };
+
+template <class V>
+struct Pair {
+  V first, second;
+};
 
 // As in precision.py.
 template <class T>
@@ -75,10 +83,11 @@ template <class T>
 struct SeparateJob {
   Rows<T> in;
   Operand<T> tol;
-  bool deepest;
+  Rule rule;
   int32_t* k;
   T *rhs, *violation;
   int32_t* status;
+  T *a, *b;  // null where they are not wanted
 };
 
 template <class T>

@@ -8,56 +8,67 @@ class Separate {
 
  public:
   static constexpr bool kInvert = true;
-  static constexpr int kPasses = 3;
-  explicit Separate(const SeparateJob<T>& job) : job_(job), search_(job.deepest ? job.in.n : 0) {}
+  explicit Separate(const SeparateJob<T>& job)
+      : job_(job), search_(job.rule == kViolation ? 0 : job.in.n) {}
 
-  // Plain terms: good data of moderate size, inside the box, and not open. Others give NaN.
-  template <int kPass>
-  INLINE void Terms(Block<T>& block, At at) const {
-    const int64_t t = at.t;
-    const V u = W::Load(block.u + t, at.count), x = W::Load(block.p + t, at.count);
-    const V y = W::Load(block.q + t, at.count), nan = W::All(L::nan);
-    T *values = block.scratch[0] + t, *indices = block.scratch[1] + t;
-    V s = W::Load(block.r + t);
-    if (kPass == 0) {
-      if (at.weighted) {
-        const V delta = W::Load(block.delta + t, at.count);
-        s *= delta;
-        s = (Min(delta, s) >= 1 / L::max_scale) & (Max(delta, s) <= L::max_scale) ? s : nan;
-        W::Store(block.r + t, s);
-      }
-      W::Store(indices, RoughRoot<T>(x, s * y));
-    } else if (kPass == 1) {
-      const V w = s * y, near = Floor(Min(W::Load(indices), W::All(kRoughLimit)) + T(0.5));
-      const V k = Max(Min(x > near * near * w ? near + 1 : near, u + 1), W::All(1));
-      W::Store(indices, k),
-          W::Store(job_.k + at.out, __builtin_convertvector(k, typename W::Ints), at.count);
-      const auto inside =
-          (x >= 0) & (x <= Min(u, W::All(0x1p60))) & (u == Floor(u)) & (k < kRoughLimit);
-      W::Store(values, inside ? (w >= T(0x1p-100) ? y : y == 0 ? y : nan) : nan);
-    } else {
-      const Piece<V> piece = Coefficients<T>(s, u, W::Load(indices));
-      W::Store(values, piece.a * x + piece.b * W::Load(values));
-    }
-  }
+  INLINE void Run(Block<T>& block, int64_t row, int64_t count) {
+    const T *s = block.r, *x = block.p, *y = block.q;
+    block.TakeRoots(
+        [=](int64_t t, int64_t size) INLINED {
+          return Pair<V>{W::Load(x + t, size), W::Load(s + t) * W::Load(y + t, size)};
+        },
+        [](auto root) INLINED { return Floor(Min(root, Wide<float>::All(kRoughLimit)) + 0.5f); });
+    const bool at_once = job_.a && job_.rule == kViolation;
+    at_once ? PlainTerms<true>(block) : PlainTerms<false>(block);
+    const bool all_plain = SumRows(block.scratch[0], row, count);
+    if (all_plain && job_.rule == kViolation) return;
 
-  INLINE void Finish(Block<T>& block, int64_t row, int64_t count) {
-    const int64_t n = job_.in.n, tol_step = !job_.tol.shared;
-    const T *values = block.scratch[0], *tol = job_.tol.Row(row, 1);
-    T *rhs = job_.rhs + row, *violation = job_.violation + row, probe = 0;
-    int32_t* status = job_.status + row;
     for (int64_t j = 0; j < count; ++j) {
-      const T amount = 1 - Sum(values + j * n, n);
-      rhs[j] = 1, violation[j] = amount, status[j] = amount > tol[j * tol_step], probe += amount;
+      if (!Finite(job_.violation[row + j])) General(row + j);
+      if (job_.rule != kViolation && job_.status[row + j] == kViolated) Deepen(block, row + j, j);
     }
-    if (Finite(probe) && !job_.deepest) return;
-    for (int64_t j = 0; j < count; ++j) {
-      if (!Finite(violation[j])) General(row + j);
-      if (job_.deepest && status[j] == kViolated) Deepen(row + j, block.scratch[1]);
-    }
+    if (job_.a) WriteCoefficients(block, job_.k, job_.a, job_.b);
   }
 
  private:
+  // Each term's index and value. A term is plain if its data is good, its point lies in the box
+  // and its index is small enough for the rough root. Others get the value NaN.
+  template <bool kCoefficients>
+  INLINE void PlainTerms(const Block<T>& block) const {
+    const T *scales = block.r, *bounds = block.u, *xs = block.p, *ys = block.q;
+    const float* roots = block.roots;
+    const int64_t first = block.first, next = block.terms;
+    T *values = block.scratch[0], *as = job_.a, *bs = job_.b;
+    int32_t* indices = job_.k + first;
+    block.ForEachSpan([=](int64_t t, int64_t count) INLINED {
+      const V u = W::Load(bounds + t, count), x = W::Load(xs + t, count), y = W::Load(ys + t, count);
+      const V s = W::Load(scales + t), near = W::template Convert<typename W::Floats>(roots + t);
+      const V one = W::All(1), further = x > near * near * (s * y) ? one : V{};
+      const V k = Max(Min(near + further, u + 1), one);
+      const auto [a, b] = Coefficients<T>(s, u, k);
+      const auto odd = (Min(Min(x, y), u - x) < 0) | (u != Floor(u)) | (k >= kRoughLimit);
+      W::Store(values + t, Spoiled(MulAdd(a, x, b * y), odd));
+      W::Store(indices + t, __builtin_convertvector(k, typename W::Ints), count);
+      if (kCoefficients) W::Store(as + first + t, a, count), W::Store(bs + first + t, b, count);
+      // Memory fetches the next block while we compute.
+      __builtin_prefetch(xs + next + t), __builtin_prefetch(ys + next + t);
+      __builtin_prefetch(bounds + next + t);
+    });
+  }
+
+  // Whether every row was plain.
+  INLINE bool SumRows(const T* values, int64_t row, int64_t count) const {
+    const int64_t n = job_.in.n, tol_step = !job_.tol.shared;
+    const T* tol = job_.tol.Row(row, 1);
+    T *rhs = job_.rhs + row, *violation = job_.violation + row, total = 0;
+    int32_t* status = job_.status + row;
+    for (int64_t j = 0; j < count; ++j) {
+      const T amount = 1 - Sum(values + j * n, n);
+      rhs[j] = 1, violation[j] = amount, status[j] = amount > tol[j * tol_step], total += amount;
+    }
+    return Finite(total);
+  }
+
   static INLINE T Index(T u, T x, T w) {
     const T k = std::ceil(std::sqrt(Max(x, T(0)) / Max(std::abs(w), L::tiny)));
     return Max(HasCap(u) & (w <= 0) ? u + 1 : Min(k, LastIndex(u)), T(1));
@@ -89,9 +100,9 @@ class Separate {
       if (job_.in.delta.data) sound &= InRange(job_.in.delta.Row(row, n)[i]) & InRange(s);
       const T beyond = Max(Max(-x[i], -y[i]), x[i] - BoxBound(u[i]));
       if (beyond > worst) worst = beyond, at = i;
-      const Piece<T> piece = Coefficients<T>(s, u[i], index);
+      const auto [a, b] = Coefficients<T>(s, u[i], index);
       const bool open = IsOpen(u[i], x[i], w);
-      open ? spare += x[i] : sum += piece.a * x[i] + piece.b * y[i];
+      open ? spare += x[i] : sum += a * x[i] + b * y[i];
       indices[i] = open ? 0 : int32_t(index);
     }
     if (!sound || worst > allowed) {
@@ -104,41 +115,27 @@ class Separate {
     const T room = 1 - sum - allowed;
     const T t = Min(room > 0 ? std::floor(spare / room + T(1.5)) : L::inf, L::max_index);
     std::replace(indices, indices + n, 0, int32_t(t));
-    Record(row, 1 - sum - spare * Coefficients<T>(T(1), L::inf, t).a);
+    Record(row, 1 - sum - spare * Coefficients<T>(T(1), L::inf, t).first);
   }
 
-  __attribute__((noinline)) void Deepen(int64_t row, T* values) {
-    const int64_t n = job_.in.n;
-    const T *u = job_.in.u.Row(row, n), *x = job_.in.p.Row(row, n), *y = job_.in.q.Row(row, n);
+  __attribute__((noinline)) void Deepen(const Block<T>& block, int64_t row, int64_t in_block) {
+    using D = Deepest<T>;
+    const int64_t n = job_.in.n, at = in_block * n;
     int32_t* indices = job_.k + row * n;
-    double squares = 0;
-    for (int64_t i = 0; i < n; ++i) {
-      const T s = Scale(row, i);
-      search_.s()[i] = s, search_.u()[i] = HasCap(u[i]) ? u[i] : L::inf;
-      search_.x()[i] = Max(x[i], T(0)), search_.w()[i] = double(s) * Max(y[i], T(0));
-      search_.last()[i] = LastIndex(u[i]);
-      search_.lowest()[i] = !HasCap(u[i]) && s * y[i] <= 0 ? Index(u[i], x[i], 0) : indices[i];
-      const Piece<T> piece = Coefficients<T>(s, u[i], T(indices[i]));
-      squares += double(piece.a) * piece.a + double(piece.b) * piece.b;
-    }
-    search_.Search(16 * L::eps);
-    double found = 0;
-    for (int64_t i = 0; i < n; ++i) {
-      const Piece<T> piece = Coefficients<T>(T(search_.s()[i]), u[i], T(search_.best()[i]));
-      values[i] = piece.a * x[i] + piece.b * y[i];
-      found += double(piece.a) * piece.a + double(piece.b) * piece.b;
-    }
-    const T amount = 1 - Sum(values, n);
-    if (amount / std::sqrt(found) > job_.violation[row] / std::sqrt(squares))
-      job_.violation[row] = amount, std::copy_n(search_.best(), n, indices);
+    std::copy_n(block.r + at, n, search_.At(D::kS));
+    std::copy_n(block.u + at, n, search_.At(D::kU));
+    std::copy_n(block.p + at, n, search_.At(D::kX));
+    std::copy_n(block.q + at, n, search_.At(D::kY));
+    std::copy_n(indices, n, search_.At(D::kIndex));
+    if (search_.Improve(job_.rule == kDeepest, job_.violation[row]))
+      std::copy_n(search_.At(D::kIndex), n, indices);
   }
 
   const SeparateJob<T> job_;
-  Deepest search_;
+  Deepest<T> search_;
 };
 
 template <class T>
-void Run(const SeparateJob<T>& job, int64_t begin, int64_t end) {
-  Separate<T> kernel(job);
-  ByBlocks(kernel, job.in, begin, end);
+void Run(const SeparateJob<T>& job, Shares& shares, int64_t thread) {
+  ByBlocks<Separate<T>>(job, shares, thread);
 }

@@ -1,0 +1,79 @@
+"""Reductions along the last axis, in the form that each platform's compiler handles best."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcover.support.arrays import is_jax, namespace, optional_jax, places
+from jaxcover.support.types import Array
+
+
+class Reduced(NamedTuple):
+    """For each row, its least `key`, the first `place` that has it, and the `sums`."""
+
+    key: Array
+    place: Array
+    sums: list[Array]
+    carried: Any = None
+
+
+def row_sum(values: Array) -> Array:
+    if not is_jax(values):
+        return values.sum(axis=-1)
+    jax = optional_jax()
+    total: Array = jax.lax.platform_dependent(values, cpu=_by_product, default=lambda v: v.sum(-1))
+    return total
+
+
+def least_and_sums(
+    key: Array, summed: Sequence[Array], carry: Callable[..., Array], *arguments: Array
+) -> Reduced:
+    """Also `carried`: the elementwise `carry(*arguments)` at the place of the least key.
+
+    `key` holds no NaN, and the others broadcast to its shape.
+    """
+    xp = namespace(key)
+    key, *rest = xp.broadcast_arrays(key, *summed, *arguments)
+    summed, arguments = rest[: len(summed)], tuple(rest[len(summed) :])
+
+    def look_up(place: Array, sums: list[Array]) -> Reduced:
+        there = [xp.take_along_axis(v, place[..., None], axis=-1) for v in (key, *arguments)]
+        return Reduced(there[0][..., 0], place, sums, carry(*there[1:])[..., 0])
+
+    if xp is np:
+        return look_up(np.argmin(key, axis=-1).astype("int32"), list(map(row_sum, summed)))
+
+    def on_cpu() -> Reduced:
+        # Read twice, the keys get a loop of their own. XLA vectorises that, but no reduction.
+        found = _in_one_pass(key, summed, None)
+        return look_up(found.place, found.sums)
+
+    found: Reduced = optional_jax().lax.platform_dependent(
+        cpu=on_cpu, default=lambda: _in_one_pass(key, summed, carry(*arguments))
+    )
+    return found
+
+
+def _by_product(values: Array) -> Array:
+    """XLA's product with ones is faster than its sum over a short last axis."""
+    xp = namespace(values)
+    total: Array = xp.matmul(values, xp.ones(values.shape[-1], values.dtype), precision="highest")
+    return total
+
+
+def _in_one_pass(key: Array, summed: Sequence[Array], carried: Array | None) -> Reduced:
+    """One reduction for all, so that an accelerator reads each row once."""
+    jax = optional_jax()
+
+    def combine(one: Reduced, other: Reduced) -> Reduced:
+        first = (one.key < other.key) | ((one.key == other.key) & (one.place < other.place))
+        chosen: Reduced = jax.tree.map(functools.partial(jax.lax.select, first), one, other)
+        return chosen._replace(sums=list(map(jax.lax.add, one.sums, other.sums)))
+
+    terms = Reduced(key, namespace(key).broadcast_to(places(key), key.shape), [*summed], carried)
+    zeros = jax.tree.map(lambda v: np.zeros((), v.dtype), terms)
+    start = zeros._replace(key=np.array(np.inf, key.dtype), place=np.array(2**31 - 1, "int32"))
+    found: Reduced = jax.lax.reduce(terms, start, combine, [key.ndim - 1])
+    return found
