@@ -1,10 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := pyproject.toml setup.py $(wildcard jaxcover/backends/native/*.h jaxcover/backends/native/*.cc)
+OLDEST := $(shell sed -n 's/.*"jax>=\(.*\)",/\1/p' pyproject.toml)
 # A jaxlib that does not know these flags aborts, so the test target tries them first.
 QUICK := --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint
 
 demo: .venv/installed
 	$(BIN)/python experiments/demo.py
@@ -15,6 +16,10 @@ test: .venv/installed-dev
 	XLA_FLAGS="$$(XLA_FLAGS="$(QUICK)" $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null && echo $(QUICK))" \
 		$(BIN)/pytest -q -n 2 --dist loadfile
 	JAXCOVER_KERNEL=array $(BIN)/pytest -q -n 2 --dist loadfile -m both_kernels tests/hull tests/backends
+
+# The kernel tests on the oldest JAX that pyproject.toml allows.
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/pytest -q -n 2 --dist loadfile tests/hull tests/backends
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -32,3 +37,9 @@ $(BIN)/python:
 .venv/installed-dev: $(SOURCES) | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[dev]"
 	touch $@ .venv/installed
+
+.venv-oldest/installed: $(SOURCES)
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install -q -e . "jax==$(OLDEST)" "jaxlib==$(OLDEST)" \
+		flatbuffers hypothesis pytest pytest-xdist
+	touch $@

@@ -1,10 +1,12 @@
-"""Time `separate` and `minimize` beside Python, Numba and NumPy, on the device that JAX finds."""
+"""Time `separate` and `minimize` beside a tuned Numba rival, on the device that JAX finds."""
 
 import functools
+import statistics
 import subprocess
 import sys
 import time
 import timeit
+from collections.abc import Callable
 from typing import Any
 
 import common
@@ -13,120 +15,128 @@ import numpy as np
 
 import jaxcover as jc
 
-SHAPES = [(4096, 16), (65536, 16), (65536, 10), (4096, 256), (1048576, 16)]
-PYTHON_TERMS = 16384  # plain Python is timed on this many terms only
+SHAPES = [(4096, 16), (65536, 16), (4096, 256), (524288, 16), (20000, 7)]
+SCAN_STEPS = 8
+# Each ratio is the time of the first over that of the second.
+RATIOS = {
+    "speed-up, whole cut, NumPy arrays": ("rival, whole cut", "whole cut, NumPy arrays"),
+    "speed-up, minimize, NumPy arrays": ("rival, minimize", "minimize, NumPy arrays"),
+    "speed-up, whole cut, JAX arrays": ("rival, whole cut", "whole cut, JAX arrays"),
+    "speed-up, whole cut, in scan": ("rival, whole cut", "whole cut, in scan"),
+    "speed-up, no a and b, JAX arrays": ("rival, no a and b", "no a and b, JAX arrays"),
+    "speed-up, no a and b, in scan": ("rival, no a and b", "no a and b, in scan"),
+    "deep over violation": ("deep, NumPy arrays", "whole cut, NumPy arrays"),
+}
 
 
 def data(rows: int, n: int, dtype: str) -> dict[str, np.ndarray]:
-    """Points near the hull's boundary, so that about half are cut."""
-    rng = np.random.default_rng(0)
-    r, u = rng.uniform(10, 100, rows), rng.integers(1, 51, (rows, n))
-    x, y = (
-        rng.random((rows, n)) * u * min(2.7 / n, 1),
-        rng.random((rows, n)) * r[:, None] / u * (2.7 / n),
-    )
+    """Points near the hull's boundary, so that about half are cut where rows are short."""
+    rng, shape = np.random.default_rng(0), (rows, n)
+    r, u = rng.uniform(10, 100, rows), rng.integers(1, 51, shape)
     arrays = {
         "r": r,
         "u": u,
-        "x": x,
-        "y": y,
-        "c": rng.uniform(-0.2, 1, (rows, n)),
-        "d": rng.random((rows, n)),
+        "x": rng.random(shape) * u * min(2.7 / n, 1),
+        "y": rng.random(shape) * r[:, None] / u * (2.7 / n),
+        "c": rng.uniform(-0.2, 1, shape),
+        "d": rng.random(shape),
     }
     return {name: value.astype(dtype) for name, value in arrays.items()}
 
 
-def indices_only(rule: str = "violation") -> Any:
-    def call(cover: jc.Cover, x: Any, y: Any) -> Any:
-        cut = jc.separate(cover, x, y, rule)  # type: ignore[arg-type]
-        return cut.k, cut.violation, cut.status
-
-    return jax.jit(call)
+def without_coefficients(cover: jc.Cover, x: Any, y: Any) -> Any:
+    cut = jc.separate(cover, x, y)
+    return cut.k, cut.violation, cut.status
 
 
-def measure(rows: int, n: int, dtype: str) -> dict[str, float]:
-    """Nanoseconds a term for each way, after checking that they agree."""
-    import kernel_baselines as base
+def in_scan(call: Callable[..., Any]) -> Callable[..., Any]:
+    """`SCAN_STEPS` calls, each with a new `r`, that write into the same buffers."""
 
-    host = data(rows, n, dtype)
-    point, costs = [host[name] for name in "ruxy"], [host[name] for name in "rucd"]
-    on = jax.block_until_ready(jax.device_put(host))
-    cover, ours = jc.Cover(on["r"], on["u"]), indices_only()
-    started = time.perf_counter()
-    _, violation, _ = jax.block_until_ready(ours(cover, on["x"], on["y"]))
-    first_call = time.perf_counter() - started
+    def run(cover: jc.Cover, x: Any, y: Any) -> Any:
+        def step(_: Any, factor: Any) -> tuple[Any, None]:
+            return call(jc.Cover(cover.r * factor, cover.u), x, y), None
 
-    few = max(PYTHON_TERMS // n, 1)
-    lists = base.as_lists(base.algorithm_1, *(v[:few] for v in point))
-    cost_lists = base.as_lists(base.cheapest_term, *(v[:few] for v in costs))
-    limit = jax.jit(lambda r, u, x, y: ((u + x + y).astype("int32"), r + 1, r.astype("int32")))
+        blank = jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(call, cover, x, y))
+        factors = 1 + jax.numpy.arange(SCAN_STEPS, dtype=x.dtype) / 1000
+        return jax.lax.scan(step, blank, factors)[0]
+
+    return jax.jit(run)
+
+
+def contenders(host: dict[str, np.ndarray]) -> dict[str, Callable[[], Any]]:
+    import kernel_baselines as rival
+
+    r, u, x, y, c, d = (host[name] for name in "ruxycd")
+    cover = jc.Cover(r, u)
+    point, costs = jax.block_until_ready(jax.device_put([(cover, x, y), (cover, c, d)]))
     calls = {
-        "separate": functools.partial(ours, cover, on["x"], on["y"]),
-        "separate, with a and b": functools.partial(jc.separate, cover, on["x"], on["y"]),
-        "Numba, Algorithm 1": functools.partial(base.in_numba, base.algorithm_1, *point),
-        "Numba, one formula": functools.partial(base.in_numba, base.one_formula, *point),
-        "NumPy": functools.partial(base.separate_numpy, *point),
-        "Python": functools.partial(base.algorithm_1, *lists),
-        "limit, Numba": functools.partial(base.in_numba, base.copy_through, *point),
-        "limit, XLA": functools.partial(limit, *(on[name] for name in "ruxy")),
+        "rival, whole cut": (rival.cuts, r, u, x, y),
+        "whole cut, NumPy arrays": (jc.separate, cover, x, y),
+        "whole cut, JAX arrays": (jc.separate, *point),
+        "whole cut, in scan": (in_scan(jc.separate), *point),
+        "rival, no a and b": (rival.indices, r, u, x, y),
+        "no a and b, JAX arrays": (jax.jit(without_coefficients), *point),
+        "no a and b, in scan": (in_scan(without_coefficients), *point),
+        "rival, minimize": (rival.minima, r, u, c, d),
+        "minimize, NumPy arrays": (jc.minimize, cover, c, d),
+        "minimize, JAX arrays": (jc.minimize, *costs),
+        "deep, NumPy arrays": (jc.separate, cover, x, y, "deep"),
+        "deepest, NumPy arrays": (jc.separate, cover, x, y, "deepest"),
+    }
+    return {name: functools.partial(*call) for name, call in calls.items()}
+
+
+def check_agreement(calls: dict[str, Callable[[], Any]], dtype: str) -> None:
+    """The rival must give the same answers, and must have been vectorised."""
+    import kernel_baselines as rival
+
+    slack = 1e3 * np.finfo(dtype).eps
+    close = functools.partial(np.testing.assert_allclose, rtol=slack, atol=slack)
+    cut, (k, violation, _, a, b) = calls["whole cut, JAX arrays"](), calls["rival, whole cut"]()
+    same = k == np.asarray(cut.k)  # at a near tie either index will do
+    assert same.mean() > 0.999
+    close(a[same], np.asarray(cut.a)[same])
+    close(b[same], np.asarray(cut.b)[same])
+    close(violation, cut.violation)
+    close(calls["rival, no a and b"]()[1], cut.violation)
+    close(calls["rival, minimize"]()[0], calls["minimize, JAX arrays"]().value)
+    if scalar := rival.scalar_loops():
+        raise ValueError(
+            f"Numba did not vectorise {', '.join(scalar)}, so it is no fair rival here"
+        )
+
+
+def measure(rows: int, n: int, dtype: str, rounds: int) -> dict[str, float]:
+    """Nanoseconds a term for each way, and then the ratios."""
+    calls = contenders(data(rows, n, dtype))
+    check_agreement(calls, dtype)
+    times = {
+        name: 1e9 * seconds / (rows * n) / (SCAN_STEPS if "scan" in name else 1)
+        for name, seconds in common.race(calls, rounds, burst=0.04).items()
+    }
+    return times | {name: times[over] / times[under] for name, (over, under) in RATIOS.items()}
+
+
+def array_kernels(dtype: str) -> list[list[str]]:
+    """The times of every kernel on JAX arrays, for a run with `JAXCOVER_KERNEL=array` too."""
+    on = jax.device_put(data(65536, 16, dtype))
+    cover, point = jc.Cover(on["r"], on["u"]), (on["x"], on["y"])
+    calls = {
+        "separate, no a and b": functools.partial(jax.jit(without_coefficients), cover, *point),
+        "separate": functools.partial(jc.separate, cover, *point),
         "minimize": functools.partial(jc.minimize, cover, on["c"], on["d"]),
-        "minimize, Numba": functools.partial(base.in_numba, base.cheapest_term, *costs),
-        "minimize, NumPy": functools.partial(base.minimize_numpy, *costs),
-        "minimize, Python": functools.partial(base.cheapest_term, *cost_lists),
+        "deep": functools.partial(jc.separate, cover, *point, "deep"),
+        "deepest": functools.partial(jc.separate, cover, *point, "deepest"),
     }
-    some = [v[: 16 * few] for v in (on["r"], on["u"], on["x"], on["y"])]
-    calls["separate, deepest"] = functools.partial(
-        indices_only("deepest"), jc.Cover(*some[:2]), *some[2:]
-    )
-    close = functools.partial(
-        np.testing.assert_allclose, rtol=1e3 * np.finfo(dtype).eps, atol=1e3 * np.finfo(dtype).eps
-    )
-    for name in ("Numba, Algorithm 1", "Numba, one formula", "NumPy"):
-        close(calls[name]()[1], violation)
-    close(calls["limit, Numba"]()[0], calls["limit, XLA"]()[0], atol=1)
-    for name in ("minimize, Numba", "minimize, NumPy"):
-        close(calls[name]()[0], calls["minimize"]().value)
-
-    sizes = {
-        "Python": min(few, rows),
-        "minimize, Python": min(few, rows),
-        "separate, deepest": len(some[0]),
-    }
-    times = common.race(calls, rounds=3 if rows * n > 10**7 else 7, burst=0.06)
-    return {name: 1e9 * t / sizes.get(name, rows) / n for name, t in times.items()} | {
-        "first call (s)": first_call
-    }
-
-
-def ratios(times: dict[str, float]) -> dict[str, float]:
-    ours, limit = times["separate"], min(times["limit, Numba"], times["limit, XLA"])
-    return {
-        "speed-up on Numba, Algorithm 1": times["Numba, Algorithm 1"] / ours,
-        "speed-up on Numba, one formula": times["Numba, one formula"] / ours,
-        "speed-up on NumPy": times["NumPy"] / ours,
-        "time over the limit": ours / limit,
-        "minimize, speed-up on Numba": times["minimize, Numba"] / times["minimize"],
-    }
-
-
-def scaling(dtype: str) -> list[list[str]]:
-    rows, piece = (
-        [],
-        jax.device_put({k: v for k, v in data(100_000, 16, dtype).items() if k in "ruxy"}),
-    )
-    for copies in common.tracked([1, 10, 100], "{}00,000 rows".format):
-        big = {name: jax.numpy.concatenate([value] * copies) for name, value in piece.items()}
-        args = jc.Cover(big["r"], big["u"]), big["x"], big["y"]
-        program = indices_only().lower(*args).compile()
-        seconds, memory = (
-            common.race({"": functools.partial(program, *args)}, 3)[""],
-            program.memory_analysis(),
-        )
-        sizes = (
-            f"{size / 1e6:.0f}" for size in (memory.temp_size_in_bytes, memory.output_size_in_bytes)
-        )
-        rows.append([f"{len(big['r']):,}", f"{1e9 * seconds / big['x'].size:.1f}", *sizes])
-    return rows
+    first = {}
+    for name, call in calls.items():
+        started = time.perf_counter()
+        jax.block_until_ready(call())
+        first[name] = time.perf_counter() - started
+    times = common.race(calls, 5)
+    return [
+        [name, f"{1e9 * times[name] / on['x'].size:.3g}", f"{first[name]:.2f}"] for name in calls
+    ]
 
 
 def latency(dtype: str) -> list[list[str]]:
@@ -140,86 +150,87 @@ def latency(dtype: str) -> list[list[str]]:
         rows.append(
             [f"one row of 16 terms, {library} arrays", f"{np.median(times) / 200 * 1e6:.0f} µs"]
         )
-    for name, words in {
+    commands = {
         "import jaxcover": ["-c", "import jaxcover"],
         "jaxcover --help": ["-m", "jaxcover", "--help"],
-    }.items():
+    }
+    for name, words in commands.items():
         launch = functools.partial(
             subprocess.run, [sys.executable, *words], check=True, capture_output=True
         )
-        rows.append(
-            [
-                f"`{name}`, whole process",
-                f"{np.median(timeit.repeat(launch, number=1, repeat=5)):.2f} s",
-            ]
-        )
+        seconds = np.median(timeit.repeat(launch, number=1, repeat=5))
+        rows.append([f"`{name}`, whole process", f"{seconds:.2f} s"])
     return rows
 
 
 def plot(results: dict[str, dict[str, float]], path: Any) -> None:
     drawn, (ax,) = common.figure(width=8, height=3.4)
     ways = {
-        "NumPy": "#b0b7c0",
-        "Numba, Algorithm 1": "#7f93ad",
-        "Numba, one formula": "#4f6d94",
-        "separate": "#d1495b",
+        "tuned Numba, with no checks": ("rival, whole cut", "#7f93ad"),
+        "jaxcover, NumPy arrays": ("whole cut, NumPy arrays", "#d1495b"),
+        "jaxcover, inside scan": ("whole cut, in scan", "#edae49"),
     }
-    for i, (way, colour) in enumerate(ways.items()):
+    for i, (label, (way, colour)) in enumerate(ways.items()):
         speeds = [1e3 / times[way] for times in results.values()]
-        ax.bar(
-            np.arange(len(results)) + 0.2 * i - 0.3,
-            speeds,
-            0.19,
-            color=colour,
-            label=way.replace("separate", "jaxcover"),
-        )
+        ax.bar(np.arange(len(results)) + 0.26 * (i - 1), speeds, 0.25, color=colour, label=label)
     ax.set_xticks(range(len(results)), list(results))
     ax.set(xlabel="rows x terms", ylabel="million terms a second")
-    drawn.legend(loc="outside upper center", ncols=4, frameon=False)
+    drawn.legend(loc="outside upper center", ncols=3, frameon=False)
     common.save_figure(path, drawn)
+
+
+def race_all(args: Any) -> str:
+    results: dict[str, dict[str, float]] = {}
+    for rows, n in common.tracked(args.shape or SHAPES):
+        results[f"{rows:,} x {n}"] = measure(rows, n, args.dtype, args.rounds)
+        columns = list(results.values())
+        table = []
+        for name in columns[0]:
+            values = [column[name] for column in columns]
+            table.append(
+                [name, *(f"{v:.2f}" for v in (*values, statistics.geometric_mean(values)))]
+            )
+        text = common.save_table(
+            args.out / "kernels", ["ns a term", *results, "geometric mean"], table
+        )
+    plot(results, args.out / "speed.png")
+    return text
 
 
 def main() -> None:
     parser = common.parser(__doc__, "benchmark")
-    parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
-    parser.add_argument(
+    add = parser.add_argument
+    add("--dtype", choices=["float32", "float64"], default="float64")
+    add(
         "--shape",
         type=common.count,
         nargs=2,
         action="append",
         metavar=("ROWS", "TERMS"),
-        help="only these, and no scaling run (which needs 8 GB)",
+        help="only these",
+    )
+    add("--rounds", type=common.count, default=7, help="turns that each contender gets (default 7)")
+    add(
+        "--alone",
+        action="store_true",
+        help="no rival: only our kernels at 65,536 x 16, on JAX arrays",
     )
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", args.dtype == "float64")
-    version = subprocess.run(
-        [sys.executable, "-m", "jaxcover", "--version"], capture_output=True, text=True
-    ).stdout
-    small_calls = latency(args.dtype)  # before Numba starts its threads
-    results: dict[str, dict[str, float]] = {}
-    for rows, n in common.tracked(args.shape or SHAPES):
-        times = measure(rows, n, args.dtype)
-        results[f"{rows:,} x {n}"] = times | ratios(times)
-        table = [
-            [
-                name,
-                *(
-                    f"{column[name]:.3g}" if column[name] < 1e3 else f"{column[name]:.0f}"
-                    for column in results.values()
-                ),
-            ]
-            for name in times | ratios(times)
+    command = [sys.executable, "-m", "jaxcover", "--version"]
+    version = subprocess.run(command, capture_output=True, text=True).stdout
+    if args.alone:
+        tables = [
+            common.markdown(
+                ["65,536 x 16", "ns a term", "first call (s)"], array_kernels(args.dtype)
+            )
         ]
-        text = f"{common.device()}, {args.dtype}. {version}\n" + common.save_table(
-            args.out / "kernels", ["ns a term", *results], table
-        )
-        common.save(args.out / "benchmark.md", text)
-    plot(results, args.out / "speed.png")
-    text += "\n" + common.markdown(["call", "time"], small_calls)
-    if not args.shape:
-        text += "\n" + common.markdown(
-            ["rows", "ns a term", "temporaries (MB)", "outputs (MB)"], scaling(args.dtype)
-        )
+    else:
+        small_calls = common.markdown(
+            ["call", "time"], latency(args.dtype)
+        )  # before Numba has threads
+        tables = [race_all(args), small_calls]
+    text = "\n".join([f"{common.device()}, {args.dtype}. {version}", *tables])
     common.save(args.out / "benchmark.md", text)
     print(text)
 

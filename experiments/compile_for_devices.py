@@ -11,7 +11,6 @@ import re
 import subprocess
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import common
@@ -138,8 +137,6 @@ def report_on(device: str, only: list[str] | None) -> None:
                 lambda s: jax.ShapeDtypeStruct(s.shape, s.dtype, sharding=there), shapes
             )
             text = jax.jit(call).lower(*placed).compile().as_text()
-            if os.environ.get("DUMP"):
-                Path(f"/tmp/hlo_{name}.txt").write_text(text)
             print(json.dumps({"program": name, **count(text)}), flush=True)
 
 

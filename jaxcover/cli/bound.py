@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--rule",
-        choices=["violation", "deepest"],
+        choices=["violation", "deep", "deepest"],
         default="deepest",
         help="which facet a row gives (default: deepest)",
     )

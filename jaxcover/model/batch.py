@@ -31,7 +31,7 @@ def separate_all(cover: Cover, x: np.ndarray, y: np.ndarray, rule: Rule, tol: fl
     """One compiled call. The native kernel, where there is one, spares us starting JAX."""
     call = separate if native.active() else separate_compiled
     cut = call(cover, x, y, rule=rule, tol=tol)
-    if rule == "deepest" and np.any(cut.violated & (cut.violation <= tol)):
+    if rule != "violation" and np.any(cut.violated & (cut.violation <= tol)):
         return call(cover, x, y, rule="violation", tol=tol)  # the LP would overlook that cut
     return cut
 

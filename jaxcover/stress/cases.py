@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxcover.backends.api import separate
+from jaxcover.backends.kernels import SEPARATE
 from jaxcover.hull.cover import Cover
 from jaxcover.stress.checks import Separator, answer
 from jaxcover.stress.families import FAMILIES, Sample
@@ -34,10 +35,7 @@ def save(
 
 
 def _parse(record: dict[str, Any]) -> tuple[Sample, str]:
-    if record["dtype"] not in ("float32", "float64") or record["rule"] not in (
-        "violation",
-        "deepest",
-    ):
+    if record["dtype"] not in ("float32", "float64") or record["rule"] not in SEPARATE:
         raise ValueError(f"unknown dtype {record['dtype']!r} or rule {record['rule']!r}")
     r = np.array(float(record["r"]), record["dtype"])
     data = {

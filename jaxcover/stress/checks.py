@@ -96,7 +96,7 @@ def suspects(sample: Sample, said: Answers, rule: str) -> dict[str, Array]:
     value, optimal = a * px + b * py, jnp.ones_like(matches)
     length = _length(a, b)[:, None]
     gap = 1 - jnp.sum(value, axis=-1, keepdims=True)
-    deep = (said.status == Status.VIOLATED.value)[:, None] & (rule == "deepest")
+    deep = (said.status == Status.VIOLATED.value)[:, None] & (rule != "violation")
     for step in (-1, 1):
         near_a, near_b = line(jnp.clip(k + step, 1, last))
         saved = value - (near_a * px + near_b * py)
@@ -110,12 +110,11 @@ def suspects(sample: Sample, said: Answers, rule: str) -> dict[str, Array]:
             + ((near_b - b) / length) * ((near_b + b) / length)
         )
         no_deeper = gap + saved <= (gap + room) * jnp.sqrt(jnp.maximum(grown, 0) + room) + room
-        optimal &= jnp.where(
-            deep, no_deeper | jnp.any((y < 0) | (x < 0), axis=-1, keepdims=True), no_lower
-        )
+        excused = jnp.any((y < 0) | (x < 0), axis=-1, keepdims=True) | (rule == "deep")
+        optimal &= jnp.where(deep, no_deeper | excused, no_lower)
 
     status_ok = said.status == expected
-    if rule == "deepest":  # its status is that of the most violated facet, and its depth no less
+    if rule != "violation":  # its status is that of the most violated facet, and its depth no less
         plain = separate(cover, x, y)
         status_ok = said.status == plain.status
         floor = (plain.violation - room) * (1 - room) / _length(plain.a, plain.b)

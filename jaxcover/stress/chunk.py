@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxcover.backends.api import separate
 from jaxcover.stress.checks import Answers, Separator, answer, suspects
 from jaxcover.stress.families import Sample, draw
 from jaxcover.stress.report import Report
@@ -36,16 +37,14 @@ class Finding(NamedTuple):
     said: Answers
 
 
-def variants(dtypes: tuple[str, ...]) -> list[Variant]:
-    """The dtypes take turns. One row in eight uses the deepest rule, which costs the most."""
+def variants(dtypes: tuple[str, ...], *, deep: bool) -> list[Variant]:
+    """The dtypes take turns. One row in eight uses "deepest" and, if it is wanted, one "deep"."""
+    rules = ["deepest"] * 2 + ["deep"] * (2 if deep else 0)
+    rules += ["violation"] * (PERIOD - len(rules))
     return [
-        Variant(
-            dtype,
-            rule,
-            tuple(p for p in range(i, PERIOD, len(dtypes)) if (p < 2) == (rule == "deepest")),
-        )
+        Variant(dtype, rule, tuple(p for p in range(i, PERIOD, len(dtypes)) if rules[p] == rule))
         for i, dtype in enumerate(dtypes)
-        for rule in ("violation", "deepest")
+        for rule in dict.fromkeys(rules)
     ]
 
 
@@ -77,9 +76,12 @@ def check(state: Report, stop: int, periods: int, separator: Separator) -> Itera
     """
     start = state.rows
     seed, origin = np.int64(state.seed), np.int64(start - start % PERIOD)
+    deep = (
+        separator is separate and state.stream >= 2
+    )  # a user's need only know the other two rules
     launched = [
         (v, _program(v, state.terms, separator, periods, state.stream)(seed, origin))
-        for v in variants(state.dtypes)
+        for v in variants(state.dtypes, deep=deep)
     ]
     for variant, result in launched:
         leaves, tree = jax.tree.flatten(result)

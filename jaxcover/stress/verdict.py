@@ -92,8 +92,9 @@ def _cut_faults(
     violated = said.status == Status.VIOLATED
     if not noisy and (most < tol - error if violated else most > tol + error):
         found.append(f"the status {int(said.status)} is wrong")
-    if violated and rule == "deepest":
+    if violated and rule != "violation":
         rivals: list[Any] = [k if loose else reach]
+        rivals += _other_facets(row, k, x, y) if rule == "deepest" else []
         if not noisy and _deeper_exists(row, k, rivals, x, y, room, limits.tiny):
             found.append("another facet is deeper")
     elif (
@@ -102,6 +103,22 @@ def _cut_faults(
     ):
         found.append("another facet is more violated")
     return found
+
+
+def _other_facets(
+    row: exact.Row, k: list[int], x: list[Fraction], y: list[Fraction]
+) -> list[list[int]]:
+    """The deepest of all if the row has few facets, and else the neighbours of `k`."""
+    if not any(u != 0 for u in row.u):
+        return []
+    if math.prod(math.inf if u is None else u + 1 for u in row.u) <= _MAX_FACETS:
+        return [list(row.deepest(x, y)[0])]
+    steps = ((i, k[i] + step) for i in range(len(k)) for step in (-1, 1))
+    return [
+        [*k[:i], j, *k[i + 1 :]]
+        for i, j in steps
+        if 1 <= j <= (2**23 if (u := row.u[i]) is None else u + 1)
+    ]
 
 
 def _deeper_exists(
@@ -115,15 +132,6 @@ def _deeper_exists(
 ) -> bool:
     if not any(u != 0 for u in row.u):
         return False
-    if math.prod(math.inf if u is None else u + 1 for u in row.u) <= _MAX_FACETS:
-        rivals = [list(row.deepest(x, y)[0])]
-    else:
-        steps = ((i, k[i] + step) for i in range(len(k)) for step in (-1, 1))
-        rivals += [
-            [*k[:i], j, *k[i + 1 :]]
-            for i, j in steps
-            if 1 <= j <= (2**23 if (u := row.u[i]) is None else u + 1)
-        ]
     a, b = row.facet(k)
     ours = (max(row.violation(k, x, y), Fraction(0)) + 4 * room) ** 2 / sum(v * v for v in a + b)
     ours = max(ours, Fraction(4 * tiny) ** 2)  # smaller depths underflow, and cannot be compared

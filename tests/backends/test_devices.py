@@ -94,6 +94,7 @@ def environment():
 PROGRAMS = {
     "separate": functools.partial(kernel, jc.separate),
     "deepest": functools.partial(kernel, functools.partial(jc.separate, rule="deepest")),
+    "deep": functools.partial(kernel, functools.partial(jc.separate, rule="deep")),
     "contains": functools.partial(kernel, jc.contains),
     "facet": functools.partial(kernel, lambda cover, x, _: jc.facet(cover, x.astype(int))),
     "minimize": functools.partial(kernel, jc.minimize),
@@ -113,4 +114,5 @@ def test_lowers_for_accelerators_at_full_precision(name):
         products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
         assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
         assert products or name != "step"
+        assert text.count("stablehlo.while") == (name == "deepest") or name == "step"
         assert "jaxcover_rows" not in text and "callback" not in text

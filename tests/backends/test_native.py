@@ -1,3 +1,5 @@
+import os
+
 import jax
 import numpy as np
 import pytest
@@ -30,6 +32,7 @@ def test_every_vector_width_matches_the_array_kernel(width, monkeypatch, dtype, 
         return (
             jc.separate(cover, x, y),
             jc.separate(cover, x, y, "deepest"),
+            jc.separate(cover, x, y, "deep"),
             jc.minimize(cover, c, y),
         )
 
@@ -37,7 +40,10 @@ def test_every_vector_width_matches_the_array_kernel(width, monkeypatch, dtype, 
     monkeypatch.setattr(native, "active", lambda: False)
     close = {"rtol": 500 * np.finfo(dtype).eps, "atol": 500 * np.finfo(dtype).eps}
     for one, other, fields in zip(
-        ours, run(), [("k", "a", "b", "rhs", "violation"), ("depth",), ("value",)], strict=True
+        ours,
+        run(),
+        [("k", "a", "b", "rhs", "violation"), ("depth",), ("depth",), ("value",)],
+        strict=True,
     ):
         np.testing.assert_array_equal(one.status, other.status)
         for field in fields:
@@ -95,3 +101,24 @@ def test_handler_of_an_unknown_version_leaves_jax_usable(needs_native):
     """
     output = python(code)
     assert output.startswith("23.0") and "refused" in output
+
+
+def test_threads_have_a_setting_and_survive_a_fork(needs_native):
+    code = """
+        import os, numpy as np, jaxcover as jc
+        from concurrent.futures import ThreadPoolExecutor
+        x = np.random.default_rng(0).random((20_000, 8))
+        run = lambda *_: jc.separate(jc.Cover(20, np.arange(1, 9)), x, x).b.tobytes()
+        count = lambda: len(os.listdir("/proc/self/task"))
+        before, first = count(), run()
+        print(count() - before, flush=True)
+        if not (child := os.fork()):
+            os._exit(run() != first or count() != int(os.environ["JAXCOVER_THREADS"]))
+        print(os.waitpid(child, 0)[1], set(ThreadPoolExecutor(3).map(run, range(12))) == {first})
+    """
+    if not os.path.isdir("/proc/self/task"):
+        pytest.skip("threads are counted in /proc")
+    for threads in (1, 3):
+        assert python(code, JAXCOVER_THREADS=str(threads)) == f"{threads - 1}\n0 True\n"
+    with pytest.raises(AssertionError, match="JAXCOVER_THREADS must be a whole number"):
+        python(code, JAXCOVER_THREADS="many")

@@ -6,6 +6,7 @@ from jax.test_util import check_grads
 
 import jaxcover as jc
 from jaxcover import Status
+from jaxcover.backends.kernels import MINIMIZE, SEPARATE
 from jaxcover.backends.xla import compiled
 from tests.support import python
 
@@ -168,3 +169,15 @@ def test_works_with_jax_not_installed(kernel):
         print(round(jc.cutting_planes(problem, cuts="bounded").bound, 5))
     """
     assert python(code, JAXCOVER_KERNEL=kernel).split() == ["[6", "5]", "9.0", "3.0"]
+
+
+def test_an_accelerators_reduction_agrees_with_numpy(monkeypatch):
+    """A CPU takes another branch of these, so run the accelerators' on it."""
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
+    cover, x, y = jax.device_get(batch(rows=40))
+    x, y = x + np.float32([0, 3, 0]) * (np.arange(40) % 4 == 0)[:, None], y - np.float32(0.05)
+    for kernel, settings in ((SEPARATE["deep"], [np.full(1, 1e-6, "f")]), (MINIMIZE, [])):
+        found = jax.jit(lambda *args, kernel=kernel: kernel.formula(*args))(cover, x, y, *settings)
+        with np.errstate(all="ignore"):
+            same(found, kernel.formula(cover, x, y, *settings))
+        assert len(np.unique(found.status)) > 1

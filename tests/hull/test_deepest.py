@@ -52,11 +52,12 @@ def test_exact_at_large_u(backend):
 
 
 @pytest.mark.both_kernels
+@pytest.mark.parametrize("rule", ["deep", "deepest"])
 @given(rows_and_points())
-def test_never_shallower_than_the_most_violated(backend, case):
+def test_never_shallower_than_the_most_violated(backend, rule, case):
     cover, row = backend.row(*case[:3])
     x, y = backend(case[3]), backend(case[4])
-    cut, plain = jc.separate(cover, x, y, "deepest"), jc.separate(cover, x, y)
+    cut, plain = jc.separate(cover, x, y, rule), jc.separate(cover, x, y)
     assert row.is_valid(*host(cut.a, cut.b))
     assert cut.depth >= plain.depth * (1 - np.sign(plain.depth) * 8 * backend.eps)
 
@@ -68,3 +69,16 @@ def test_facet_violated_only_by_rounding_does_not_hide_the_deepest(backend):
     for nudge in (0, 1, 2):
         point = backend(x * [1, 1, 1 - nudge * backend.eps]), y
         assert jc.separate(jc.Cover(1, [3, 3, 1], delta), *point, "deepest").k.tolist() == [1, 2, 1]
+
+
+@pytest.mark.both_kernels
+@pytest.mark.parametrize("n", [2, 16])
+def test_deep_is_nearly_the_deepest(backend, n):
+    rng, shape = np.random.default_rng(n), (500, n)
+    r, u = 10 ** rng.uniform(1, 3.5, 500), rng.integers(1, 51, shape)
+    sparse = rng.random((2, *shape)) * (rng.random((2, *shape)) < 0.5) * 2.7 / max(n, 3)
+    args = jc.Cover(r, u), backend(sparse[0] * u), backend(sparse[1] * r[:, None] / u)
+    plain, deep, deepest = (jc.separate(*args, rule) for rule in ("violation", "deep", "deepest"))
+    shares = np.asarray(deep.depth / deepest.depth)[np.asarray(plain.violated)]
+    assert np.array_equal(deep.status, plain.status) and len(shares) > 300
+    assert shares.mean() > 0.99 and shares.max() <= 1 + 200 * backend.eps

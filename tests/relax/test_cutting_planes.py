@@ -20,7 +20,7 @@ def example(r=20, **changes):
     ).replace(**changes)
 
 
-@pytest.mark.parametrize("rule", ["violation", "deepest"])
+@pytest.mark.parametrize("rule", ["violation", "deep", "deepest"])
 @pytest.mark.parametrize("seed", range(6))
 def test_loop_and_extended_lp_agree(seed, rule):
     problem = small_problem(seed)

@@ -40,3 +40,11 @@ def rounded_down(cover, x, y, rule):
 
 def never_deepest(cover, x, y, rule):
     return jc.separate(cover, x, y)
+
+
+def shallow(cover, x, y, rule):
+    """Twice the most violated indices, which is often shallower than they are."""
+    cut = jc.separate(cover, x, y)
+    k = jnp.where(cut.k > 0, jnp.minimum(2 * cut.k, jnp.minimum(cover.u + 1, 2**23)), cut.k)
+    facet = jc.facet(cover, k)
+    return dataclasses.replace(_with(cut, x, y, k=k, a=facet.a, b=facet.b), status=cut.status)

@@ -63,6 +63,7 @@ def test_families_reach_the_weak_spots(x64, dtype):
         (broken.wrong_cap, "violation", "hull", "the cut removes a feasible point"),
         (broken.wrong_cap, "violation", "coefficients", "a and b are not those of facet k"),
         (broken.rounded_down, "violation", "validity", "the cut removes a feasible point"),
+        (broken.shallow, "deep", "neighbours", "another facet is deeper"),
         (broken.never_deepest, "deepest", "neighbours", "another facet is deeper"),
     ],
 )
@@ -140,9 +141,9 @@ def test_clean_run_is_the_same_when_interrupted_and_resumed(tmp_path):
 
 def test_every_row_belongs_to_one_variant():
     for dtypes in (("float32",), ("float32", "float64")):
-        variants = chunk.variants(dtypes)
+        variants = chunk.variants(dtypes, deep=True)
         assert sorted(p for v in variants for p in v.residues) == list(range(chunk.PERIOD))
-        assert len({v[:2] for v in variants if v.residues}) == 2 * len(dtypes)
+        assert len({v[:2] for v in variants if v.residues}) == 3 * len(dtypes)
 
 
 def test_stored_files_still_open():
