@@ -70,7 +70,8 @@ class Incumbent:
         given, costs = self.prepared.given, np.abs(self.prepared.scaled.c)
         cost = dot_up(np.append(given.c, 1), np.append(point, given.offset))
         if cost < self.cost:
-            size = costs @ np.abs(scaled) + np.min(costs, where=costs > 0, initial=1)
+            movable = self.prepared.scaled.lower < self.prepared.scaled.upper
+            size = costs @ np.abs(scaled) + np.min(costs, where=movable & (costs > 0), initial=1)
             self.solution, self.cost = point, cost
             self._gap = GAP * abs(cost) + _CANCELLATION * size * self.prepared.units.cost
 

@@ -31,8 +31,10 @@ def assemble(cls: type[T], **fields: Any) -> T:
 
 
 def serializable(cls: type[T]) -> type[T]:
-    """Let `jax.export` serialise a NamedTuple that a record holds. JAX must be imported."""
-    sys.modules["jax"].export.register_namedtuple_serialization(cls, serialized_name=_name(cls))
+    """Let `jax.export` serialise a NamedTuple that a record holds."""
+    import jax.export
+
+    jax.export.register_namedtuple_serialization(cls, serialized_name=_name(cls))
     return cls
 
 
@@ -42,7 +44,7 @@ def _name(cls: type) -> str:
 
 
 def _register(cls: type) -> None:
-    import jax
+    import jax.export
 
     names = [field.name for field in dataclasses.fields(cls)]
     keys = [jax.tree_util.GetAttrKey(name) for name in names]

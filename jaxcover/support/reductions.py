@@ -72,7 +72,8 @@ def _in_one_pass(key: Array, summed: Sequence[Array], carried: Array | None) -> 
         chosen: Reduced = jax.tree.map(functools.partial(jax.lax.select, first), one, other)
         return chosen._replace(sums=list(map(jax.lax.add, one.sums, other.sums)))
 
-    terms = Reduced(key, namespace(key).broadcast_to(places(key), key.shape), [*summed], carried)
+    place, _ = namespace(key).broadcast_arrays(places(key), key)  # and so sharded like the keys
+    terms = Reduced(key, place, [*summed], carried)
     zeros = jax.tree.map(lambda v: np.zeros((), v.dtype), terms)
     start = zeros._replace(key=np.array(np.inf, key.dtype), place=np.array(2**31 - 1, "int32"))
     found: Reduced = jax.lax.reduce(terms, start, combine, [key.ndim - 1])
