@@ -72,6 +72,11 @@ def _choice(r: np.ndarray, x: np.ndarray) -> Arrays:
     return np.empty(x.shape, np.int32), np.empty_like(r), np.empty(len(r), np.int32)
 
 
+def _pair(like: np.ndarray) -> np.ndarray:
+    """Two arrays in one allocation, as jaxcover makes them, so that both pay the same."""
+    return np.empty((2, *like.shape), like.dtype)
+
+
 def indices(r: np.ndarray, u: np.ndarray, x: np.ndarray, y: np.ndarray) -> Arrays:
     """`k`, `violation` and `status`."""
     outputs = _choice(r, x)
@@ -81,14 +86,14 @@ def indices(r: np.ndarray, u: np.ndarray, x: np.ndarray, y: np.ndarray) -> Array
 
 def cuts(r: np.ndarray, u: np.ndarray, x: np.ndarray, y: np.ndarray) -> Arrays:
     """Those, `a` and `b`."""
-    outputs = (*_choice(r, x), np.empty_like(x), np.empty_like(x))
+    outputs = (*_choice(r, x), *_pair(x))
     _cuts(r, u, x, y, *outputs)
     return outputs
 
 
 def minima(r: np.ndarray, u: np.ndarray, c: np.ndarray, d: np.ndarray) -> Arrays:
     """`value`, `x` and `y`."""
-    outputs = np.empty_like(r), np.empty_like(c), np.empty_like(c)
+    outputs = (np.empty_like(r), *_pair(c))
     _minima(r, u, c, d, *outputs)
     return outputs
 

@@ -17,6 +17,7 @@ from jaxcover.support.checks import whole_number
 from jaxcover.support.types import Array
 
 _TARGET = "jaxcover_rows"
+_INDEX = np.dtype(np.int32)
 _MAX_THREADS = 1024
 _SMALL = 1024  # terms; up to here a call costs more than the work
 
@@ -27,7 +28,7 @@ class _Output(NamedTuple):
     whole: bool = False
 
     def layout(self, shape: tuple[int, ...], dtype: np.dtype) -> tuple[tuple[int, ...], Any]:
-        return shape if self.per_term else shape[:-1], np.int32 if self.whole else dtype
+        return shape if self.per_term else shape[:-1], _INDEX if self.whole else dtype
 
 
 class Task(NamedTuple):
@@ -139,9 +140,26 @@ def on_host(
 ) -> dict[str, np.ndarray]:
     """The record's fields, for NumPy arrays. `terms` have the result's shape and dtype."""
     shape, dtype = terms[0].shape, terms[0].dtype
-    outputs = {out.name: np.empty(*out.layout(shape, dtype)) for out in task.outputs}
+    outputs = _empty_outputs(task, shape, dtype)
     inputs = _operands(np, cover, shape, terms)
     _load()[0].run(task.code, shape[-1], threads(), *inputs, *scalars, *outputs.values())
+    return outputs
+
+
+def _empty_outputs(task: Task, shape: tuple[int, ...], dtype: np.dtype) -> dict[str, np.ndarray]:
+    """Every task fills two float arrays of full shape, and these share one allocation.
+
+    glibc hands memory back to the system once twice its largest recent block is free. With two
+    blocks that happens after every call, and faulting them in again costs more than the kernel.
+    """
+    rows, outputs = shape[:-1], {}
+    both = np.empty((2, *shape), dtype)
+    pair = [both[1], both[0]]
+    for name, per_term, whole in task.outputs:
+        if whole:
+            outputs[name] = np.empty(shape if per_term else rows, _INDEX)
+        else:
+            outputs[name] = pair.pop() if per_term else np.empty(rows, dtype)
     return outputs
 
 

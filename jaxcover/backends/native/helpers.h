@@ -25,9 +25,12 @@ class Helpers {
       pool.Grow(count);
       pool.work_ = std::move(work);
       pool.wanted_ = count;
-      ++pool.round_;
     }
-    pool.wake_.notify_all();
+    ++pool.round_;  // outside the lock, or a helper that is awake would go to sleep on it
+    if (pool.asleep_ > 0) {
+      const std::lock_guard<std::mutex> lock(pool.mutex_);
+      pool.wake_.notify_all();
+    }
   }
 
  private:
@@ -56,7 +59,11 @@ class Helpers {
       const auto until = std::chrono::steady_clock::now() + kAwake;
       while (round_ == seen && std::chrono::steady_clock::now() < until) std::this_thread::yield();
       std::unique_lock<std::mutex> lock(mutex_);
-      wake_.wait(lock, [&] { return round_ != seen; });
+      if (round_ == seen) {
+        ++asleep_;
+        wake_.wait(lock, [&] { return round_ != seen; });
+        --asleep_;
+      }
       seen = round_;
       const auto work = number <= wanted_ ? work_ : nullptr;
       lock.unlock();
@@ -67,7 +74,7 @@ class Helpers {
   std::mutex mutex_;
   std::condition_variable wake_;
   std::function<void(int64_t)> work_;
-  std::atomic<int64_t> round_{0};
+  std::atomic<int64_t> round_{0}, asleep_{0};
   int64_t started_ = 0, wanted_ = 0;
 };
 
