@@ -22,7 +22,6 @@ from jaxcover.support.reductions import row_sum
 from jaxcover.support.types import Array
 
 _MAX_STEPS = 400  # a guard: a batch takes about a dozen
-
 _GUESSES = 2  # probes of the rule "deep"
 _KEPT = 4  # probes. One more is forgotten, which can cost steps but not the answer
 
