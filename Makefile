@@ -19,7 +19,7 @@ test: .venv/installed-dev
 
 # The kernel tests on the oldest JAX that pyproject.toml allows.
 test-oldest: .venv-oldest/installed
-	.venv-oldest/bin/pytest -q -n 2 --dist loadfile tests/hull tests/backends
+	XLA_FLAGS=--xla_backend_optimization_level=0 .venv-oldest/bin/pytest -q -n 2 --dist loadfile tests/hull tests/backends
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ class Deepest {
  public:
   // Lanes past the row's end hold padding terms: u = 0, with the one index 1.
   explicit Deepest(int64_t n)
-      : padded_((n + W::lanes - 1) / W::lanes * W::lanes), memory_(kSlots * padded_, 1.0) {
+      : n_(n), padded_((n + W::lanes - 1) / W::lanes * W::lanes), memory_(kSlots * padded_, 1.0) {
     std::fill_n(At(kU), padded_, 0.0);
   }
 
@@ -70,10 +70,11 @@ class Deepest {
       W::Store(At(kLast) + i, u <= top ? u + 1 : top);
       // At weight 0 a term with no cap and no y takes the largest index, not the shared one.
       W::Store(At(kIndex) + i, (u > top) & (w == 0) & (x > 0) ? top : Get(kIndex, i));
-      least += Min(Min(s * u * s * u, W::All(1)), s * (4.0 / 9));
+      least += Min(Min(s * u, W::All(1)), Sqrt(s) * (2.0 / 3));
     }
     const Probe left = ProbeOf(0, Measure<true>());
-    const double last = left.gain / (2 * W::Total(least)) * (1 + 1e-12);
+    const double length = W::Total(least);
+    const double last = left.gain * n_ / (2 * length * length) * (1 + 32 * double(Limits<T>::eps));
     return {left, {last, left.gain / 2, last, 0}};
   }
 
@@ -151,7 +152,7 @@ class Deepest {
     }
   }
 
-  const int64_t padded_;
+  const int64_t n_, padded_;
   std::vector<double> memory_;
   Probe best_;
 };
