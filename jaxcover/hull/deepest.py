@@ -95,6 +95,7 @@ def _middle(left: Probe, right: Probe, depth: Array) -> Array:
     spread = start * start - fall * (depth * per_right) ** 2
     reach = 2 * (start + xp.sqrt(spread))
     low = xp.maximum(xp.maximum(left.mu, left.aim), depth / xp.sqrt(reach))
+    low = xp.maximum(low, precision(depth.dtype).tiny)  # a very long facet's aim can flush to 0
     high = right.mu * xp.minimum(xp.sqrt(reach / (4 * fall)), 1)
     high = xp.where(right.gain > 0, xp.minimum(high, right.aim), high)
     hopeful = (left.gain > 0) & (start > 0) & (spread > 0) & (high > low * (1 + 16 * eps))

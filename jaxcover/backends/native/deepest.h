@@ -69,7 +69,9 @@ class Deepest {
       W::Store(At(kW) + i, w);
       W::Store(At(kLast) + i, u <= top ? u + 1 : top);
       // At weight 0 a term with no cap and no y takes the largest index, not the shared one.
-      W::Store(At(kIndex) + i, (u > top) & (w == 0) & (x > 0) ? top : Get(kIndex, i));
+      // A `w` that is subnormal in T may have been flushed when kIndex was chosen.
+      const V tiny = W::All(Limits<T>::tiny);
+      W::Store(At(kIndex) + i, (u > top) & (w < tiny) & (x > 0) ? top : Get(kIndex, i));
       least += Min(Min(s * u, W::All(1)), Sqrt(s) * (2.0 / 3));
     }
     const Probe left = ProbeOf(0, Measure<true>());
