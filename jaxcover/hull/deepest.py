@@ -17,7 +17,7 @@ from jaxcover.hull.precision import precision
 from jaxcover.hull.separation import Choice, Cut, best_index, most_violated, written_out
 from jaxcover.hull.status import Status
 from jaxcover.hull.tradeoff import Probe, Terms, index_at, probe, side
-from jaxcover.support.arrays import namespace, places, while_loop
+from jaxcover.support.arrays import namespace, places, stored, while_loop
 from jaxcover.support.reductions import row_sum
 from jaxcover.support.types import Array
 
@@ -57,9 +57,10 @@ def _deepened(
 
     violation, depth = measure(best)
     deeper = violated & (depth > measure(xp.maximum(choice.k, 1).astype(x.dtype))[1])
+    k = stored(xp.where(deeper[..., None], best.astype("int32"), choice.k))
     return choice._replace(
-        k=xp.where(deeper[..., None], best.astype("int32"), choice.k),
-        cap=xp.where(deeper[..., None], best > u, choice.cap),
+        k=k,
+        cap=xp.where(live, k.astype(x.dtype) > u, choice.cap),
         violation=xp.where(deeper, violation, choice.violation),
     )
 

@@ -14,6 +14,8 @@ T = TypeVar("T")
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 _is_jax_type: dict[type, bool] = {}  # isinstance is slow enough to show in a small call
 
+_BARRIER_HOLDS_ON_CPU = (0, 10, 2)  # the oldest JAX seen to; 0.7.2 fuses across a barrier
+
 
 def is_jax(*values: object) -> bool:
     """Whether any value is a JAX array or tracer."""
@@ -109,8 +111,22 @@ def places(terms: Array) -> Array:
 
 
 def stored(values: Array) -> Array:
-    """The same values. A compiler must write them out, and cannot compute them again."""
-    return sys.modules["jax"].lax.optimization_barrier(values) if is_jax(values) else values
+    """The same integers. A compiler must write them out, and cannot compute them again.
+
+    An index computed twice can round two ways at a tie, and a cut mixed from both is invalid.
+    """
+    if not is_jax(values):
+        return values
+    jax = sys.modules["jax"]
+    if jax.__version_info__ >= _BARRIER_HOLDS_ON_CPU:
+        return jax.lax.optimization_barrier(values)
+
+    def through_sort(values: Array) -> Array:  # which XLA never fuses
+        return jax.lax.sort(jax.numpy.stack([values, values], axis=-1))[..., 0]
+
+    return jax.lax.platform_dependent(
+        values, cpu=through_sort, default=jax.lax.optimization_barrier
+    )
 
 
 def while_loop(going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
