@@ -14,8 +14,6 @@ T = TypeVar("T")
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 _is_jax_type: dict[type, bool] = {}  # isinstance is slow enough to show in a small call
 
-_BARRIER_HOLDS_ON_CPU = (0, 10, 2)  # the oldest JAX seen to; 0.7.2 fuses across a barrier
-
 
 def is_jax(*values: object) -> bool:
     """Whether any value is a JAX array or tracer."""
@@ -118,10 +116,8 @@ def stored(values: Array) -> Array:
     if not is_jax(values):
         return values
     jax = sys.modules["jax"]
-    if jax.__version_info__ >= _BARRIER_HOLDS_ON_CPU:
-        return jax.lax.optimization_barrier(values)
 
-    def through_sort(values: Array) -> Array:  # which XLA never fuses
+    def through_sort(values: Array) -> Array:  # on a CPU, XLA fuses across a barrier
         return jax.lax.sort(jax.numpy.stack([values, values], axis=-1))[..., 0]
 
     return jax.lax.platform_dependent(
