@@ -8,6 +8,7 @@ import jax
 from jax.sharding import PartitionSpec
 
 from jaxcover.support import compat
+from jaxcover.support.placement import mesh_of
 from jaxcover.support.types import Array
 
 Function = Callable[..., Any]
@@ -30,23 +31,6 @@ def folding_vmap(kernel: Function) -> Function:
     return wrapped
 
 
-def _mesh(args: Any) -> Any:
-    """The mesh that the arguments are spread over, or None."""
-    for leaf in jax.tree.leaves(args):
-        mesh = jax.typeof(leaf).sharding.mesh
-        if not mesh.empty:
-            return mesh
-    return None
-
-
-def on_one_device(*args: Any) -> bool:
-    """Whether XLA is sure not to partition a computation on these arguments."""
-    mesh = _mesh(args)
-    if mesh is None:  # shardings given to `jit` itself do not show on its tracers
-        return bool(jax.device_count() == 1)
-    return bool(mesh.size == 1 or mesh.are_all_axes_manual)
-
-
 def per_device(kernel: Function, cover: Any, lead: Array, *args: Any) -> Any:
     """The kernel's result, each device on its own rows, so that loops need no vote to end.
 
@@ -54,7 +38,7 @@ def per_device(kernel: Function, cover: Any, lead: Array, *args: Any) -> Any:
     known yet, and rows are taken to be split along the first axis.
     """
     operands = (cover, lead, *args)
-    mesh = _mesh(operands)
+    mesh = mesh_of(operands)
     if mesh is None or mesh.manual_axes or lead.ndim == 1:
         return kernel(*operands)
     if mesh.are_all_axes_explicit:

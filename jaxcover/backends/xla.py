@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcover.backends import native
-from jaxcover.backends.batching import folding_vmap, on_one_device, per_device
+from jaxcover.backends.batching import folding_vmap, per_device
 from jaxcover.backends.kernels import Kernel, Record
 from jaxcover.hull.cover import Cover, broadcast_shape
 from jaxcover.support import compat
 from jaxcover.support.arrays import is_jax
+from jaxcover.support.placement import on_one_device
 from jaxcover.support.pytrees import assemble
 from jaxcover.support.types import Array
 

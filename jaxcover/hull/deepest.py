@@ -17,8 +17,9 @@ from jaxcover.hull.precision import precision
 from jaxcover.hull.separation import Choice, Cut, best_index, most_violated, written_out
 from jaxcover.hull.status import Status
 from jaxcover.hull.tradeoff import Probe, Terms, index_at, probe, side
-from jaxcover.support.arrays import namespace, places, stored, while_loop
+from jaxcover.support.arrays import namespace, places, while_loop
 from jaxcover.support.reductions import row_sum
+from jaxcover.support.storing import stored
 from jaxcover.support.types import Array
 
 _MAX_STEPS = 400  # a guard: a batch takes about a dozen

@@ -19,10 +19,11 @@ from jaxcover.hull.facets import (
 )
 from jaxcover.hull.precision import precision
 from jaxcover.hull.status import Status
-from jaxcover.support.arrays import cond, namespace, one_program, places, stored
+from jaxcover.support.arrays import cond, namespace, one_program, places
 from jaxcover.support.pytrees import pytree
 from jaxcover.support.reductions import least_and_sums, row_sum
 from jaxcover.support.rows import Rows
+from jaxcover.support.storing import stored
 from jaxcover.support.types import Array, Bool, Float, Int
 
 
@@ -150,7 +151,7 @@ def most_violated(cover: Cover, x: Array, y: Array, tol: Array) -> Choice:
 
     invalid, is_facet = worst == math.inf, worst <= tol
     outside = ~(invalid | is_facet)
-    facet = xp.where(signed == 0, t[..., None].astype("int32"), xp.abs(signed))
+    facet = xp.where(signed == 0, stored(t.astype("int32"))[..., None], xp.abs(signed))
     chosen = places(x) == xp.where(outside, found.place, -1)[..., None]
     mark = xp.where(bound < 0, bound, X_UPPER).astype("int32")[..., None]
     status = xp.where(violation > tol, Status.VIOLATED.value, Status.SATISFIED.value)

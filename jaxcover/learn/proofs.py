@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcover.support.storing import stored
+
 _CANCELLATION = 1e3  # ulps of its terms that may be left of a reduced cost that should be zero
 _REACH = 10.0  # a column with no bound and no cost stays within this many times 1 + its value
 
@@ -49,6 +51,6 @@ def _split_sum(products: Array, size: Array, count: Array) -> tuple[Array, Array
     their absolute values.
     """
     half_ulp, grid = jnp.finfo(size.dtype).eps / 2, 4 * size
-    high = (products + grid) - grid
+    high = stored((products + grid) - grid)
     error = (1.01 + 10 * count.astype(size.dtype) ** 2 * half_ulp) * half_ulp * size
     return jnp.sum(high, axis=0), jnp.sum(products - high, axis=0), error

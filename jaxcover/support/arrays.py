@@ -108,23 +108,6 @@ def places(terms: Array) -> Array:
     return count.reshape((1,) * (terms.ndim - 1) + (-1,))
 
 
-def stored(values: Array) -> Array:
-    """The same integers. A compiler must write them out, and cannot compute them again.
-
-    An index computed twice can round two ways at a tie, and a cut mixed from both is invalid.
-    """
-    if not is_jax(values):
-        return values
-    jax = sys.modules["jax"]
-
-    def through_sort(values: Array) -> Array:  # on a CPU, XLA fuses across a barrier
-        return jax.lax.sort(jax.numpy.stack([values, values], axis=-1))[..., 0]
-
-    return jax.lax.platform_dependent(
-        values, cpu=through_sort, default=jax.lax.optimization_barrier
-    )
-
-
 def while_loop(going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
     """`jax.lax.while_loop`, or its meaning in Python, over a tuple of arrays."""
     if is_jax(*state):  # type: ignore[misc]

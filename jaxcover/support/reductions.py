@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcover.support.arrays import is_jax, namespace, optional_jax, places
+from jaxcover.support.storing import stored
 from jaxcover.support.types import Array
 
 
@@ -32,7 +33,7 @@ def least_and_sums(
 ) -> Reduced:
     """Also `carried`: the elementwise `carry(*arguments)` at the place of the least key.
 
-    `key` holds no NaN, and the others broadcast to its shape.
+    `key` holds no NaN, and the others broadcast to its shape. The results are `stored`.
     """
     xp = namespace(key)
     key, *rest = xp.broadcast_arrays(key, *summed, *arguments)
@@ -53,7 +54,7 @@ def least_and_sums(
     found: Reduced = optional_jax().lax.platform_dependent(
         cpu=on_cpu, default=lambda: _in_one_pass(key, summed, carry(*arguments))
     )
-    return found
+    return stored(found)
 
 
 def _by_product(values: Array) -> Array:
