@@ -1,5 +1,7 @@
 """Kernels on NumPy arrays: the native one if there is one, else the formula itself."""
 
+import functools
+
 import numpy as np
 
 from jaxcover.backends import native
@@ -18,28 +20,30 @@ def run(
     settings: dict[str, float],
 ) -> Record:
     """The kernel's result. That of a single row has scalars, not arrays with no axis."""
-    scalars = [np.array(value, dtype) for value in (kernel.settings | settings).values()]
-    if not _aligned_already(dtype, cover, terms):
+    scalars = _scalars(kernel, dtype, settings) if settings else _defaults(kernel, dtype)
+    task, fields = kernel.native if native.active() else None, None
+    if task and terms[0].dtype is dtype:
+        fields = native.as_they_are(task, cover, terms[0], terms[1], scalars)
+    if fields is None:
         cover, terms = _aligned(dtype, cover, dict(zip(kernel.terms, terms, strict=True)))
-    if kernel.native and native.active():
-        fields = native.on_host(kernel.native, cover, terms, scalars)
-        record = kernel.native.record
+    if task:
+        record, fields = task.record, fields or native.on_host(task, cover, terms, scalars)
     else:
         with np.errstate(all="ignore"):
             result = kernel.formula(cover, *terms, *scalars)
-        fields, record = vars(result), type(result)
+        record, fields = type(result), vars(result)
     if terms[0].ndim == 1:
-        fields = {name: value[()] for name, value in fields.items()}
+        fields = {name: value if value.ndim else value[()] for name, value in fields.items()}
     return assemble(record, **fields)
 
 
-def _aligned_already(dtype: np.dtype, cover: Cover, terms: list[np.ndarray]) -> bool:
-    """For one small row, aligning would cost more than all the rest."""
-    shape = terms[0].shape
-    for value in (*terms, cover.u, cover.delta):
-        if value is not None and (value.shape != shape or value.dtype != dtype):
-            return False
-    return shape[-1:] > (0,) and cover.r.shape == shape[:-1] and cover.r.dtype == dtype
+def _scalars(kernel: Kernel, dtype: np.dtype, settings: dict[str, float]) -> list[np.ndarray]:
+    return [np.array(value, dtype) for value in (kernel.settings | settings).values()]
+
+
+@functools.cache
+def _defaults(kernel: Kernel, dtype: np.dtype) -> list[np.ndarray]:
+    return _scalars(kernel, dtype, {})
 
 
 def _aligned(

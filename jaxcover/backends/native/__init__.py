@@ -18,6 +18,7 @@ from jaxcover.support.types import Array
 
 _TARGET = "jaxcover_rows"
 _INDEX = np.dtype(np.int32)
+_NO_WEIGHTS = np.empty(0)
 _MAX_THREADS = 1024
 _SMALL = 1024  # terms; up to here a call costs more than the work
 
@@ -136,31 +137,46 @@ def _operands(xp: Any, cover: Cover, shape: tuple[int, ...], terms: Sequence[Arr
 
 
 def on_host(
-    task: Task, cover: Cover, terms: list[np.ndarray], scalars: list[np.ndarray]
+    task: Task, cover: Cover, terms: list[np.ndarray], scalars: Sequence[np.ndarray]
 ) -> dict[str, np.ndarray]:
     """The record's fields, for NumPy arrays. `terms` have the result's shape and dtype."""
     shape, dtype = terms[0].shape, terms[0].dtype
     outputs = _empty_outputs(task, shape, dtype)
     inputs = _operands(np, cover, shape, terms)
-    _load()[0].run(task.code, shape[-1], threads(), *inputs, *scalars, *outputs.values())
+    done = _load()[0].run(task.code, shape[-1], threads(), *inputs, *scalars, *outputs.values())
+    assert done
     return outputs
 
 
+def as_they_are(
+    task: Task, cover: Cover, p: np.ndarray, q: np.ndarray, scalars: Sequence[np.ndarray]
+) -> dict[str, np.ndarray] | None:
+    """The same with no copy or cast, or None if one is needed. For a small call that saves most."""
+    shape, dtype, r, u, delta = p.shape, p.dtype, cover.r, cover.u, cover.delta
+    if not (shape and shape[-1] and r.shape == shape[:-1] and r.dtype is dtype):
+        return None
+    for value in (q, u, delta):
+        if value is not None and (value.shape != shape or value.dtype is not dtype):
+            return None
+    outputs = _empty_outputs(task, shape, dtype)
+    u = np.full(shape[-1], np.inf, dtype) if u is None else u
+    inputs = r, u, _NO_WEIGHTS if delta is None else delta, p, q, *scalars
+    done = _load()[0].run(task.code, shape[-1], threads(), *inputs, *outputs.values())
+    return outputs if done else None
+
+
 def _empty_outputs(task: Task, shape: tuple[int, ...], dtype: np.dtype) -> dict[str, np.ndarray]:
-    """Every task fills two float arrays of full shape, and these share one allocation.
+    """The task's outputs, in its order. Its two float arrays of full shape share one allocation.
 
     glibc hands memory back to the system once twice its largest recent block is free. With two
     blocks that happens after every call, and faulting them in again costs more than the kernel.
     """
-    rows, outputs = shape[:-1], {}
-    both = np.empty((2, *shape), dtype)
-    pair = [both[1], both[0]]
-    for name, per_term, whole in task.outputs:
-        if whole:
-            outputs[name] = np.empty(shape if per_term else rows, _INDEX)
-        else:
-            outputs[name] = pair.pop() if per_term else np.empty(rows, dtype)
-    return outputs
+    empty, rows = np.empty, shape[:-1]
+    both, number, status = empty((2, *shape), dtype), empty(rows, dtype), empty(rows, _INDEX)
+    if task.record is Minimum:
+        return {"value": number, "x": both[0], "y": both[1], "status": status}
+    k, rhs = empty(shape, _INDEX), empty(rows, dtype)
+    return {"k": k, "rhs": rhs, "violation": number, "status": status, "a": both[0], "b": both[1]}
 
 
 def in_xla(task: Task, cover: Cover, *arguments: Array) -> Any:

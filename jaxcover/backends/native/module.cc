@@ -92,7 +92,7 @@ bool RunShared(const Job& job, int64_t least_terms, int64_t threads, Ask ask) {
 }
 
 // Memory from either caller, which has checked its shape and dtype.
-struct Span {
+struct Buffer {
   void* data;
   int64_t size;
   template <class T>
@@ -107,20 +107,20 @@ struct Span {
 
 // The first tasks are the rules of `separate`.
 enum Task : int32_t { kDecode = kDeepest + 1, kMinimize };
-constexpr int kMaxSpans = 12;
+constexpr int kMaxBuffers = 12;
 
 // The arrays of each task, inputs first:
 //   separate  r, u, delta, x, y, tol;  k, rhs, violation, status, and perhaps a, b
 //   decode    r, u, delta, k;          a, b
 //   minimize  r, u, delta, c, d;       value, x, y, status
 // The first per-term output gives the number of terms. It is the seventh, or decode's fifth.
-int64_t Terms(int32_t task, const Span* v) { return v[task == kDecode ? 4 : 6].size; }
+int64_t Terms(int32_t task, const Buffer* v) { return v[task == kDecode ? 4 : 6].size; }
 
 // Less is not worth a thread's time.
 int64_t LeastTerms(int32_t task) { return task == kDeep || task == kDeepest ? 256 : 4096; }
 
 template <class T, class Runner>
-bool Dispatch(int32_t task, int64_t n, const Span* v, Runner run) {
+bool Dispatch(int32_t task, int64_t n, const Buffer* v, Runner run) {
   const int64_t terms = Terms(task, v), rows = terms / n;
   Rows<T> in{rows, n, v[0].In<T>(rows), v[1].In<T>(terms), v[2].In<T>(terms), {}, {}};
   if (task == kDecode) {
@@ -148,17 +148,17 @@ void AdviseHugePages([[maybe_unused]] ffi::AnyBuffer buffer) {
 
 ffi::Error FromXla(ffi::ThreadPool pool, int32_t task, int64_t n, ffi::RemainingArgs args,
                    ffi::RemainingRets rets) {
-  Span spans[kMaxSpans] = {};
+  Buffer buffers[kMaxBuffers] = {};
   int count = 0;
   const auto add = [&](ffi::AnyBuffer b) {
-    spans[count++] = {b.untyped_data(), int64_t(b.element_count())};
+    buffers[count++] = {b.untyped_data(), int64_t(b.element_count())};
   };
   for (size_t i = 0; i < args.size(); ++i) add(*args.get<ffi::AnyBuffer>(i));
   for (size_t i = 0; i < rets.size(); ++i) {
     const ffi::AnyBuffer output = **rets.get<ffi::AnyBuffer>(i);
     add(output), AdviseHugePages(output);
   }
-  if (!Terms(task, spans)) return ffi::Error::Success();
+  if (!Terms(task, buffers)) return ffi::Error::Success();
   const bool wide = args.get<ffi::AnyBuffer>(0)->element_type() == ffi::F64;
   const auto run = [&](const auto& job) {
     return RunShared(job, LeastTerms(task), pool.num_threads(), [&](int64_t helpers, auto work) {
@@ -166,7 +166,7 @@ ffi::Error FromXla(ffi::ThreadPool pool, int32_t task, int64_t n, ffi::Remaining
     });
   };
   const bool done =
-      wide ? Dispatch<double>(task, n, spans, run) : Dispatch<float>(task, n, spans, run);
+      wide ? Dispatch<double>(task, n, buffers, run) : Dispatch<float>(task, n, buffers, run);
   return done ? ffi::Error::Success() : ffi::Error::Internal("jaxcover: out of memory");
 }
 
@@ -178,36 +178,38 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxcoverRows, FromXla,
                                   .RemainingArgs()
                                   .RemainingRets());
 
-// run(task, n, threads, *arrays)
+// run(task, n, threads, *arrays). False, with nothing done, unless each is contiguous and aligned.
 PyObject* FromPython(PyObject*, PyObject* args) {
   const int count = int(PyTuple_Size(args)) - 3;
-  if (count < 6 || count > kMaxSpans)
+  if (count < 6 || count > kMaxBuffers)
     return PyErr_Format(PyExc_TypeError, "wrong number of arrays");
   const int32_t task = int32_t(PyLong_AsLong(PyTuple_GetItem(args, 0)));
   const int64_t n = PyLong_AsLongLong(PyTuple_GetItem(args, 1));
   const int64_t threads = PyLong_AsLongLong(PyTuple_GetItem(args, 2));
-  Py_buffer views[kMaxSpans];
-  Span spans[kMaxSpans] = {};
+  Py_buffer views[kMaxBuffers];
+  Buffer buffers[kMaxBuffers] = {};
   int held = 0;
-  for (; held < count; ++held) {
-    if (PyObject_GetBuffer(PyTuple_GetItem(args, held + 3), &views[held], PyBUF_C_CONTIGUOUS))
-      break;
-    spans[held] = {views[held].buf, views[held].len / views[held].itemsize};
+  bool fit = true;
+  for (; fit && held < count; ++held) {
+    Py_buffer& view = views[held];
+    if (PyObject_GetBuffer(PyTuple_GetItem(args, held + 3), &view, PyBUF_STRIDES)) break;
+    fit = PyBuffer_IsContiguous(&view, 'C') && uintptr_t(view.buf) % view.itemsize == 0;
+    buffers[held] = {view.buf, view.len / view.itemsize};
   }
   bool done = true;
-  if (held == count && Terms(task, spans)) {
+  if (fit && held == count && Terms(task, buffers)) {
     const auto run = [=](const auto& job) {
       return RunShared(job, LeastTerms(task), threads, Helpers::Offer);
     };
     Py_BEGIN_ALLOW_THREADS;
-    done = views[0].itemsize == 8 ? Dispatch<double>(task, n, spans, run)
-                                  : Dispatch<float>(task, n, spans, run);
+    done = views[0].itemsize == 8 ? Dispatch<double>(task, n, buffers, run)
+                                  : Dispatch<float>(task, n, buffers, run);
     Py_END_ALLOW_THREADS;
   }
   for (int i = 0; i < held; ++i) PyBuffer_Release(&views[i]);
-  if (held < count) return nullptr;
+  if (fit && held < count) return nullptr;
   if (!done) return PyErr_NoMemory();
-  Py_RETURN_NONE;
+  return PyBool_FromLong(fit);
 }
 
 PyObject* Handler(PyObject*, PyObject*) {
