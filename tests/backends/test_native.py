@@ -1,3 +1,5 @@
+import functools
+import itertools
 import os
 
 import jax
@@ -6,6 +8,7 @@ import pytest
 
 import jaxcover as jc
 from jaxcover.backends import native
+from jaxcover.support.pytrees import assemble
 from tests.support import python
 
 
@@ -38,16 +41,49 @@ def test_every_vector_width_matches_the_array_kernel(width, monkeypatch, dtype, 
 
     ours = run()
     monkeypatch.setattr(native, "active", lambda: False)
-    close = {"rtol": 500 * np.finfo(dtype).eps, "atol": 500 * np.finfo(dtype).eps}
-    for one, other, fields in zip(
-        ours,
-        run(),
-        [("k", "a", "b", "rhs", "violation"), ("depth",), ("depth",), ("value",)],
-        strict=True,
-    ):
+    theirs, eps = run(), np.finfo(dtype).eps
+    with np.errstate(all="ignore"):
+        weights = 1 if cover.delta is None else cover.delta
+        root = np.sqrt(cover.r[:, None] * x / (weights * y))
+        no_tie = ~(np.abs(root - np.round(root)) < 4 * eps * root)
+    assert no_tie.mean() > 0.99
+    compared = [("k", "a", "b", "rhs", "violation"), ("depth",), ("depth",), ("value",)]
+    for one, other, fields in zip(ours, theirs, compared, strict=True):
         np.testing.assert_array_equal(one.status, other.status)
         for field in fields:
-            np.testing.assert_allclose(getattr(one, field), getattr(other, field), **close)
+            part = no_tie if field in ("k", "a", "b") else slice(None)
+            found, wanted = getattr(one, field)[part], getattr(other, field)[part]
+            np.testing.assert_allclose(found, wanted, rtol=500 * eps, atol=500 * eps)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("n", [1, 2, 5, 7, 8, 19])
+def test_a_row_does_not_depend_on_its_neighbours(width, dtype, n):
+    """Vectors reach past a row's end, into rows that may be bad."""
+    rng, shape = np.random.default_rng(n), (70, n)
+    r, u = np.full(70, 20, dtype), rng.integers(0, 9, shape).astype(dtype)
+    x, y = (rng.random(shape) * u).astype(dtype), rng.random(shape, dtype)
+    x[::5, 0], y[::7, -1] = np.nan, -1
+    for call in (jc.separate, jc.minimize, functools.partial(jc.separate, rule="deep")):
+        together = call(jc.Cover(r, u), x, y)
+        for j in range(70):
+            alone = call(jc.Cover(r[j], u[j]), x[j], y[j])
+            jax.tree.map(np.testing.assert_array_equal, together[j], alone)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_every_mix_of_odd_values_gets_the_array_kernels_status(width, monkeypatch, dtype):
+    odd = [np.nan, -np.inf, -1, -0.0, 0, 0.5, 2, np.inf]
+    rows = np.full((3, len(odd) ** 3, 5), 2, dtype)
+    rows[..., 1] = np.transpose(list(itertools.product(odd, repeat=3)))
+    cover = assemble(jc.Cover, r=np.array(20, dtype), u=rows[0], delta=None)
+
+    def statuses():
+        return [call(cover, *rows[1:]).status for call in (jc.separate, jc.minimize)]
+
+    ours = statuses()
+    monkeypatch.setattr(native, "active", lambda: False)
+    np.testing.assert_array_equal(ours, statuses())
 
 
 def test_threads_and_strides_change_nothing(needs_native):

@@ -49,7 +49,8 @@ class Deepest {
     for (int64_t i = 0; i < padded_; i += W::lanes) {
       const auto [a, b_over_s] = Coefficients<T>(W::All(1), Get(kU, i), Get(kIndex, i));
       const V b = b_over_s * Get(kS, i);
-      value += kInside ? a * Get(kInsideX, i) + b_over_s * Get(kW, i) : a * Get(kX, i) + b * Get(kY, i);
+      value +=
+          kInside ? a * Get(kInsideX, i) + b_over_s * Get(kW, i) : a * Get(kX, i) + b * Get(kY, i);
       squares += a * a + b * b;
     }
     return {W::Total(value), W::Total(squares)};

@@ -1,40 +1,55 @@
 // facets.py: from indices to coefficients, rounded up.
 
+// The piece of index `j + 1` has `a = 1 / (2j + 1)` and `b = s j (1 + a) / 2`. The cap has the `b`
+// of `a = 1`, and no `x`. In this form few steps wait for the division, which sets the speed.
+template <class T, class V>
+struct Piece {
+  INLINE Piece(V s, V u, V j) : j(j), u(u), half_b(j * (s * (Limits<T>::up_b / 2))) {
+    const V up = V{} + Limits<T>::up_a;  // on both sides, so that j = 0 gives exactly 1
+    inverse = up / MulAdd(UnlessCap(j), V{} + 2, up);
+  }
+  INLINE V A() const { return UnlessCap(inverse); }
+  INLINE V B() const { return MulAdd(half_b, inverse, half_b); }
+  // `a x + b y`, which is NaN if x is, even at the cap.
+  INLINE V Value(V x, V y) const {
+    return MulAdd(inverse, MulAdd(UnlessCap(V{} + 1), x, half_b * y), half_b * y);
+  }
+
+  INLINE V UnlessCap(V v) const { return j < u ? v : V{}; }
+  V j, u, half_b, inverse;
+};
+
 template <class T, class V>
 INLINE Pair<V> Coefficients(V s, V u, V k) {
-  const V zero = {}, one = zero + 1, before = k - 1, inverse = 1 / (k + before);
-  return {k > u ? zero : Min(inverse * Limits<T>::up_a, one),
-          before * (k > u ? one : k * inverse) * (s * Limits<T>::up_b)};
+  const Piece<T, V> piece(s, u, k - 1);
+  return {piece.A(), piece.B()};
 }
 
-// `a` and `b` of the block's terms, from any `k`: a facet's, a bound's, or zeros.
-template <class T>
-INLINE void WriteCoefficients(const Block<T>& block, const int32_t* indices, T* a, T* b) {
-  using W = Wide<T>;
-  using V = typename W::V;
-  const T *s = block.r, *u = block.u;
-  indices += block.first, a += block.first, b += block.first;
-  block.ForEachSpan([=](int64_t t, int64_t count) INLINED {
-    const V k = W::template Convert<typename W::Ints>(indices + t, count);
-    const auto [on_x, on_y] = Coefficients<T>(W::Load(s + t), W::Load(u + t, count), k);
-    const V zero = {}, one = W::All(1);
+// `a` and `b` of a row's terms, from any `k`: a facet's, a bound's, or zeros.
+template <class T, class Row>
+INLINE void WriteCoefficients(const Row& row, const int32_t* indices, T* a, T* b) {
+  using V = typename Wide<T>::V;
+  row.ForEachSpan([&](auto span) INLINED {
+    const V k = span.Load(indices + row.first), zero = {}, one = zero + 1;
+    const auto [on_x, on_y] = Coefficients<T>(row.Scale(span), span.Load(row.u), k);
     const V bound_on_x = k == T(kXLower) ? one : k == T(kXUpper) ? -one : zero;
-    W::Store(a + t, k > 0 ? on_x : bound_on_x, count);
-    W::Store(b + t, k > 0 ? on_y : k == T(kYLower) ? one : zero, count);
+    span.Store(a + row.first, k > 0 ? on_x : bound_on_x);
+    span.Store(b + row.first, k > 0 ? on_y : k == T(kYLower) ? one : zero);
   });
 }
 
 template <class T>
 struct Decode {
-  static constexpr bool kInvert = true;
   explicit Decode(const DecodeJob<T>& job) : job(job) {}
-  INLINE void Run(Block<T>& block, int64_t, int64_t) const {
-    WriteCoefficients(block, job.k, job.a, job.b);
+  template <class Block>
+  INLINE void Run(const Block& block) const {
+    block.ForEachRow([job = job](const auto& row)
+                         INLINED { WriteCoefficients(row, job.k, job.a, job.b); });
   }
   const DecodeJob<T> job;
 };
 
 template <class T>
 void Run(const DecodeJob<T>& job, Shares& shares, int64_t thread) {
-  ByBlocks<Decode<T>>(job, shares, thread);
+  ByRows<Decode<T>>(job, shares, thread);
 }

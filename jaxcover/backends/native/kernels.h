@@ -1,6 +1,6 @@
 // Everything that is compiled once for each vector width, inside that width's namespace.
 #include "lanes.h"
-#include "blocks.h"
+#include "walk.h"
 #include "facets.h"
 #include "deepest.h"
 #include "separate.h"

@@ -9,14 +9,16 @@ template <class T>
 struct Wide {
   static constexpr int64_t lanes = VECTOR_BYTES / sizeof(T);
   typedef T V __attribute__((vector_size(VECTOR_BYTES)));
-  typedef float Floats __attribute__((vector_size(4 * lanes)));
   typedef int32_t Ints __attribute__((vector_size(4 * lanes)));
 
   static INLINE V All(T value) { return value - V{}; }
+  static INLINE V Places() { return Places(std::make_index_sequence<lanes>()); }
   static INLINE T Total(V v) {
-    T sum = 0;
-    for (int i = 0; i < lanes / 2; ++i) sum += v[i] + v[i + lanes / 2];
-    return sum;
+    return Folded(v, [](V a, V b) INLINED { return a + b; })[0];
+  }
+  // The least of the lanes, in each of them.
+  static INLINE V Least(V v) {
+    return Folded(v, [](V a, V b) INLINED { return a < b ? a : b; });
   }
   template <class Vector = V, class Item>
   static INLINE Vector Load(const Item* from, int64_t count = lanes) {
@@ -25,12 +27,24 @@ struct Wide {
     return v;
   }
   template <class Vector, class Item>
-  static INLINE V Convert(const Item* from, int64_t count = lanes) {
-    return Widen<V>(Load<Vector>(from, count));
-  }
-  template <class Vector, class Item>
   static INLINE void Store(Item* to, Vector v, int64_t count = lanes) {
     std::memcpy(to, &v, count * sizeof(Item));
+  }
+
+ private:
+  template <size_t... kLane>
+  static INLINE V Places(std::index_sequence<kLane...>) {
+    return V{T(kLane)...};
+  }
+  template <size_t kStep, size_t... kLane>
+  static INLINE V Swapped(V v, std::index_sequence<kLane...>) {
+    return V{v[kLane ^ kStep]...};
+  }
+  template <size_t kStep = lanes / 2, class Combine>
+  static INLINE V Folded(V v, Combine combine) {
+    v = combine(v, Swapped<kStep>(v, std::make_index_sequence<lanes>()));
+    if constexpr (kStep > 1) v = Folded<kStep / 2>(v, combine);
+    return v;
   }
 };
 
@@ -42,6 +56,7 @@ struct Wide {
   }
 LANEWISE(Sqrt, std::sqrt)
 LANEWISE(Floor, std::floor)
+LANEWISE(Nearest, std::rint)
 #undef LANEWISE
 
 #if VECTOR_BYTES == 64
@@ -49,12 +64,15 @@ INLINE __m512d Sqrt(__m512d v) { return _mm512_sqrt_pd(v); }
 INLINE __m512 Sqrt(__m512 v) { return _mm512_sqrt_ps(v); }
 INLINE __m512d Floor(__m512d v) { return _mm512_floor_pd(v); }
 INLINE __m512 Floor(__m512 v) { return _mm512_floor_ps(v); }
-#endif
-#if VECTOR_BYTES >= 32
+INLINE __m512d Nearest(__m512d v) { return _mm512_roundscale_pd(v, _MM_FROUND_NINT); }
+INLINE __m512 Nearest(__m512 v) { return _mm512_roundscale_ps(v, _MM_FROUND_NINT); }
+#elif VECTOR_BYTES == 32
 INLINE __m256d Sqrt(__m256d v) { return _mm256_sqrt_pd(v); }
 INLINE __m256 Sqrt(__m256 v) { return _mm256_sqrt_ps(v); }
 INLINE __m256d Floor(__m256d v) { return _mm256_floor_pd(v); }
 INLINE __m256 Floor(__m256 v) { return _mm256_floor_ps(v); }
+INLINE __m256d Nearest(__m256d v) { return _mm256_round_pd(v, _MM_FROUND_NINT); }
+INLINE __m256 Nearest(__m256 v) { return _mm256_round_ps(v, _MM_FROUND_NINT); }
 #endif
 
 // For vectors and scalars alike. Each gives `b` where `a` is NaN.
@@ -85,37 +103,22 @@ INLINE V MulAdd(V a, V b, V c) {
   return a * b + c;
 }
 
-// Two vectors of doubles as one of floats.
-INLINE Wide<float>::V Narrow(Wide<double>::V low, Wide<double>::V high) {
-#if VECTOR_BYTES == 64
-  return _mm512_insertf32x8(_mm512_castps256_ps512(_mm512_cvtpd_ps(low)), _mm512_cvtpd_ps(high), 1);
-#elif VECTOR_BYTES == 32
-  return _mm256_set_m128(_mm256_cvtpd_ps(high), _mm256_cvtpd_ps(low));
-#else
-  return Wide<float>::V{float(low[0]), float(low[1]), float(high[0]), float(high[1])};
-#endif
-}
-
-// The same by intrinsics. GCC would do the conversions in two halves.
-#define BY_WIDTH(prefix, Floats, Ints, as_ints)                                                    \
-  INLINE Wide<double>::V MulAdd(Wide<double>::V a, Wide<double>::V b, Wide<double>::V c) {         \
-    return prefix##_fmadd_pd(a, b, c);                                                             \
-  }                                                                                                \
-  INLINE Wide<float>::V MulAdd(Wide<float>::V a, Wide<float>::V b, Wide<float>::V c) {             \
-    return prefix##_fmadd_ps(a, b, c);                                                             \
-  }                                                                                                \
-  template <>                                                                                      \
-  INLINE Wide<double>::V Widen<Wide<double>::V>(Floats v) {                                        \
-    return prefix##_cvtps_pd(v);                                                                   \
-  }                                                                                                \
-  template <>                                                                                      \
-  INLINE Wide<double>::V Widen<Wide<double>::V>(Ints v) {                                          \
-    return prefix##_cvtepi32_pd((as_ints)v);                                                       \
+// The same by intrinsics. GCC would do the conversion in two halves.
+#define BY_WIDTH(prefix, as_ints)                                                          \
+  INLINE Wide<double>::V MulAdd(Wide<double>::V a, Wide<double>::V b, Wide<double>::V c) { \
+    return prefix##_fmadd_pd(a, b, c);                                                     \
+  }                                                                                        \
+  INLINE Wide<float>::V MulAdd(Wide<float>::V a, Wide<float>::V b, Wide<float>::V c) {     \
+    return prefix##_fmadd_ps(a, b, c);                                                     \
+  }                                                                                        \
+  template <>                                                                              \
+  INLINE Wide<double>::V Widen<Wide<double>::V>(Wide<double>::Ints v) {                    \
+    return prefix##_cvtepi32_pd((as_ints)v);                                               \
   }
 #if VECTOR_BYTES == 64
-BY_WIDTH(_mm512, Wide<double>::Floats, Wide<double>::Ints, __m256i)
+BY_WIDTH(_mm512, __m256i)
 #elif VECTOR_BYTES == 32
-BY_WIDTH(_mm256, Wide<double>::Floats, Wide<double>::Ints, __m128i)
+BY_WIDTH(_mm256, __m128i)
 #endif
 #undef BY_WIDTH
 
@@ -134,19 +137,4 @@ INLINE Wide<double>::V RoughLog2(Wide<double>::V v) {
 }
 INLINE Wide<double>::V RoughExp2(Wide<double>::V exponent) {
   return (Wide<double>::V)((Bits)((exponent + kRoughBias) * 0x1p20 + 0x1p52) << 32);
-}
-
-// Below this, a rough root is off by less than a half, and one comparison settles the index.
-constexpr float kRoughLimit = 0x1p20;
-
-// Four lanes on every CPU, so that a row's sum does not depend on the vector width.
-template <class T>
-INLINE T Sum(const T* v, int64_t n) {
-  typedef T Four __attribute__((vector_size(4 * sizeof(T))));
-  Four lanes = {}, next;
-  int64_t i = 0;
-  for (; i + 4 <= n; i += 4) std::memcpy(&next, v + i, sizeof next), lanes += next;
-  T sum = (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
-  if (n & 2) sum += v[i] + v[i + 1];
-  return n & 1 ? sum + v[n - 1] : sum;
 }

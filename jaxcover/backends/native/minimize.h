@@ -7,76 +7,57 @@ class Minimize {
   using V = typename W::V;
 
  public:
-  static constexpr bool kInvert = false;
   explicit Minimize(const MinimizeJob<T>& job) : job_(job) {}
 
-  INLINE void Run(Block<T>& block, int64_t row, int64_t count) const {
-    const T *need = block.r, *c = block.p, *d = block.q;
-    block.TakeRoots(
-        [=](int64_t t, int64_t size) INLINED {
-          const V price = W::Load(d + t, size) * W::Load(need + t);
-          return Pair<V>{price, Max(W::Load(c + t, size), V{})};
-        },
-        [](auto root) INLINED { return Floor(Min(root, Wide<float>::All(kRoughLimit))); });
-    PlainTerms(block);
-    ChooseTerms(block, row, count);
-  }
-
- private:
-  // Each term's cost at rest, its best index and what that adds. A term is plain if its data is
-  // good and of moderate size, and it has a minimum to attain. Others cost NaN at rest.
-  INLINE void PlainTerms(const Block<T>& block) const {
-    const T *needs = block.r, *bounds = block.u, *cs = block.p, *ds = block.q;
-    const float* roots = block.roots;
-    const int64_t next = block.terms;
-    T *base = block.scratch[0], *extra = block.scratch[1], *indices = block.scratch[2];
-    T *xs = job_.x + block.first, *ys = job_.y + block.first;
-    block.ForEachSpan([=](int64_t t, int64_t count) INLINED {
-      const V u = W::Load(bounds + t, count), c = W::Load(cs + t, count), d = W::Load(ds + t, count);
-      const V zero = {}, one = W::All(1), price = d * W::Load(needs + t), paid = Max(c, zero);
-      const V near = W::template Convert<typename W::Floats>(roots + t);
-      const V further = MulAdd(near, near, near) * paid < price ? one : zero;
-      const V k = Max(Min(near + further, u), one), rest = c < 0 ? u : zero;
-      const auto odd = (Min(d, u) < 0) | (u != Floor(u)) | (k >= kRoughLimit) |
-                       !(Max(paid, price) <= T(0x1p60)) | ((c > 0) & (c < T(0x1p-60)));
-      W::Store(base + t, Spoiled(c * rest, odd));
-      W::Store(extra + t, u > 0 ? MulAdd(paid, k, price / k) : W::All(L::inf));
-      W::Store(indices + t, k);
-      W::Store(xs + t, rest, count), W::Store(ys + t, zero, count);
-      __builtin_prefetch(cs + next + t), __builtin_prefetch(ds + next + t);
-      __builtin_prefetch(bounds + next + t);
+  template <class Block>
+  INLINE void Run(const Block& block) const {
+    T *const x = job_.x, *const y = job_.y;
+    Offers offers[kBlockRows];
+    block.ForEachRow([&](const auto& row) INLINED {
+      offers[row.place] = PlainOffers(row, x + row.first, y + row.first);
     });
-  }
-
-  INLINE void ChooseTerms(const Block<T>& block, int64_t row, int64_t count) const {
-    const int64_t n = job_.in.n;
-    const T *base = block.scratch[0], *extra = block.scratch[1], *k = block.scratch[2],
-            *need = block.r;
-    int64_t places[Block<T>::kTerms];  // found first, so that no row waits for the one before
-    for (int64_t j = 0; j < count; ++j) places[j] = ArgMin(extra + j * n, n);
-    for (int64_t j = 0; j < count; ++j) {
-      const int64_t t = j * n + places[j];
-      const T value = Sum(base + j * n, n) + extra[t];
-      Finite(value) ? Activate(row + j, places[j], k[t], need[t], value, kOptimal)
-                    : General(row + j);
+    const bool places_fit = block.in.n <= L::max_index;  // in a float
+    for (int64_t j = 0; j < block.count; ++j) {
+      const Offers& found = offers[j];
+      const V lowest = W::Least(found.least);
+      const T value = W::Total(found.resting) + lowest[0];
+      if (!Finite(value) || !places_fit) {
+        General(block.first + j);
+        continue;
+      }
+      const int64_t i = int64_t(W::Least(found.least == lowest ? found.place : W::All(L::inf))[0]);
+      const T* delta = block.in.delta.Row(block.first + j, block.in.n);
+      Activate(block.first + j, i, found.k[i % W::lanes],
+               delta ? block.r[j] / delta[i] : block.r[j], value, kOptimal);
     }
   }
 
-  typedef T Four __attribute__((vector_size(4 * sizeof(T))));
-  static INLINE T Least(Four f) { return Min(Min(f[0], f[2]), Min(f[1], f[3])); }
+ private:
+  // For the terms in each lane: their cost at rest, and the first that adds least by covering r.
+  struct Offers {
+    V resting, least, place, k;
+  };
 
-  // The first place of the least value. Some place in the row, if it has a NaN.
-  static INLINE int64_t ArgMin(const T* v, int64_t n) {
-    if (n < 4 || n > kRoughLimit) return std::min_element(v, v + n) - v;
-    const Four last = W::template Load<Four>(v + n - 4, 4);
-    Four low = last, place = {0, 1, 2, 3};
-    for (int64_t i = 0; i + 4 < n; i += 4) low = Min(W::template Load<Four>(v + i, 4), low);
-    const T lowest = Least(low);
-    const Four none = T(n - 1) - Four{};
-    Four first = last == lowest ? place + T(n - 4) : none;
-    for (int64_t i = 0; i + 4 < n; i += 4, place += 4)
-      first = Min(W::template Load<Four>(v + i, 4) == lowest ? place : none, first);
-    return int64_t(Least(first));
+  // Rest every term. A row is plain if its data is good, it has a minimum to attain, and no index
+  // is very large. For other rows the costs come out not finite.
+  template <class Row>
+  static INLINE Offers PlainOffers(const Row& row, T* xs, T* ys) {
+    const V zero = {}, one = zero + 1, never = zero + L::inf;
+    V resting = {}, margin = {}, total = {};
+    V least = never, place = {}, index = {}, here = W::Places();
+    row.ForEachSpan([&](auto span) INLINED {
+      const V u = span.Load(row.u), c = span.Load(row.p), d = span.Load(row.q);
+      const V price = d * row.Need(span), paid = Max(c, zero), rest = c < 0 ? u : zero;
+      const V k = Max(one, Min(Nearest(Sqrt(price / paid + T(0.25))), u));  // NaN if u is
+      const V offer = MulAdd(paid, k, u > 0 ? zero : never) + price / k;
+      resting += MulAdd(c, rest, price * zero);  // which is NaN unless the price is finite
+      // Min passes over a NaN in its first argument, as from u = inf.
+      margin = Min(Min(Floor(u) - u, Min(d, u)), margin), total += k;
+      place = offer < least ? here : place, index = offer < least ? k : index;
+      least = Min(offer, least), here += T(W::lanes);
+      span.Store(xs, rest), span.Store(ys, zero);
+    });
+    return {Spoiled(resting, (margin < 0) | !(total <= L::max_index)), least, place, index};
   }
 
   INLINE void Activate(int64_t row, int64_t i, T k, T need, T value, Status status) const {
@@ -128,5 +109,5 @@ class Minimize {
 
 template <class T>
 void Run(const MinimizeJob<T>& job, Shares& shares, int64_t thread) {
-  ByBlocks<Minimize<T>>(job, shares, thread);
+  ByRows<Minimize<T>>(job, shares, thread);
 }

@@ -6,6 +6,7 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <utility>
 #include <vector>
 
 #define INLINED __attribute__((always_inline))
@@ -69,7 +70,8 @@ template <class T>
 struct Operand {
   const T* data;
   bool shared;
-  const T* Row(int64_t row, int64_t width) const { return shared ? data : data + row * width; }
+  int64_t Step(int64_t width) const { return shared ? 0 : width; }
+  const T* Row(int64_t row, int64_t width) const { return data + row * Step(width); }
 };
 
 template <class T>

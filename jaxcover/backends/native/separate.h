@@ -1,69 +1,63 @@
 // separation.py in one pass over memory.
 
-template <class T>
+// With `kAtOnce`, the pass that finds the indices writes `a` and `b` too.
+template <class T, bool kAtOnce>
 class Separate {
   using L = Limits<T>;
   using W = Wide<T>;
   using V = typename W::V;
 
  public:
-  static constexpr bool kInvert = true;
   explicit Separate(const SeparateJob<T>& job)
       : job_(job), search_(job.rule == kViolation ? 0 : job.in.n) {}
 
-  INLINE void Run(Block<T>& block, int64_t row, int64_t count) {
-    const T *s = block.r, *x = block.p, *y = block.q;
-    block.TakeRoots(
-        [=](int64_t t, int64_t size) INLINED {
-          return Pair<V>{W::Load(x + t, size), W::Load(s + t) * W::Load(y + t, size)};
-        },
-        [](auto root) INLINED { return Floor(Min(root, Wide<float>::All(kRoughLimit)) + 0.5f); });
-    const bool at_once = job_.a && job_.rule == kViolation;
-    at_once ? PlainTerms<true>(block) : PlainTerms<false>(block);
-    const bool all_plain = SumRows(block.scratch[0], row, count);
-    if (all_plain && job_.rule == kViolation) return;
-
-    for (int64_t j = 0; j < count; ++j) {
-      if (!Finite(job_.violation[row + j])) General(row + j);
-      if (job_.rule != kViolation && job_.status[row + j] == kViolated) Deepen(block, row + j, j);
+  template <class Block>
+  INLINE void Run(const Block& block) {
+    int32_t* const k = job_.k;
+    T *const a = job_.a, *const b = job_.b;
+    V sums[kBlockRows];
+    block.ForEachRow([&](const auto& row) INLINED { sums[row.place] = PlainValue(row, k, a, b); });
+    const bool all_plain = RecordAll(sums, block.first, block.count);
+    for (int64_t j = 0; !all_plain && j < block.count; ++j) {
+      if (Finite(job_.violation[block.first + j])) continue;
+      General(block.first + j);
+      if (kAtOnce) WriteCoefficients(block.At(j), k, a, b);
     }
-    if (job_.a) WriteCoefficients(block, job_.k, job_.a, job_.b);
+    if (kAtOnce) return;
+    for (int64_t j = block.first; job_.rule != kViolation && j < block.first + block.count; ++j)
+      if (job_.status[j] == kViolated) Deepen(j);
+    if (a) block.ForEachRow([=](const auto& row) INLINED { WriteCoefficients(row, k, a, b); });
   }
 
  private:
-  // Each term's index and value. A term is plain if its data is good, its point lies in the box
-  // and its index is small enough for the rough root. Others get the value NaN.
-  template <bool kCoefficients>
-  INLINE void PlainTerms(const Block<T>& block) const {
-    const T *scales = block.r, *bounds = block.u, *xs = block.p, *ys = block.q;
-    const float* roots = block.roots;
-    const int64_t first = block.first, next = block.terms;
-    T *values = block.scratch[0], *as = job_.a, *bs = job_.b;
-    int32_t* indices = job_.k + first;
-    block.ForEachSpan([=](int64_t t, int64_t count) INLINED {
-      const V u = W::Load(bounds + t, count), x = W::Load(xs + t, count), y = W::Load(ys + t, count);
-      const V s = W::Load(scales + t), near = W::template Convert<typename W::Floats>(roots + t);
-      const V one = W::All(1), further = x > near * near * (s * y) ? one : V{};
-      const V k = Max(Min(near + further, u + 1), one);
-      const auto [a, b] = Coefficients<T>(s, u, k);
-      const auto odd = (Min(Min(x, y), u - x) < 0) | (u != Floor(u)) | (k >= kRoughLimit);
-      W::Store(values + t, Spoiled(MulAdd(a, x, b * y), odd));
-      W::Store(indices + t, __builtin_convertvector(k, typename W::Ints), count);
-      if (kCoefficients) W::Store(as + first + t, a, count), W::Store(bs + first + t, b, count);
-      // Memory fetches the next block while we compute.
-      __builtin_prefetch(xs + next + t), __builtin_prefetch(ys + next + t);
-      __builtin_prefetch(bounds + next + t);
+  // Write the indices, and return lanes that add up to `a . x + b . y` if the row is plain: its
+  // data is good, its point lies in the box, and no index reaches the limit. Else their sum is not
+  // finite.
+  template <class Row>
+  static INLINE V PlainValue(const Row& row, int32_t* k, T* as, T* bs) {
+    V sum = {}, margin = {}, largest = {};
+    row.ForEachSpan([&](auto span) INLINED {
+      const V u = span.Load(row.u), x = span.Load(row.p), y = span.Load(row.q);
+      const V s = row.Scale(span);
+      // j = k - 1. With w a little too large, a root that is whole falls to the lower index.
+      const V j = Min(Floor(Sqrt(x / (y * (s * (1 + 4 * L::eps))))), u);
+      const Piece<T, V> piece(s, u, j);
+      sum += piece.Value(x, y);
+      margin = Min(Min(Min(x, y), Min(Floor(u) - u, u - x)), margin), largest = Max(j, largest);
+      span.Store(k + row.first, __builtin_convertvector(j, typename W::Ints) + 1);
+      if (kAtOnce) span.Store(as + row.first, piece.A()), span.Store(bs + row.first, piece.B());
     });
+    return Spoiled(sum, (margin < 0) | (largest >= L::max_index));
   }
 
   // Whether every row was plain.
-  INLINE bool SumRows(const T* values, int64_t row, int64_t count) const {
-    const int64_t n = job_.in.n, tol_step = !job_.tol.shared;
-    const T* tol = job_.tol.Row(row, 1);
-    T *rhs = job_.rhs + row, *violation = job_.violation + row, total = 0;
-    int32_t* status = job_.status + row;
+  INLINE bool RecordAll(const V* sums, int64_t first, int64_t count) const {
+    const T* tol = job_.tol.Row(first, 1);
+    const int64_t tol_step = job_.tol.Step(1);
+    T *rhs = job_.rhs + first, *violation = job_.violation + first, total = 0;
+    int32_t* status = job_.status + first;
     for (int64_t j = 0; j < count; ++j) {
-      const T amount = 1 - Sum(values + j * n, n);
+      const T amount = 1 - W::Total(sums[j]);
       rhs[j] = 1, violation[j] = amount, status[j] = amount > tol[j * tol_step], total += amount;
     }
     return Finite(total);
@@ -118,14 +112,14 @@ class Separate {
     Record(row, 1 - sum - spare * Coefficients<T>(T(1), L::inf, t).first);
   }
 
-  __attribute__((noinline)) void Deepen(const Block<T>& block, int64_t row, int64_t in_block) {
+  __attribute__((noinline)) void Deepen(int64_t row) {
     using D = Deepest<T>;
-    const int64_t n = job_.in.n, at = in_block * n;
+    const int64_t n = job_.in.n;
     int32_t* indices = job_.k + row * n;
-    std::copy_n(block.r + at, n, search_.At(D::kS));
-    std::copy_n(block.u + at, n, search_.At(D::kU));
-    std::copy_n(block.p + at, n, search_.At(D::kX));
-    std::copy_n(block.q + at, n, search_.At(D::kY));
+    for (int64_t i = 0; i < n; ++i) search_.At(D::kS)[i] = Scale(row, i);
+    std::copy_n(job_.in.u.Row(row, n), n, search_.At(D::kU));
+    std::copy_n(job_.in.p.Row(row, n), n, search_.At(D::kX));
+    std::copy_n(job_.in.q.Row(row, n), n, search_.At(D::kY));
     std::copy_n(indices, n, search_.At(D::kIndex));
     if (search_.Improve(job_.rule == kDeepest, job_.violation[row]))
       std::copy_n(search_.At(D::kIndex), n, indices);
@@ -137,5 +131,6 @@ class Separate {
 
 template <class T>
 void Run(const SeparateJob<T>& job, Shares& shares, int64_t thread) {
-  ByBlocks<Separate<T>>(job, shares, thread);
+  job.a&& job.rule == kViolation ? ByRows<Separate<T, true>>(job, shares, thread)
+                                 : ByRows<Separate<T, false>>(job, shares, thread);
 }

@@ -19,7 +19,8 @@ struct Share {
 class Shares {
  public:
   Shares(int64_t rows, int64_t least_rows, int64_t most_threads)
-      : threads(std::clamp<int64_t>(rows / (2 * least_rows), 1, std::max<int64_t>(most_threads, 1))),
+      : threads(
+            std::clamp<int64_t>(rows / (2 * least_rows), 1, std::max<int64_t>(most_threads, 1))),
         rows_(rows),
         size_(threads == 1 ? rows : RoundedUp(std::max(least_rows, rows / (16 * threads)))),
         ranges_(threads) {
