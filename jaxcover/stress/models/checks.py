@@ -91,6 +91,7 @@ CHECKS: dict[str, Check] = {
     "aggregated": functools.partial(_loop, cuts="aggregated"),
     "bounded": functools.partial(_loop, cuts="bounded"),
     "bounded by violation": functools.partial(_loop, cuts="bounded", rule="violation"),
+    "bounded by deep": functools.partial(_loop, cuts="bounded", rule="deep"),
     "unbounded": functools.partial(_loop, cuts="unbounded"),
     "extended LP": functools.partial(_extended, integer=False),
     "extended MILP": functools.partial(_extended, integer=True),
