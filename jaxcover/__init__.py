@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from jaxcover.hull.minimize import Minimum
     from jaxcover.hull.separation import Cut
     from jaxcover.hull.status import Status
-    from jaxcover.model.problem import Problem, Row
+    from jaxcover.model.problem import Problem
     from jaxcover.model.result import Outcome, Result
+    from jaxcover.model.rows import Row, Rows
     from jaxcover.relax.cutting_planes import cutting_planes
 
 __version__ = "0.1.0"
@@ -28,6 +29,7 @@ __all__ = [
     "Problem",
     "Result",
     "Row",
+    "Rows",
     "Status",
     "contains",
     "cutting_planes",
@@ -48,7 +50,8 @@ _HOMES = {
     "hull.separation": ("Cut",),
     "hull.status": ("Status",),
     "relax.cutting_planes": ("cutting_planes",),
-    "model.problem": ("Problem", "Row"),
+    "model.problem": ("Problem",),
+    "model.rows": ("Row", "Rows"),
     "model.result": ("Outcome", "Result"),
 }
 

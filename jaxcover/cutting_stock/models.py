@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from jaxcover.cutting_stock.instance import Instance, whole_lengths
-from jaxcover.model.problem import Problem, Row
+from jaxcover.model.problem import Problem
+from jaxcover.model.rows import Row
 from jaxcover.relax.extended import check_size
 from jaxcover.support.checks import whole_number
 

@@ -6,8 +6,8 @@ from jaxcover.hull.cover import Cover, term_data
 from jaxcover.hull.division import reciprocal
 from jaxcover.hull.precision import ULPS_A, ULPS_B, precision
 from jaxcover.support.arrays import namespace
+from jaxcover.support.batched import Batched
 from jaxcover.support.pytrees import pytree
-from jaxcover.support.rows import Rows
 from jaxcover.support.storing import stored
 from jaxcover.support.types import Array, Float
 
@@ -17,7 +17,7 @@ X_LOWER, X_UPPER, Y_LOWER = -1, -2, -3
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class Facet(Rows):
+class Facet(Batched):
     """The inequality `a . x + b . y >= rhs`. `a` and `b` are `(..., n)`, `rhs` is `(...)`."""
 
     a: Float[Array, "*batch n"]

@@ -8,9 +8,9 @@ from jaxcover.hull.division import quotient
 from jaxcover.hull.precision import ULPS_Y, precision
 from jaxcover.hull.status import Status
 from jaxcover.support.arrays import namespace, places
+from jaxcover.support.batched import Batched
 from jaxcover.support.pytrees import pytree
 from jaxcover.support.reductions import least_and_sums
-from jaxcover.support.rows import Rows
 from jaxcover.support.types import Array, Float, Int
 
 # A term's rank is what it would add to the cost by covering r, or one of these. The least rank
@@ -21,7 +21,7 @@ _UNSOUND, _FALLS, _FREE, _VANISHING = -4, -3, -2, -1
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class Minimum(Rows):
+class Minimum(Batched):
     """What `minimize` found for each row.
 
     Attributes:

@@ -20,16 +20,16 @@ from jaxcover.hull.facets import (
 from jaxcover.hull.precision import precision
 from jaxcover.hull.status import Status
 from jaxcover.support.arrays import cond, namespace, one_program, places
+from jaxcover.support.batched import Batched
 from jaxcover.support.pytrees import pytree
 from jaxcover.support.reductions import least_and_sums, row_sum
-from jaxcover.support.rows import Rows
 from jaxcover.support.storing import stored
 from jaxcover.support.types import Array, Bool, Float, Int
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class Cut(Rows):
+class Cut(Batched):
     """The inequality `a . x + b . y >= rhs` that `separate` chose for each row.
 
     Attributes:

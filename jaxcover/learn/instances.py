@@ -10,7 +10,8 @@ from scipy import sparse
 from jaxcover.hull.cover import Cover, bounds_of
 from jaxcover.model.batch import Batch
 from jaxcover.model.prepared import Prepared
-from jaxcover.model.problem import Problem, Row
+from jaxcover.model.problem import Problem
+from jaxcover.model.rows import Row
 from jaxcover.model.snapshot import indirect_costs
 from jaxcover.model.tightening import one_sided
 from jaxcover.support.checks import require

@@ -13,6 +13,7 @@ from jaxcover.hull.separation import Cut
 from jaxcover.model import whole
 from jaxcover.model.cuts import Cuts, sparse_cuts
 from jaxcover.model.problem import Problem
+from jaxcover.model.rows import flat
 from jaxcover.support.pytrees import assemble
 from jaxcover.support.types import Array
 
@@ -47,7 +48,8 @@ class Batch:
 
     @classmethod
     def of(cls, problem: Problem, *, bounded: bool = True) -> "Batch":
-        sizes = np.array([len(row.x) for row in problem.rows], int)
+        rows = flat(problem.rows)
+        sizes = np.diff(rows.starts)
         shape = len(sizes), sizes.max(initial=1)
         if shape[0] * shape[1] > MAX_TERMS:
             raise ValueError(
@@ -55,12 +57,10 @@ class Batch:
                 f"limit of {MAX_TERMS:,} terms"
             )
         x, y, delta = np.zeros(shape, int), np.zeros(shape, int), np.ones(shape)
-        for j, row in enumerate(problem.rows):
-            x[j, : sizes[j]], y[j, : sizes[j]], delta[j, : sizes[j]] = row.x, row.y, row.delta
         real = np.arange(shape[1]) < sizes[:, None]
+        x[real], y[real], delta[real] = rows.x, rows.y, rows.delta
         u = np.where(real, whole_bound(problem.upper[x]) if bounded else np.inf, 0)
-        r = np.array([row.r for row in problem.rows], float)
-        return cls(assemble(Cover, r=r, u=u, delta=delta), x, y, len(problem.c))
+        return cls(assemble(Cover, r=rows.r, u=u, delta=delta), x, y, len(problem.c))
 
     @property
     def u(self) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcover.model.problem import Problem, unchecked
+from jaxcover.model.rows import flat
 from jaxcover.support.rounding import EPS
 
 
@@ -31,7 +32,7 @@ def objective_variable(problem: Problem) -> Definition | None:
         return None
     column = int(np.flatnonzero(problem.c)[0])
     entries = np.flatnonzero(problem.A.indices == column)
-    if problem.integer[column] or len(entries) != 1 or any(column in row.y for row in problem.rows):
+    if problem.integer[column] or len(entries) != 1 or column in flat(problem.rows).y:
         return None
     row = int(np.searchsorted(problem.A.indptr, entries[0], side="right")) - 1
     others = problem.A[[row]].toarray()[0]

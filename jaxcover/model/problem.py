@@ -7,48 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from jaxcover.model.rows import Row, Rows, flat, owners
 from jaxcover.support.arrays import as_array
-from jaxcover.support.checks import require
+from jaxcover.support.checks import require, vector
 from jaxcover.support.pytrees import assemble
-from jaxcover.support.types import ArrayLike, Bool, Float, Int, Real, Sparse
+from jaxcover.support.types import ArrayLike, Bool, Float, Real, Sparse
 
 INFINITE = 1e20
 """HiGHS and SCIP read this and beyond as infinite."""
-
-
-def _vector(name: str, value: ArrayLike, size: int) -> np.ndarray:
-    array = np.asarray(as_array(name, value), float)
-    if array.shape not in ((), (size,)):
-        raise ValueError(f"{name} must be a number or have shape ({size},), not {array.shape}")
-    require(name, array, ~np.isnan(array), "a number")
-    return np.array(np.broadcast_to(array, size))
-
-
-@dataclasses.dataclass(frozen=True, init=False, eq=False)
-class Row:
-    """`sum_i delta_i z[x_i] z[y_i] >= r`, where `x` and `y` list columns of a `Problem`."""
-
-    x: Int[np.ndarray, "n"]
-    y: Int[np.ndarray, "n"]
-    r: float
-    delta: Float[np.ndarray, "n"]
-
-    def __init__(
-        self,
-        x: Int[ArrayLike, "n"],
-        y: Int[ArrayLike, "n"],
-        r: float,
-        delta: Real[ArrayLike, "#n"] = 1.0,
-    ) -> None:
-        x, y = np.array(x), np.array(y)
-        if x.ndim != 1 or x.shape != y.shape or not x.size:
-            raise ValueError(f"x and y must list equally many columns, not {x.shape} and {y.shape}")
-        if x.dtype.kind not in "iu" or y.dtype.kind not in "iu":
-            raise ValueError(f"x and y must hold column indices, not {x.dtype} and {y.dtype}")
-        weights, need = _vector("delta", delta, len(x)), _vector("r", r, 1)[0]
-        for name, value in (("r", np.asarray(need)), ("delta", weights)):
-            require(name, value, (value >= 1e-30) & (value <= 1e30), "positive, from 1e-30 to 1e30")
-        self.__dict__.update(x=x.astype(int), y=y.astype(int), r=float(need), delta=weights)
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -57,8 +23,8 @@ class Problem:
 
     Args:
         c: `(columns,)`, the objective.
-        rows: the covering rows. Their `x` columns must be integer, and take `u` from `upper`.
-            Both factors need `lower >= 0`.
+        rows: the covering rows, each a `Row` or all in one `Rows`. Their `x` columns must be
+            integer, and take `u` from `upper`. Both factors need `lower >= 0`.
         A: `(constraints, columns)`, dense or sparse, with `A_lower <= A z <= A_upper`.
         lower, upper, integer: one value for all columns, or one for each.
         names: the columns' names in written files.
@@ -71,7 +37,7 @@ class Problem:
     """
 
     c: Float[np.ndarray, "columns"]
-    rows: tuple[Row, ...]
+    rows: tuple[Row, ...] | Rows
     A: Float[Sparse, "constraints columns"]
     A_lower: Float[np.ndarray, "constraints"]
     A_upper: Float[np.ndarray, "constraints"]
@@ -99,16 +65,16 @@ class Problem:
             raise ValueError(f"c must have shape (columns,), not {np.shape(c)}")
         size = np.size(c)
         matrix = _matrix(A, size)
-        flags = _vector("integer", integer, size)
+        flags = vector("integer", integer, size)
         require("integer", flags, (flags == 0) | (flags == 1), "True or False for each column")
         self.__dict__.update(
-            c=_vector("c", c, size),
-            rows=tuple(rows),
+            c=vector("c", c, size),
+            rows=rows if isinstance(rows, Rows) else tuple(rows),
             A=matrix,
-            A_lower=_vector("A_lower", A_lower, matrix.shape[0]),
-            A_upper=_vector("A_upper", A_upper, matrix.shape[0]),
-            lower=_vector("lower", lower, size),
-            upper=_vector("upper", upper, size),
+            A_lower=vector("A_lower", A_lower, matrix.shape[0]),
+            A_upper=vector("A_upper", A_upper, matrix.shape[0]),
+            lower=vector("lower", lower, size),
+            upper=vector("upper", upper, size),
             integer=flags.astype(bool),
             offset=float(offset),
             names=None if names is None else tuple(names),
@@ -121,12 +87,21 @@ class Problem:
             require(name, getattr(self, name), getattr(self, name) > -INFINITE, "above -1e20")
         if self.names is not None and len(self.names) != size:
             raise ValueError(f"names must have {size} entries, not {len(self.names)}")
-        for j, row in enumerate(self.rows):
-            self._check_row(j, row)
+        self._check_rows()
 
-    def _check_row(self, j: int, row: Row) -> None:
-        if not isinstance(row, Row):
-            raise TypeError(f"rows[{j}] must be a jaxcover.Row, not {type(row).__name__}")
+    def _check_rows(self) -> None:
+        for j, row in enumerate(() if isinstance(self.rows, Rows) else self.rows):
+            if not isinstance(row, Row):
+                raise TypeError(f"rows[{j}] must be a jaxcover.Row, not {type(row).__name__}")
+        rows, as_factor = flat(self.rows), self.lower >= 0
+        good = (np.minimum(rows.x, rows.y) >= 0) & (np.maximum(rows.x, rows.y) < len(self.c))
+        good &= (as_factor & self.integer).take(rows.x, mode="clip")
+        good &= as_factor.take(rows.y, mode="clip")
+        if not good.all():
+            self._name_the_fault(owners(rows)[np.argmin(good)])
+
+    def _name_the_fault(self, j: int) -> None:
+        row = self.rows[j]
         for factor, columns in (("x", row.x), ("y", row.y)):
             name = f"rows[{j}].{factor}"
             inside = (columns >= 0) & (columns < len(self.c))

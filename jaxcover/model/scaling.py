@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxcover.model.problem import INFINITE, Problem, Row, unchecked
+from jaxcover.model.problem import INFINITE, Problem, unchecked
+from jaxcover.model.rows import Rows, flat, owners
 from jaxcover.support.pytrees import assemble
 
 _PASSES = 30  # how many constraints away from a known size a column may be
@@ -45,15 +46,12 @@ def scaled(problem: Problem, units: Units) -> Problem:
     data = A.data * (per_column * used)[A.indices] / np.repeat(units.constraints, np.diff(A.indptr))
     A = sparse.csr_array((data, A.indices.copy(), A.indptr.copy()), shape=A.shape)
     A.eliminate_zeros()
-    rows = (
-        assemble(Row, x=row.x, y=row.y, r=row.r, delta=row.delta * per_column[row.y])
-        for row in problem.rows
-    )
+    rows = flat(problem.rows)
     return unchecked(
         problem,
         c=problem.c * per_column * used / units.cost,
         offset=problem.offset / units.cost,
-        rows=tuple(rows),
+        rows=assemble(Rows, **vars(rows) | {"delta": rows.delta * per_column[rows.y]}),
         A=A,
         A_lower=_limit(problem.A_lower) / units.constraints,
         A_upper=_limit(problem.A_upper) / units.constraints,
@@ -111,15 +109,10 @@ def _column_sizes(problem: Problem, entries: _Entries) -> np.ndarray:
 
 def _covering_sizes(problem: Problem) -> np.ndarray:
     """For each `y`, from what it takes to cover a row when `x` is at its bound."""
-    if not problem.rows:
-        return np.full(len(problem.c), np.nan)
-    x, y, delta = (
-        np.concatenate([getattr(row, name) for row in problem.rows]) for name in ("x", "y", "delta")
-    )
-    r = np.repeat([row.r for row in problem.rows], [len(row.x) for row in problem.rows])
+    rows = flat(problem.rows)
     # Half of it: the deepest facet depends on the unit, and needs the fewest rounds about here.
-    u = np.clip(problem.upper[x], 1, _TYPICAL_X)
-    return _mean(y, _log(r / (2 * u * delta)), len(problem.c))
+    u = np.clip(problem.upper[rows.x], 1, _TYPICAL_X)
+    return _mean(rows.y, _log(rows.r[owners(rows)] / (2 * u * rows.delta)), len(problem.c))
 
 
 def _side_sizes(problem: Problem) -> np.ndarray:

@@ -9,6 +9,7 @@ from jaxcover.hull.cover import Cover
 from jaxcover.model.batch import Batch
 from jaxcover.model.cuts import Cuts
 from jaxcover.model.problem import Problem
+from jaxcover.model.rows import flat
 from jaxcover.model.tightening import one_sided
 from jaxcover.support.pytrees import pytree
 from jaxcover.support.types import Array, ArrayLike, Float, Int
@@ -48,7 +49,8 @@ Selector = Callable[[Snapshot], tuple[Int[ArrayLike, "cuts"], Int[ArrayLike, "cu
 
 def indirect_costs(problem: Problem) -> np.ndarray | None:
     """`Snapshot.indirect_costs`: the dearest of a column's constraints, each at its cheapest."""
-    if any(problem.c[row.x].any() or problem.c[row.y].any() for row in problem.rows):
+    rows = flat(problem.rows)
+    if problem.c[rows.x].any() or problem.c[rows.y].any():
         return None
     A, b = one_sided(problem)
     row, cost = np.repeat(np.arange(len(b)), np.diff(A.indptr)), problem.c[A.indices]

@@ -7,6 +7,7 @@ import numpy as np
 from jaxcover.model.prepared import Prepared
 from jaxcover.model.problem import Problem
 from jaxcover.model.result import GAP
+from jaxcover.model.rows import flat, owners
 from jaxcover.model.whole import whole_constraints
 from jaxcover.support.rounding import dot_up
 
@@ -25,10 +26,9 @@ def is_feasible(problem: Problem, point: np.ndarray) -> bool:
     allowed = np.where(whole_constraints(problem) & (sizes < 2**53), 0, FEASIBILITY * sizes)
     if np.any((values < problem.A_lower - allowed) | (values > problem.A_upper + allowed)):
         return False
-    return all(
-        row.delta @ (point[row.x] * point[row.y]) >= row.r * (1 - FEASIBILITY)
-        for row in problem.rows
-    )
+    rows = flat(problem.rows)
+    covered = np.bincount(owners(rows), rows.delta * (point[rows.x] * point[rows.y]), len(rows))
+    return bool(np.all(covered >= rows.r * (1 - FEASIBILITY)))
 
 
 class Verdict(NamedTuple):

@@ -3,8 +3,9 @@
 import sys
 
 from jaxcover.model import problem, result, snapshot
-from jaxcover.model.problem import Problem, Row
+from jaxcover.model.problem import Problem
 from jaxcover.model.result import Result
+from jaxcover.model.rows import Row
 from jaxcover.relax.aggregate import columns
 from jaxcover.relax.cutting_planes import cutting_planes
 from jaxcover.relax.extended import extended_form

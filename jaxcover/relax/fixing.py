@@ -5,6 +5,7 @@ import numpy as np
 from jaxcover.model.batch import Batch
 from jaxcover.model.cuts import sparse_cuts
 from jaxcover.model.problem import Problem, with_constraints
+from jaxcover.model.rows import flat
 from jaxcover.model.whole import with_whole_limits
 from jaxcover.support.arrays import as_array
 from jaxcover.support.checks import require
@@ -25,8 +26,7 @@ def fix_x(problem: Problem, point: Real[ArrayLike, "columns"]) -> Problem:
     problem = with_whole_limits(problem)
     whole = np.round(point[: len(problem.c)])
     fixed = np.zeros(len(whole), bool)
-    for row in problem.rows:
-        fixed[row.x] = True
+    fixed[flat(problem.rows).x] = True
     batch = Batch.of(problem)
     weights = np.where(batch.u, batch.delta * whole[batch.x], 0)
     return with_constraints(

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxcover.model.problem import Problem, Row
+from jaxcover.model.problem import Problem
+from jaxcover.model.rows import Row
 from jaxcover.model.tightening import implied_upper
 from jaxcover.scip import polynomials
 from jaxcover.scip.polynomials import NotQuadratic, Polynomial

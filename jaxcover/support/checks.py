@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from jaxcover.support.arrays import as_array
 from jaxcover.support.types import ArrayLike
 
 
@@ -31,3 +32,12 @@ def one_of(name: str, value: object, choices: Collection[str]) -> None:
     if not (isinstance(value, str) and value in choices):
         *others, last = map(repr, choices)
         raise ValueError(f"{name} must be {', '.join(others)} or {last}, not {value!r}")
+
+
+def vector(name: str, value: ArrayLike, size: int) -> np.ndarray:
+    """A number, or `size` of them, as a new float array of that size."""
+    array = np.asarray(as_array(name, value), float)
+    if array.shape not in ((), (size,)):
+        raise ValueError(f"{name} must be a number or have shape ({size},), not {array.shape}")
+    require(name, array, ~np.isnan(array), "a number")
+    return np.array(np.broadcast_to(array, size))

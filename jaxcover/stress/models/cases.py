@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcover.model.problem import Problem, Row
+from jaxcover.model.problem import Problem
+from jaxcover.model.rows import Row
 from jaxcover.stress.models import oracle
 from jaxcover.stress.models.drawing import Disguise, Model, disguised
 from jaxcover.support import files, records

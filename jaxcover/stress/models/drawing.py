@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcover.model.problem import Problem, Row
+from jaxcover.model.problem import Problem
+from jaxcover.model.rows import Row
 
 _MAX_POINTS = 700  # whole points for the oracle to try
 

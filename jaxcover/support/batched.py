@@ -6,7 +6,7 @@ from typing import Any, Self
 from jaxcover.support.pytrees import assemble
 
 
-class Rows:
+class Batched:
     """A dataclass whose fields all start with the same batch axes. Indices apply to those."""
 
     def _batch_shape(self) -> tuple[int, ...]:
