@@ -43,6 +43,13 @@ def dual_bound(lp: Problem, duals: np.ndarray, point: np.ndarray) -> float:
     return min(bound, dot_down(np.array([cutoff, lp.offset]), np.ones(2)))
 
 
+def bound_below(cutoff: float, lp: Problem, duals: np.ndarray, point: np.ndarray) -> float:
+    """The same with any `cutoff` on `c . z`, which should lie above the LP's minimum."""
+    lower, upper = _bounds_below(cutoff, lp)
+    bound = _lagrangian(unchecked(lp, lower=lower, upper=upper), duals, point)
+    return min(bound, dot_down(np.array([cutoff, lp.offset]), np.ones(2)))
+
+
 def proves_infeasible(lp: Problem, ray: np.ndarray | None) -> bool:
     """Whether the LP is plainly infeasible, or these multipliers add up to `0 > 0`."""
     empty = np.diff(lp.A.indptr) == 0

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcover.model.multipliers import Multipliers
 from jaxcover.model.problem import Problem
 from jaxcover.support.checks import whole_number
 from jaxcover.support.types import Float
@@ -26,12 +27,14 @@ class Outcome(enum.StrEnum):
     OPTIMAL = "optimal"
     """The bounds have met."""
     CONVERGED = "converged"
-    """No cut is left to add."""
+    """No cut is left to add, or the ascent gains no more."""
     ROUND_LIMIT = "round_limit"
     TIME_LIMIT = "time_limit"
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
     """The relaxation is."""
+    NO_BOUND = "no_bound"
+    """The dual method could prove no finite bound."""
     SOLVER_FAILED = "solver_failed"
     RUNNING = "running"
     """In a callback."""
@@ -48,23 +51,32 @@ class Result:
 
     Attributes:
         status: an `Outcome`, which is a string. `bound` holds under all of them.
+        method: the one that gave `bound`: "cuts", "lifted", "extended" or "dual". None for
+            a linear problem.
         bound: no feasible point costs less. It is `inf` if there is none.
+        reason: why the dual method's `bound` is `-inf`, or None.
         upper_bound: the cost of `solution`, or None.
         solution: a feasible point of the problem, or None.
         point: the last solution of the relaxation, or None.
+        multipliers: the dual method's, to go on from, or None.
         rounds: LPs solved.
+        steps: steps of ascent.
         cuts: cuts added.
         nodes: branch-and-bound nodes, for a MILP.
-        history: `bound` after each round.
+        history: `bound` after each round, or each time that an ascent's was proven.
         relaxation: call it for the last relaxation with its cuts, as a linear `Problem`.
     """
 
     status: Outcome
+    method: str | None = None
     bound: float
+    reason: str | None = None
     upper_bound: float | None = None
     solution: Float[np.ndarray, "columns"] | None = dataclasses.field(default=None, repr=False)
     point: Float[np.ndarray, "columns"] | None = dataclasses.field(default=None, repr=False)
+    multipliers: Multipliers | None = dataclasses.field(default=None, repr=False)
     rounds: int
+    steps: int = 0
     cuts: int = 0
     nodes: int = 0
     seconds: float

@@ -1,4 +1,4 @@
-"""Reductions along the last axis, in the form that each platform's compiler handles best."""
+"""Reductions, in the form that each platform's compiler handles best."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -25,6 +25,17 @@ def row_sum(values: Array) -> Array:
         return values.sum(axis=-1)
     jax = optional_jax()
     total: Array = jax.lax.platform_dependent(values, cpu=_by_product, default=lambda v: v.sum(-1))
+    return total
+
+
+def sum_by(group: Array, values: Array, groups: int) -> Array:
+    """For each group, the sum of its values. The two arrays have one shape."""
+    if not is_jax(group, values):
+        return np.bincount(group.ravel(), values.ravel(), groups).astype(values.dtype, copy=False)
+    zeros = optional_jax().numpy.zeros(groups, values.dtype)
+    total: Array = zeros.at[group].add(
+        values, mode="promise_in_bounds", wrap_negative_indices=False
+    )
     return total
 
 

@@ -6,15 +6,20 @@ import numpy as np
 
 EPS = float(np.finfo(float).eps)
 _SPLITTER = 2.0**27 + 1  # Veltkamp's: it cuts a float64 into two halves whose products are exact
+_EXACT_TERMS, _BLOCK = 20_000, 64
 
 
 def dot_down(left: np.ndarray, right: np.ndarray) -> float:
     """The largest float64 that is not above `left . right`, or `-inf` if a product overflows.
 
+    Past 20,000 terms it may be lower, by 2e-14 of their sizes.
+
     >>> dot_down(np.array([0.1, 1e20, -1e20]), np.array([3.0, 1, 1])), 0.1 * 3
     (0.3, 0.30000000000000004)
     """
     used = (left != 0) & (right != 0)
+    if np.count_nonzero(used) > _EXACT_TERMS:
+        return _long_dot_down(left[used], right[used])
     with np.errstate(all="ignore"):
         halves = [p * q for p in _halves(left[used]) for q in _halves(right[used])]
     parts = np.concatenate(halves)
@@ -28,6 +33,16 @@ def dot_down(left: np.ndarray, right: np.ndarray) -> float:
 def dot_up(left: np.ndarray, right: np.ndarray) -> float:
     """The least float64 that is not below `left . right`."""
     return 0.0 - dot_down(-left, right)
+
+
+def _long_dot_down(left: np.ndarray, right: np.ndarray) -> float:
+    """Blocks are summed in any order, which is off by at most half an ulp for each term in one."""
+    with np.errstate(all="ignore"):
+        products, starts = left * right, np.arange(0, len(left), _BLOCK)
+        sums, size = np.add.reduceat(products, starts), np.abs(products).sum()
+    if not np.isfinite(size):
+        return -math.inf
+    return math.fsum([*sums.tolist(), -_BLOCK * EPS * size - np.finfo(float).tiny])
 
 
 def _halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,121 @@
+"""From a `Problem` or a `learn.Instance` to its `Lagrangian`."""
+
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcover.hull.cover import Cover, bounds_of
+from jaxcover.model.batch import Batch
+from jaxcover.model.prepared import Prepared
+from jaxcover.model.problem import Problem
+from jaxcover.relax.dual.pricing import Lagrangian
+from jaxcover.support.checks import one_of
+from jaxcover.support.pytrees import assemble
+from jaxcover.support.reductions import sum_by
+from jaxcover.support.types import Array
+
+Hulls = Literal["bounded", "unbounded"]
+_INSTANCE_FIELDS = "c", "A", "b", "upper", "cover", "x_columns", "y_columns"
+
+
+def lagrangian(model: Problem | Any, cuts: Hulls = "bounded") -> Lagrangian:
+    """The Lagrangian of a `Problem` or a `learn.Instance`, in JAX's default float.
+
+    For an instance this is a pure function, so it works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: a problem's constraints and columns keep their numbers.
+        cuts: "bounded" for the hulls conv(S^U), and "unbounded" for conv(S).
+    """
+    one_of("cuts", cuts, ("bounded", "unbounded"))
+    if isinstance(model, Problem):
+        prepared = Prepared(model)
+        batch = Batch.of(prepared.scaled, bounded=cuts == "bounded")
+        built: Lagrangian = jax.device_put(on_host(prepared, batch))
+        return built
+    if not all(hasattr(model, name) for name in _INSTANCE_FIELDS):
+        raise TypeError(f"expected a Problem or a learn.Instance, not {type(model).__name__}")
+    return _of_instance(model, bounded=cuts == "bounded")
+
+
+def on_host(prepared: Prepared, batch: Batch) -> Lagrangian:
+    """In NumPy's float64."""
+    problem, units, live = prepared.scaled, prepared.units, batch.u > 0
+    entries = problem.A.tocoo()
+    as_x, as_y = (np.bincount(at[live], minlength=len(problem.c)) for at in (batch.x, batch.y))
+    in_rows, shared = as_x + as_y > 0, (as_x > 0) & (as_x + as_y > 1)
+    # A row holds the upper bound of its own x, if it holds any.
+    held = (as_x > 0) & ~shared & bool(np.isfinite(batch.u).any())
+    bounds_matter = in_rows & ((problem.lower > 0) | ((problem.upper < np.inf) & ~held))
+    return Lagrangian(
+        c=problem.c,
+        offset=np.asarray(problem.offset),
+        lower=problem.lower,
+        upper=problem.upper,
+        A_row=entries.row.astype("int32"),
+        A_column=entries.col.astype("int32"),
+        A_value=entries.data,
+        A_lower=problem.A_lower,
+        A_upper=problem.A_upper,
+        cover=batch.cover,
+        x=batch.x.astype("int32"),
+        y=batch.y.astype("int32"),
+        in_rows=in_rows,
+        bounds_matter=bounds_matter if bounds_matter.any() else None,
+        x_is_shared=np.asarray(True) if shared.any() else None,
+        cost_unit=np.asarray(units.cost),
+        column_units=units.columns,
+        constraint_units=units.constraints,
+    )
+
+
+@jax.jit(static_argnames="bounded")
+def _of_instance(instance: Any, bounded: bool) -> Lagrangian:
+    c, A, b, upper = (jnp.asarray(getattr(instance, name), float) for name in _INSTANCE_FIELDS[:4])
+    x, y = (jnp.asarray(at, "int32") for at in (instance.x_columns, instance.y_columns))
+    given = instance.cover
+    r = jnp.broadcast_to(jnp.asarray(given.r, float), x.shape[:1])
+    delta = jnp.broadcast_to(jnp.asarray(1 if given.delta is None else given.delta, float), x.shape)
+    u = jnp.broadcast_to(jnp.asarray(bounds_of(given), float), x.shape)
+    live = u > 0
+
+    def in_terms(at: Array, values: Array) -> Array:
+        return sum_by(at, jnp.where(live, values, 0), len(c))
+
+    # As in model/scaling.py, but in one pass: a y is as large as it takes to cover its rows.
+    as_x, as_y = in_terms(x, jnp.ones_like(u)), in_terms(y, jnp.ones_like(u))
+    covering = in_terms(y, jnp.log(r[:, None] / (2 * jnp.clip(u, 1, 100) * delta)))
+    columns = jax.lax.stop_gradient(jnp.exp(covering / jnp.maximum(as_y, 1)))
+    constraints, cost = _typical(A * columns[None]), _typical(c * columns)
+    rows, places = jnp.indices(A.shape, "int32")
+    u = u if bounded else jnp.where(live, jnp.inf, u)
+    return Lagrangian(
+        c=c * columns / cost,
+        offset=jnp.zeros((), float),
+        lower=jnp.zeros_like(c),
+        upper=jnp.where(upper < jnp.inf, upper / columns, jnp.inf),
+        A_row=rows.ravel(),
+        A_column=places.ravel(),
+        A_value=jnp.ravel(A * columns[None] / constraints[:, None]),
+        A_lower=b / constraints,
+        A_upper=jnp.full_like(b, jnp.inf),
+        cover=assemble(Cover, r=r, u=u, delta=delta * columns[y]),
+        x=x,
+        y=y,
+        in_rows=as_x + as_y > 0,
+        bounds_matter=(as_x + as_y > 0) & (upper < jnp.inf),
+        x_is_shared=jnp.ones((), bool),
+        cost_unit=cost,
+        column_units=columns,
+        constraint_units=constraints,
+    )
+
+
+def _typical(values: Array) -> Array:
+    """The geometric mean of the sizes along the last axis, zeros aside."""
+    values = jax.lax.stop_gradient(values)
+    sizes = jnp.log(jnp.where(values == 0, 1, jnp.abs(values)))
+    counts = jnp.sum(values != 0, axis=-1, dtype=values.dtype)
+    return jnp.exp(sizes.sum(axis=-1) / jnp.maximum(counts, 1))

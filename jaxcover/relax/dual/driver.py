@@ -1,0 +1,206 @@
+"""Run the ascent on the devices, and prove its bound on the host."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcover.model.multipliers import Multipliers
+from jaxcover.model.prepared import Prepared
+from jaxcover.model.problem import Problem, with_constraints
+from jaxcover.model.result import Outcome, Result
+from jaxcover.relax.dual import ascent, pricing
+from jaxcover.relax.dual.building import Hulls
+from jaxcover.relax.dual.placing import Placement, fitted, padded
+from jaxcover.relax.dual.proof import Proof, Prover
+from jaxcover.support.checks import one_of, whole_number
+from jaxcover.support.clock import Clock
+from jaxcover.support.compat import enable_x64
+
+_MAX_STEPS = 20_000
+_PROOF_SHARE = 0.1  # of the time, at most, for the proofs on the way
+
+
+def solve(
+    problem: Problem,
+    *,
+    cuts: Hulls = "bounded",
+    start: Multipliers | None = None,
+    optimizer: Any = None,
+    dtype: Any = "float32",
+    max_steps: int = _MAX_STEPS,
+    time_limit: float | None = None,
+    devices: Sequence[Any] | None = None,
+    callback: Callable[[Result], None] | None = None,
+) -> Result:
+    """Bound a problem from below, until the ascent gains no more. The bound is proven at any stop.
+
+    Args:
+        problem: the model. Integrality counts only through the rows' hulls.
+        cuts: "bounded" for conv(S^U), and "unbounded" for conv(S).
+        start: multipliers to go on from, such as an earlier `Result.multipliers`.
+        optimizer: any of optax's, in place of Adam. Its updates are multiplied by the pace.
+        dtype: of the ascent, "float32" or "float64". The proof is always in float64.
+        max_steps: rounded up to a multiple of 25. With 0, this only proves `start`.
+        time_limit: in seconds. Compiling and the last proof cannot be cut short.
+        devices: to spread the rows over, such as `jax.devices()`. Where they belong to several
+            processes, each must make the same call. The default is JAX's default device.
+        callback: gets the state now and then, and on Ctrl-C before the KeyboardInterrupt goes on.
+
+    >>> from jaxcover import Row
+    >>> problem = Problem([-1, -2, 10, 12], [Row(x=[0, 1], y=[2, 3], r=20)],
+    ...                   upper=[5, 6, np.inf, np.inf], integer=[True, True, False, False])
+    >>> round(solve(problem).bound, 3)
+    23.0
+    """
+    one_of("cuts", cuts, ("bounded", "unbounded"))
+    dtype = getattr(dtype, "name", getattr(dtype, "__name__", dtype))
+    one_of("dtype", dtype, ("float32", "float64"))
+    whole_number("max_steps", max_steps, 0)
+    if devices is not None and not len(devices):
+        raise ValueError("devices must name at least one device")
+    optimizer, clock = ascent.checked_optimizer(optimizer), Clock(time_limit)
+    run = _Run(Prepared(problem), clock, start, bounded=cuts == "bounded")
+    if run.proof.bound == math.inf or not max_steps:
+        return run.result(Outcome.ROUND_LIMIT)
+    try:
+        if callback:
+            callback(run.result(Outcome.RUNNING))
+        climber = _Climber(run, optimizer, np.dtype(dtype), devices)
+        return run.result(climber.climb(max_steps, callback))
+    except KeyboardInterrupt:
+        if callback:
+            callback(run.result(Outcome.RUNNING))
+        raise
+
+
+class _Run:
+    """The best proof so far, and its report in the user's units."""
+
+    def __init__(
+        self, prepared: Prepared, clock: Clock, start: Multipliers | None, *, bounded: bool
+    ) -> None:
+        self.prepared, self.clock = prepared, clock
+        self.prover = Prover(prepared, bounded=bounded)
+        model = self.model = self.prover.model
+        self.start = None if start is None else pricing.checked(model, jax.device_get(start))
+        self.steps, self.history = 0, list[float]()
+        self.point: np.ndarray | None = None
+        first = pricing.converted(model, self.start or model.zeros(), to_natural=True)
+        self.proof = self._proven(first, np.zeros_like(model.c))
+        self.history.append(self.proof.bound * prepared.units.cost)
+
+    def offer(self, natural: Multipliers, point: np.ndarray) -> None:
+        """Multipliers and a point of the padded model."""
+        point = np.asarray(point[: len(self.model.c)], float)
+        proof = self._proven(fitted(natural, self.model), point)
+        self.point = point if np.isfinite(point).all() else self.point
+        self.proof = proof if proof.bound >= self.proof.bound else self.proof
+        self.history.append(self.proof.bound * self.prepared.units.cost)
+
+    def _proven(self, natural: Multipliers, point: np.ndarray) -> Proof:
+        started = self.clock.spent
+        proof = self.prover.prove(natural, point)
+        self.proof_seconds = self.clock.spent - started
+        return proof
+
+    def result(self, status: Outcome) -> Result:
+        prepared, cuts, bound = self.prepared, self.proof.cuts, self.history[-1]
+        if status != Outcome.RUNNING and bound == math.inf:
+            status = Outcome.INFEASIBLE
+        elif status == Outcome.CONVERGED and bound == -math.inf:
+            status = Outcome.NO_BOUND
+        return Result(
+            status=status,
+            method="dual",
+            reason=self._reason() if bound == -math.inf else None,
+            bound=bound,
+            point=None if self.point is None else prepared.point(self.point),
+            multipliers=pricing.converted(self.model, self.proof.multipliers, to_natural=False),
+            rounds=0,
+            steps=self.steps,
+            cuts=len(cuts.rhs),
+            seconds=self.clock.spent,
+            history=tuple(self.history),
+            relaxation=lambda: with_constraints(
+                prepared.given, *prepared.cuts(cuts), integer=False
+            ),
+        )
+
+    def _reason(self) -> str:
+        model, names = self.model, self.prepared.given.names
+        costs = pricing.prices(model, self.proof.multipliers).on_bounds
+        endless = np.where(costs < 0, model.upper == np.inf, model.lower == -np.inf)
+        column = int(np.argmax(np.abs(costs) * endless))
+        side = "upper" if costs[column] < 0 else "lower"
+        return (
+            f"column {names[column] if names else column} has no {side} bound, and the multipliers "
+            "found leave it a cost that falls without limit: the relaxation may be unbounded, "
+            "and a bound on that column would help"
+        )
+
+
+class _Climber:
+    """The ascent's state on the devices."""
+
+    def __init__(self, run: _Run, optimizer: Any, dtype: np.dtype, devices: Any) -> None:
+        devices = devices or jax.device_put(np.zeros(())).devices()
+        self.run, self.optimizer, self.placement = run, optimizer, Placement(tuple(devices))
+        self._wide = dtype == np.float64
+        model = padded(run.model, len(devices))
+        with enable_x64(self._wide):
+            self.model, start = self.placement.put(
+                (model, run.start and fitted(run.start, model)), dtype
+            )
+            self.state = _begin(self.model, start, optimizer, self.placement)
+
+    def climb(self, max_steps: int, callback: Callable[[Result], None] | None) -> Outcome:
+        run, clock, agreed = self.run, self.run.clock, self.placement.any_process
+        proven_at, window_seconds = clock.spent, 0.0
+        try:
+            while not agreed(clock.left <= window_seconds + run.proof_seconds):
+                started = clock.spent
+                pace = self._advance()
+                window_seconds = clock.spent - started if run.steps > ascent.WINDOW else 0
+                if pace < ascent.LAST_PACE or run.steps >= max_steps:
+                    return Outcome.CONVERGED if pace < ascent.LAST_PACE else Outcome.ROUND_LIMIT
+                due = _PROOF_SHARE * (clock.spent - proven_at) > run.proof_seconds
+                if agreed(due and callback is not None):
+                    self._offer(self.state.latest)
+                    proven_at = clock.spent
+                    if callback:
+                        callback(run.result(Outcome.RUNNING))
+            return Outcome.TIME_LIMIT
+        finally:
+            self._finish()
+
+    def _advance(self) -> float:
+        with enable_x64(self._wide):
+            state = _advance(self.model, self.state, self.optimizer, self.placement)
+        pace = float(self.placement.fetch(state.pace))
+        self.state, self.run.steps = state, self.run.steps + ascent.WINDOW
+        return pace
+
+    def _finish(self) -> None:
+        """The best value may be an early one, where the last needs only a repair to beat it."""
+        if self.run.steps:
+            best, latest = self.placement.fetch((self.state.best, self.state.latest))
+            self._offer(best)
+            if not all(map(np.array_equal, jax.tree.leaves(best), jax.tree.leaves(latest))):
+                self._offer(latest)
+
+    def _offer(self, natural: Multipliers) -> None:
+        self.run.offer(*self.placement.fetch((natural, self.state.centre)))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _begin(model: Any, start: Any, optimizer: Any, placement: Placement) -> ascent.State:
+    return placement.kept(ascent.begin(model, start, optimizer))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _advance(model: Any, state: Any, optimizer: Any, placement: Placement) -> ascent.State:
+    return placement.kept(ascent.advance(model, state, optimizer))
