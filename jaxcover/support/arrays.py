@@ -118,6 +118,18 @@ def while_loop(going: Callable[[T], Array], step: Callable[[T], T], state: T) ->
     return state
 
 
+def repeat(step: Callable[[T], T], state: T, count: int, like: Array) -> T:
+    """`count` steps: a `jax.lax.scan` if `like` is a JAX array, and a Python loop if not."""
+    if is_jax(like):
+        result: T = sys.modules["jax"].lax.scan(lambda s, _: (step(s), None), state, length=count)[
+            0
+        ]
+        return result
+    for _ in range(count):
+        state = step(state)
+    return state
+
+
 def cond(test: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`jax.lax.cond`, or its meaning in Python."""
     if is_jax(test):

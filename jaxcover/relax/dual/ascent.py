@@ -1,7 +1,8 @@
 """Climb the Lagrangian, in windows of steps that need nothing from the host.
 
-After each window we judge the mean of its multipliers. Once that gains little, the `pace` falls,
-and with it the step and the softness. The ascent is over when the pace is very low.
+The `pace` sets the size of the steps and their softness. A first sprint lowers it after every
+window, which gives a good bound soon. Then it starts again, and falls only when the mean of a
+window's multipliers has gained little. The ascent is over when the pace is very low.
 """
 
 import dataclasses
@@ -10,31 +11,27 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
 
 from jaxcover.backends.api import minimize
 from jaxcover.model.multipliers import Multipliers
-from jaxcover.relax.dual import pricing
+from jaxcover.relax.dual import optimizers, pricing
+from jaxcover.relax.dual.optimizers import as_multipliers, checked_optimizer
 from jaxcover.relax.dual.pricing import Lagrangian
 from jaxcover.relax.dual.smoothing import estimate, respond
+from jaxcover.support.arrays import namespace, repeat
 from jaxcover.support.checks import whole_number
 from jaxcover.support.pytrees import pytree
 from jaxcover.support.types import Array, Float
 
 WINDOW = 25
 LAST_PACE = 1e-3
-_WARM_PACE = 0.2  # multipliers that were given should not be shaken loose at once
+_SPRINT_WINDOWS, _SPRINT_SLOWDOWN = 12, 0.68
+_SECOND_PACE = 0.3  # after the sprint, or from given multipliers
 _SLOWDOWN = 0.8
 _PATIENCE = 3  # windows over which the gain is measured
 _WORTHWHILE = 0.01  # of the bound, at pace 1: a smaller gain lowers the pace
 _CENTRE_RATE = 0.03  # the weight of each step's point in the running mean
-
-# The optimiser sees a price p as asinh(p / _SMALL_PRICE). Its steps are then relative for large
-# prices, whose size we cannot know, and can still reach zero and pass it.
-_SMALL_PRICE = 0.05
 _LARGEST_PRICE = 30.0  # as the optimiser sees it
-_LOGIT_RATE = 2.0
 # Logits stay within this at pace 1. Left free, a share falls so far that it cannot come back.
 _FIRST_LOGIT_LIMIT = 3.0
 
@@ -61,6 +58,7 @@ class State(NamedTuple):
     memory: Any  # the optimiser's
     centre: Array
     pace: Array
+    sprint: Array  # its windows that are left
     records: Array  # the best estimate so far, after each of the last windows
     latest: Multipliers  # the last window's mean
     best: Multipliers
@@ -72,7 +70,7 @@ def ascend(
     start: Multipliers | None = None,
     *,
     steps: int = 1500,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Any = None,
 ) -> Ascent:
     """Raise the bound for a fixed number of steps. A pure function, for `jit`, `vmap` and `grad`.
 
@@ -97,43 +95,29 @@ def _ascend(model: Lagrangian, start: Multipliers | None, windows: int, optimize
     state = begin(still, start, optimizer)
     slowdown = (LAST_PACE / state.pace) ** (1 / windows)
 
-    def window(state: State, _: None) -> tuple[State, None]:
-        return advance(still, state, optimizer)._replace(pace=state.pace * slowdown), None
+    def window(state: State) -> State:
+        return advance(still, state, optimizer)._replace(pace=state.pace * slowdown)
 
-    state, _ = jax.lax.scan(window, state, length=windows)
+    state = repeat(window, state, windows, like=model.c)
     best = pricing.converted(still, state.best, to_natural=False)
     return Ascent(model.value(best), best, state.centre * still.column_units)
 
 
-def checked_optimizer(optimizer: Any) -> Any:
-    if optimizer is None:
-        return _adam()
-    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
-        raise TypeError(
-            f"optimizer must be one of optax's, such as optax.adam(0.1), not {optimizer!r}"
-        )
-    return optimizer
-
-
-@functools.cache
-def _adam() -> Any:
-    """Always the same object, so that its programs are compiled once."""
-    return optax.adam(0.15, b1=0.9, b2=0.97, eps=1e-12)
-
-
 def begin(model: Lagrangian, start: Multipliers | None, optimizer: Any) -> State:
     """From zero, or from multipliers in the user's units."""
-    natural, value = model.zeros(), jnp.full_like(model.offset, -jnp.inf)
+    xp = namespace(model.c)
+    natural, value = model.zeros(), xp.full_like(model.offset, -math.inf)
     if start is not None:
         natural = pricing.converted(model, start, to_natural=True)
-        value = jnp.nan_to_num(pricing.natural_value(model, natural), nan=-jnp.inf, neginf=-jnp.inf)
-    position = _as_seen(natural)
+        value = xp.fmax(pricing.natural_value(model, natural), value)
+    position = optimizers.as_position(natural)
     return State(
         position=position,
         memory=optimizer.init(position),
-        centre=jnp.clip(0, model.lower, model.upper),
-        pace=jnp.full_like(value, 1 if start is None else _WARM_PACE),
-        records=jnp.full(_PATIENCE, -jnp.inf, value.dtype),
+        centre=xp.clip(xp.zeros_like(model.c), model.lower, model.upper),
+        pace=xp.full_like(value, 1 if start is None else _SECOND_PACE),
+        sprint=xp.asarray(_SPRINT_WINDOWS if start is None else 0, "int32"),
+        records=xp.full(_PATIENCE, -math.inf, value.dtype),
         latest=natural,
         best=natural,
         best_value=value,
@@ -142,47 +126,48 @@ def begin(model: Lagrangian, start: Multipliers | None, optimizer: Any) -> State
 
 def advance(model: Lagrangian, state: State, optimizer: Any) -> State:
     """One window of steps, and the verdict on it."""
+    xp = namespace(model.c)
 
-    def step(carry: tuple[State, Multipliers], _: None) -> tuple[Any, None]:
+    def step(carry: tuple[State, Multipliers]) -> tuple[State, Multipliers]:
         state = _step(model, carry[0], optimizer)
-        return (state, jax.tree.map(jnp.add, carry[1], state.position)), None
+        return state, jax.tree.map(xp.add, carry[1], state.position)
 
-    (state, total), _ = jax.lax.scan(step, (state, model.zeros()), length=WINDOW)
-    latest = _as_prices(jax.tree.map(lambda value: value / WINDOW, total))
+    state, total = repeat(step, (state, model.zeros()), WINDOW, like=model.c)
+    latest = as_multipliers(jax.tree.map(lambda value: value / WINDOW, total))
     at = pricing.prices(model, latest)
     rows = minimize(model.cover, at.on_x, at.on_y).value
-    value = pricing.without_bounds(model, at, rows)
-    value += pricing.least_over(at.on_bounds, model.lower, model.upper)
-
-    record = jnp.fmax(estimate(model, at, rows, state.centre), state.records[-1])
-    gaining = record - state.records[0] > _WORTHWHILE * state.pace * jnp.abs(record - model.offset)
+    value = pricing.total(model, at, rows, model.lower, model.upper)
     better = value >= state.best_value
-    return state._replace(
-        pace=jnp.where(gaining, state.pace, state.pace * _SLOWDOWN),
-        records=jnp.append(state.records[1:], record),
+    return _paced(model, state, estimate(model, at, rows, state.centre))._replace(
         latest=latest,
-        best=jax.tree.map(functools.partial(jnp.where, better), latest, state.best),
-        best_value=jnp.where(better, value, state.best_value),
+        best=jax.tree.map(functools.partial(xp.where, better), latest, state.best),
+        best_value=xp.where(better, value, state.best_value),
+    )
+
+
+def _paced(model: Lagrangian, state: State, estimate: Array) -> State:
+    xp = namespace(model.c)
+    record = xp.fmax(estimate, state.records[-1])
+    gaining = record > state.records[0] + _WORTHWHILE * state.pace * xp.abs(record - model.offset)
+    pace = xp.where(gaining, state.pace, state.pace * _SLOWDOWN)
+    pace = xp.where(state.sprint > 0, state.pace * _SPRINT_SLOWDOWN, pace)
+    again = state.sprint == 1
+    return state._replace(
+        pace=xp.where(again, _SECOND_PACE, pace),
+        sprint=xp.maximum(state.sprint - 1, 0),
+        records=xp.where(again, -math.inf, xp.append(state.records[1:], record)),
     )
 
 
 def _step(model: Lagrangian, state: State, optimizer: Any) -> State:
-    natural, pull_back = jax.vjp(_as_prices, state.position)
-    response = respond(model, natural, state.centre, state.pace)
-    (downhill,) = pull_back(jax.tree.map(jnp.negative, response.slope))
+    def loss(position: Multipliers) -> Array:
+        there = respond(model, as_multipliers(position), state.centre, state.pace)
+        return -estimate(model, there.prices, there.row_values, state.centre)
 
-    def loss(position: Multipliers) -> Array:  # only a line search calls it
-        return -respond(model, _as_prices(position), state.centre, state.pace).estimate
-
-    updates, memory = optax.with_extra_args_support(optimizer).update(
-        downhill,
-        state.memory,
-        state.position,
-        value=-response.estimate,
-        grad=downhill,
-        value_fn=loss,
-    )
-    moved = jax.tree.map(lambda value, update: value + state.pace * update, state.position, updates)
+    response = respond(model, as_multipliers(state.position), state.centre, state.pace)
+    gradient = optimizers.downhill(state.position, response.slope)
+    step, memory = optimizers.update(optimizer, gradient, state.memory, state.position, loss)
+    moved = jax.tree.map(lambda value, change: value + state.pace * change, state.position, step)
     return state._replace(
         position=_within_limits(model, moved, state.pace),
         memory=memory,
@@ -191,28 +176,15 @@ def _step(model: Lagrangian, state: State, optimizer: Any) -> State:
 
 
 def _within_limits(model: Lagrangian, position: Multipliers, pace: Array) -> Multipliers:
-    widest = (_FIRST_LOGIT_LIMIT - jnp.log(pace)) / _LOGIT_RATE
-    position = _each(
+    xp = namespace(model.c)
+    widest = (_FIRST_LOGIT_LIMIT - xp.log(pace)) / optimizers.LOGIT_RATE
+    position = optimizers.each(
         position,
-        price=lambda value: jnp.clip(value, -_LARGEST_PRICE, _LARGEST_PRICE),
-        logit=lambda value: jnp.clip(value, -widest, widest),
+        price=lambda value: value.clip(-_LARGEST_PRICE, _LARGEST_PRICE),
+        logit=lambda value: value.clip(-widest, widest),
     )
     columns = position.columns
     if columns is not None:
-        columns = jnp.where(model.upper < jnp.inf, columns, jnp.maximum(columns, 0))
-    duals = jnp.clip(position.constraints, *pricing.limits(model))
+        columns = xp.where(model.upper < math.inf, columns, xp.maximum(columns, 0))
+    duals = position.constraints.clip(*pricing.limits(model))
     return dataclasses.replace(position, constraints=duals, columns=columns)
-
-
-def _as_seen(natural: Multipliers) -> Multipliers:
-    return _each(natural, lambda p: jnp.arcsinh(p / _SMALL_PRICE), lambda v: v / _LOGIT_RATE)
-
-
-def _as_prices(position: Multipliers) -> Multipliers:
-    return _each(position, lambda p: jnp.sinh(p) * _SMALL_PRICE, lambda v: v * _LOGIT_RATE)
-
-
-def _each(multipliers: Multipliers, price: Any, logit: Any) -> Multipliers:
-    constraints, columns = jax.tree.map(price, (multipliers.constraints, multipliers.columns))
-    y, x = jax.tree.map(logit, (multipliers.y, multipliers.x))
-    return Multipliers(constraints, y, x, columns)

@@ -1,6 +1,5 @@
 """Run the ascent on the devices, and prove its bound on the host."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,11 +13,13 @@ from jaxcover.model.problem import Problem, with_constraints
 from jaxcover.model.result import Outcome, Result
 from jaxcover.relax.dual import ascent, pricing
 from jaxcover.relax.dual.building import Hulls
-from jaxcover.relax.dual.placing import Placement, fitted, padded
+from jaxcover.relax.dual.climbers import Compiled, InNumpy, climber
+from jaxcover.relax.dual.optimizers import checked_optimizer
+from jaxcover.relax.dual.placing import fitted
 from jaxcover.relax.dual.proof import Proof, Prover
 from jaxcover.support.checks import one_of, whole_number
 from jaxcover.support.clock import Clock
-from jaxcover.support.compat import enable_x64
+from jaxcover.support.types import Array
 
 _MAX_STEPS = 20_000
 _PROOF_SHARE = 0.1  # of the time, at most, for the proofs on the way
@@ -47,7 +48,8 @@ def solve(
         max_steps: rounded up to a multiple of 25. With 0, this only proves `start`.
         time_limit: in seconds. Compiling and the last proof cannot be cut short.
         devices: to spread the rows over, such as `jax.devices()`. Where they belong to several
-            processes, each must make the same call. The default is JAX's default device.
+            processes, each must make the same call. By default a large model is compiled for JAX's
+            default device, and a small one runs in NumPy, which ends before compiling would.
         callback: gets the state now and then, and on Ctrl-C before the KeyboardInterrupt goes on.
 
     >>> from jaxcover import Row
@@ -62,15 +64,20 @@ def solve(
     whole_number("max_steps", max_steps, 0)
     if devices is not None and not len(devices):
         raise ValueError("devices must name at least one device")
-    optimizer, clock = ascent.checked_optimizer(optimizer), Clock(time_limit)
+    optimizer, clock = checked_optimizer(optimizer), Clock(time_limit)
     run = _Run(Prepared(problem), clock, start, bounded=cuts == "bounded")
     if run.proof.bound == math.inf or not max_steps:
         return run.result(Outcome.ROUND_LIMIT)
     try:
         if callback:
             callback(run.result(Outcome.RUNNING))
-        climber = _Climber(run, optimizer, np.dtype(dtype), devices)
-        return run.result(climber.climb(max_steps, callback))
+        ascending = climber(run.model, run.start, optimizer, dtype, devices)
+        try:
+            status = _climb(run, ascending, max_steps, callback)
+        finally:
+            if run.steps:
+                _finish(run, ascending)
+        return run.result(status)
     except KeyboardInterrupt:
         if callback:
             callback(run.result(Outcome.RUNNING))
@@ -93,11 +100,11 @@ class _Run:
         self.proof = self._proven(first, np.zeros_like(model.c))
         self.history.append(self.proof.bound * prepared.units.cost)
 
-    def offer(self, natural: Multipliers, point: np.ndarray) -> None:
+    def offer(self, natural: Multipliers, point: Array) -> None:
         """Multipliers and a point of the padded model."""
-        point = np.asarray(point[: len(self.model.c)], float)
-        proof = self._proven(fitted(natural, self.model), point)
-        self.point = point if np.isfinite(point).all() else self.point
+        mean = np.asarray(point[: len(self.model.c)], float)
+        proof = self._proven(fitted(natural, self.model), mean)
+        self.point = mean if np.isfinite(mean).all() else self.point
         self.proof = proof if proof.bound >= self.proof.bound else self.proof
         self.history.append(self.proof.bound * self.prepared.units.cost)
 
@@ -143,64 +150,34 @@ class _Run:
         )
 
 
-class _Climber:
-    """The ascent's state on the devices."""
-
-    def __init__(self, run: _Run, optimizer: Any, dtype: np.dtype, devices: Any) -> None:
-        devices = devices or jax.device_put(np.zeros(())).devices()
-        self.run, self.optimizer, self.placement = run, optimizer, Placement(tuple(devices))
-        self._wide = dtype == np.float64
-        model = padded(run.model, len(devices))
-        with enable_x64(self._wide):
-            self.model, start = self.placement.put(
-                (model, run.start and fitted(run.start, model)), dtype
-            )
-            self.state = _begin(self.model, start, optimizer, self.placement)
-
-    def climb(self, max_steps: int, callback: Callable[[Result], None] | None) -> Outcome:
-        run, clock, agreed = self.run, self.run.clock, self.placement.any_process
-        proven_at, window_seconds = clock.spent, 0.0
-        try:
-            while not agreed(clock.left <= window_seconds + run.proof_seconds):
-                started = clock.spent
-                pace = self._advance()
-                window_seconds = clock.spent - started if run.steps > ascent.WINDOW else 0
-                if pace < ascent.LAST_PACE or run.steps >= max_steps:
-                    return Outcome.CONVERGED if pace < ascent.LAST_PACE else Outcome.ROUND_LIMIT
-                due = _PROOF_SHARE * (clock.spent - proven_at) > run.proof_seconds
-                if agreed(due and callback is not None):
-                    self._offer(self.state.latest)
-                    proven_at = clock.spent
-                    if callback:
-                        callback(run.result(Outcome.RUNNING))
-            return Outcome.TIME_LIMIT
-        finally:
-            self._finish()
-
-    def _advance(self) -> float:
-        with enable_x64(self._wide):
-            state = _advance(self.model, self.state, self.optimizer, self.placement)
-        pace = float(self.placement.fetch(state.pace))
-        self.state, self.run.steps = state, self.run.steps + ascent.WINDOW
-        return pace
-
-    def _finish(self) -> None:
-        """The best value may be an early one, where the last needs only a repair to beat it."""
-        if self.run.steps:
-            best, latest = self.placement.fetch((self.state.best, self.state.latest))
-            self._offer(best)
-            if not all(map(np.array_equal, jax.tree.leaves(best), jax.tree.leaves(latest))):
-                self._offer(latest)
-
-    def _offer(self, natural: Multipliers) -> None:
-        self.run.offer(*self.placement.fetch((natural, self.state.centre)))
+def _climb(
+    run: _Run,
+    ascending: InNumpy | Compiled,
+    max_steps: int,
+    callback: Callable[[Result], None] | None,
+) -> Outcome:
+    """Window after window, as long as there is time for one more and for the proof."""
+    clock, proven_at, window_seconds = run.clock, run.clock.spent, 0.0
+    while not ascending.any_process(clock.left <= window_seconds + run.proof_seconds):
+        started, state = clock.spent, ascending.advanced()
+        done = ascending.fetch(state.pace) < ascent.LAST_PACE
+        window_seconds = clock.spent - started if run.steps else 0.0  # the first one compiles
+        ascending.state, run.steps = state, run.steps + ascent.WINDOW
+        if done or run.steps >= max_steps:
+            return Outcome.CONVERGED if done else Outcome.ROUND_LIMIT
+        due = _PROOF_SHARE * (clock.spent - proven_at) > run.proof_seconds
+        if ascending.any_process(due and callback is not None):
+            run.offer(*ascending.fetch((state.best, state.centre)))
+            proven_at = clock.spent
+            if callback:
+                callback(run.result(Outcome.RUNNING))
+    return Outcome.TIME_LIMIT
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _begin(model: Any, start: Any, optimizer: Any, placement: Placement) -> ascent.State:
-    return placement.kept(ascent.begin(model, start, optimizer))
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _advance(model: Any, state: Any, optimizer: Any, placement: Placement) -> ascent.State:
-    return placement.kept(ascent.advance(model, state, optimizer))
+def _finish(run: _Run, ascending: InNumpy | Compiled) -> None:
+    """The best value may be an early one, where the last needs only a repair to beat it."""
+    state = ascending.state
+    best, latest, point = ascending.fetch((state.best, state.latest, state.centre))
+    run.offer(best, point)
+    if not all(map(np.array_equal, jax.tree.leaves(best), jax.tree.leaves(latest))):
+        run.offer(latest, point)

@@ -115,10 +115,11 @@ class Placement:
 
     def put(self, tree: Tree, dtype: np.dtype) -> Tree:
         """Each process holds all of `tree`, and sends only its own devices' parts."""
+        by_kind = {"f": dtype, "i": np.dtype("int32")}
 
         def put(value: np.ndarray, sharding: NamedSharding) -> jax.Array:
             with np.errstate(over="ignore"):
-                value = value.astype(dtype) if value.dtype.kind == "f" else value
+                value = value.astype(by_kind.get(value.dtype.kind, value.dtype))
             return jax.make_array_from_callback(value.shape, sharding, value.__getitem__)
 
         placed: Tree = jax.tree.map(put, tree, self._of(tree))

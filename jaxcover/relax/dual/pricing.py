@@ -148,32 +148,33 @@ def _shares(model: Lagrangian, natural: Multipliers) -> tuple[Array, Array]:
         return xp.where(live, xp.exp(xp.clip(logits, -_LARGEST_LOGIT, _LARGEST_LOGIT)), 0)
 
     y_weights = weights(natural.y)
-    total = sum_by(model.y, y_weights, len(model.c))
+    sums = sum_by(model.y, y_weights, len(model.c))
     x_shares = live.astype(model.c.dtype)
     if natural.x is not None:
         x_weights = weights(natural.x)
-        total = total + sum_by(model.x, x_weights, len(model.c))
-        x_shares = x_weights / xp.where(live, total[model.x], 1)
-    return x_shares, y_weights / xp.where(live, total[model.y], 1)
+        sums = sums + sum_by(model.x, x_weights, len(model.c))
+        x_shares = x_weights / xp.where(live, sums[model.x], 1)
+    return x_shares, y_weights / xp.where(live, sums[model.y], 1)
 
 
-def least_over(costs: Array, lower: Array, upper: Array) -> Array:
+def _least_over(costs: Array, lower: Array, upper: Array) -> Array:
     """The least of `costs . z` over a box, with a finite gradient where a side is infinite."""
     xp = namespace(costs, lower)
-    at_rest = xp.clip(0, lower, upper)
+    at_rest = xp.clip(xp.zeros_like(costs), lower, upper)
     z = xp.where(costs > 0, lower, xp.where(costs < 0, upper, at_rest))
     return xp.where(xp.all(xp.isfinite(z)), xp.sum(costs * xp.where(xp.isfinite(z), z, 0)), -np.inf)
 
 
-def without_bounds(model: Lagrangian, at: Prices, row_values: Array) -> Array:
-    """All of the Lagrangian but what the columns' bounds add."""
-    return model.offset + least_over(at.duals, model.A_lower, model.A_upper) + row_values.sum()
+def total(model: Lagrangian, at: Prices, row_values: Array, lower: Array, upper: Array) -> Array:
+    """The Lagrangian, with the columns between these bounds."""
+    sides = _least_over(at.duals, model.A_lower, model.A_upper)
+    return model.offset + sides + row_values.sum() + _least_over(at.on_bounds, lower, upper)
 
 
 def natural_value(model: Lagrangian, natural: Multipliers) -> Array:
     at = prices(model, natural)
     rows = minimize(model.cover, at.on_x, at.on_y).value
-    return without_bounds(model, at, rows) + least_over(at.on_bounds, model.lower, model.upper)
+    return total(model, at, rows, model.lower, model.upper)
 
 
 @jax.jit

@@ -6,11 +6,10 @@ its maximum lies on very many of them. Here each choice is soft, by a `softness`
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from jaxcover.hull.cover import bounds_of
 from jaxcover.model.multipliers import Multipliers
-from jaxcover.relax.dual.pricing import Lagrangian, Prices, least_over, prices, without_bounds
+from jaxcover.relax.dual.pricing import Lagrangian, Prices, prices, total
+from jaxcover.support.arrays import namespace
 from jaxcover.support.reductions import row_sum, sum_by
 from jaxcover.support.types import Array
 
@@ -20,6 +19,7 @@ _TERM_SOFTNESS = 0.04
 _COLUMN_SOFTNESS = 0.01
 _LARGEST_INDEX = 1e6  # for an x with no bound and no cost
 _REACH = 10.0  # how many times its own size a column is taken to move, when progress is judged
+_HOPELESS = 20.0  # a weight of less than exp(-20) is none, which keeps subnormals away
 _TINY = 1e-30
 
 
@@ -28,47 +28,53 @@ class Response(NamedTuple):
 
     point: Array
     slope: Multipliers
-    estimate: Array
+    prices: Prices
+    row_values: Array
 
 
 def respond(model: Lagrangian, natural: Multipliers, centre: Array, softness: Array) -> Response:
     """A column outside the rows moves from `centre`, as in the method of multipliers."""
+    xp = namespace(model.c)
     at, size = prices(model, natural), len(model.c)
     row_values, x, y = _cover_softly(model, at, softness)
     by_rows = sum_by(model.x, at.x_shares * x, size) + sum_by(model.y, at.y_shares * y, size)
-    moved = centre - at.on_bounds * (1 + jnp.abs(centre)) / (_COLUMN_SOFTNESS * softness)
-    by_bounds = jnp.clip(moved, model.lower, model.upper)
+    moved = centre - at.on_bounds * (1 + xp.abs(centre)) / (_COLUMN_SOFTNESS * softness)
+    by_bounds = xp.clip(moved, model.lower, model.upper)
     # Where the rows get none of a column's cost, the slope is still the one that leads back.
-    point = jnp.where(at.cut_off, jnp.maximum(by_rows, by_bounds), by_rows)
-    point = jnp.where(model.in_rows, point, by_bounds)
+    point = xp.where(at.cut_off, xp.maximum(by_rows, by_bounds), by_rows)
+    point = xp.where(model.in_rows, point, by_bounds)
 
     activity = sum_by(model.A_row, model.A_value * point[model.A_column], len(at.duals))
-    side = jnp.where(at.duals < 0, model.A_upper, jnp.clip(activity, model.A_lower, model.A_upper))
+    side = xp.where(at.duals < 0, model.A_upper, xp.clip(activity, model.A_lower, model.A_upper))
     matter = model.bounds_matter
     slope = Multipliers(
-        constraints=jnp.where(at.duals > 0, model.A_lower, side) - activity,
-        columns=None if matter is None else jnp.where(matter, by_bounds - point, 0),
+        constraints=xp.where(at.duals > 0, model.A_lower, side) - activity,
+        columns=None if matter is None else xp.where(matter, by_bounds - point, 0),
         x=None if natural.x is None else at.on_x * (x - by_rows[model.x]),
         y=at.on_y * (y - by_rows[model.y]),
     )
-    return Response(point, slope, estimate(model, at, row_values, centre))
+    return Response(point, slope, at, row_values)
 
 
 def estimate(model: Lagrangian, at: Prices, row_values: Array, centre: Array) -> Array:
     """The Lagrangian with each column held near `centre`, and so finite. It is no bound."""
-    reach = _REACH * (1 + abs(centre))
-    lower, upper = model.lower.clip(min=centre - reach), model.upper.clip(max=centre + reach)
-    return without_bounds(model, at, row_values) + least_over(at.on_bounds, lower, upper)
+    xp = namespace(centre)
+    reach = _REACH * (1 + xp.abs(centre))
+    lower, upper = xp.maximum(model.lower, centre - reach), xp.minimum(model.upper, centre + reach)
+    return total(model, at, row_values, lower, upper)
 
 
 def _cover_softly(model: Lagrangian, at: Prices, softness: Array) -> tuple[Array, Array, Array]:
     """`minimize` for prices >= 0, with `x` and `y` a mean over the nearly cheapest terms."""
-    u, need = bounds_of(model.cover), model.cover.r[:, None] / model.cover.delta
+    assert model.cover.delta is not None
+    xp, u = namespace(model.c), bounds_of(model.cover)
+    need = model.cover.r[:, None] / model.cover.delta
     price = at.on_y * need
-    k = jnp.round(jnp.sqrt(price / jnp.maximum(at.on_x, _TINY) + 0.25))
-    k = jnp.maximum(jnp.minimum(k, jnp.minimum(u, _LARGEST_INDEX)), 1)
-    offers = jnp.where(u > 0, at.on_x * k + price / k, jnp.inf)
+    k = xp.round(xp.sqrt(price / xp.maximum(at.on_x, _TINY) + 0.25))
+    k = xp.maximum(xp.minimum(k, xp.minimum(u, _LARGEST_INDEX)), 1)
+    offers = xp.where(u > 0, at.on_x * k + price / k, xp.inf)
     least = offers.min(axis=1, keepdims=True)
-    weights = jnp.exp((least - offers) / (_TERM_SOFTNESS * softness * least + _TINY))
+    handicap = (offers - least) / (_TERM_SOFTNESS * softness * least + _TINY)
+    weights = xp.where(handicap < _HOPELESS, xp.exp(-xp.minimum(handicap, _HOPELESS)), 0)
     weights = weights / row_sum(weights)[:, None]
     return least[:, 0], weights * k, weights * need / k
