@@ -5,8 +5,8 @@ from scipy import sparse
 
 from jaxcover.hull.facets import coefficients
 from jaxcover.model.batch import Batch
-from jaxcover.model.cuts import sparse_cuts
-from jaxcover.model.problem import Problem, with_constraints
+from jaxcover.model.cuts import Cuts, sparse_cuts
+from jaxcover.model.problem import Problem, unchecked, with_constraints
 from jaxcover.model.whole import with_whole_limits
 
 MAX_CONSTRAINTS = 2_000_000
@@ -31,30 +31,46 @@ def extended_form(problem: Problem, *, integer: bool = False) -> Problem:
     which gives the paper's extended MILP: still a relaxation, but a tighter one.
     """
     problem = with_whole_limits(problem)
-    batch = Batch.of(problem)
-    row, term = np.nonzero(batch.u)
-    u = batch.u[row, term]
-    check_size(np.sum(u + 1) + len(problem.rows) + problem.A.shape[0])
-
-    old, new = len(problem.c), len(u)
-    counts = u.astype(int) + 1
-    owner = np.repeat(np.arange(new), counts)
+    terms = TermColumns(problem, Batch.of(problem))
+    check_size(np.sum(terms.u + 1) + len(problem.rows) + problem.A.shape[0])
+    counts = terms.u.astype(int) + 1
+    owner = np.repeat(np.arange(len(counts)), counts)
     k = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner] + 1.0
-    s = batch.delta[row, term] / batch.cover.r[row]
-    a, b = coefficients(s[owner], k > u[owner], k)
-    at = np.column_stack([batch.x[row, term][owner], batch.y[row, term][owner], old + owner])
-    pieces = sparse_cuts(np.column_stack([a, b, -np.ones_like(a)]), at, np.zeros_like(a), old + new)
-    shape = len(problem.rows), old + new
-    sums = sparse.csr_array((np.ones(new), (row, old + np.arange(new))), shape=shape)
+    return with_constraints(terms.widened(integer=integer), *terms.pieces(owner, k))
 
-    wider = problem.replace(
-        c=np.pad(problem.c, (0, new)),
-        A=sparse.hstack([problem.A, sparse.csr_array((problem.A.shape[0], new))]),
-        lower=np.pad(problem.lower, (0, new)),
-        upper=np.pad(problem.upper, (0, new), constant_values=np.inf),
-        integer=np.pad(problem.integer & integer, (0, new)),
-        names=problem.names and (*problem.names, *map("w_{}_{}".format, row, term)),
-        rows=(),
-    )
-    sides = np.concatenate([np.ones(shape[0]), pieces.rhs])
-    return with_constraints(wider, sparse.vstack([sums, pieces.A]), sides)
+
+class TermColumns:
+    """A column `w_i` for each term whose `x` can be positive. Terms are numbered row by row."""
+
+    def __init__(self, problem: Problem, batch: Batch) -> None:
+        self._problem, self._batch = problem, batch
+        self.places = np.nonzero(batch.u)
+        """Where each term is in the batch."""
+        self.u = batch.u[self.places]
+
+    def widened(self, *, integer: bool = False, most: float = np.inf) -> Problem:
+        """The problem with these columns, up to `most`, and `sum_i w_i >= 1` for each row."""
+        problem, (row, term) = self._problem, self.places
+        old, new, rows = len(problem.c), len(row), len(problem.rows)
+        wider = unchecked(
+            problem,
+            c=np.pad(problem.c, (0, new)),
+            A=sparse.hstack([problem.A, sparse.csr_array((problem.A.shape[0], new))]),
+            lower=np.pad(problem.lower, (0, new)),
+            upper=np.pad(problem.upper, (0, new), constant_values=most),
+            integer=np.pad(problem.integer & integer, (0, new)),
+            names=problem.names and (*problem.names, *map("w_{}_{}".format, row, term)),
+        )
+        sums = sparse.csr_array(
+            (np.ones(new), (row, old + np.arange(new))), shape=(rows, old + new)
+        )
+        return with_constraints(wider, sums, np.ones(rows))
+
+    def pieces(self, terms: np.ndarray, k: np.ndarray) -> Cuts:
+        """`a_k x + b_k y - w >= 0` for each of these terms, with its index `k`."""
+        batch, old = self._batch, len(self._problem.c)
+        row, term = (place[terms] for place in self.places)
+        a, b = coefficients(batch.delta[row, term] / batch.cover.r[row], k > self.u[terms], k)
+        at = np.column_stack([batch.x[row, term], batch.y[row, term], old + terms])
+        values = np.column_stack([a, b, -np.ones_like(a)])
+        return sparse_cuts(values, at, np.zeros_like(a), old + len(self.u))

@@ -30,6 +30,7 @@ _SECOND_PACE = 0.3  # after the sprint, or from given multipliers
 _SLOWDOWN = 0.8
 _PATIENCE = 3  # windows over which the gain is measured
 _WORTHWHILE = 0.01  # of the bound, at pace 1: a smaller gain lowers the pace
+_MOMENTUM = 0.8  # from one window to the next
 _CENTRE_RATE = 0.03  # the weight of each step's point in the running mean
 _LARGEST_PRICE = 30.0  # as the optimiser sees it
 # Logits stay within this at pace 1. Left free, a share falls so far that it cannot come back.
@@ -60,7 +61,8 @@ class State(NamedTuple):
     pace: Array
     sprint: Array  # its windows that are left
     records: Array  # the best estimate so far, after each of the last windows
-    latest: Multipliers  # the last window's mean
+    mean: Multipliers  # position, over the last window
+    estimate: Array  # of the Lagrangian there
     best: Multipliers
     best_value: Array
 
@@ -118,7 +120,8 @@ def begin(model: Lagrangian, start: Multipliers | None, optimizer: Any) -> State
         pace=xp.full_like(value, 1 if start is None else _SECOND_PACE),
         sprint=xp.asarray(_SPRINT_WINDOWS if start is None else 0, "int32"),
         records=xp.full(_PATIENCE, -math.inf, value.dtype),
-        latest=natural,
+        mean=position,
+        estimate=xp.full_like(value, math.inf),
         best=natural,
         best_value=value,
     )
@@ -133,16 +136,31 @@ def advance(model: Lagrangian, state: State, optimizer: Any) -> State:
         return state, jax.tree.map(xp.add, carry[1], state.position)
 
     state, total = repeat(step, (state, model.zeros()), WINDOW, like=model.c)
-    latest = as_multipliers(jax.tree.map(lambda value: value / WINDOW, total))
+    mean = jax.tree.map(lambda value: value / WINDOW, total)
+    latest = as_multipliers(mean)
     at = pricing.prices(model, latest)
     rows = minimize(model.cover, at.on_x, at.on_y).value
     value = pricing.total(model, at, rows, model.lower, model.upper)
     better = value >= state.best_value
-    return _paced(model, state, estimate(model, at, rows, state.centre))._replace(
-        latest=latest,
+    guess = estimate(model, at, rows, state.centre)
+    return _paced(model, _extrapolated(model, state, mean, guess), guess)._replace(
+        mean=mean,
+        estimate=guess,
         best=jax.tree.map(functools.partial(xp.where, better), latest, state.best),
         best_value=xp.where(better, value, state.best_value),
     )
+
+
+def _extrapolated(model: Lagrangian, state: State, mean: Multipliers, estimate: Array) -> State:
+    """Go on the way that the mean went, if uphill. Along a ridge, single steps only zigzag."""
+    xp = namespace(model.c)
+    carry = xp.where(
+        (estimate > state.estimate) & (state.sprint == 0), _MOMENTUM, xp.zeros_like(estimate)
+    )
+    moved = jax.tree.map(
+        lambda at, new, old: at + carry * (new - old), state.position, mean, state.mean
+    )
+    return state._replace(position=_within_limits(model, moved, state.pace))
 
 
 def _paced(model: Lagrangian, state: State, estimate: Array) -> State:

@@ -14,7 +14,7 @@ from jaxcover.model.result import Outcome, Result
 from jaxcover.relax.dual import ascent, pricing
 from jaxcover.relax.dual.building import Hulls
 from jaxcover.relax.dual.climbers import Compiled, InNumpy, climber
-from jaxcover.relax.dual.optimizers import checked_optimizer
+from jaxcover.relax.dual.optimizers import as_multipliers, checked_optimizer
 from jaxcover.relax.dual.placing import fitted
 from jaxcover.relax.dual.proof import Proof, Prover
 from jaxcover.support.checks import one_of, whole_number
@@ -177,7 +177,8 @@ def _climb(
 def _finish(run: _Run, ascending: InNumpy | Compiled) -> None:
     """The best value may be an early one, where the last needs only a repair to beat it."""
     state = ascending.state
-    best, latest, point = ascending.fetch((state.best, state.latest, state.centre))
+    best, mean, point = ascending.fetch((state.best, state.mean, state.centre))
+    latest = as_multipliers(mean)
     run.offer(best, point)
-    if not all(map(np.array_equal, jax.tree.leaves(best), jax.tree.leaves(latest))):
+    if not all(map(np.allclose, jax.tree.leaves(best), jax.tree.leaves(latest))):
         run.offer(latest, point)
