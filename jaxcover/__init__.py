@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxcover.model.problem import Problem
     from jaxcover.model.result import Outcome, Result
     from jaxcover.model.rows import Row, Rows
+    from jaxcover.relax.choice import bound
     from jaxcover.relax.cutting_planes import cutting_planes
 
 __version__ = "0.1.0"
@@ -31,6 +32,7 @@ __all__ = [
     "Row",
     "Rows",
     "Status",
+    "bound",
     "contains",
     "cutting_planes",
     "facet",
@@ -49,6 +51,7 @@ _HOMES = {
     "hull.minimize": ("Minimum",),
     "hull.separation": ("Cut",),
     "hull.status": ("Status",),
+    "relax.choice": ("bound",),
     "relax.cutting_planes": ("cutting_planes",),
     "model.problem": ("Problem",),
     "model.rows": ("Row", "Rows"),

@@ -110,6 +110,7 @@ def optimize(
         history.append(weights.bound(np.ones(1)))
         result = Result(
             status=Outcome.RUNNING,
+            method="cuts",
             bound=history[-1],
             rounds=len(history),
             cuts=1,

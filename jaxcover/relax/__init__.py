@@ -3,6 +3,7 @@
 import sys
 
 from jaxcover.model import problem, result, snapshot
+from jaxcover.model.families import budget_problem, sparse_problem
 from jaxcover.model.problem import Problem
 from jaxcover.model.result import Result
 from jaxcover.model.rows import Row
@@ -13,7 +14,18 @@ from jaxcover.relax.fixing import fix_x
 from jaxcover.relax.linear import solve
 from jaxcover.relax.writing import write
 
-__all__ = ["Problem", "Result", "Row", "cutting_planes", "extended_form", "fix_x", "solve", "write"]
+__all__ = [
+    "Problem",
+    "Result",
+    "Row",
+    "budget_problem",
+    "cutting_planes",
+    "extended_form",
+    "fix_x",
+    "solve",
+    "sparse_problem",
+    "write",
+]
 
 # A pickle names the module that its class had when it was written.
 sys.modules.update(

@@ -16,7 +16,7 @@ from jaxcover.model.problem import Problem, with_constraints
 from jaxcover.model.result import Outcome, Result, check_rounds
 from jaxcover.model.snapshot import Selector, selected_indices
 from jaxcover.model.solutions import Incumbent, Verdict
-from jaxcover.relax.aggregate.aggregator import Aggregator
+from jaxcover.relax.aggregate.turns import Turns
 from jaxcover.relax.lp import ProvenLP
 from jaxcover.support.checks import one_of
 from jaxcover.support.clock import Clock
@@ -61,7 +61,7 @@ def cutting_planes(
         raise ValueError(f"tol must lie between 0 and 1, not {tol!r}")
     limit, clock = check_rounds(max_rounds), Clock(time_limit)
     loop = _Loop(Prepared(problem), clock, tol, bounded=cuts != "unbounded")
-    aggregator = Aggregator(loop.incumbent, clock) if cuts == "aggregated" else None
+    aggregator = Turns(loop.incumbent, clock) if cuts == "aggregated" else None
 
     while (status := loop.solve()) == Outcome.OPTIMAL:
         if callback:
@@ -70,13 +70,13 @@ def cutting_planes(
             return loop.result(Outcome.OPTIMAL)
         found = [loop.separate(rule, select)]
         if aggregator:
-            shared = aggregator.separate(loop.point, rule, tol)
+            shared = aggregator.separate(loop.point, rule, tol, alone=not len(found[0][0]))
             found.append((np.full(len(shared.rhs), -1), shared))
         if not any(len(rows) for rows, _ in found):
             if loop.verdict().met:
                 return loop.result(Outcome.OPTIMAL)
-            cut_short = aggregator and not clock.left
-            return loop.result(Outcome.TIME_LIMIT if cut_short else Outcome.CONVERGED)
+            if not aggregator or aggregator.finished:
+                return loop.result(Outcome.CONVERGED)
         if len(loop.history) >= limit or not clock.left:
             return loop.result(Outcome.ROUND_LIMIT if clock.left else Outcome.TIME_LIMIT)
         loop.purge()
@@ -157,6 +157,7 @@ class _Loop:
         prepared, cuts, verdict = self.prepared, self.lp.cuts, self.verdict()
         return Result(
             status=status,
+            method="cuts",
             bound=verdict.bound,
             upper_bound=verdict.upper_bound,
             solution=verdict.solution,

@@ -1,5 +1,8 @@
 """The paper's extended formulation."""
 
+import dataclasses
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
@@ -7,7 +10,10 @@ from jaxcover.hull.facets import coefficients
 from jaxcover.model.batch import Batch
 from jaxcover.model.cuts import Cuts, sparse_cuts
 from jaxcover.model.problem import Problem, unchecked, with_constraints
+from jaxcover.model.result import Outcome, Result
 from jaxcover.model.whole import with_whole_limits
+from jaxcover.relax.linear import solve
+from jaxcover.support.clock import Clock
 
 MAX_CONSTRAINTS = 2_000_000
 
@@ -37,6 +43,29 @@ def extended_form(problem: Problem, *, integer: bool = False) -> Problem:
     owner = np.repeat(np.arange(len(counts)), counts)
     k = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner] + 1.0
     return with_constraints(terms.widened(integer=integer), *terms.pieces(owner, k))
+
+
+def extended_bound(
+    problem: Problem,
+    *,
+    time_limit: float | None = None,
+    callback: Callable[[Result], None] | None = None,
+) -> Result:
+    """Solve the extended LP. Its solution is a `point` for the problem, and no solution of it."""
+
+    def as_bound(result: Result) -> Result:
+        return dataclasses.replace(
+            result,
+            status=Outcome.CONVERGED if result.status == Outcome.OPTIMAL else result.status,
+            method="extended",
+            upper_bound=None,
+            solution=None,
+            point=None if result.point is None else result.point[: len(problem.c)],
+            seconds=clock.spent,
+        )
+
+    clock, report = Clock(time_limit), callback and (lambda result: callback(as_bound(result)))
+    return as_bound(solve(extended_form(problem), time_limit=clock.left, callback=report))
 
 
 class TermColumns:

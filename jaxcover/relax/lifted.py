@@ -69,7 +69,7 @@ class _Loop:
         cut = separate_all(self.batch.cover, x, y, "violation", DEFAULT_TOL)
         too_high = self.lp.point[self.batch.columns :] > (cut.a * x + cut.b * y)[places]
         terms = np.flatnonzero(too_high & (cut.status == Status.VIOLATED)[places[0]])
-        k = cut.k[places][terms].astype(float)
+        k = np.asarray(cut.k, float)[places][terms]
         new = ~np.isin(_names(terms, k), _names(self.terms, self.k))
         return terms[new], k[new]
 

@@ -23,3 +23,7 @@ class Clock:
     @property
     def left(self) -> float:
         return max(self._limit - self.spent, 0.0)
+
+    def allow(self, seconds: float) -> None:
+        """Leave this much time from now on."""
+        self._limit = self.spent + seconds

@@ -33,7 +33,7 @@ class Aggregator:
     def __init__(self, incumbent: Incumbent, clock: Clock) -> None:
         problem = incumbent.prepared.scaled
         self._problem, self.incumbent, self._clock = problem, incumbent, clock
-        self._groups = [_GroupCuts(problem, group, clock) for group in find_groups(problem)]
+        self._groups = [_GroupCuts(problem, group, clock) for group in find_groups(problem, clock)]
         self._tried: set[bytes] = set()
 
     def separate(self, point: np.ndarray, rule: Rule, tol: float, *, facets: bool = True) -> Cuts:
@@ -86,6 +86,8 @@ class _GroupCuts:
             shares = np.maximum(shares / shares.max(), floor)
             if self.weights is None or not np.array_equal(shares, self.shares):
                 self.shares, self.weights = shares, collections.deque(self.master.run(shares), 1)[0]
+            if not self.master.clock.left:
+                self.shares = np.zeros(0)  # cut short, so the next call must go on
             U, need = self.weights.U[group.kind] * group.rate * (1 + EPS), self.weights.need
             if self.whole_y and U.min() > U.max() * (1 - 1e-9):  # sum y is whole, and rounds up
                 U, need = np.ones_like(U), float(whole.ceil(need / U.max()))

@@ -9,7 +9,10 @@ from scipy import sparse
 from jaxcover.model import whole
 from jaxcover.model.problem import Problem
 from jaxcover.model.tightening import implied_upper, least_terms, one_sided
+from jaxcover.support.clock import Clock
 from jaxcover.support.rounding import EPS
+
+_MAX_MASTER = 20_000_000  # rows times kinds of block
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,10 +50,11 @@ class Group:
     rate: np.ndarray
 
 
-def find_groups(problem: Problem) -> list[Group]:
+def find_groups(problem: Problem, clock: Clock | None = None) -> list[Group]:
     """The groups of two or more rows, or the problem's only row.
 
     A row with an unbounded `x` is left out: any weight on it would make `U` infinite.
+    So is a group that is too large for a master LP, or not ready when the `clock` runs out.
     """
     upper = implied_upper(problem)
     rows = [row for row in problem.rows if np.all(upper[row.x] <= 1e9)]
@@ -72,7 +76,8 @@ def find_groups(problem: Problem) -> list[Group]:
 
     constraints = _Constraints(problem, upper)
     wanted = [members for members in linked.values() if len(members) > 1 or len(problem.rows) == 1]
-    return [_group(members, constraints) for members in wanted]
+    groups = (_group(members, constraints, clock or Clock()) for members in wanted)
+    return [group for group in groups if group]
 
 
 class _Constraints:
@@ -102,7 +107,7 @@ class _Constraints:
         return distinct[:, :-1], distinct[:, -1]
 
 
-def _group(rows: list[Any], constraints: _Constraints) -> Group:
+def _group(rows: list[Any], constraints: _Constraints, clock: Clock) -> Group | None:
     owner = np.repeat(np.arange(len(rows)), [len(row.x) for row in rows])
     x, y, delta = (
         np.concatenate([getattr(row, name) for row in rows]) for name in ("x", "y", "delta")
@@ -116,6 +121,8 @@ def _group(rows: list[Any], constraints: _Constraints) -> Group:
     blocks: list[Block] = []
     columns, kind = [], []
     for terms in np.split(order, starts[1:]):
+        if not clock.left or len(rows) * len(blocks) > _MAX_MASTER:
+            return None
         # Columns in the order of their rows, so that like blocks look alike.
         place = {column: i for i, column in enumerate(dict.fromkeys(x[terms].tolist()))}
         own = np.array(list(place))

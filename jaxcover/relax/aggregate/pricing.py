@@ -1,5 +1,6 @@
 """The most valuable pattern of a block, with a proven upper bound on its value."""
 
+import functools
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -40,8 +41,11 @@ class Pricer:
         )
         cells = np.log2(2 * block.upper + 2).sum() * block.b.sum()
         self._by_table = self.is_knapsack and cells <= _MAX_CELLS and block.b[0] <= _MAX_CAPACITY
-        self._listed = None if self._by_table else _list_patterns(block)
         self._highs: Highs | None = None
+
+    @functools.cached_property
+    def _listed(self) -> np.ndarray | None:
+        return None if self._by_table else _list_patterns(self.block)
 
     def __call__(self, values: np.ndarray, seconds: float = np.inf) -> Priced:
         block = self.block
@@ -54,6 +58,8 @@ class Pricer:
         if self._by_table:
             value, patterns = _knapsack(values, block, Clock(seconds + _TABLE_GRACE))
             return Priced(min(value * up, box), patterns)
+        if not (seconds or self.is_knapsack):
+            return Priced(box, np.empty((0, len(values))))
         if self._listed is not None:
             worth = self._listed @ values
             best = np.argsort(-worth, kind="stable")[:_SPARE_PATTERNS]

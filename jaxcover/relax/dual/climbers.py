@@ -17,6 +17,7 @@ from jaxcover.support.compat import enable_x64
 Tree = TypeVar("Tree")
 
 _WORTH_COMPILING = 50_000  # terms, columns and entries together
+_COMPILING_SECONDS = 5.0  # with less time than this, it takes a far larger model to be worth it
 
 
 class InNumpy:
@@ -74,8 +75,10 @@ def climber(
     optimizer: Any,
     dtype: str,
     devices: Sequence[Any] | None,
+    seconds: float,
 ) -> InNumpy | Compiled:
-    small = model.x.size + model.c.size + model.A_value.size < _WORTH_COMPILING
+    size = model.x.size + model.c.size + model.A_value.size
+    small = size < _WORTH_COMPILING * (1 if seconds > _COMPILING_SECONDS else 20)
     if devices is None and small and isinstance(optimizer, Adam):
         return InNumpy(model, start, optimizer, dtype)
     devices = devices or [*jax.device_put(np.zeros((), "int32")).devices()]  # JAX's default

@@ -66,12 +66,12 @@ def solve(
         raise ValueError("devices must name at least one device")
     optimizer, clock = checked_optimizer(optimizer), Clock(time_limit)
     run = _Run(Prepared(problem), clock, start, bounded=cuts == "bounded")
-    if run.proof.bound == math.inf or not max_steps:
-        return run.result(Outcome.ROUND_LIMIT)
+    if run.proof.bound == math.inf or not (max_steps and clock.left):
+        return run.result(Outcome.TIME_LIMIT if max_steps else Outcome.ROUND_LIMIT)
     try:
         if callback:
             callback(run.result(Outcome.RUNNING))
-        ascending = climber(run.model, run.start, optimizer, dtype, devices)
+        ascending = climber(run.model, run.start, optimizer, dtype, devices, clock.left)
         try:
             status = _climb(run, ascending, max_steps, callback)
         finally:

@@ -6,11 +6,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from fractions import Fraction
 
+import jax
 import numpy as np
 
 from jaxcover.model.problem import Problem
 from jaxcover.model.result import Result
-from jaxcover.relax import cutting_planes, extended_form, fix_x, solve
+from jaxcover.relax import cutting_planes, dual, extended_form, fix_x, solve
+from jaxcover.relax.lifted import lifted_cuts
 from jaxcover.stress.models import oracle
 from jaxcover.stress.models.drawing import Model, disguised
 
@@ -19,6 +21,7 @@ _ROUNDING = 1e-11  # a change of units rounds the data, which moves the optimum 
 _FEASIBILITY = Fraction(2, 10**9)
 _OPTIMALITY = 1e-7
 _CONVERGENCE = 1e-4  # between two bounds that are equal in exact arithmetic
+_ASCENT = 1e-2  # and where one of them is the dual's, which only comes near
 _MAX_ROUNDS = 200  # far more than any of these models needs, but for conv(S)
 
 
@@ -60,11 +63,32 @@ def _loop(truth: Truth, **options: object) -> Iterator[str]:
     yield from _optimum_faults(truth, result)
     if not endless:
         yield from _strength_faults(truth, result)
+    yield from _cut_faults(truth, result)
+
+
+def _cut_faults(truth: Truth, result: Result) -> Iterator[str]:
     relaxation, own = result.relaxation(), truth.problem.A.shape[0]
     cuts = relaxation.A[own:, : truth.points.shape[1]].toarray()
     sides = relaxation.A_lower[own:]
     if np.any(truth.points @ cuts.T < sides - _ROUNDING * np.abs(sides)):
         yield "a cut removes a feasible point"
+
+
+def _lifted(truth: Truth, *, bounded: bool) -> Iterator[str]:
+    result = lifted_cuts(truth.problem, bounded=bounded, max_rounds=_MAX_ROUNDS if bounded else 12)
+    yield from _bound_faults(truth, result, may_stop=not bounded)
+    if bounded:
+        yield from _strength_faults(truth, result)
+
+
+def _dual(truth: Truth) -> Iterator[str]:
+    """Compiled, since all these models share a few programs."""
+    result = dual.solve(truth.problem, devices=jax.local_devices()[:1])
+    yield from _bound_faults(truth, result)
+    yield from _cut_faults(truth, result)
+    yield from _strength_faults(truth, result, _ASCENT)
+    if solve(result.relaxation()).bound < min(result.bound, truth.value) - _OPTIMALITY * truth.size:
+        yield "its relaxation is weaker than its bound"
 
 
 def _extended(truth: Truth, *, integer: bool) -> Iterator[str]:
@@ -93,6 +117,9 @@ CHECKS: dict[str, Check] = {
     "bounded by violation": functools.partial(_loop, cuts="bounded", rule="violation"),
     "bounded by deep": functools.partial(_loop, cuts="bounded", rule="deep"),
     "unbounded": functools.partial(_loop, cuts="unbounded"),
+    "lifted": functools.partial(_lifted, bounded=True),
+    "lifted, unbounded": functools.partial(_lifted, bounded=False),
+    "dual": _dual,
     "extended LP": functools.partial(_extended, integer=False),
     "extended MILP": functools.partial(_extended, integer=True),
     "fixed x": _fixed_x,
@@ -121,8 +148,8 @@ def _bound_faults(truth: Truth, result: Result, *, may_stop: bool = False) -> It
         yield f"it ends as {result.status}"
 
 
-def _strength_faults(truth: Truth, result: Result) -> Iterator[str]:
-    if truth.value < math.inf and result.bound < truth.hull_bound - _CONVERGENCE * truth.size:
+def _strength_faults(truth: Truth, result: Result, share: float = _CONVERGENCE) -> Iterator[str]:
+    if truth.value < math.inf and result.bound < truth.hull_bound - share * truth.size:
         yield "the bound is weaker than in plain units"
 
 

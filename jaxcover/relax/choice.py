@@ -1,0 +1,138 @@
+"""One front door to the bounding methods."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal, get_args
+
+import numpy as np
+from scipy import sparse
+
+from jaxcover.model.problem import Problem
+from jaxcover.model.result import Outcome, Result
+from jaxcover.model.rows import flat, owners
+from jaxcover.relax.cutting_planes import cutting_planes
+from jaxcover.relax.extended import extended_bound
+from jaxcover.relax.lifted import lifted_cuts
+from jaxcover.support.checks import one_of
+from jaxcover.support.clock import Clock
+
+Method = Literal["auto", "cuts", "lifted", "extended", "dual"]
+Kind = Literal["bounded", "unbounded", "aggregated"]
+Callback = Callable[[Result], None]
+
+_CUTS = {
+    "auto": get_args(Kind),
+    "cuts": get_args(Kind),
+    "lifted": ("bounded", "unbounded"),
+    "extended": ("bounded",),
+    "dual": ("bounded", "unbounded"),
+}
+_SMALL_TERMS = 400
+_SMALL_DENSE_TERMS = 10_000  # sums of rows settle such a model in a few LPs
+_SEQUEL_SECONDS = 30.0  # after the dual, where there is no time limit
+
+
+def bound(
+    problem: Problem,
+    method: Method = "auto",
+    cuts: Kind | None = None,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Bound a problem from below. `Result.method` says which method gave the bound.
+
+    Args:
+        problem: the model.
+        method: "cuts" is `cutting_planes`. "extended" solves the LP over all single-row hulls,
+            and "lifted" reaches its value with far fewer constraints. "dual" comes near that
+            value with no LP, at any size. "auto" takes "cuts" for a small model and "dual" for a
+            large one, and then "cuts" too if its rows share most of their `y`.
+        cuts: as in `cutting_planes`. None is the strongest that the method has.
+        time_limit: most seconds. None is no limit.
+        callback: gets the state as the work goes on. Keep the last to have it after Ctrl-C.
+
+    >>> from jaxcover import Row
+    >>> problem = Problem([-1, -2, 10, 12], [Row(x=[0, 1], y=[2, 3], r=20)],
+    ...                   upper=[5, 6, np.inf, np.inf], integer=[True, True, False, False])
+    >>> result = bound(problem)
+    >>> result.method, result.status, round(result.bound, 6)
+    ('cuts', 'optimal', 23.0)
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a jaxcover.Problem, not {type(problem).__name__}")
+    check_choice(method, cuts)
+    limits: dict[str, Any] = {"time_limit": time_limit, "callback": callback}
+    if method == "auto" and (cuts == "aggregated" or _is_small(problem)):
+        method = "cuts"
+    if method == "cuts":
+        return cutting_planes(problem, cuts=cuts or "aggregated", **limits)
+    if method == "lifted":
+        return lifted_cuts(problem, bounded=cuts != "unbounded", **limits)
+    if method == "extended":
+        return extended_bound(problem, **limits)
+
+    clock = Clock(time_limit)
+    from jaxcover.relax import dual  # only now, since it imports JAX
+
+    sequel = method == "auto" and cuts is None and _is_dense(problem)
+    first = dual.solve(
+        problem,
+        cuts="unbounded" if cuts == "unbounded" else "bounded",
+        time_limit=clock.left / 2 if sequel else clock.left,
+        callback=callback,
+    )
+    if not sequel or first.status == Outcome.INFEASIBLE:
+        return first
+    seconds = max(_SEQUEL_SECONDS, clock.spent) if time_limit is None else clock.left
+    return _then_cuts(problem, first, seconds, callback)
+
+
+def check_choice(method: str, cuts: str | None) -> None:
+    one_of("method", method, _CUTS)
+    if cuts is not None:
+        one_of("cuts", cuts, get_args(Kind))
+        if cuts not in _CUTS[method]:
+            raise ValueError(f"the method {method} takes only {' or '.join(_CUTS[method])} cuts")
+
+
+def _is_small(problem: Problem) -> bool:
+    terms = len(flat(problem.rows).x)
+    return terms <= _SMALL_TERMS or (terms <= _SMALL_DENSE_TERMS and _is_dense(problem))
+
+
+def _is_dense(problem: Problem) -> bool:
+    """Whether rows that are linked by their `y` share most of them, as in cutting stock."""
+    from scipy.sparse.csgraph import connected_components
+
+    rows = flat(problem.rows)
+    used, y = np.unique(rows.y, return_inverse=True)
+    nodes = len(rows) + len(used)
+    links = sparse.coo_array((np.ones(len(y)), (owners(rows), len(rows) + y)), (nodes, nodes))
+    count, group = connected_components(links, directed=False)
+    heights, widths = (np.bincount(part, minlength=count) for part in np.split(group, [len(rows)]))
+    return bool(heights.mean() >= 2 and 2 * len(y) >= heights @ widths)
+
+
+def _then_cuts(
+    problem: Problem, first: Result, seconds: float, callback: Callback | None
+) -> Result:
+    """The better of the dual's result and the loop's, with the loop's solution in any case."""
+
+    def better(second: Result) -> Result:
+        both: dict[str, Any] = {
+            "seconds": first.seconds + second.seconds,
+            "rounds": second.rounds,
+            "steps": first.steps,
+            "multipliers": first.multipliers,
+        }
+        if second.bound >= first.bound or second.status == Outcome.OPTIMAL:
+            return dataclasses.replace(second, **both)
+        if second.upper_bound is not None and second.upper_bound >= first.bound:
+            both |= {"upper_bound": second.upper_bound, "solution": second.solution}
+        status = Outcome.RUNNING if second.status == Outcome.RUNNING else first.status
+        return dataclasses.replace(first, status=status, **both)
+
+    if callback:
+        callback(dataclasses.replace(first, status=Outcome.RUNNING))
+    report = callback and (lambda second: callback(better(second)))
+    return better(cutting_planes(problem, time_limit=seconds, callback=report))
