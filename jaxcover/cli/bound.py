@@ -16,7 +16,16 @@ if TYPE_CHECKING:
 _MODEL_SUFFIXES = {".lp", ".mps", ".osil", ".cip", ".nl"}
 
 
+class _Noted(argparse.Action):
+    """Store the value, and note in `given` that the flag was used, even for its default."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, option: Any = None) -> None:
+        setattr(namespace, self.dest, value)
+        namespace.given = {*namespace.given, self.dest}
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(given=frozenset())
     add = parser.add_argument
     add(
         "file",
@@ -32,13 +41,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--rule",
         choices=["violation", "deep", "deepest"],
         default="deepest",
+        action=_Noted,
         help="which facet a row gives (default: deepest)",
     )
     add(
         "--method",
-        choices=["cuts", "extended"],
-        default="cuts",
-        help="cutting planes (the default), or the extended LP of conv(S^U)",
+        choices=["auto", "cuts", "lifted", "extended", "dual"],
+        default="auto",
+        help="cutting planes; the LP over all single-row hulls, built as needed (lifted) or whole "
+        "(extended); or ascent with no LP, for any size. The default chooses by size and shape",
     )
     add("--policy", metavar="CHECKPOINT", help="let a trained policy choose the single-row cuts")
     add("--time-limit", type=positive, metavar="S", help="stop after this many seconds")
@@ -46,6 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-rounds",
         type=whole(1),
         default=10_000,
+        action=_Noted,
         metavar="N",
         help="stop after this many LPs (default 10,000)",
     )
@@ -74,9 +86,12 @@ class _Latest:
 
     def __call__(self, result: "Result", plan: "Callable[[], Plan] | None" = None) -> None:
         self.result, self.plan = result, plan
-        self.show(
-            f"round {result.rounds}, {result.cuts} cuts, bound {self.sign * result.bound:.6g}"
+        done = (
+            f"round {result.rounds}, {result.cuts} cuts"
+            if result.rounds
+            else f"step {result.steps}"
         )
+        self.show(f"{done}, bound {self.sign * result.bound:.6g}")
 
 
 class _Input(NamedTuple):
@@ -95,6 +110,8 @@ def run(args: argparse.Namespace) -> int:
     if args.json and args.plan:
         fields["plan"] = plan and plan_as_json(plan)
     report(fields, args.json)
+    if result.reason:
+        note(f"no finite bound: {result.reason}")
     if plan and not args.json and isinstance(given.source, cutting_stock.Instance):
         print_plan(given.source, plan)
     if args.write:
@@ -106,12 +123,20 @@ def run(args: argparse.Namespace) -> int:
 
 def _check_options(args: argparse.Namespace) -> None:
     """Refuse before the long work what would fail after it."""
+    from jaxcover.relax.choice import check_choice
     from jaxcover.relax.writing import check_suffix
     from jaxcover.support import files
 
     if args.method == "extended" and (args.cuts not in (None, "bounded") or args.policy):
         raise ValueError(
             "--method extended describes conv(S^U): it takes only --cuts bounded, and no --policy"
+        )
+    check_choice(args.method, args.cuts)
+    if args.method in ("lifted", "dual") and (args.policy or "rule" in args.given):
+        raise ValueError(f"--method {args.method} takes no --policy or --rule")
+    if args.method == "dual" and "max_rounds" in args.given:
+        raise ValueError(
+            "--method dual solves no LP, so it takes no --max-rounds: use --time-limit"
         )
     if args.write:
         check_suffix(args.write)
@@ -159,9 +184,11 @@ def _fields(given: _Input, result: "Result") -> dict[str, Any]:
     unproven = result.status == "optimal" and (not given.complete or result.upper_bound is None)
     return {
         "status": "converged" if unproven else result.status,
+        "method": result.method,
         "bound": given.sign * result.bound,
         "upper_bound": result.upper_bound if given.complete and given.sign > 0 else None,
         "rounds": result.rounds,
+        "steps": result.steps or None,
         "cuts": result.cuts,
         "seconds": result.seconds,
     }
@@ -171,19 +198,26 @@ def _bound(
     source: "Instance | Problem", args: argparse.Namespace, latest: _Latest
 ) -> tuple["Result", "Plan | None"]:
     from jaxcover import cutting_stock, relax
+    from jaxcover.relax.choice import bound
     from jaxcover.relax.extended import check_size
+    from jaxcover.relax.lifted import lifted_cuts
 
-    cuts = args.cuts or "aggregated"
+    cuts, method = args.cuts or "aggregated", args.method
+    is_orders = isinstance(source, cutting_stock.Instance)
+    if method == "auto" and (is_orders or args.given or args.policy):  # these are the loop's
+        method = "cuts"
     limits = {"time_limit": args.time_limit, "callback": latest}
     if isinstance(source, cutting_stock.Instance):
-        if args.method == "extended":
+        if method == "extended":
             check_size(len(source.pieces) * (sum(source.pieces) + len(source.pieces) + 2))
-        elif cuts == "aggregated" and not args.policy:
+        elif method == "cuts" and cuts == "aggregated" and not args.policy:
             return cutting_stock.optimize(source, max_rounds=args.max_rounds, **limits)
         source = cutting_stock.bilinear_model(source)
-    if args.method == "extended":
-        result = relax.solve(relax.extended_form(source), **limits)
-        return dataclasses.replace(result, upper_bound=None), None
+    if method == "lifted":
+        bounded = cuts != "unbounded"
+        return lifted_cuts(source, bounded=bounded, max_rounds=args.max_rounds, **limits), None
+    if method != "cuts":
+        return bound(source, method, args.cuts, **limits), None
     select = None
     if args.policy:
         from jaxcover.learn import Policy

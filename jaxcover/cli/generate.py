@@ -1,8 +1,14 @@
-"""Write a random cutting-stock instance in Umetani's format."""
+"""Write a random cutting-stock instance in Umetani's format, or a large model as an LP file."""
 
 import argparse
+import sys
 
-from jaxcover.cli.terminal import whole
+from jaxcover.cli.terminal import progress, whole
+
+_MODELS = {
+    "sparse": "a model with many short rows over shared y",
+    "budget": "the same with ragged, weighted rows and budgets on y",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,12 +29,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "rand", help="the paper's Rand recipe, drawn again", allow_abbrev=False
     )
     rand.add_argument("--orders", type=whole(1), default=10, metavar="M", help="default 10")
-    rand.add_argument("--seed", type=whole(0, 2**32 - 1), default=0, metavar="S", help="default 0")
-    for recipe in (cutgen, rand):
+    models = [
+        recipes.add_parser(name, help=text, allow_abbrev=False) for name, text in _MODELS.items()
+    ]
+    for recipe in models:
+        recipe.add_argument(
+            "--rows", type=whole(1), default=1000, metavar="M", help="default 1,000"
+        )
+        recipe.add_argument("--terms", type=whole(1), default=8, metavar="N", help="default 8")
+    for recipe in (rand, *models):
+        recipe.add_argument(
+            "--seed", type=whole(0, 2**32 - 1), default=0, metavar="S", help="default 0"
+        )
+    for recipe in (cutgen, rand, *models):
         recipe.add_argument("-o", "--output", metavar="FILE", help="default: stdout")
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.recipe in _MODELS:
+        return _write_model(args)
     from jaxcover.cutting_stock import cutgen, rand
 
     instance = (
@@ -38,4 +57,22 @@ def run(args: argparse.Namespace) -> int:
         instance.write(args.output)
     else:
         print(instance.text(), end="")
+    return 0
+
+
+def _write_model(args: argparse.Namespace) -> int:
+    from jaxcover.model.families import budget_problem, sparse_problem
+    from jaxcover.model.lp_text import lp_lines
+    from jaxcover.support import files
+
+    if args.output and not args.output.lower().endswith(".lp"):
+        raise ValueError(f"the model is written in LP format, so {args.output} must end in .lp")
+    draw = sparse_problem if args.recipe == "sparse" else budget_problem
+    lines = (f"{line}\n" for line in lp_lines(draw(args.rows, args.terms, args.seed)))
+    if not args.output:
+        sys.stdout.writelines(lines)
+        return 0
+    with progress() as show, files.replacing(args.output) as scratch, open(scratch, "w") as file:
+        show(f"writing {args.rows:,} rows")
+        file.writelines(lines)
     return 0

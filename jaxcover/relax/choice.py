@@ -27,9 +27,10 @@ _CUTS = {
     "extended": ("bounded",),
     "dual": ("bounded", "unbounded"),
 }
-_SMALL_TERMS = 400
+_SMALL_TERMS = 200
 _SMALL_DENSE_TERMS = 10_000  # sums of rows settle such a model in a few LPs
-_SEQUEL_SECONDS = 30.0  # after the dual, where there is no time limit
+_MIDDLING_TERMS = 3_000  # past this, in a sparse model, the loop does not catch up with the dual
+_SEQUEL_SECONDS = 10.0  # for the loop after the dual, where there is no time limit
 
 
 def bound(
@@ -46,7 +47,7 @@ def bound(
         method: "cuts" is `cutting_planes`. "extended" solves the LP over all single-row hulls,
             and "lifted" reaches its value with far fewer constraints. "dual" comes near that
             value with no LP, at any size. "auto" takes "cuts" for a small model and "dual" for a
-            large one, and then "cuts" too if its rows share most of their `y`.
+            large one, and then "cuts" too where that may do better.
         cuts: as in `cutting_planes`. None is the strongest that the method has.
         time_limit: most seconds. None is no limit.
         callback: gets the state as the work goes on. Keep the last to have it after Ctrl-C.
@@ -74,7 +75,7 @@ def bound(
     clock = Clock(time_limit)
     from jaxcover.relax import dual  # only now, since it imports JAX
 
-    sequel = method == "auto" and cuts is None and _is_dense(problem)
+    sequel = method == "auto" and cuts is None and _loop_may_help(problem)
     first = dual.solve(
         problem,
         cuts="unbounded" if cuts == "unbounded" else "bounded",
@@ -83,7 +84,7 @@ def bound(
     )
     if not sequel or first.status == Outcome.INFEASIBLE:
         return first
-    seconds = max(_SEQUEL_SECONDS, clock.spent) if time_limit is None else clock.left
+    seconds = max(_SEQUEL_SECONDS, 2 * clock.spent) if time_limit is None else clock.left
     return _then_cuts(problem, first, seconds, callback)
 
 
@@ -98,6 +99,10 @@ def check_choice(method: str, cuts: str | None) -> None:
 def _is_small(problem: Problem) -> bool:
     terms = len(flat(problem.rows).x)
     return terms <= _SMALL_TERMS or (terms <= _SMALL_DENSE_TERMS and _is_dense(problem))
+
+
+def _loop_may_help(problem: Problem) -> bool:
+    return len(flat(problem.rows).x) <= _MIDDLING_TERMS or _is_dense(problem)
 
 
 def _is_dense(problem: Problem) -> bool:
@@ -134,5 +139,7 @@ def _then_cuts(
 
     if callback:
         callback(dataclasses.replace(first, status=Outcome.RUNNING))
+    if not _is_dense(problem):  # there sums of rows are slow, and the dual's cuts a better start
+        problem = first.relaxation().replace(rows=problem.rows, integer=problem.integer)
     report = callback and (lambda second: callback(better(second)))
     return better(cutting_planes(problem, time_limit=seconds, callback=report))

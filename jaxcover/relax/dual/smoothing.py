@@ -17,6 +17,8 @@ from jaxcover.support.types import Array
 _TERM_SOFTNESS = 0.04
 # and this cost moves a column by its own size.
 _COLUMN_SOFTNESS = 0.01
+_LARGEST_MOVE = 3.0  # times its size
+_LEAST_PRICE = 1e-4  # added, so that the shares of a column with no cost yet still learn
 _LARGEST_INDEX = 1e6  # for an x with no bound and no cost
 _REACH = 10.0  # how many times its own size a column is taken to move, when progress is judged
 _HOPELESS = 20.0  # a weight of less than exp(-20) is none, which keeps subnormals away
@@ -38,8 +40,8 @@ def respond(model: Lagrangian, natural: Multipliers, centre: Array, softness: Ar
     at, size = prices(model, natural), len(model.c)
     row_values, x, y = _cover_softly(model, at, softness)
     by_rows = sum_by(model.x, at.x_shares * x, size) + sum_by(model.y, at.y_shares * y, size)
-    moved = centre - at.on_bounds * (1 + xp.abs(centre)) / (_COLUMN_SOFTNESS * softness)
-    by_bounds = xp.clip(moved, model.lower, model.upper)
+    push = (at.on_bounds / (_COLUMN_SOFTNESS * softness)).clip(-_LARGEST_MOVE, _LARGEST_MOVE)
+    by_bounds = xp.clip(centre - push * (1 + xp.abs(centre)), model.lower, model.upper)
     # Where the rows get none of a column's cost, the slope is still the one that leads back.
     point = xp.where(at.cut_off, xp.maximum(by_rows, by_bounds), by_rows)
     point = xp.where(model.in_rows, point, by_bounds)
@@ -50,8 +52,10 @@ def respond(model: Lagrangian, natural: Multipliers, centre: Array, softness: Ar
     slope = Multipliers(
         constraints=xp.where(at.duals > 0, model.A_lower, side) - activity,
         columns=None if matter is None else xp.where(matter, by_bounds - point, 0),
-        x=None if natural.x is None else at.on_x * (x - by_rows[model.x]),
-        y=at.on_y * (y - by_rows[model.y]),
+        x=None
+        if natural.x is None
+        else (at.on_x + _LEAST_PRICE * at.x_shares) * (x - by_rows[model.x]),
+        y=(at.on_y + _LEAST_PRICE * at.y_shares) * (y - by_rows[model.y]),
     )
     return Response(point, slope, at, row_values)
 
