@@ -17,6 +17,7 @@ PACKAGES = [
     "jaxcover.learn.baselines",
     "jaxcover.plot",
     "jaxcover.relax",
+    "jaxcover.relax.dual",
     "jaxcover.scip",
     "jaxcover.stress",
 ]

@@ -53,7 +53,18 @@ def test_links_and_scripts_exist(page):
 
 
 @pytest.mark.parametrize(
-    "package", ["", ".relax", ".cutting_stock", ".learn", ".stress", ".scip", ".exact", ".plot"]
+    "package",
+    [
+        "",
+        ".relax",
+        ".relax.dual",
+        ".cutting_stock",
+        ".learn",
+        ".stress",
+        ".scip",
+        ".exact",
+        ".plot",
+    ],
 )
 def test_every_public_name_loads_and_is_documented(package):
     module, text = (

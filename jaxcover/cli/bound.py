@@ -184,13 +184,13 @@ def _fields(given: _Input, result: "Result") -> dict[str, Any]:
     unproven = result.status == "optimal" and (not given.complete or result.upper_bound is None)
     return {
         "status": "converged" if unproven else result.status,
-        "method": result.method,
         "bound": given.sign * result.bound,
         "upper_bound": result.upper_bound if given.complete and given.sign > 0 else None,
         "rounds": result.rounds,
-        "steps": result.steps or None,
         "cuts": result.cuts,
         "seconds": result.seconds,
+        "method": result.method,
+        "steps": result.steps or None,
     }
 
 

@@ -18,6 +18,7 @@ from scipy.sparse import csgraph
 from jaxcover.model.cuts import Cuts
 from jaxcover.model.prepared import Prepared
 from jaxcover.model.problem import Problem, unchecked
+from jaxcover.model.rows import flat, owners
 from jaxcover.model.scaling import natural_units
 
 _MARGIN = 1e3  # between a variable's size and that at which one of SCIP's tolerances bites
@@ -28,20 +29,27 @@ _PROBE = 2.0**20  # a coefficient so large that SCIP drops nothing of what it is
 def reason_to_keep_out(model: Any, prepared: Prepared, variables: list[Any]) -> str | None:
     """Name something that our cuts would reach, and whose size is past SCIP's tolerances."""
     problem = prepared.presolved
-    is_x = np.zeros(len(problem.c), bool)
-    is_x[np.concatenate([row.x for row in problem.rows])] = True
+    rows, is_x = flat(problem.rows), np.zeros(len(problem.c), bool)
+    is_x[rows.x] = True
     # Other integers take their sizes from the constraints too, as in `w = 1e4 y`.
     sizes = natural_units(unchecked(problem, integer=is_x)).columns
-    too_large = sizes * model.epsilon() * _MARGIN > 1
+    largest = sizes.copy()  # a y in several rows must reach what the most demanding one needs
+    needed = rows.r[owners(rows)] / (rows.delta * np.maximum(problem.upper[rows.x], 1))
+    np.maximum.at(largest, rows.y, np.minimum(needed, problem.upper[rows.y]))
+    too_large = largest * model.epsilon() * _MARGIN > 1
     too_small = (sizes < model.feastol() * _MARGIN) & ~problem.integer
     free = problem.lower < problem.upper
     linked = _linked_to_rows(problem)
     for i in np.flatnonzero((too_large | too_small) & free & linked):
         if variables[i].isActive():
             name = problem.names[i] if problem.names else i
-            return f"the variable {name} takes values of about {sizes[i]:.0e}"
+            size = largest[i] if too_large[i] else sizes[i]
+            return f"the variable {name} takes values of about {size:.0e}"
     touched = abs(problem.A) @ linked > 0
-    least = min([*(row.r for row in problem.rows), *prepared.units.constraints[touched]])
+    spread = _widest_spread(problem.A[touched][:, free])
+    if spread * model.epsilon() * _COEFFICIENT_MARGIN > 1:
+        return f"a constraint's coefficients differ by a factor of {spread:.0e}"
+    least = min([*rows.r, *prepared.units.constraints[touched]])
     if least < model.feastol() * _MARGIN:
         return f"a constraint's terms are only about {least:.0e}"
     if prepared.units.cost < model.getParam("numerics/dualfeastol") * _MARGIN:
@@ -49,12 +57,19 @@ def reason_to_keep_out(model: Any, prepared: Prepared, variables: list[Any]) -> 
     return None
 
 
+def _widest_spread(A: Any) -> float:
+    """The greatest ratio of two entries in one row. SCIP's own cuts divide one by the other."""
+    size, starts = np.abs(A.data), A.indptr[:-1][np.diff(A.indptr) > 0]
+    ratios = np.maximum.reduceat(size, starts) / np.minimum.reduceat(size, starts)
+    return float(ratios.max(initial=1))
+
+
 def _linked_to_rows(problem: Problem) -> np.ndarray:
     """Which columns are factors, or are tied to one by a chain of linear constraints."""
     graph = sparse.block_array([[None, problem.A.T], [problem.A, None]])
     component = csgraph.connected_components(graph, directed=False)[1][: len(problem.c)]
-    factors = np.concatenate([columns for row in problem.rows for columns in (row.x, row.y)])
-    return np.isin(component, component[factors])
+    rows = flat(problem.rows)
+    return np.isin(component, component[np.append(rows.x, rows.y)])
 
 
 class ActiveForm:

@@ -36,7 +36,7 @@ def result(capsys, *words):
 )
 def test_bound(orders, capsys, options, status, bound, upper):
     found = result(capsys, "bound", orders, *options, "--write", "out.lp")
-    assert list(found) == ["status", "bound", "upper_bound", "rounds", "cuts", "seconds"]
+    assert list(found)[:6] == ["status", "bound", "upper_bound", "rounds", "cuts", "seconds"]
     assert (found["status"], found["bound"], found["upper_bound"]) == (
         status,
         pytest.approx(bound),
