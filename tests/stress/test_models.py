@@ -1,6 +1,8 @@
 import dataclasses
 import itertools
 import json
+import os
+import time
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ import jaxcover as jc
 from jaxcover import stress
 from jaxcover.cli.main import main
 from jaxcover.stress.models import cases, checks, drawing, oracle
+from jaxcover.stress.models.worker import Worker
 from tests.support import ROOT
 
 
@@ -124,3 +127,13 @@ def test_model_that_once_failed_passes(case):
 
 def test_stored_report_still_opens():
     assert stress.ModelReport.load(ROOT / "tests/data/stress-model-report-v1.json").models == 20
+
+
+def test_worker_outlives_a_call_that_hangs_or_crashes():
+    worker = Worker()
+    for call in ((0.2, time.sleep, 100), (100, os._exit, 1)):
+        with pytest.raises(ChildProcessError):
+            worker.call(*call)
+    with pytest.raises(ZeroDivisionError):
+        worker.call(100, divmod, 1, 0)
+    assert worker.call(100, print, "noise") is None and worker.call(100, divmod, 7, 2) == (3, 1)

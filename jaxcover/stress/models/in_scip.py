@@ -11,10 +11,12 @@ from jaxcover.model.problem import Problem
 from jaxcover.scip import include_separator
 from jaxcover.scip.detection import real
 from jaxcover.stress.models.checks import Truth
-from jaxcover.support.streams import captured
+from jaxcover.stress.models.worker import Worker
 
 _TOLERANCE = 1e-4  # of the objective's terms: well above SCIP's own
 _LIMITS = {"limits/totalnodes": 500, "limits/time": 5}
+_PATIENCE = 10.0  # seconds. SCIP can loop for ever on a coefficient of 1e15, deaf to its own limits
+_WORKER = Worker()
 
 
 def separator_faults(truth: Truth) -> Iterator[str]:
@@ -24,7 +26,7 @@ def separator_faults(truth: Truth) -> Iterator[str]:
     """
 
     def wrong_bounds(*, separator: bool) -> list[float]:
-        bounds = (_bound(truth.problem, heuristics=on, separator=separator) for on in (True, False))
+        bounds = (_bound_or_nan(truth.problem, on, separator) for on in (True, False))
         return [bound for bound in bounds if truth.exceeds(bound, _TOLERANCE)]
 
     if (wrong := wrong_bounds(separator=True)) and not wrong_bounds(separator=False):
@@ -50,21 +52,27 @@ def as_scip_model(problem: Problem) -> Any:
     return model
 
 
-def _bound(problem: Problem, *, heuristics: bool, separator: bool) -> float:
+def _bound_or_nan(problem: Problem, heuristics: bool, separator: bool) -> float:
+    try:
+        return float(_WORKER.call(_PATIENCE, _bound, problem, heuristics, separator))
+    except ChildProcessError:
+        return math.nan
+
+
+def _bound(problem: Problem, heuristics: bool, separator: bool) -> float:
     """SCIP's final bound, or NaN if it gives up with an error."""
-    with captured(1), captured(2):
-        try:
-            model = as_scip_model(problem)
-            model.setParams({**_LIMITS, "misc/catchctrlc": False})
-            if not heuristics:
-                model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
-        except Exception:  # PySCIPOpt raises plain Exceptions, here for numbers past its range
-            return math.nan
-        plugin = include_separator(model) if separator else None
-        try:
-            model.optimize()
-        except Exception:
-            if plugin and plugin.error:
-                raise plugin.error from None
-            return math.nan
+    try:
+        model = as_scip_model(problem)
+        model.setParams({**_LIMITS, "misc/catchctrlc": False})
+        if not heuristics:
+            model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
+    except Exception:  # PySCIPOpt raises plain Exceptions, here for numbers past its range
+        return math.nan
+    plugin = include_separator(model) if separator else None
+    try:
+        model.optimize()
+    except Exception:
+        if plugin and plugin.error:
+            raise plugin.error from None
+        return math.nan
     return real(model, model.getDualbound())
