@@ -76,11 +76,13 @@ def programs() -> dict[str, tuple[Callable[..., Any], Any]]:
 
     import jaxcover as jc
     from jaxcover.learn import CutEnv
+    from jaxcover.relax import dual, sparse_problem
 
     def on_rows(call: Callable[..., Any]) -> tuple[Callable[..., Any], Any]:
         r, terms = (jax.ShapeDtypeStruct(shape, "float32") for shape in [(ROWS,), (ROWS, TERMS)])
         return lambda r, u, p, q: call(jc.Cover(r, u), p, q), (r, terms, terms, terms)
 
+    model = jax.eval_shape(lambda built: built, dual.lagrangian(sparse_problem(ROWS, TERMS)))
     env = CutEnv()
     states = jax.eval_shape(jax.vmap(env.init), jax.random.split(jax.random.key(0), EPISODES))
     return {
@@ -88,6 +90,7 @@ def programs() -> dict[str, tuple[Callable[..., Any], Any]]:
         "minimize": on_rows(jc.minimize),
         "deep": on_rows(functools.partial(jc.separate, rule="deep")),
         "deepest": on_rows(functools.partial(jc.separate, rule="deepest")),
+        "dual": (functools.partial(dual.ascend, steps=25), (model,)),
         "CutEnv.step": (jax.vmap(env.step), (states, jax.ShapeDtypeStruct((EPISODES,), "int32"))),
     }
 

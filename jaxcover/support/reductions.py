@@ -30,12 +30,11 @@ def row_sum(values: Array) -> Array:
 
 def sum_by(group: Array, values: Array, groups: int) -> Array:
     """For each group, the sum of its values. The two arrays have one shape."""
+    group, values = group.ravel(), values.ravel()
     if not is_jax(group, values):
-        return np.bincount(group.ravel(), values.ravel(), groups).astype(values.dtype, copy=False)
+        return np.bincount(group, values, groups).astype(values.dtype, copy=False)
     zeros = optional_jax().numpy.zeros(groups, values.dtype)
-    total: Array = zeros.at[group].add(
-        values, mode="promise_in_bounds", wrap_negative_indices=False
-    )
+    total: Array = zeros.at[group].add(values, mode="promise_in_bounds")
     return total
 
 

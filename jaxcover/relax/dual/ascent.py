@@ -21,6 +21,7 @@ from jaxcover.relax.dual.smoothing import estimate, respond
 from jaxcover.support.arrays import namespace, repeat
 from jaxcover.support.checks import whole_number
 from jaxcover.support.pytrees import pytree
+from jaxcover.support.storing import stored
 from jaxcover.support.types import Array, Float
 
 WINDOW = 25
@@ -82,8 +83,8 @@ def ascend(
         steps: rounded up to a multiple of 25. The pace falls evenly over them.
         optimizer: any of optax's. Its updates are multiplied by the pace.
 
-    The gradient of `value` is that of `model.value` at the multipliers found, which at the maximum
-    is the bound's own. The multipliers and the point have none.
+    The gradient of `value` in the model's data is an LP's: it comes from the duals and the mean
+    point, and is as accurate as they are. The multipliers and the point have none.
     """
     windows = math.ceil(whole_number("steps", steps, 1) / WINDOW)
     given = None if start is None else pricing.checked(model, start)
@@ -102,7 +103,21 @@ def _ascend(model: Lagrangian, start: Multipliers | None, windows: int, optimize
 
     state = repeat(window, state, windows, like=model.c)
     best = pricing.converted(still, state.best, to_natural=False)
-    return Ascent(model.value(best), best, state.centre * still.column_units)
+    last = pricing.prices(still, as_multipliers(state.mean))
+    moving = _with_the_bounds_gradient(model, last, state.centre)
+    value = state.best_value + (moving - jax.lax.stop_gradient(moving))
+    return Ascent(value * still.cost_unit, best, state.centre * still.column_units)
+
+
+def _with_the_bounds_gradient(model: Lagrangian, at: pricing.Prices, point: Array) -> Array:
+    """The Lagrangian at a fixed point. Its own minimisers would not do: at the maximum they tie."""
+    xp = namespace(model.c)
+    by_terms = at.on_y * point[model.y] * xp.log(pricing.needs(model))
+    sides = xp.where(at.duals > 0, model.A_lower, xp.where(at.duals < 0, model.A_upper, 0))
+    ends = xp.where(at.on_bounds > 0, model.lower, model.upper)
+    by_bounds = at.on_bounds * xp.where(xp.isfinite(ends), ends, 0)
+    by_columns = pricing.reduced_costs(model, at.duals) * point + by_bounds
+    return model.offset + xp.sum(at.duals * sides) + by_columns.sum() + by_terms.sum()
 
 
 def begin(model: Lagrangian, start: Multipliers | None, optimizer: Any) -> State:
@@ -182,7 +197,10 @@ def _step(model: Lagrangian, state: State, optimizer: Any) -> State:
         there = respond(model, as_multipliers(position), state.centre, state.pace)
         return -estimate(model, there.prices, there.row_values, state.centre)
 
-    response = respond(model, as_multipliers(state.position), state.centre, state.pace)
+    natural = as_multipliers(state.position)
+    # Or XLA would work out each dual anew for every entry of its constraint.
+    natural = dataclasses.replace(natural, constraints=stored(natural.constraints))
+    response = respond(model, natural, state.centre, state.pace)
     gradient = optimizers.downhill(state.position, response.slope)
     step, memory = optimizers.update(optimizer, gradient, state.memory, state.position, loss)
     moved = jax.tree.map(lambda value, change: value + state.pace * change, state.position, step)

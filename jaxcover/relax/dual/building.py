@@ -43,7 +43,7 @@ def lagrangian(model: Problem | Any, cuts: Hulls = "bounded") -> Lagrangian:
 def on_host(prepared: Prepared, batch: Batch) -> Lagrangian:
     """In NumPy's float64."""
     problem, units, live = prepared.scaled, prepared.units, batch.u > 0
-    entries = problem.A.tocoo()
+    entries = problem.A.tocsc().tocoo()  # by column, since columns outnumber constraints
     as_x, as_y = (np.bincount(at[live], minlength=len(problem.c)) for at in (batch.x, batch.y))
     in_rows, shared = as_x + as_y > 0, (as_x > 0) & (as_x + as_y > 1)
     # A row holds the upper bound of its own x, if it holds any.
@@ -95,7 +95,7 @@ def _of_instance(instance: Any, bounded: bool) -> Lagrangian:
         c=c * columns / cost,
         offset=jnp.zeros((), float),
         lower=jnp.zeros_like(c),
-        upper=jnp.where(upper < jnp.inf, upper / columns, jnp.inf),
+        upper=upper / columns,
         A_row=rows.ravel(),
         A_column=places.ravel(),
         A_value=jnp.ravel(A * columns[None] / constraints[:, None]),

@@ -116,6 +116,12 @@ def limits(model: Lagrangian) -> tuple[Array, Array]:
     return least, xp.where(model.A_lower > -math.inf, math.inf, zeros)
 
 
+def needs(model: Lagrangian) -> Array:
+    """What `x y` must be for each term to cover its row alone."""
+    assert model.cover.delta is not None
+    return model.cover.r[:, None] / model.cover.delta
+
+
 def reduced_costs(model: Lagrangian, duals: Array) -> Array:
     return model.c - sum_by(model.A_column, model.A_value * duals[model.A_row], len(model.c))
 

@@ -53,7 +53,7 @@ class Prover:
         if proof.bound < hoped - _SHORTFALL * abs(hoped):
             other = self._from(repaired(self.model, self._lp, natural, point), point)[0]
             proof = other if other.bound > proof.bound else proof
-        if np.max(np.abs(natural.constraints), initial=0) > _RUNAWAY:
+        if any(np.any(np.abs(prices) > _RUNAWAY) for prices in jax.tree.leaves(natural)):
             return self._infeasibility(natural, point) or proof
         return proof
 

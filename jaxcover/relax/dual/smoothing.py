@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxcover.hull.cover import bounds_of
 from jaxcover.model.multipliers import Multipliers
-from jaxcover.relax.dual.pricing import Lagrangian, Prices, prices, total
+from jaxcover.relax.dual.pricing import Lagrangian, Prices, needs, prices, total
 from jaxcover.support.arrays import namespace
 from jaxcover.support.reductions import row_sum, sum_by
 from jaxcover.support.types import Array
@@ -70,9 +70,7 @@ def estimate(model: Lagrangian, at: Prices, row_values: Array, centre: Array) ->
 
 def _cover_softly(model: Lagrangian, at: Prices, softness: Array) -> tuple[Array, Array, Array]:
     """`minimize` for prices >= 0, with `x` and `y` a mean over the nearly cheapest terms."""
-    assert model.cover.delta is not None
-    xp, u = namespace(model.c), bounds_of(model.cover)
-    need = model.cover.r[:, None] / model.cover.delta
+    xp, u, need = namespace(model.c), bounds_of(model.cover), needs(model)
     price = at.on_y * need
     k = xp.round(xp.sqrt(price / xp.maximum(at.on_x, _TINY) + 0.25))
     k = xp.maximum(xp.minimum(k, xp.minimum(u, _LARGEST_INDEX)), 1)
