@@ -1,4 +1,4 @@
-"""Separate 100,000 rows in one compiled call, then solve a cutting-stock instance."""
+"""Separate 100,000 rows in one call, solve a cutting-stock instance, bound a large model."""
 
 import time
 
@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxcover as jc
-from jaxcover import cutting_stock
+from jaxcover import cutting_stock, relax
 
 
 def main() -> None:
@@ -33,6 +33,14 @@ def main() -> None:
             f"  {cuts:<10} cuts: bound {result.bound:7.3f} after "
             f"{result.rounds} LPs ({result.status})"
         )
+
+    problem = relax.sparse_problem(10_000)
+    print(f"\n{problem}:", flush=True)
+    result = jc.bound(problem)
+    print(
+        f"  method {result.method}: bound {result.bound:.1f} after {result.steps:,} steps "
+        f"and {result.seconds:.1f} s, with no LP ({result.status})"
+    )
 
 
 if __name__ == "__main__":

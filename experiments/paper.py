@@ -13,6 +13,7 @@ import common
 import paper_instances
 import paper_report
 
+import jaxcover
 from jaxcover import cutting_stock, relax
 
 VERSION = 1
@@ -22,7 +23,8 @@ LOOPS = {
     "bounded_deepest": {"cuts": "bounded", "rule": "deepest", "max_rounds": 800},
     "unbounded_deepest": {"cuts": "unbounded", "rule": "deepest", "max_rounds": 800},
 }
-METHODS = [*LOOPS, "aggregated", "extended", "extended_milp", "binary"]
+LIFTED = {"bounded_lifted": "bounded", "unbounded_lifted": "unbounded"}
+METHODS = [*LOOPS, *LIFTED, "aggregated", "extended", "extended_milp", "binary"]
 
 
 def solve(
@@ -31,6 +33,8 @@ def solve(
     problem, extra = cutting_stock.bilinear_model(instance), {}
     if method in LOOPS:
         result = relax.cutting_planes(problem, time_limit=limit, **LOOPS[method])  # type: ignore[arg-type]
+    elif method in LIFTED:
+        result = jaxcover.bound(problem, "lifted", LIFTED[method])
     elif method == "aggregated":
         result, _ = cutting_stock.optimize(instance)
     elif method == "binary":

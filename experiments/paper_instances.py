@@ -45,14 +45,15 @@ PAPER = {
 }
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: argparse.ArgumentParser, *, only: bool = True) -> None:
     parser.add_argument(
         "--data",
         type=Path,
         default=os.environ.get("JAXCOVER_DATA") or None,
         help="a folder with the Fiber files, or with a fiber/ folder (default: JAXCOVER_DATA)",
     )
-    parser.add_argument("--only", nargs="+", metavar="NAME", help="run just these instances")
+    if only:
+        parser.add_argument("--only", nargs="+", metavar="NAME", help="run just these instances")
 
 
 def instances(data: Path | None, names: list[str]) -> dict[str, cutting_stock.Instance]:

@@ -43,7 +43,15 @@ TABLES = {
             ("relative gap", "binary", "gap"),
             ("nodes", "binary", "nodes"),
             ("S^U bound", "bounded", "bound"),
-            ("S bound", "unbounded", "bound"),
+            ("S bound", "unbounded_lifted", "bound"),
+        ],
+    ),
+    "lifted": (
+        "Both bounds, converged: lifted cuts",
+        [
+            (f"{hull} {field}", method, field)
+            for hull, method in (("S^U", "bounded_lifted"), ("S", "unbounded_lifted"))
+            for field in ("rounds", "bound", "seconds")
         ],
     ),
     "table4": (
@@ -97,15 +105,19 @@ def table(columns: list[tuple[str, str, str]], runs: Runs) -> tuple[list[str], l
 
 def totals(runs: Runs) -> str:
     published = [name for name in runs if not name.startswith("Rand")]
-    parts = [
-        f"{sum(runs[name][method]['rounds'] for name in published):,} rounds in "
-        f"{sum(runs[name][method]['seconds'] for name in published):.1f} s with the {rule} facet"
-        for method, rule in (("bounded", "most violated"), ("bounded_deepest", "deepest"))
-    ]
+
+    def took(method: str) -> str:
+        rounds, seconds = (
+            sum(runs[name][method][key] for name in published) for key in ("rounds", "seconds")
+        )
+        return f"{rounds:,} rounds in {seconds:.1f} s"
+
     paper = sum(int(PAPER[name]["bounded", "rounds"]) for name in published)
     return (
-        f"Over the {len(published)} published instances, conv(S^U) took "
-        f"{' and '.join(parts)}. The paper took {paper:,} rounds."
+        f"Over the {len(published)} published instances, conv(S^U) took {took('bounded')} with the "
+        f"most violated facet, {took('bounded_deepest')} with the deepest, and "
+        f"{took('bounded_lifted')} with lifted cuts. The paper took {paper:,} rounds. "
+        f"Lifted cuts reached conv(S) in {took('unbounded_lifted')}."
     )
 
 

@@ -22,6 +22,14 @@ def script(name, *words):
 def test_demo():
     output = script("demo.py").stdout
     assert "100,000 rows" in output and "26.000" in output and "103.453" in output
+    assert "10000 covering rows" in output and "method dual" in output
+
+
+def test_every_contender_in_the_race_reaches_the_bound_of_a_small_model(tmp_path):
+    script("large_models.py", "--parts", "race", "--rows", 16, "--time-limit", 3, "--out", tmp_path)
+    with open(tmp_path / "race.csv") as file:
+        shares = [float(row["share"].rstrip("%")) for row in csv.DictReader(file)]
+    assert len(shares) == 12 and min(shares[:-1]) >= 99.89
 
 
 def test_paper_runs_without_data_and_resumes(tmp_path):
