@@ -97,3 +97,9 @@ def test_upper_bound_is_never_below_the_bound():
         (6, None, False),
         (INF, None, False),
     ]
+
+
+def test_a_long_dot_product_is_still_rounded_down():
+    left, right = np.random.default_rng(0).normal(size=(2, 30_000)) * [[1e6], [1]]
+    exact = sum(Fraction(p) * Fraction(q) for p, q in zip(left, right, strict=True))
+    assert 0 <= exact - Fraction(dot_down(left, right)) <= 2e-14 * np.abs(left) @ np.abs(right)

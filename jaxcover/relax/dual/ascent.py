@@ -168,10 +168,8 @@ def advance(model: Lagrangian, state: State, optimizer: Any) -> State:
 
 def _extrapolated(model: Lagrangian, state: State, mean: Multipliers, estimate: Array) -> State:
     """Go on the way that the mean went, if uphill. Along a ridge, single steps only zigzag."""
-    xp = namespace(model.c)
-    carry = xp.where(
-        (estimate > state.estimate) & (state.sprint == 0), _MOMENTUM, xp.zeros_like(estimate)
-    )
+    uphill = (estimate > state.estimate) & (state.sprint == 0)
+    carry = _MOMENTUM * uphill.astype(estimate.dtype)
     moved = jax.tree.map(
         lambda at, new, old: at + carry * (new - old), state.position, mean, state.mean
     )

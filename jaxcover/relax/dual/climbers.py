@@ -23,6 +23,8 @@ _COMPILING_SECONDS = 5.0  # with less time than this, it takes a far larger mode
 class InNumpy:
     """An ascent's `state`, and how to move it on."""
 
+    alone = True
+
     def __init__(
         self, model: Lagrangian, start: Multipliers | None, optimizer: Any, dtype: str
     ) -> None:
@@ -56,6 +58,7 @@ class Compiled:
     ) -> None:
         placement, model = Placement(tuple(devices)), padded(model, len(devices))
         self.fetch, self.any_process = placement.fetch, placement.any_process
+        self.alone = not placement.across_processes
         self._static, self._wide = (optimizer, placement), dtype == "float64"
         with enable_x64(self._wide):
             self._model, start = placement.put(

@@ -66,7 +66,8 @@ def solve(
         raise ValueError("devices must name at least one device")
     optimizer, clock = checked_optimizer(optimizer), Clock(time_limit)
     run = _Run(Prepared(problem), clock, start, bounded=cuts == "bounded")
-    if run.proof.bound == math.inf or not (max_steps and clock.left):
+    late = devices is None and not clock.left  # several processes must decide that together
+    if run.proof.bound == math.inf or late or not max_steps:
         return run.result(Outcome.TIME_LIMIT if max_steps else Outcome.ROUND_LIMIT)
     try:
         if callback:
@@ -74,9 +75,11 @@ def solve(
         ascending = climber(run.model, run.start, optimizer, dtype, devices, clock.left)
         try:
             status = _climb(run, ascending, max_steps, callback)
-        finally:
-            if run.steps:
+        except KeyboardInterrupt:
+            if ascending.alone:  # other processes may have stopped elsewhere, and would not answer
                 _finish(run, ascending)
+            raise
+        _finish(run, ascending)
         return run.result(status)
     except KeyboardInterrupt:
         if callback:
@@ -176,6 +179,8 @@ def _climb(
 
 def _finish(run: _Run, ascending: InNumpy | Compiled) -> None:
     """The best value may be an early one, where the last needs only a repair to beat it."""
+    if not run.steps:
+        return
     state = ascending.state
     best, mean, point = ascending.fetch((state.best, state.mean, state.centre))
     latest = as_multipliers(mean)

@@ -130,9 +130,8 @@ def prices(model: Lagrangian, natural: Multipliers) -> Prices:
     """No term gets a negative price, since a row's hull is open upwards but for its box."""
     xp = namespace(model.c, natural.y)
     least, most = limits(model)
-    duals = xp.where(
-        (least <= natural.constraints) & (natural.constraints <= most), natural.constraints, 0
-    )
+    given = natural.constraints
+    duals = xp.where((least <= given) & (given <= most), given, 0)  # clip would halve a slope at 0
     reduced, kept = reduced_costs(model, duals), xp.zeros_like(model.c)
     if natural.columns is not None and model.bounds_matter is not None:
         allowed = model.bounds_matter & ((natural.columns >= 0) | (model.upper < math.inf))
@@ -141,9 +140,8 @@ def prices(model: Lagrangian, natural: Multipliers) -> Prices:
     for_rows = xp.where(passed_on, reduced - kept, 0)
     x_shares, y_shares = _shares(model, natural)
     on_x, on_y = for_rows[model.x] * x_shares, for_rows[model.y] * y_shares
-    return Prices(
-        duals, on_x, on_y, xp.where(passed_on, kept, reduced), x_shares, y_shares, ~passed_on
-    )
+    on_bounds = xp.where(passed_on, kept, reduced)
+    return Prices(duals, on_x, on_y, on_bounds, x_shares, y_shares, cut_off=~passed_on)
 
 
 def _shares(model: Lagrangian, natural: Multipliers) -> tuple[Array, Array]:

@@ -1,0 +1,80 @@
+import json
+
+import highspy
+import pytest
+
+import jaxcover as jc
+from jaxcover import relax
+from jaxcover.cli.main import main
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def bound(capsys, *words):
+    assert main(["bound", *words, "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("method", ["lifted", "extended", "dual"])
+def test_each_method_names_itself_and_writes_an_lp_as_strong_as_its_bound(capsys, method):
+    assert (
+        main(["generate", "budget", "--rows", "25", "--terms", "4", "--seed", "2", "-o", "m.lp"])
+        == 0
+    )
+    found = bound(capsys, "m.lp", "--method", method, "--write", "out.mps")
+    assert (found["method"], found["status"], found["upper_bound"]) == (method, "converged", None)
+    wanted = jc.bound(relax.budget_problem(25, 4, 2), "extended").bound
+    assert found["bound"] == pytest.approx(wanted, rel=1e-3)
+    solver = highspy.Highs()
+    solver.silent()
+    solver.readModel("out.mps")
+    solver.run()
+    assert solver.getObjectiveValue() >= found["bound"] * (1 - 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("flags", "method"),
+    [
+        ([], "dual"),
+        (["--cuts", "bounded"], "dual"),
+        (["--cuts", "aggregated"], "cuts"),
+        (["--method", "cuts"], "cuts"),
+        (["--rule", "deepest"], "cuts"),
+        (["--max-rounds", "10000"], "cuts"),
+    ],
+)
+def test_a_large_model_gets_the_dual_unless_a_flag_is_the_loops(capsys, flags, method):
+    assert main(["generate", "sparse", "--rows", "400", "-o", "m.lp"]) == 0
+    assert bound(capsys, "m.lp", "--time-limit", "0.05", *flags)["method"] == method
+
+
+def test_cut_lists_take_every_method(capsys):
+    assert main(["generate", "cutgen", "--class", "2", "--index", "40", "-o", "orders.txt"]) == 0
+    assert bound(capsys, "orders.txt")["status"] == "optimal"
+    assert bound(capsys, "orders.txt", "--method", "dual")["bound"] == pytest.approx(26, rel=1e-3)
+    assert bound(capsys, "orders.txt", "--method", "lifted", "--max-rounds", "2")["rounds"] == 2
+
+
+def test_no_finite_bound_is_explained(capsys, tmp_path):
+    (tmp_path / "m.lp").write_text("Min\n x - uses\nst\n [ x * uses ] >= 2\nGeneral\n x\nEnd\n")
+    assert main(["bound", "m.lp", "--method", "dual"]) == 0
+    said = capsys.readouterr()
+    assert "no_bound" in said.out and "column uses has no upper bound" in said.err
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("bound m.lp --method dual --cuts aggregated", "takes only bounded or unbounded"),
+        ("bound m.lp --method dual --max-rounds 5", "no --max-rounds"),
+        ("bound m.lp --method lifted --rule deepest", "no --policy or --rule"),
+        ("generate sparse -o m.txt", "must end in .lp"),
+        ("generate sparse --rows 1e9", "pass the limit"),
+    ],
+)
+def test_refusals(capsys, words, message):
+    assert main(words.split()) == 2
+    assert message in capsys.readouterr().err
