@@ -6,7 +6,8 @@ as its own cuts and the bounds of its OBBT propagator. That is harmless unless a
 large that such a coefficient matters, and scaling the cut does not help then.
 
 SCIP also counts a constraint as met within `numerics/feastol`. Where that is much of the
-constraint, its presolve may keep only solutions that our cuts then rightly remove.
+constraint, its presolve may keep only solutions that our cuts then rightly remove. Where it
+is only a few ulps of a row, a vertex of our safely rounded cut fails SCIP's check, and is lost.
 """
 
 from typing import Any
@@ -20,6 +21,7 @@ from jaxcover.model.prepared import Prepared
 from jaxcover.model.problem import Problem, unchecked
 from jaxcover.model.rows import flat, owners
 from jaxcover.model.scaling import natural_units
+from jaxcover.support.rounding import EPS
 
 _MARGIN = 1e3  # between a variable's size and that at which one of SCIP's tolerances bites
 _COEFFICIENT_MARGIN = 1e2  # the same for a coefficient of a cut
@@ -28,7 +30,16 @@ _PROBE = 2.0**20  # a coefficient so large that SCIP drops nothing of what it is
 
 def reason_to_keep_out(model: Any, prepared: Prepared, variables: list[Any]) -> str | None:
     """Name something that our cuts would reach, and whose size is past SCIP's tolerances."""
-    problem = prepared.presolved
+    linked = _linked_to_rows(prepared.presolved)
+    return _variable_at_fault(model, prepared.presolved, variables, linked) or _number_at_fault(
+        model, prepared, linked
+    )
+
+
+def _variable_at_fault(
+    model: Any, problem: Problem, variables: list[Any], linked: np.ndarray
+) -> str | None:
+    names = problem.names or range(len(problem.c))
     rows, is_x = flat(problem.rows), np.zeros(len(problem.c), bool)
     is_x[rows.x] = True
     # Other integers take their sizes from the constraints too, as in `w = 1e4 y`.
@@ -39,12 +50,20 @@ def reason_to_keep_out(model: Any, prepared: Prepared, variables: list[Any]) -> 
     too_large = largest * model.epsilon() * _MARGIN > 1
     too_small = (sizes < model.feastol() * _MARGIN) & ~problem.integer
     free = problem.lower < problem.upper
-    linked = _linked_to_rows(problem)
     for i in np.flatnonzero((too_large | too_small) & free & linked):
         if variables[i].isActive():
-            name = problem.names[i] if problem.names else i
             size = largest[i] if too_large[i] else sizes[i]
-            return f"the variable {name} takes values of about {size:.0e}"
+            return f"the variable {names[i]} takes values of about {size:.0e}"
+    for i in np.unique(rows.y):  # SCIP's envelope of a product has the bound for a coefficient
+        bound = variables[i].getUbGlobal() if variables[i].isActive() else 0
+        if bound * model.epsilon() * _MARGIN >= 1 and not model.isInfinity(bound):
+            return f"the variable {names[i]} has the bound {bound:.0e}"
+    return None
+
+
+def _number_at_fault(model: Any, prepared: Prepared, linked: np.ndarray) -> str | None:
+    problem = prepared.presolved
+    rows, free = flat(problem.rows), problem.lower < problem.upper
     touched = abs(problem.A) @ linked > 0
     spread = _widest_spread(problem.A[touched][:, free])
     if spread * model.epsilon() * _COEFFICIENT_MARGIN > 1:
@@ -52,6 +71,8 @@ def reason_to_keep_out(model: Any, prepared: Prepared, variables: list[Any]) -> 
     least = min([*rows.r, *prepared.units.constraints[touched]])
     if least < model.feastol() * _MARGIN:
         return f"a constraint's terms are only about {least:.0e}"
+    if rows.r.max() * EPS * _MARGIN > model.feastol():
+        return f"a row's right side is as large as {rows.r.max():.0e}"
     if prepared.units.cost < model.getParam("numerics/dualfeastol") * _MARGIN:
         return f"the objective's terms are only about {prepared.units.cost:.0e}"
     return None
