@@ -34,3 +34,10 @@ def sparse_cuts(values: np.ndarray, at: np.ndarray, rhs: Array, columns: int) ->
     if A.nnz < before:  # a column in several terms: its sum may have rounded down
         A.data[A.data > 0] *= 1 + width * np.finfo(float).eps
     return Cuts(A, np.asarray(rhs, float))
+
+
+def normalized(cuts: Cuts) -> Cuts:
+    """The same cuts, each times the power of two that brings its right side near 1."""
+    scale, A = np.ldexp(1.0, -np.frexp(cuts.rhs)[1]), cuts.A.copy()
+    A.data *= np.repeat(scale, np.diff(A.indptr))
+    return Cuts(A, cuts.rhs * scale)

@@ -17,7 +17,7 @@ from jaxcover.model.multipliers import Multipliers
 from jaxcover.relax.dual import optimizers, pricing
 from jaxcover.relax.dual.optimizers import as_multipliers, checked_optimizer
 from jaxcover.relax.dual.pricing import Lagrangian
-from jaxcover.relax.dual.smoothing import estimate, respond
+from jaxcover.relax.dual.smoothing import estimate, respond, with_slacks
 from jaxcover.support.arrays import namespace, repeat
 from jaxcover.support.checks import whole_number
 from jaxcover.support.pytrees import pytree
@@ -104,9 +104,10 @@ def _ascend(model: Lagrangian, start: Multipliers | None, windows: int, optimize
     state = repeat(window, state, windows, like=model.c)
     best = pricing.converted(still, state.best, to_natural=False)
     last = pricing.prices(still, as_multipliers(state.mean))
-    moving = _with_the_bounds_gradient(model, last, state.centre)
+    point = with_slacks(still, last, state.centre)
+    moving = _with_the_bounds_gradient(model, last, point)
     value = state.best_value + (moving - jax.lax.stop_gradient(moving))
-    return Ascent(value * still.cost_unit, best, state.centre * still.column_units)
+    return Ascent(value * still.cost_unit, best, point * still.column_units)
 
 
 def _with_the_bounds_gradient(model: Lagrangian, at: pricing.Prices, point: Array) -> Array:
@@ -220,5 +221,6 @@ def _within_limits(model: Lagrangian, position: Multipliers, pace: Array) -> Mul
     columns = position.columns
     if columns is not None:
         columns = xp.where(model.upper < math.inf, columns, xp.maximum(columns, 0))
-    duals = position.constraints.clip(*pricing.limits(model))
+    least, greatest = map(optimizers.seen_price, (model.least_duals, model.greatest_duals))
+    duals = xp.clip(position.constraints, least, greatest)
     return dataclasses.replace(position, constraints=duals, columns=columns)

@@ -17,6 +17,7 @@ from jaxcover.support.reductions import sum_by
 from jaxcover.support.types import Array
 
 Hulls = Literal["bounded", "unbounded"]
+_CLIFF_MARGIN = 1e-6  # more than float32 rounds a reduced cost
 _INSTANCE_FIELDS = "c", "A", "b", "upper", "cover", "x_columns", "y_columns"
 
 
@@ -49,6 +50,11 @@ def on_host(prepared: Prepared, batch: Batch) -> Lagrangian:
     # A row holds the upper bound of its own x, if it holds any.
     held = (as_x > 0) & ~shared & bool(np.isfinite(batch.u).any())
     bounds_matter = in_rows & ((problem.lower > 0) | ((problem.upper < np.inf) & ~held))
+    has_side = np.isfinite(problem.A_lower) | np.isfinite(problem.A_upper)
+    is_slack = (np.bincount(entries.col, has_side[entries.row], len(in_rows)) == 1) & ~in_rows
+    least_duals, greatest_duals = _dual_limits(
+        problem, entries, has_side[entries.row] & is_slack[entries.col]
+    )
     return Lagrangian(
         c=problem.c,
         offset=np.asarray(problem.offset),
@@ -59,16 +65,42 @@ def on_host(prepared: Prepared, batch: Batch) -> Lagrangian:
         A_value=entries.data,
         A_lower=problem.A_lower,
         A_upper=problem.A_upper,
+        least_duals=least_duals,
+        greatest_duals=greatest_duals,
         cover=batch.cover,
         x=batch.x,
         y=batch.y,
         in_rows=in_rows,
+        is_slack=is_slack,
         bounds_matter=bounds_matter if bounds_matter.any() else None,
         x_is_shared=np.asarray(True) if shared.any() else None,
         cost_unit=np.asarray(units.cost),
         column_units=units.columns,
         constraint_units=units.constraints,
     )
+
+
+def _dual_limits(
+    problem: Problem, entries: Any, of_slack: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A dual's sign follows its sides. A slack, a column in no other constraint, limits its size.
+
+    Past that limit the bound is `-inf`, and an ascent finds such a cliff only by falling off it.
+    """
+    by_sign = (
+        np.where(problem.A_upper < np.inf, -np.inf, 0),
+        np.where(problem.A_lower > -np.inf, np.inf, 0),
+    )
+    row, column, value = entries.row[of_slack], entries.col[of_slack], entries.data[of_slack]
+    rises, sinks = problem.upper[column] == np.inf, problem.lower[column] == -np.inf
+    cliff = problem.c[column] / value
+    margin = np.where(rises & sinks, 0, _CLIFF_MARGIN * np.abs(cliff))
+    least, greatest = by_sign[0].copy(), by_sign[1].copy()
+    np.maximum.at(least, row, np.where(np.where(value > 0, sinks, rises), cliff + margin, -np.inf))
+    np.minimum.at(
+        greatest, row, np.where(np.where(value > 0, rises, sinks), cliff - margin, np.inf)
+    )
+    return np.clip(np.minimum(least, greatest), *by_sign), np.clip(greatest, *by_sign)
 
 
 @jax.jit(static_argnames="bounded")
@@ -101,10 +133,13 @@ def _of_instance(instance: Any, bounded: bool) -> Lagrangian:
         A_value=jnp.ravel(A * columns[None] / constraints[:, None]),
         A_lower=b / constraints,
         A_upper=jnp.full_like(b, jnp.inf),
+        least_duals=jnp.zeros_like(b),
+        greatest_duals=jnp.full_like(b, jnp.inf),
         cover=assemble(Cover, r=r, u=u, delta=delta * columns[y]),
         x=x,
         y=y,
         in_rows=as_x + as_y > 0,
+        is_slack=jnp.zeros(len(c), bool),
         bounds_matter=(as_x + as_y > 0) & (upper < jnp.inf),
         x_is_shared=jnp.ones((), bool),
         cost_unit=cost,

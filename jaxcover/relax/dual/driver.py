@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcover.model.cuts import normalized
 from jaxcover.model.multipliers import Multipliers
 from jaxcover.model.prepared import Prepared
 from jaxcover.model.problem import Problem, with_constraints
@@ -17,6 +18,7 @@ from jaxcover.relax.dual.climbers import Compiled, InNumpy, climber
 from jaxcover.relax.dual.optimizers import as_multipliers, checked_optimizer
 from jaxcover.relax.dual.placing import fitted
 from jaxcover.relax.dual.proof import Proof, Prover
+from jaxcover.relax.dual.smoothing import with_slacks
 from jaxcover.support.checks import one_of, whole_number
 from jaxcover.support.clock import Clock
 from jaxcover.support.types import Array
@@ -107,7 +109,9 @@ class _Run:
         """Multipliers and a point of the padded model."""
         mean = np.asarray(point[: len(self.model.c)], float)
         proof = self._proven(fitted(natural, self.model), mean)
-        self.point = mean if np.isfinite(mean).all() else self.point
+        if np.isfinite(mean).all():
+            at = pricing.prices(self.model, proof.multipliers)
+            self.point = np.asarray(with_slacks(self.model, at, mean))
         self.proof = proof if proof.bound >= self.proof.bound else self.proof
         self.history.append(self.proof.bound * self.prepared.units.cost)
 
@@ -136,7 +140,7 @@ class _Run:
             seconds=self.clock.spent,
             history=tuple(self.history),
             relaxation=lambda: with_constraints(
-                prepared.given, *prepared.cuts(cuts), integer=False
+                prepared.given, *prepared.cuts(normalized(cuts)), integer=False
             ),
         )
 

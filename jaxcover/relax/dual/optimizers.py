@@ -15,9 +15,12 @@ _SMALL_PRICE = 0.05
 LOGIT_RATE = 2.0
 
 
+def seen_price(prices: Array) -> Array:
+    return namespace(prices).arcsinh(prices / _SMALL_PRICE)
+
+
 def as_position(natural: Multipliers) -> Multipliers:
-    xp = namespace(natural.y)
-    return each(natural, lambda p: xp.arcsinh(p / _SMALL_PRICE), lambda v: v / LOGIT_RATE)
+    return each(natural, seen_price, lambda v: v / LOGIT_RATE)
 
 
 def as_multipliers(position: Multipliers) -> Multipliers:

@@ -48,12 +48,15 @@ def padded(model: Lagrangian, devices: int) -> Lagrangian:
         A_value=grown(model.A_value, (entries,), 0),
         A_lower=grown(model.A_lower, (constraints,), -np.inf),
         A_upper=grown(model.A_upper, (constraints,), np.inf),
+        least_duals=grown(model.least_duals, (constraints,), 0),
+        greatest_duals=grown(model.greatest_duals, (constraints,), 0),
         cover=assemble(
             Cover, r=grown(model.cover.r, (m,), 1), u=u, delta=grown(model.cover.delta, (m, n), 1)
         ),
         x=grown(model.x, (m, n), last),
         y=grown(model.y, (m, n), last),
         in_rows=grown(model.in_rows, (columns,), False),
+        is_slack=grown(model.is_slack, (columns,), False),
         bounds_matter=None if matter is None else grown(matter, (columns,), False),
         x_is_shared=np.asarray(True) if small else model.x_is_shared,
         cost_unit=model.cost_unit,

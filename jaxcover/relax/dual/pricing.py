@@ -35,10 +35,13 @@ class Lagrangian:
     A_value: Float[Array, "entries"]
     A_lower: Float[Array, "constraints"]
     A_upper: Float[Array, "constraints"]
+    least_duals: Float[Array, "constraints"]
+    greatest_duals: Float[Array, "constraints"]
     cover: Cover
     x: Int[Array, "m n"]
     y: Int[Array, "m n"]
     in_rows: Bool[Array, "columns"]
+    is_slack: Bool[Array, "columns"]  # in no row, and in one constraint
     # Where multipliers can matter. None stands for nowhere, and saves their work.
     bounds_matter: Bool[Array, "columns"] | None
     x_is_shared: Bool[Array, ""] | None
@@ -109,13 +112,6 @@ def converted(model: Lagrangian, multipliers: Multipliers, *, to_natural: bool) 
     )
 
 
-def limits(model: Lagrangian) -> tuple[Array, Array]:
-    """The least and the greatest dual of each constraint."""
-    xp, zeros = namespace(model.c), namespace(model.c).zeros_like(model.A_lower)
-    least = xp.where(model.A_upper < math.inf, -math.inf, zeros)
-    return least, xp.where(model.A_lower > -math.inf, math.inf, zeros)
-
-
 def needs(model: Lagrangian) -> Array:
     """What `x y` must be for each term to cover its row alone."""
     assert model.cover.delta is not None
@@ -129,9 +125,9 @@ def reduced_costs(model: Lagrangian, duals: Array) -> Array:
 def prices(model: Lagrangian, natural: Multipliers) -> Prices:
     """No term gets a negative price, since a row's hull is open upwards but for its box."""
     xp = namespace(model.c, natural.y)
-    least, most = limits(model)
-    given = natural.constraints
-    duals = xp.where((least <= given) & (given <= most), given, 0)  # clip would halve a slope at 0
+    given, least, most = natural.constraints, model.least_duals, model.greatest_duals
+    # Not clip, which would halve the slope at a limit.
+    duals = xp.where(given < least, least, xp.where(given > most, most, given))
     reduced, kept = reduced_costs(model, duals), xp.zeros_like(model.c)
     if natural.columns is not None and model.bounds_matter is not None:
         allowed = model.bounds_matter & ((natural.columns >= 0) | (model.upper < math.inf))

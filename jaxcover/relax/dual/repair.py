@@ -28,9 +28,9 @@ def repaired(
 
     reach = _FAR * (1 + np.abs(point))
     rises, sinks = lp.upper > point + reach, lp.lower < point - reach
-    least, most = pricing.limits(model)
+    least, most = model.least_duals, model.greatest_duals
     duals, sizes = np.clip(natural.constraints, least, most), abs(lp.A)
-    held, stuck = np.zeros_like(rises), (least == 0) & (most == 0)
+    held, stuck = np.zeros_like(rises), least == most
     for _ in range(_PASSES):
         reduced = pricing.reduced_costs(model, duals)
         noise = _SETTLED * (np.abs(model.c) + np.abs(duals) @ sizes)

@@ -17,11 +17,12 @@ from jaxcover.support.types import Array
 _TERM_SOFTNESS = 0.04
 # and this cost moves a column by its own size.
 _COLUMN_SOFTNESS = 0.01
-_LARGEST_MOVE = 3.0  # times its size
+_LARGEST_MOVE = 3.0  # times its size. Above 1, so that it can pass zero from any centre
 _LEAST_PRICE = 1e-4  # added, so that the shares of a column with no cost yet still learn
 _LARGEST_INDEX = 1e6  # for an x with no bound and no cost
 _REACH = 10.0  # how many times its own size a column is taken to move, when progress is judged
 _HOPELESS = 20.0  # a weight of less than exp(-20) is none, which keeps subnormals away
+_INDIFFERENT = 1e-4  # of a slack's cost: a reduced cost that counts as none
 _TINY = 1e-30
 
 
@@ -46,11 +47,9 @@ def respond(model: Lagrangian, natural: Multipliers, centre: Array, softness: Ar
     point = xp.where(at.cut_off, xp.maximum(by_rows, by_bounds), by_rows)
     point = xp.where(model.in_rows, point, by_bounds)
 
-    activity = sum_by(model.A_row, model.A_value * point[model.A_column], len(at.duals))
-    side = xp.where(at.duals < 0, model.A_upper, xp.clip(activity, model.A_lower, model.A_upper))
     matter = model.bounds_matter
     slope = Multipliers(
-        constraints=xp.where(at.duals > 0, model.A_lower, side) - activity,
+        constraints=_shortfall(model, at, point),
         columns=None if matter is None else xp.where(matter, by_bounds - point, 0),
         x=None
         if natural.x is None
@@ -58,6 +57,24 @@ def respond(model: Lagrangian, natural: Multipliers, centre: Array, softness: Ar
         y=(at.on_y + _LEAST_PRICE * at.y_shares) * (y - by_rows[model.y]),
     )
     return Response(point, slope, at, row_values)
+
+
+def _shortfall(model: Lagrangian, at: Prices, point: Array) -> Array:
+    """How far each constraint is from the side that its dual prices, or else from holding."""
+    xp = namespace(model.c)
+    activity = sum_by(model.A_row, model.A_value * point[model.A_column], len(at.duals))
+    side = xp.where(at.duals < 0, model.A_upper, xp.clip(activity, model.A_lower, model.A_upper))
+    return xp.where(at.duals > 0, model.A_lower, side) - activity
+
+
+def with_slacks(model: Lagrangian, at: Prices, point: Array) -> Array:
+    """A slack that holds its dual at a limit is never pushed, so let it take up the shortfall."""
+    xp = namespace(model.c)
+    indifferent = model.is_slack & (xp.abs(at.on_bounds) <= _INDIFFERENT * xp.abs(model.c))
+    takes = indifferent[model.A_column].astype(point.dtype)
+    each = _shortfall(model, at, point) / xp.maximum(sum_by(model.A_row, takes, len(at.duals)), 1)
+    moves = takes * each[model.A_row] / xp.where(takes > 0, model.A_value, 1)
+    return xp.clip(point + sum_by(model.A_column, moves, len(point)), model.lower, model.upper)
 
 
 def estimate(model: Lagrangian, at: Prices, row_values: Array, centre: Array) -> Array:

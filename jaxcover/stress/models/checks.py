@@ -84,10 +84,11 @@ def _lifted(truth: Truth, *, bounded: bool) -> Iterator[str]:
 def _dual(truth: Truth) -> Iterator[str]:
     """Compiled, since all these models share a few programs."""
     result = dual.solve(truth.problem, devices=jax.local_devices()[:1])
-    yield from _bound_faults(truth, result)
+    feasible = truth.value < math.inf  # if not, the bound may rise for ever
+    yield from _bound_faults(truth, result, may_stop=not feasible)
     yield from _cut_faults(truth, result)
     yield from _strength_faults(truth, result, _ASCENT)
-    if solve(result.relaxation()).bound < min(result.bound, truth.value) - _OPTIMALITY * truth.size:
+    if feasible and solve(result.relaxation()).bound < result.bound - _OPTIMALITY * truth.size:
         yield "its relaxation is weaker than its bound"
 
 
