@@ -107,10 +107,3 @@ class Run:
     def take_cutoff(self) -> bool:
         cutoff, self.cutoff = self.cutoff, False
         return cutoff
-
-    def offer(self, values: Any) -> None:
-        """SCIP checks the solution against the whole model before it takes it."""
-        solution = self.model.createOrigSol()
-        for variable, value in zip(self.detected.variables, values, strict=True):
-            self.model.setSolVal(solution, variable, value)
-        self.model.trySol(solution, printreason=False)

@@ -6,8 +6,7 @@ as its own cuts and the bounds of its OBBT propagator. That is harmless unless a
 large that such a coefficient matters, and scaling the cut does not help then.
 
 SCIP also counts a constraint as met within `numerics/feastol`. Where that is much of the
-constraint, its presolve may keep only solutions that our cuts then rightly remove. Where it
-is only a few ulps of a row, a vertex of our safely rounded cut fails SCIP's check, and is lost.
+constraint, its presolve may keep only solutions that our cuts then rightly remove.
 """
 
 from typing import Any
@@ -21,7 +20,6 @@ from jaxcover.model.prepared import Prepared
 from jaxcover.model.problem import Problem, unchecked
 from jaxcover.model.rows import flat, owners
 from jaxcover.model.scaling import natural_units
-from jaxcover.support.rounding import EPS
 
 _MARGIN = 1e3  # between a variable's size and that at which one of SCIP's tolerances bites
 _COEFFICIENT_MARGIN = 1e2  # the same for a coefficient of a cut
@@ -71,8 +69,6 @@ def _number_at_fault(model: Any, prepared: Prepared, linked: np.ndarray) -> str 
     least = min([*rows.r, *prepared.units.constraints[touched]])
     if least < model.feastol() * _MARGIN:
         return f"a constraint's terms are only about {least:.0e}"
-    if rows.r.max() * EPS * _MARGIN > model.feastol():
-        return f"a row's right side is as large as {rows.r.max():.0e}"
     if prepared.units.cost < model.getParam("numerics/dualfeastol") * _MARGIN:
         return f"the objective's terms are only about {prepared.units.cost:.0e}"
     return None

@@ -16,6 +16,7 @@ from jaxcover.model.prepared import Prepared
 from jaxcover.model.snapshot import Selector
 from jaxcover.model.solutions import Incumbent
 from jaxcover.relax.aggregate import Aggregator
+from jaxcover.scip.courier import Courier
 from jaxcover.scip.detection import Detected, to_problem
 from jaxcover.scip.lp import Run
 from jaxcover.support.clock import Clock
@@ -53,6 +54,7 @@ def include_separator(
         separator, "jaxcover", "facets of bilinear covering rows", priority=1000, freq=1
     )
     model.setParam("separating/jaxcover/expbackoff", 1)  # we keep our own
+    separator._courier.include(model)
     return separator
 
 
@@ -69,6 +71,7 @@ class CoverSeparator(pyscipopt.Sepa):
     def __init__(self, aggregated: bool, select: Selector | None) -> None:
         self._aggregated, self._select = aggregated, select
         self._assumed: Detected | None = None
+        self._courier = Courier()
         self.sepainit()
 
     @property
@@ -159,7 +162,8 @@ class CoverSeparator(pyscipopt.Sepa):
         known, scaled = incumbent.solution, point / incumbent.prepared.units.columns
         cuts = self._aggregator.separate(scaled, "deepest", DEFAULT_TOL, facets=False)
         if incumbent.solution is not known:
-            run.offer(incumbent.solution)
+            assert incumbent.solution is not None
+            self._courier.waiting = [*zip(self.detected.variables, incumbent.solution, strict=True)]
         return incumbent.prepared.cuts(cuts)
 
     def _in_tree(self, run: Run) -> None:
