@@ -39,7 +39,7 @@ def rivals(rows: int, wanted: float, seconds: float) -> dict[str, Callable[[], R
 
 
 def line(name: str, reached: Reached, wanted: float) -> list[str]:
-    share = "no value" if np.isnan(reached.value) else f"{100 * reached.value / wanted:.2f}%"
+    share = f"{reached.value / wanted:.2%}" if reached.value > 0 else "none above 0"
     return [name, share, f"{reached.seconds:.2f}"]
 
 

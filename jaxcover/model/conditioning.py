@@ -4,10 +4,24 @@ from typing import Any
 
 import numpy as np
 
+from jaxcover.model.cuts import Cuts
 from jaxcover.model.problem import INFINITE
 
 # HiGHS and SCIP both read a coefficient of 1e-9 or less as zero.
 _SMALLEST, _COMFORTABLE, _LARGEST, _LARGEST_SIDE = 1e-8, 1e-6, 1e9, 1e15
+_NOISE = 1e-12  # of a cut's right side
+
+
+def without_noise(cuts: Cuts, column_lower: np.ndarray) -> Cuts:
+    """Raise the coefficients that are next to nothing, which keeps the cuts valid.
+
+    For their sake `conditioned` would blow a cut up until the solver fails on it.
+    """
+    A, least = cuts.A.copy(), np.repeat(_NOISE * cuts.rhs, np.diff(cuts.A.indptr))
+    A.data = np.where(
+        (A.data > 0) & (column_lower[A.indices] >= 0), np.maximum(A.data, least), A.data
+    )
+    return Cuts(A, cuts.rhs)
 
 
 def conditioned(

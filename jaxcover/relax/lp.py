@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxcover.model.certificates import dual_bound, proves_infeasible
-from jaxcover.model.conditioning import conditioned
+from jaxcover.model.conditioning import conditioned, without_noise
 from jaxcover.model.cuts import Cuts
 from jaxcover.model.problem import Problem, unchecked
 from jaxcover.model.result import Outcome
@@ -44,6 +44,7 @@ class ProvenLP:
 
     def add(self, cuts: Cuts) -> None:
         lp = self._lp
+        cuts = without_noise(cuts, lp.lower)
         A, lower, upper = conditioned(*cuts, np.full(len(cuts.rhs), np.inf), lp.lower)
         self._highs.add_rows(A, lower)
         self._lp = unchecked(
@@ -68,10 +69,10 @@ class ProvenLP:
         """Solve, and once more from a fresh start if the answer does not stand up."""
         self.bound = -np.inf
         status = self._highs.run(clock.left, interruptible=interruptible)
-        if not self._stands_up(status):
+        if not self._stands_up(status) or status == Outcome.UNBOUNDED:
             self._highs.start_afresh(dual_feasibility_tolerance=TOLERANCE / 10)
             status = self._highs.run(clock.left, interruptible=interruptible)
-            if not self._stands_up(status) and status == Outcome.INFEASIBLE:
+            if not self._stands_up(status) and status != Outcome.OPTIMAL:
                 return Outcome.SOLVER_FAILED
         return status
 
@@ -82,6 +83,8 @@ class ProvenLP:
             if proves_infeasible(lp, None) or proves_infeasible(lp, highs.ray()):
                 self.bound = np.inf
             return self.bound == np.inf
+        if status == Outcome.UNBOUNDED:  # not proven, but refuted if no cost can fall for ever
+            return bool(np.isinf(np.where(lp.c > 0, lp.lower, lp.upper))[lp.c != 0].any())
         if status != Outcome.OPTIMAL:
             return True
         self.point, self.duals = highs.values(), highs.duals()
