@@ -1,4 +1,4 @@
-"""A problem with its covering rows, as text in the LP format that SCIP, Gurobi and CPLEX read."""
+"""A problem with its covering rows, as text in the LP format that SCIP reads."""
 
 import itertools
 from collections.abc import Iterable, Iterator

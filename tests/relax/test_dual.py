@@ -267,6 +267,13 @@ def test_value_is_the_proven_bound_and_has_a_gradient(instances, x64):
     assert all(jnp.isfinite(v).all() for v in jax.tree.leaves(jax.grad(model.value)(at)))
 
 
+def test_an_instance_whose_x_is_also_a_y():
+    problem = STRUCTURES["a square"]()
+    instance, result = learn.Instance.from_problem(problem), dual.solve(problem)
+    value = dual.lagrangian(instance).value(result.multipliers)
+    assert float(value) == pytest.approx(result.bound, rel=1e-4)
+
+
 SHARDED = """
     from jaxcover import relax
     from jaxcover.relax import dual

@@ -119,7 +119,8 @@ def _of_instance(instance: Any, bounded: bool) -> Lagrangian:
     # As in model/scaling.py, but in one pass: a y is as large as it takes to cover its rows.
     as_x, as_y = in_terms(x, jnp.ones_like(u)), in_terms(y, jnp.ones_like(u))
     covering = in_terms(y, jnp.log(r[:, None] / (2 * jnp.clip(u, 1, 100) * delta)))
-    columns = jax.lax.stop_gradient(jnp.exp(covering / jnp.maximum(as_y, 1)))
+    columns = jnp.where(as_x > 0, 1, jnp.exp(covering / jnp.maximum(as_y, 1)))  # an x stays whole
+    columns = jax.lax.stop_gradient(columns)
     constraints, cost = _typical(A * columns[None]), _typical(c * columns)
     rows, places = jnp.indices(A.shape, "int32")
     u = u if bounded else jnp.where(live, jnp.inf, u)
