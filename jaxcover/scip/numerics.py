@@ -6,7 +6,8 @@ as its own cuts and the bounds of its OBBT propagator. That is harmless unless a
 large that such a coefficient matters, and scaling the cut does not help then.
 
 SCIP also counts a constraint as met within `numerics/feastol`. Where that is much of the
-constraint, its presolve may keep only solutions that our cuts then rightly remove.
+constraint, its presolve may keep only solutions that our cuts then rightly remove. Where it
+is only a few ulps of a row, a vertex of our rounded cut fails SCIP's check, and its LP gives up.
 """
 
 from typing import Any
@@ -20,6 +21,7 @@ from jaxcover.model.prepared import Prepared
 from jaxcover.model.problem import Problem, unchecked
 from jaxcover.model.rows import flat, owners
 from jaxcover.model.scaling import natural_units
+from jaxcover.support.rounding import EPS
 
 _MARGIN = 1e3  # between a variable's size and that at which one of SCIP's tolerances bites
 _COEFFICIENT_MARGIN = 1e2  # the same for a coefficient of a cut
@@ -42,9 +44,13 @@ def _variable_at_fault(
     is_x[rows.x] = True
     # Other integers take their sizes from the constraints too, as in `w = 1e4 y`.
     sizes = natural_units(unchecked(problem, integer=is_x)).columns
-    largest = sizes.copy()  # a y in several rows must reach what the most demanding one needs
-    needed = rows.r[owners(rows)] / (rows.delta * np.maximum(problem.upper[rows.x], 1))
-    np.maximum.at(largest, rows.y, np.minimum(needed, problem.upper[rows.y]))
+    # And again with each y at the most that a row can ask of it.
+    needed = np.minimum(rows.r[owners(rows)] / rows.delta, problem.upper[rows.y])
+    raised = problem.lower.copy()
+    np.maximum.at(raised, rows.y, needed)
+    largest = np.maximum(
+        sizes, natural_units(unchecked(problem, integer=is_x, lower=raised)).columns
+    )
     too_large = largest * model.epsilon() * _MARGIN > 1
     too_small = (sizes < model.feastol() * _MARGIN) & ~problem.integer
     free = problem.lower < problem.upper
@@ -69,6 +75,8 @@ def _number_at_fault(model: Any, prepared: Prepared, linked: np.ndarray) -> str 
     least = min([*rows.r, *prepared.units.constraints[touched]])
     if least < model.feastol() * _MARGIN:
         return f"a constraint's terms are only about {least:.0e}"
+    if rows.r.max() * EPS * _MARGIN > model.feastol():
+        return f"a row's right side is as large as {rows.r.max():.0e}"
     if prepared.units.cost < model.getParam("numerics/dualfeastol") * _MARGIN:
         return f"the objective's terms are only about {prepared.units.cost:.0e}"
     return None
