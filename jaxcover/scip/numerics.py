@@ -54,7 +54,8 @@ def _variable_at_fault(
     too_large = largest * model.epsilon() * _MARGIN > 1
     too_small = (sizes < model.feastol() * _MARGIN) & ~problem.integer
     free = problem.lower < problem.upper
-    for i in np.flatnonzero((too_large | too_small) & free & linked):
+    suspects = np.flatnonzero((too_large | too_small) & free & linked)
+    for i in sorted(suspects, key=lambda i: -largest[i]):
         if variables[i].isActive():
             size = largest[i] if too_large[i] else sizes[i]
             return f"the variable {names[i]} takes values of about {size:.0e}"
