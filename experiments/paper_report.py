@@ -96,10 +96,11 @@ def cell(run: dict[str, Any], field: str) -> str:
 def table(columns: list[tuple[str, str, str]], runs: Runs) -> tuple[list[str], list[list[str]]]:
     header, rows = ["instance"], [[label(name)] for name in runs]
     for heading, method, field in columns:
-        in_paper = (method, field) in PAPER["Rand10"]
+        key = method.removesuffix("_lifted") if field == "bound" else method, field
+        in_paper = key in PAPER["Rand10"]
         header += [heading, *[f"paper's {heading}"] * in_paper]
         for row, (name, run) in zip(rows, runs.items(), strict=True):
-            row += [cell(run[method], field), *([PAPER[name][method, field]] if in_paper else [])]
+            row += [cell(run[method], field), *([PAPER[name][key]] if in_paper else [])]
     return header, rows
 
 
