@@ -32,6 +32,12 @@ def wrong_cap(cover, x, y, rule):
     )
 
 
+def too_flat(cover, x, y, rule):
+    """It cuts off a vertex, whichever of the two pieces through it the kernel names."""
+    cut = jc.separate(cover, x, y, rule)
+    return _with(cut, x, y, b=cut.b * 0.99)
+
+
 def rounded_down(cover, x, y, rule):
     cut = jc.separate(cover, x, y, rule)
     eps = jnp.finfo(x.dtype).eps

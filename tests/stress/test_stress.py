@@ -61,7 +61,7 @@ def test_families_reach_the_weak_spots(x64, dtype):
     [
         (broken.index_off_by_one, "violation", "neighbours", "another facet is more violated"),
         (broken.wrong_cap, "violation", "validity", "the cut removes a feasible point"),
-        (broken.wrong_cap, "violation", "hull", "the cut removes a feasible point"),
+        (broken.too_flat, "violation", "hull", "the cut removes a feasible point"),
         (broken.wrong_cap, "violation", "coefficients", "a and b are not those of facet k"),
         (broken.rounded_down, "violation", "validity", "the cut removes a feasible point"),
         (broken.shallow, "deep", "neighbours", "another facet is deeper"),
