@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from jaxcover.backends.api import contains, facet, minimize, separate
+    from jaxcover.backends.api import blend, blend_index, contains, facet, minimize, separate
     from jaxcover.backends.chunks import separate_chunks
     from jaxcover.hull.cover import Cover
     from jaxcover.hull.facets import Facet
@@ -32,6 +32,8 @@ __all__ = [
     "Row",
     "Rows",
     "Status",
+    "blend",
+    "blend_index",
     "bound",
     "contains",
     "cutting_planes",
@@ -43,7 +45,7 @@ __all__ = [
 
 # Names load on first use, so that `import jaxcover` and `jaxcover --help` start at once.
 _HOMES = {
-    "backends.api": ("contains", "facet", "minimize", "separate"),
+    "backends.api": ("blend", "blend_index", "contains", "facet", "minimize", "separate"),
     "backends.chunks": ("separate_chunks",),
     "hull.cover": ("Cover",),
     "hull.facets": ("Facet",),

@@ -5,7 +5,7 @@ import numbers
 import numpy as np
 
 from jaxcover.backends.dispatch import choose, run
-from jaxcover.backends.kernels import FACET, MINIMIZE, SEPARATE, Rule
+from jaxcover.backends.kernels import BLEND, BLEND_INDEX, FACET, MINIMIZE, SEPARATE, Kernel, Rule
 from jaxcover.hull.cover import Cover, broadcast_shape
 from jaxcover.hull.facets import Facet, last_index
 from jaxcover.hull.minimize import Minimum
@@ -76,15 +76,53 @@ def facet(cover: Cover, k: Real[ArrayLike, "*#batch n"]) -> Facet:
     >>> cut.a, cut.b
     (array([0.2, 0. ]), array([0.06, 0.5 ]))
     """
+    return _from_indices(FACET, cover, k)
+
+
+def blend(cover: Cover, k: Real[ArrayLike, "*#batch n"]) -> Facet:
+    """The valid cut with real indices `k`, in the cover's dtype. It is differentiable in `k`.
+
+    A term with `k = j + f` takes `1 - f` of piece `j` and `f` of piece `j + 1`. At whole indices
+    this is `facet`. Every valid cut with `a, b >= 0` is implied by a blend.
+
+    Args:
+        cover: the rows.
+        k: `(..., n)`, from 1 to `u + 1`. Others raise a ValueError or, where they are traced,
+            give that row the harmless `0 >= 0`.
+
+    >>> cut = blend(Cover(20, u=[10, 10]), k=[1.5, 11])
+    >>> cut.a.round(4), cut.b.round(4)
+    (array([0.6667, 0.    ]), array([0.0167, 0.5   ]))
+    """
+    return _from_indices(BLEND, cover, k)
+
+
+def blend_index(
+    cover: Cover, c: Real[ArrayLike, "*#batch n"], d: Real[ArrayLike, "*#batch n"]
+) -> Float[Array, "*batch n"]:
+    """The real indices of the blend that a row's multipliers stand for.
+
+    With the box, that blend implies `c . x + d . y >= minimize(cover, c, d).value`. A negative
+    cost counts as zero, and a term whose data or costs are bad gets 1.
+
+    >>> blend_index(Cover(20, u=[10, 10]), c=[2, 0], d=[0.05, 3]).round(4)
+    array([ 1.5, 11. ])
+    """
+    return run(BLEND_INDEX, float_dtype(c, d), cover, c, d).k
+
+
+def _from_indices(kernel: Kernel[Facet], cover: Cover, k: ArrayLike) -> Facet:
     k = as_array("k", k)
     backend = choose(cover, k)
     dtype = backend.canonical(float_dtype(cover.r, cover.u, cover.delta))
     if not (is_traced(k) or is_traced(cover.u)):
         last = last_index(np.asarray(np.inf if cover.u is None else on_host(cover.u), dtype))
         index = np.broadcast_to(on_host(k), broadcast_shape(cover, k=k))
-        good = (index >= 1) & (index <= last.astype(float)) & (index == np.floor(index))
-        require("k", index, good, "a whole number from 1 to u + 1, within the dtype's limit")
-    return run(FACET, dtype, cover, k)
+        good, kind = (index >= 1) & (index <= last.astype(float)), "a number"
+        if kernel is FACET:
+            good, kind = good & (index == np.floor(index)), "a whole number"
+        require("k", index, good, f"{kind} from 1 to u + 1, within the dtype's limit")
+    return run(kernel, dtype, cover, k)
 
 
 def minimize(

@@ -6,7 +6,8 @@ from typing import Any, Generic, Literal, TypeVar
 
 from jaxcover.backends import native as tasks
 from jaxcover.hull.deepest import deep_cut, deepest_cut
-from jaxcover.hull.derivatives import cut_tangent, minimum_tangent
+from jaxcover.hull.blends import blend_kernel, index_kernel
+from jaxcover.hull.derivatives import blend_tangent, cut_tangent, minimum_tangent
 from jaxcover.hull.facets import facet_kernel
 from jaxcover.hull.minimize import minimize_kernel
 from jaxcover.hull.precision import DEFAULT_TOL
@@ -52,3 +53,5 @@ SEPARATE = {
 }
 MINIMIZE = Kernel(minimize_kernel, ("c", "d"), tangent=minimum_tangent, native=tasks.MINIMIZE)
 FACET = Kernel(facet_kernel, ("k",))
+BLEND = Kernel(blend_kernel, ("k",), tangent=blend_tangent)
+BLEND_INDEX = Kernel(index_kernel, ("c", "d"))

@@ -1,9 +1,11 @@
 """How the results move with their arguments. Each rule gives the fields that do.
 
-The indices are locally constant, so these are the derivatives of a fixed facet or vertex.
+Whole indices are locally constant, so these are the derivatives of a fixed facet or vertex.
 """
 
-from jaxcover.hull.cover import Cover
+from jaxcover.hull.blends import neighbours
+from jaxcover.hull.cover import Cover, term_data
+from jaxcover.hull.facets import Facet
 from jaxcover.hull.minimize import Minimum
 from jaxcover.hull.separation import Cut
 from jaxcover.hull.status import Status
@@ -19,6 +21,16 @@ def cut_tangent(
     d_b = xp.where(cut.k > 0, cut.b, 0) * _scale_tangent(cover, d_cover)
     change = -xp.sum(cut.a * d_x + cut.b * d_y + d_b * xp.where(cut.k > 0, y, 0), axis=-1)
     return {"b": d_b, "violation": change}
+
+
+def blend_tangent(
+    cut: Facet, cover: Cover, k: Array, d_cover: Cover, d_k: Array
+) -> dict[str, Array]:
+    """Between two whole indices, `a` and `b` are linear in `k`."""
+    xp, (s, u, _), sound = namespace(k), term_data(cover), cut.rhs[..., None] > 0
+    a, b, _ = neighbours(xp.where(sound, s, 1), xp.where(sound, u, 0), xp.where(sound, k, 1))
+    d_b = (b[1] - b[0]) * d_k + cut.b * _scale_tangent(cover, d_cover)
+    return {"a": (a[1] - a[0]) * d_k, "b": d_b}
 
 
 def minimum_tangent(

@@ -30,6 +30,7 @@ class Precision(NamedTuple):
 ULPS_A = 3
 ULPS_B = 8
 ULPS_Y = 7
+ULPS_BLEND = 2  # on top of those of its pieces
 
 
 @functools.cache
