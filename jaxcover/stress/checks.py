@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcover.backends.api import minimize, separate
+from jaxcover.backends.api import blend, minimize, separate
 from jaxcover.hull.cover import Cover
 from jaxcover.hull.division import quotient, reciprocal
+from jaxcover.hull.facets import last_index
 from jaxcover.hull.minimize import Minimum
 from jaxcover.hull.precision import DEFAULT_TOL, precision
 from jaxcover.hull.status import Status
 from jaxcover.stress.families import Sample
+from jaxcover.support.storing import stored
 from jaxcover.support.types import Array
 
 Separator = Callable[..., Any]
@@ -19,7 +21,7 @@ Separator = Callable[..., Any]
 
 
 class Answers(NamedTuple):
-    """What the separator and `minimize` said."""
+    """What the separator, `minimize` and `blend` said."""
 
     a: Array
     b: Array
@@ -31,6 +33,9 @@ class Answers(NamedTuple):
     best_x: Array
     best_y: Array
     best_status: Array
+    blend_k: Array
+    blend_a: Array
+    blend_b: Array
 
 
 def slack(dtype: Any, n: int) -> float:
@@ -50,7 +55,15 @@ def answer(sample: Sample, separator: Separator, rule: str) -> Answers:
         like = sample.x if name in ("a", "b", "k") else sample.r
         dtype = "int32" if name in ("k", "status") else like.dtype
         fields.append(jnp.broadcast_to(getattr(cut, name), like.shape).astype(dtype))
-    return Answers(*fields, best.value, best.x, best.y, best.status)  # type: ignore[call-arg]
+    k = real_indices(sample)
+    mixed = blend(cover, k)
+    return Answers(*fields, *vars(best).values(), k, mixed.a, mixed.b)  # type: ignore[call-arg]
+
+
+def real_indices(sample: Sample) -> Array:
+    """As far from either end of their range as `x` is from 0, so whole or nearly so where it is."""
+    last, reach = last_index(sample.u), jnp.abs(sample.x)
+    return stored(jnp.clip(jnp.where(sample.c > sample.d, 1 + reach, last - reach), 1, last))
 
 
 def suspects(sample: Sample, said: Answers, rule: str) -> dict[str, Array]:
@@ -127,7 +140,17 @@ def suspects(sample: Sample, said: Answers, rule: str) -> dict[str, Array]:
         "coefficients": is_facet & ~_every(matches),
         "neighbours": is_facet & ~_every(optimal),
         "minimize": ~_is_minimum(sample, best, room),
+        "blend": ~_is_blend(sample, said, room),
     }
+
+
+def _is_blend(sample: Sample, said: Answers, room: float) -> Array:
+    """It keeps the set, and each term passes through the point at the whole part of its index."""
+    worst = minimize(Cover(sample.r, sample.u, sample.delta), said.blend_a, said.blend_b)
+    kept = (worst.value >= 1) | (worst.status == Status.INFEASIBLE.value)
+    x = jnp.maximum(jnp.minimum(jnp.floor(said.blend_k), sample.u), 1)
+    there = said.blend_a * x + said.blend_b * quotient(sample.r[:, None], sample.delta) / x
+    return kept & _every((there <= 1 + room) | (sample.u == 0))
 
 
 def _every(holds: Array) -> Array:

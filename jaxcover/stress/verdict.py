@@ -29,7 +29,20 @@ def faults(sample: Sample, said: Answers, rule: str) -> list[str]:
     if found and np.any(subnormal):  # a device may read those as zero
         flushed = sample._replace(y=np.where(subnormal, 0, sample.y))
         found = found if _cut_faults(row, flushed, said, rule, room) else []
-    return [*found, *_minimum_faults(row, sample, said, room)]
+    return [*found, *_minimum_faults(row, sample, said, room), *_blend_faults(row, said, room)]
+
+
+def _blend_faults(row: exact.Row, said: Answers, room: Fraction) -> list[str]:
+    if not np.isfinite([*said.blend_a, *said.blend_b]).all():
+        return ["the blend is not finite"]
+    if not row.is_valid(said.blend_a, said.blend_b):
+        return ["the blend removes a feasible point"]
+    k = _fractions(said.blend_k)
+    low, high = (sum(row.facet(map(whole, k)), ()) for whole in (math.floor, math.ceil))
+    mixed = (p + (index % 1) * (q - p) for p, q, index in zip(low, high, k + k, strict=True))
+    ours = _fractions(np.r_[said.blend_a, said.blend_b])
+    weak = any(given > true * (1 + room) for given, true in zip(ours, mixed, strict=True))
+    return ["the blend is weaker than its indices say"] * weak
 
 
 def _cut_faults(

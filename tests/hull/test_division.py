@@ -10,7 +10,7 @@ import pytest
 
 import jaxcover as jc
 from jaxcover import exact
-from jaxcover.backends.kernels import FACET, MINIMIZE, SEPARATE
+from jaxcover.backends.kernels import BLEND, FACET, MINIMIZE, SEPARATE
 from jaxcover.hull import division
 from jaxcover.stress import checks, families, verdict
 from jaxcover.support.compat import enable_x64
@@ -64,7 +64,9 @@ def answers(formula, sample):
     cover = jc.Cover(sample.r, sample.u, sample.delta)
     cut = formula(cover, sample.x, sample.y, jnp.full(1, 1e-6, "float32"))
     best = MINIMIZE.formula(cover, sample.c, sample.d)
-    return checks.Answers(*vars(cut).values(), *vars(best).values())
+    k = checks.real_indices(sample)
+    mixed = BLEND.formula(cover, k)
+    return checks.Answers(*vars(cut).values(), *vars(best).values(), k, mixed.a, mixed.b)
 
 
 FORMULAS = [

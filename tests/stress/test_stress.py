@@ -94,6 +94,8 @@ suspects = jax.jit(checks.suspects, static_argnums=2)
     ("field", "change", "check"),
     [
         ("best_y", 0.999, "minimize"),
+        ("blend_b", 0.999, "blend"),
+        ("blend_a", 1.01, "blend"),
         ("best_value", 1.01, "minimize"),
         ("best_status", 0, "minimize"),
         ("violation", 1.01, "report"),
