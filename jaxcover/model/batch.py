@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxcover.backends import native
-from jaxcover.backends.api import facet, separate
+from jaxcover.backends.api import blend, separate
 from jaxcover.backends.chunks import separate_compiled
 from jaxcover.backends.kernels import Rule
 from jaxcover.hull.cover import Cover
@@ -76,8 +76,8 @@ class Batch:
         return np.minimum(clean[self.x], self.u), clean[self.y]
 
     def facets(self, rows: np.ndarray, k: np.ndarray) -> Cuts:
-        """For each of `rows`, the facet with these indices."""
-        cut = facet(assemble(Cover, **{name: v[rows] for name, v in vars(self.cover).items()}), k)
+        """For each of `rows`, the cut with these indices, whole or real."""
+        cut = blend(assemble(Cover, **{name: v[rows] for name, v in vars(self.cover).items()}), k)
         return self.cuts(rows, cut.a, cut.b, cut.rhs)
 
     def cuts(self, rows: np.ndarray, a: Array, b: Array, rhs: Array) -> Cuts:

@@ -17,7 +17,7 @@ from jaxcover.support.pytrees import assemble
 _PASSES = 30  # how many constraints away from a known size a column may be
 _SPREAD = 3  # a size is at most 2**3 times the least that is suggested, so a big M has little say
 _COST_SPREAD = 27  # no cost is scaled past 2**27, where its rounding would reach the tolerance
-_TYPICAL_X = 100  # at most: a larger bound says little about the value
+TYPICAL_X = 100  # at most: a larger bound says little about the value
 
 
 class Units(NamedTuple):
@@ -111,7 +111,7 @@ def _covering_sizes(problem: Problem) -> np.ndarray:
     """For each `y`, from what it takes to cover a row when `x` is at its bound."""
     rows = flat(problem.rows)
     # Half of it: the deepest facet depends on the unit, and needs the fewest rounds about here.
-    u = np.clip(problem.upper[rows.x], 1, _TYPICAL_X)
+    u = np.clip(problem.upper[rows.x], 1, TYPICAL_X)
     return _mean(rows.y, _log(rows.r[owners(rows)] / (2 * u * rows.delta)), len(problem.c))
 
 

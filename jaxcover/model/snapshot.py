@@ -1,27 +1,34 @@
-"""What a cut-selection policy sees of an LP."""
+"""What a policy sees of an LP."""
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
-import numpy as np
+from jaxcover.hull.cover import Cover, bounds_of
+from jaxcover.support.arrays import namespace
+from jaxcover.support.pytrees import assemble, pytree
+from jaxcover.support.types import Array, ArrayLike, Float, Int, Real
 
-from jaxcover.hull.cover import Cover
-from jaxcover.model.batch import Batch
-from jaxcover.model.cuts import Cuts
-from jaxcover.model.problem import Problem
-from jaxcover.model.rows import flat
-from jaxcover.model.tightening import one_sided
-from jaxcover.support.pytrees import pytree
-from jaxcover.support.types import Array, ArrayLike, Float, Int
+_ABSENT: Any = None
 
-MEMORY = 32
-"""How many earlier cuts a policy is shown outside `CutEnv`."""
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Entries:
+    """A sparse matrix, and so the edges of a graph. An entry of value 0 is padding."""
+
+    row: Int[Array, "entries"]
+    column: Int[Array, "entries"]
+    value: Float[Array, "entries"]
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Snapshot:
-    """An LP and its solution: the same in `CutEnv`, the HiGHS loop and SCIP.
+    """An LP and its solution: the same in the environments, the HiGHS loop and SCIP.
+
+    The LP is `min c . z` with `A z >= b`, `cuts z >= cut_sides` and `lower <= z <= upper`. The
+    library fills every field. Those from `lower` on are None in a snapshot built without them.
 
     Attributes:
         c, point: `(columns,)`, the objective and the LP's solution.
@@ -31,6 +38,10 @@ class Snapshot:
         earlier: `(cuts, columns)`, earlier cuts scaled to length 1. Unused places are zero.
         indirect_costs: `(columns,)` if no factor has a cost, and None otherwise: what a unit of
             each column costs by way of a constraint, as `y` does under `y <= M b`.
+        A, b, duals: the linear constraints. One with two sides stands twice.
+        cuts, cut_sides, cut_duals: the cuts in the LP. A side is 1, and 0 in an unused place.
+        cut_rows: each cut's covering row, or -1 for a sum of rows or an unused place.
+        bound: the LP's value, less the problem's `offset`.
     """
 
     c: Float[Array, "columns"]
@@ -39,43 +50,63 @@ class Snapshot:
     x_columns: Int[Array, "m n"]
     y_columns: Int[Array, "m n"]
     row_duals: Float[Array, "m"]
-    earlier: Float[Array, "cuts columns"]
+    earlier: Float[Array, "earlier columns"]
     indirect_costs: Float[Array, "columns"] | None = None
+    lower: Float[Array, "columns"] = _ABSENT
+    upper: Float[Array, "columns"] = _ABSENT
+    A: Entries = _ABSENT
+    b: Float[Array, "constraints"] = _ABSENT
+    duals: Float[Array, "constraints"] = _ABSENT
+    cuts: Entries = _ABSENT
+    cut_sides: Float[Array, "cuts"] = _ABSENT
+    cut_duals: Float[Array, "cuts"] = _ABSENT
+    cut_rows: Int[Array, "cuts"] = _ABSENT
+    bound: Float[Array, ""] = _ABSENT
 
 
-Selector = Callable[[Snapshot], tuple[Int[ArrayLike, "cuts"], Int[ArrayLike, "cuts n"]]]
-"""Names facets to add: `(cuts,)` row numbers and their `(cuts, n)` indices `k`."""
+Selector = Callable[[Snapshot], tuple[Int[ArrayLike, "cuts"], Real[ArrayLike, "cuts n"]]]
+"""Names cuts to add: `(cuts,)` row numbers and their `(cuts, n)` indices `k`, whole or real."""
 
 
-def indirect_costs(problem: Problem) -> np.ndarray | None:
-    """`Snapshot.indirect_costs`: the dearest of a column's constraints, each at its cheapest."""
-    rows = flat(problem.rows)
-    if problem.c[rows.x].any() or problem.c[rows.y].any():
-        return None
-    A, b = one_sided(problem)
-    row, cost = np.repeat(np.arange(len(b)), np.diff(A.indptr)), problem.c[A.indices]
-    makes_room = (A.data < 0) & (cost > 0)
-    price, costs = np.full(len(b), np.inf), np.zeros(len(problem.c))
-    np.minimum.at(price, row[makes_room], cost[makes_room] / -A.data[makes_room])
-    np.maximum.at(costs, A.indices, A.data * np.where(price < np.inf, price, 0)[row])
-    return costs
+def unsolved(
+    c: Array, A: Entries, b: Array, lower: Array, upper: Array, cover: Cover, x: Array, y: Array
+) -> Snapshot:
+    """A model before its first LP: there is no cut, and the solution is all zeros."""
+    xp = namespace(c)
+    no_values, no_places = c[:0], xp.zeros(0, "int32")
+    return Snapshot(
+        c=c,
+        point=xp.zeros_like(c),
+        cover=cover,
+        x_columns=x,
+        y_columns=y,
+        row_duals=xp.zeros_like(cover.r),
+        earlier=c[None][:0],
+        lower=lower,
+        upper=upper,
+        A=A,
+        b=b,
+        duals=xp.zeros_like(b),
+        cuts=Entries(no_places, no_places, no_values),
+        cut_sides=no_values,
+        cut_duals=no_values,
+        cut_rows=no_places,
+        bound=xp.zeros((), c.dtype),
+    )
 
 
-def selected_indices(
-    select: Selector,
-    batch: Batch,
-    problem: Problem,
-    point: np.ndarray,
-    row_duals: np.ndarray,
-    added: Cuts,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and indices that `select` names. We build the cuts from them, so they are valid."""
-    recent = added.A[-MEMORY:].toarray()
-    earlier = np.zeros((MEMORY, len(point)))
-    earlier[: len(recent)] = recent / np.linalg.norm(recent, axis=1, keepdims=True).clip(1e-300)
-    rows_seen = batch.cover, batch.x, batch.y, row_duals
-    chosen = select(Snapshot(problem.c, point, *rows_seen, earlier, indirect_costs(problem)))
-    rows, k = np.asarray(chosen[0], int), np.asarray(chosen[1])
-    if rows.ndim != 1 or np.any((rows < 0) | (rows >= len(batch.x))):
-        raise ValueError(f"select must return row numbers from 0 to {len(batch.x) - 1}, not {rows}")
-    return rows, k.reshape(len(rows), batch.x.shape[1])
+def of_instance(instance: Any, xp: Any) -> Snapshot:
+    """`unsolved` for a `learn.Instance`, in the default float of `xp`. Its `A` is dense."""
+    c, A, b, upper = (xp.asarray(getattr(instance, v), float) for v in ("c", "A", "b", "upper"))
+    x, y = (xp.asarray(at, "int32") for at in (instance.x_columns, instance.y_columns))
+    given = instance.cover
+
+    def full(value: ArrayLike, shape: tuple[int, ...]) -> Array:
+        return xp.broadcast_to(xp.asarray(value, float), shape)
+
+    delta = full(1 if given.delta is None else given.delta, x.shape)
+    u = full(bounds_of(given), x.shape)
+    cover = assemble(Cover, r=full(given.r, x.shape[:1]), u=u, delta=delta)
+    row, column = xp.indices(A.shape, "int32")
+    entries = Entries(row.ravel(), column.ravel(), A.ravel())
+    return unsolved(c, entries, b, xp.zeros_like(c), upper, cover, x, y)

@@ -11,10 +11,11 @@ from jaxcover.backends.kernels import SEPARATE, Rule
 from jaxcover.hull.precision import DEFAULT_TOL
 from jaxcover.model.batch import Batch, separate_all
 from jaxcover.model.cuts import Cuts
+from jaxcover.model.observer import Observer, Solved
 from jaxcover.model.prepared import Prepared
 from jaxcover.model.problem import Problem, with_constraints
 from jaxcover.model.result import Outcome, Result, check_rounds
-from jaxcover.model.snapshot import Selector, selected_indices
+from jaxcover.model.snapshot import Selector
 from jaxcover.model.solutions import Incumbent, Verdict
 from jaxcover.relax.aggregate.turns import Turns
 from jaxcover.relax.lp import ProvenLP
@@ -141,13 +142,23 @@ class _Loop:
     def _given_batch(self) -> Batch:
         return Batch.of(self.prepared.given, bounded=self.bounded)
 
+    @functools.cached_property
+    def _observer(self) -> Observer:
+        return Observer(self.prepared.presolved, self._given_batch)
+
     def _selected(self, select: Selector) -> tuple[np.ndarray, Cuts]:
         """A policy sees the user's units. The indices that it names are the same in any."""
-        prepared, cuts = self.prepared, self.lp.cuts
-        worth = self.lp.duals[prepared.given.A.shape[0] :] * cuts.rhs * prepared.units.cost
-        row_duals = np.bincount(self.owners + 1, worth, len(self.batch.x) + 1)[1:]
-        state = prepared.presolved, prepared.point(self.point), row_duals, prepared.cuts(cuts)
-        rows, k = selected_indices(select, self._given_batch, *state)
+        prepared, units = self.prepared, self.prepared.units
+        duals, cut_duals = np.split(self.lp.duals * units.cost, [len(units.constraints)])
+        solved = Solved(
+            point=prepared.point(self.point),
+            bound=self.history[-1],
+            duals=duals * self.lp.row_scales / units.constraints,
+            cuts=prepared.cuts(self.lp.cuts),
+            cut_duals=cut_duals,
+            owners=self.owners,
+        )
+        rows, k = self._observer.selected(select, self._given_batch, solved)
         return rows, self.batch.facets(rows, k)
 
     def verdict(self) -> Verdict:

@@ -1,5 +1,7 @@
 """An LP whose bound and infeasibility are proven, not taken on the solver's word."""
 
+import functools
+
 import numpy as np
 from scipy import sparse
 
@@ -33,7 +35,7 @@ class ProvenLP:
         )
         self._implied = np.minimum(lp.upper, implied_upper(lp))
         self._lp = unchecked(lp, upper=self._implied)
-        self._own = A.shape[0]
+        self._own, self._given = A.shape[0], problem.A
         self.bound = -np.inf
         self.point: np.ndarray | None = None
         self.duals = np.zeros(0)
@@ -41,6 +43,13 @@ class ProvenLP:
     @property
     def cuts(self) -> Cuts:
         return Cuts(self._lp.A[self._own :], self._lp.A_lower[self._own :])
+
+    @functools.cached_property
+    def row_scales(self) -> np.ndarray:
+        """What each of the problem's constraints was multiplied by, and so its dual divided."""
+        ones = np.ones(len(self._lp.c))
+        before, after = abs(self._given) @ ones, abs(self._lp.A[: self._own]) @ ones
+        return np.asarray(after / np.where(before > 0, before, 1))
 
     def add(self, cuts: Cuts) -> None:
         lp = self._lp

@@ -32,6 +32,7 @@ class Detected:
     maximize: bool
     dropped: dict[str, str]
     _model: Any = dataclasses.field(default=None, repr=False, compare=False)  # owns `variables`
+    _linear_names: tuple[str, ...] = dataclasses.field(default=(), repr=False, compare=False)
 
 
 class _Left(Exception):
@@ -72,6 +73,7 @@ def to_problem(model: Any) -> Detected:
     constraints = model.getConss(transformed=False)
     bodies = _bodies(model, constraints)
     linear: list[tuple[Polynomial, float, float]] = []
+    names: list[str] = []
     covering: list[_Terms] = []
     dropped: dict[str, str] = {}
     for place, constraint in enumerate(constraints):
@@ -84,6 +86,7 @@ def to_problem(model: Any) -> Detected:
             )
             if all(len(monomial) == 1 for monomial in body):
                 linear.append((body, *sides))
+                names.append(constraint.name)
                 continue
             covering.append(_covering(body, *sides, columns))
             if np.isfinite(sides).all():
@@ -107,7 +110,8 @@ def to_problem(model: Any) -> Detected:
     )
     upper = np.where(columns.integer, implied_upper(problem), columns.upper)
     rows = _with_roles(covering, columns._replace(upper=upper))
-    return Detected(problem.replace(upper=upper, rows=rows), variables, maximize, dropped, model)
+    problem = problem.replace(upper=upper, rows=rows)
+    return Detected(problem, variables, maximize, dropped, model, tuple(names))
 
 
 def _bodies(model: Any, constraints: list[Any]) -> dict[int, Polynomial]:

@@ -6,20 +6,24 @@ from typing import Any
 import numpy as np
 
 from jaxcover.model.batch import separate_all
-from jaxcover.model.cuts import Cuts, stacked
+from jaxcover.model.cuts import Cuts
 from jaxcover.model.prepared import Prepared
-from jaxcover.model.snapshot import MEMORY, Selector, selected_indices
+from jaxcover.model.snapshot import Selector
 from jaxcover.scip.detection import Detected
 from jaxcover.scip.node_rows import NodeRows
 from jaxcover.scip.numerics import ActiveForm, reason_to_keep_out
+from jaxcover.scip.watcher import Watcher
 
 _TOL = 1e-4  # a smaller violation is not worth a row
+_JUDGED = 32  # of a round's cuts, the last so many decide whether it helped
 
 
 class Run:
     """Our dealings with SCIP's LP, from one presolve to the next restart."""
 
-    def __init__(self, model: Any, separator: Any, detected: Detected, prepared: Prepared) -> None:
+    def __init__(
+        self, model: Any, separator: Any, detected: Detected, prepared: Prepared, *, watched: bool
+    ) -> None:
         self.model, self.separator, self.detected = model, separator, detected
         self.rows = NodeRows(detected.problem)
         self.prepared = prepared
@@ -31,7 +35,8 @@ class Run:
         ]
         self.active = ActiveForm(model, separator, self.variables, factors)
         self.hazard = reason_to_keep_out(model, prepared, self.variables)
-        self.recent: collections.deque[tuple[str, int, Cuts]] = collections.deque(maxlen=MEMORY)
+        self.watcher = Watcher(model, detected, prepared) if watched else None
+        self.recent: collections.deque[str] = collections.deque(maxlen=_JUDGED)
         self.added = self.rounds = self.stalled = self.on_trial = 0
         self.value, self.cutoff = -np.inf, False
 
@@ -49,13 +54,8 @@ class Run:
         """Separate all rows under the node's bounds, and return how many cuts SCIP took."""
         batch = self.rows.at_node(point, self._upper("getUbLocal"))
         if select:
-            duals, worth = np.zeros(len(batch.x) + 1), self._worth()
-            for name, owner, _ in self.recent:
-                duals[owner] += worth.get(name, 0)
-            earlier = stacked([cut for *_, cut in self.recent], len(point))
-            rows, k = selected_indices(
-                select, batch, self.prepared.presolved, point, duals[:-1], earlier
-            )
+            assert self.watcher
+            rows, k = self.watcher.selected(select, batch, point)
             cuts = batch.facets(rows, k)
         else:
             cut = separate_all(batch.cover, *batch.at(point), "deepest", _TOL)
@@ -90,19 +90,17 @@ class Run:
             if not self.cutoff and (owner < 0 or model.isCutEfficacious(row)):
                 self.cutoff = model.addCut(row, forcecut=bool(owner < 0))
                 self.added += 1
-                self.recent.append((row.name, owner, Cuts(cuts.A[[j]], cuts.rhs[[j]])))
+                self.recent.append(row.name)
+                if self.watcher:
+                    self.watcher.note(row.name, owner, Cuts(cuts.A[[j]], cuts.rhs[[j]]))
             model.releaseRow(row)
         return self.added - before
 
-    def _worth(self) -> dict[str, float]:
-        """Dual times right side, for the LP's rows that have a dual."""
-        duals = ((row, row.getDualsol()) for row in self.model.getLPRowsData())
-        return {row.name: dual * row.getLhs() for row, dual in duals if dual > 1e-9}
-
     def verdict(self) -> bool:
         """Whether any of the cuts on trial holds up the LP's bound."""
-        count, self.on_trial, worth = self.on_trial, 0, self._worth()
-        return any(name in worth for name, *_ in list(self.recent)[-count:])
+        tried, self.on_trial = set(list(self.recent)[-self.on_trial :]), 0
+        rows = self.model.getLPRowsData()
+        return any(row.getDualsol() > 1e-9 and row.name in tried for row in rows)
 
     def take_cutoff(self) -> bool:
         cutoff, self.cutoff = self.cutoff, False

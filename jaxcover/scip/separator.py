@@ -126,7 +126,7 @@ class CoverSeparator(pyscipopt.Sepa):
 
     def _new_run(self) -> Run:
         self._prepared = self._prepared or Prepared(self.detected.problem)
-        run = Run(self.model, self, self.detected, self._prepared)
+        run = Run(self.model, self, self.detected, self._prepared, watched=bool(self._select))
         if run.hazard:
             warnings.warn(
                 f"jaxcover adds no cuts: {run.hazard}, where SCIP's tolerances could turn a valid "

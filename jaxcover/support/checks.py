@@ -2,11 +2,14 @@
 
 import numbers
 from collections.abc import Collection
+from typing import TypeVar
 
 import numpy as np
 
 from jaxcover.support.arrays import as_array
 from jaxcover.support.types import ArrayLike
+
+T = TypeVar("T")
 
 
 def require(name: str, array: np.ndarray, good: ArrayLike, wanted: str) -> None:
@@ -31,7 +34,17 @@ def one_of(name: str, value: object, choices: Collection[str]) -> None:
     """Refuse a `value` that is none of these words."""
     if not (isinstance(value, str) and value in choices):
         *others, last = map(repr, choices)
-        raise ValueError(f"{name} must be {', '.join(others)} or {last}, not {value!r}")
+        wanted = f"{', '.join(others)} or {last}" if others else last
+        raise ValueError(f"{name} must be {wanted}, not {value!r}")
+
+
+def check_optimizer(optimizer: T) -> T:
+    """The same, if it has the methods of one of optax's."""
+    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
+        raise TypeError(
+            f"optimizer must be one of optax's, such as optax.adam(0.1), not {optimizer!r}"
+        )
+    return optimizer
 
 
 def vector(name: str, value: ArrayLike, size: int) -> np.ndarray:

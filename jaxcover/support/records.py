@@ -14,7 +14,10 @@ T = TypeVar("T")
 def save(path: files.PathLike, kind: str, version: int, fields: dict[str, Any]) -> None:
     """Write a record atomically, as strict JSON."""
     record = {"format": f"jaxcover-{kind}", "version": version, **fields}
-    files.write_text(path, json.dumps(record, allow_nan=False) + "\n")
+    text = json.dumps(record, allow_nan=False) + "\n"
+    if len(text) > MAX_BYTES:  # it could not be read again
+        raise ValueError(f"{path} would pass the limit of {MAX_BYTES // 2**20} MiB")
+    files.write_text(path, text)
 
 
 def _read(path: files.PathLike) -> bytes:

@@ -28,14 +28,28 @@ def row_sum(values: Array) -> Array:
     return total
 
 
+def sums(parts: Sequence[Array]) -> list[Array]:
+    """Each array's sum along its last axis, in one pass. They have one shape and one dtype."""
+    if not is_jax(*parts):
+        return [part.sum(axis=-1) for part in parts]
+    jax = optional_jax()
+    zeros = [np.zeros((), parts[0].dtype)] * len(parts)
+    add = functools.partial(jax.tree.map, jax.lax.add)
+    return list(jax.lax.reduce(list(parts), zeros, add, [parts[0].ndim - 1]))
+
+
 def sum_by(group: Array, values: Array, groups: int) -> Array:
-    """For each group, the sum of its values. The two arrays have one shape."""
-    group, values = group.ravel(), values.ravel()
-    if not is_jax(group, values):
-        return np.bincount(group, values, groups).astype(values.dtype, copy=False)
-    zeros = optional_jax().numpy.zeros(groups, values.dtype)
-    total: Array = zeros.at[group].add(values, mode="promise_in_bounds")
-    return total
+    """For each group, the sum of its values. These have the shape of `group`, or one more axis."""
+    width = values.shape[group.ndim :]
+    group, values = group.ravel(), values.reshape(group.size, *width)
+    if is_jax(group, values):
+        zeros = optional_jax().numpy.zeros((groups, *width), values.dtype)
+        total: Array = zeros.at[group].add(values, mode="promise_in_bounds")
+        return total
+    if width:
+        cells = group[:, None] * width[0] + np.arange(width[0])
+        return sum_by(cells, values, groups * width[0]).reshape(groups, *width)
+    return np.bincount(group, values, groups).astype(values.dtype, copy=False)
 
 
 def least_and_sums(

@@ -1,5 +1,6 @@
 """From a `Problem` or a `learn.Instance` to its `Lagrangian`."""
 
+import dataclasses
 from typing import Any, Literal
 
 import jax
@@ -10,11 +11,13 @@ from jaxcover.hull.cover import Cover, bounds_of
 from jaxcover.model.batch import Batch
 from jaxcover.model.prepared import Prepared
 from jaxcover.model.problem import Problem
+from jaxcover.model.snapshot import Snapshot, of_instance
+from jaxcover.model.snapshot_units import in_units, units_of
 from jaxcover.relax.dual.pricing import Lagrangian
+from jaxcover.support.arrays import namespace
 from jaxcover.support.checks import one_of
 from jaxcover.support.pytrees import assemble
 from jaxcover.support.reductions import sum_by
-from jaxcover.support.types import Array
 
 Hulls = Literal["bounded", "unbounded"]
 _CLIFF_MARGIN = 1e-6  # more than float32 rounds a reduced cost
@@ -105,53 +108,40 @@ def _dual_limits(
 
 @jax.jit(static_argnames="bounded")
 def _of_instance(instance: Any, bounded: bool) -> Lagrangian:
-    c, A, b, upper = (jnp.asarray(getattr(instance, name), float) for name in _INSTANCE_FIELDS[:4])
-    x, y = (jnp.asarray(at, "int32") for at in (instance.x_columns, instance.y_columns))
-    given = instance.cover
-    r = jnp.broadcast_to(jnp.asarray(given.r, float), x.shape[:1])
-    delta = jnp.broadcast_to(jnp.asarray(1 if given.delta is None else given.delta, float), x.shape)
-    u = jnp.broadcast_to(jnp.asarray(bounds_of(given), float), x.shape)
-    live = u > 0
+    model = of_snapshot(of_instance(instance, jnp))
+    if bounded:
+        return model
+    u = jnp.where(bounds_of(model.cover) > 0, jnp.inf, bounds_of(model.cover))
+    return dataclasses.replace(model, cover=assemble(Cover, **vars(model.cover) | {"u": u}))
 
-    def in_terms(at: Array, values: Array) -> Array:
-        return sum_by(at, jnp.where(live, values, 0), len(c))
 
-    # As in model/scaling.py, but in one pass: a y is as large as it takes to cover its rows.
-    as_x, as_y = in_terms(x, jnp.ones_like(u)), in_terms(y, jnp.ones_like(u))
-    covering = in_terms(y, jnp.log(r[:, None] / (2 * jnp.clip(u, 1, 100) * delta)))
-    columns = jnp.where(as_x > 0, 1, jnp.exp(covering / jnp.maximum(as_y, 1)))  # an x stays whole
-    columns = jax.lax.stop_gradient(columns)
-    constraints, cost = _typical(A * columns[None]), _typical(c * columns)
-    rows, places = jnp.indices(A.shape, "int32")
-    u = u if bounded else jnp.where(live, jnp.inf, u)
+def of_snapshot(given: Snapshot) -> Lagrangian:
+    """Of the snapshot's model, without its cuts, in its own array library."""
+    xp = namespace(given.c)
+    units = units_of(given if xp is np else jax.lax.stop_gradient(given))
+    lp = in_units(given, units)
+    live = (bounds_of(lp.cover) > 0).astype(lp.c.dtype)
+    in_rows = sum_by(lp.x_columns, live, len(lp.c)) + sum_by(lp.y_columns, live, len(lp.c)) > 0
     return Lagrangian(
-        c=c * columns / cost,
-        offset=jnp.zeros((), float),
-        lower=jnp.zeros_like(c),
-        upper=upper / columns,
-        A_row=rows.ravel(),
-        A_column=places.ravel(),
-        A_value=jnp.ravel(A * columns[None] / constraints[:, None]),
-        A_lower=b / constraints,
-        A_upper=jnp.full_like(b, jnp.inf),
-        least_duals=jnp.zeros_like(b),
-        greatest_duals=jnp.full_like(b, jnp.inf),
-        cover=assemble(Cover, r=r, u=u, delta=delta * columns[y]),
-        x=x,
-        y=y,
-        in_rows=as_x + as_y > 0,
-        is_slack=jnp.zeros(len(c), bool),
-        bounds_matter=(as_x + as_y > 0) & (upper < jnp.inf),
-        x_is_shared=jnp.ones((), bool),
-        cost_unit=cost,
-        column_units=columns,
-        constraint_units=constraints,
+        c=lp.c,
+        offset=xp.zeros((), lp.c.dtype),
+        lower=lp.lower,
+        upper=lp.upper,
+        A_row=lp.A.row,
+        A_column=lp.A.column,
+        A_value=lp.A.value,
+        A_lower=lp.b,
+        A_upper=xp.full_like(lp.b, np.inf),
+        least_duals=xp.zeros_like(lp.b),
+        greatest_duals=xp.full_like(lp.b, np.inf),
+        cover=lp.cover,
+        x=lp.x_columns,
+        y=lp.y_columns,
+        in_rows=in_rows,
+        is_slack=xp.zeros(len(lp.c), bool),
+        bounds_matter=in_rows & ((lp.lower > 0) | (lp.upper < np.inf)),
+        x_is_shared=xp.ones((), bool),
+        cost_unit=xp.asarray(units.cost),
+        column_units=units.columns,
+        constraint_units=units.constraints,
     )
-
-
-def _typical(values: Array) -> Array:
-    """The geometric mean of the sizes along the last axis, zeros aside."""
-    values = jax.lax.stop_gradient(values)
-    sizes = jnp.log(jnp.where(values == 0, 1, jnp.abs(values)))
-    counts = jnp.sum(values != 0, axis=-1, dtype=values.dtype)
-    return jnp.exp(sizes.sum(axis=-1) / jnp.maximum(counts, 1))

@@ -7,6 +7,7 @@ import jax
 
 from jaxcover.model.multipliers import Multipliers
 from jaxcover.support.arrays import namespace
+from jaxcover.support.checks import check_optimizer
 from jaxcover.support.types import Array
 
 # An optimiser sees a price p as asinh(p / _SMALL_PRICE). Its steps are then relative for large
@@ -74,13 +75,7 @@ class Adam(NamedTuple):
 
 
 def checked_optimizer(optimizer: Any) -> Any:
-    if optimizer is None:
-        return Adam()
-    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
-        raise TypeError(
-            f"optimizer must be one of optax's, such as optax.adam(0.1), not {optimizer!r}"
-        )
-    return optimizer
+    return Adam() if optimizer is None else check_optimizer(optimizer)
 
 
 def update(

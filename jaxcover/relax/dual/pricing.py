@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcover.backends.api import minimize
+from jaxcover.backends.api import blend_index, minimize
 from jaxcover.hull.cover import Cover, bounds_of
 from jaxcover.model.multipliers import Multipliers
 from jaxcover.support.arrays import as_array, namespace
@@ -67,6 +67,11 @@ class Lagrangian:
         without limit. `solve(problem, start=multipliers, max_steps=0)` rounds it safely.
         """
         return _value(self, checked(self, multipliers))
+
+    def indices(self, multipliers: Multipliers) -> Float[Array, "m n"]:
+        """Real indices for `blend`. The LP with that one cut a row is worth at least `value`."""
+        at = prices(self, converted(self, checked(self, multipliers), to_natural=True))
+        return blend_index(self.cover, at.on_x, at.on_y)
 
 
 class Prices(NamedTuple):

@@ -85,13 +85,17 @@ def estimate(model: Lagrangian, at: Prices, row_values: Array, centre: Array) ->
     return total(model, at, row_values, lower, upper)
 
 
-def _cover_softly(model: Lagrangian, at: Prices, softness: Array) -> tuple[Array, Array, Array]:
-    """`minimize` for prices >= 0, with `x` and `y` a mean over the nearly cheapest terms."""
-    xp, u, need = namespace(model.c), bounds_of(model.cover), needs(model)
-    price = at.on_y * need
+def offers_of(model: Lagrangian, at: Prices) -> tuple[Array, Array]:
+    """For prices >= 0, each term's cheapest `x`, and what it costs to cover the row with it."""
+    xp, u, price = namespace(model.c), bounds_of(model.cover), at.on_y * needs(model)
     k = xp.round(xp.sqrt(price / xp.maximum(at.on_x, _TINY) + 0.25))
     k = xp.maximum(xp.minimum(k, xp.minimum(u, _LARGEST_INDEX)), 1)
-    offers = xp.where(u > 0, at.on_x * k + price / k, xp.inf)
+    return k, xp.where(u > 0, at.on_x * k + price / k, xp.inf)
+
+
+def _cover_softly(model: Lagrangian, at: Prices, softness: Array) -> tuple[Array, Array, Array]:
+    """`minimize` for prices >= 0, with `x` and `y` a mean over the nearly cheapest terms."""
+    xp, need, (k, offers) = namespace(model.c), needs(model), offers_of(model, at)
     least = offers.min(axis=1, keepdims=True)
     handicap = (offers - least) / (_TERM_SOFTNESS * softness * least + _TINY)
     weights = xp.where(handicap < _HOPELESS, xp.exp(-xp.minimum(handicap, _HOPELESS)), 0)
