@@ -13,7 +13,7 @@ setup(
     ext_modules=[
         Extension(
             "jaxcover.backends.native._rows",
-            sources=[(NATIVE / "module.cc").as_posix()],
+            sources=sorted(path.as_posix() for path in NATIVE.glob("*.cc")),
             depends=sorted(path.as_posix() for path in NATIVE.glob("*.h")),
             include_dirs=headers,
             define_macros=[("Py_LIMITED_API", "0x030B0000")],
@@ -21,6 +21,7 @@ setup(
             # None of these changes a result: they let loops with sqrt and selects vectorise.
             extra_compile_args=[
                 *("-std=c++17", "-O3", "-g0", "-fvisibility=hidden", "-Wno-psabi", "-pthread"),
+                "-Wno-maybe-uninitialized",  # GCC 12 warns of its own AVX-512 header
                 *("-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off"),
             ],
             extra_link_args=["-pthread"],

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any, Generic, Literal, TypeVar
 
 from jaxcover.backends import native as tasks
-from jaxcover.hull.deepest import deep_cut, deepest_cut
 from jaxcover.hull.blends import blend_kernel, index_kernel
+from jaxcover.hull.deepest import deep_cut, deepest_cut
 from jaxcover.hull.derivatives import blend_tangent, cut_tangent, minimum_tangent
 from jaxcover.hull.facets import facet_kernel
 from jaxcover.hull.minimize import minimize_kernel

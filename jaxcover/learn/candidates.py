@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxcover.backends.api import facet, separate
 from jaxcover.hull.cover import bounds_of
 from jaxcover.hull.facets import has_cap, last_index
-from jaxcover.learn.simplex import tolerance
+from jaxcover.learn.episodes import cleaned_point, least_violation
 from jaxcover.model.snapshot import Snapshot
 from jaxcover.support.pytrees import pytree
 from jaxcover.support.types import Array, Bool, Float, Int
@@ -39,10 +39,7 @@ class Candidates:
 
 def propose(snapshot: Snapshot, key: Array) -> Candidates:
     """The pool at the snapshot's point. Its cover must have `u` of shape `(m, n)`."""
-    cover, tol = snapshot.cover, tolerance(snapshot.point.dtype)
-    u = bounds_of(cover)
-    point = jnp.where(snapshot.point > tol, snapshot.point, 0)
-    x, y = jnp.minimum(point[snapshot.x_columns], u), point[snapshot.y_columns]
+    cover, u, (x, y) = snapshot.cover, bounds_of(snapshot.cover), cleaned_point(snapshot)
     most, deepest = (separate(cover, x, y, rule).k for rule in ("violation", "deepest"))
     last = last_index(u).astype("int32")
     moved = jnp.clip(deepest + jax.random.randint(key, most.shape, -1, 2, "int32"), 1, last)
@@ -51,6 +48,5 @@ def propose(snapshot: Snapshot, key: Array) -> Candidates:
     violation = cut.rhs - jnp.sum(cut.a * x[:, None] + cut.b * y[:, None], axis=-1)
     length = jnp.sqrt(jnp.sum(cut.a**2 + cut.b**2, axis=-1))
     depth = violation / jnp.where(length > 0, length, 1)
-    # Well above the simplex's tolerance, so that a cut in the LP is never offered again.
-    legal = violation > max(25 * tol, 1e-7)
+    legal = violation > least_violation(x.dtype)
     return Candidates(k, cut.a, cut.b, violation, depth, legal)

@@ -3,29 +3,23 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxcover.backends.api import facet
-from jaxcover.hull.cover import Cover, bounds_of
-from jaxcover.learn import simplex
+from jaxcover.learn import episodes
 from jaxcover.learn.candidates import KINDS, Candidates, propose
 from jaxcover.learn.features import default_features
 from jaxcover.learn.instances import Instance, check_size, random_instance
 from jaxcover.learn.simplex import LP, Basis, LPStatus
+from jaxcover.learn.solving import solve
 from jaxcover.model.problem import Problem
 from jaxcover.model.snapshot import Snapshot
-from jaxcover.support.arrays import as_array, is_jax
 from jaxcover.support.checks import whole_number
 from jaxcover.support.pytrees import pytree
 from jaxcover.support.types import Bool, Float, Int, Key
-
-Tree = TypeVar("Tree")
 
 
 @pytree
@@ -61,7 +55,13 @@ class State:
     @property
     def snapshot(self) -> Snapshot:
         """The LP as features see it. For one episode: use `vmap` on a batch."""
-        return _snapshot(self.instance, self._lp, self._basis, self._owners)
+        return episodes.snapshot(self.instance, self._lp, self._basis, self._owners, self.bound)
+
+    @property
+    def truncated(self) -> Bool[Array, ""]:
+        """Whether the episode is over only because it has reached the horizon."""
+        could_go_on = self.candidates.legal.any(axis=(-2, -1))
+        return self.terminated & (self.lp_status == LPStatus.OPTIMAL) & could_go_on
 
 
 class _View(NamedTuple):
@@ -80,18 +80,19 @@ class _View(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """The LP with one more cut, solved. Unless the cut is `added`, `bound` is the old one."""
+    """The LP with one more cut, solved. Unless that is `added`, the basis and bound are the old."""
 
-    lp: LP
+    cut: Array
     basis: Basis
     status: Array
     bound: Array
     added: Array
 
 
-def bound_gain(before: State, after: State) -> Float[Array, ""]:
-    """The default reward."""
-    return after.bound - before.bound
+def bound_gain(before: Any, after: Any) -> Float[Array, ""]:
+    """The default reward, in both environments."""
+    gain: Array = after.bound - before.bound
+    return gain
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,17 +146,10 @@ class CutEnv:
         # Raw key data, so that a state is plain arrays throughout.
         draw, key = jax.random.split(key)
         key = jax.random.bits(key, (2,), "uint32")
-        instance = self._prepared(self.generator(draw, self.n, self.m))
-        first = facet(instance.cover, jnp.ones((self.m, self.n), "int32"))
-        cuts = jax.vmap(functools.partial(_dense, instance))(jnp.arange(self.m), first.a, first.b)
-        A = jnp.pad(jnp.concatenate([instance.A, cuts]), ((0, self.horizon), (0, 0)))
-        b = jnp.pad(jnp.concatenate([instance.b, first.rhs]), (0, self.horizon))
-        lp = LP(jnp.asarray(instance.c), A, b, jnp.asarray(instance.upper))
-        basis, status, bound = simplex.solve(lp, simplex.start(lp))
-        basis = basis._replace(z=jnp.where(status == LPStatus.OPTIMAL, basis.z, 0))
-        owners = jnp.pad(jnp.arange(self.m, dtype="int32"), (0, self.horizon))
-        bound, steps = jnp.where(status == LPStatus.OPTIMAL, bound, 0), jnp.zeros((), "int32")
-        snapshot = _snapshot(instance, lp, basis, owners)
+        drawn = self.generator(draw, self.n, self.m)
+        instance = episodes.prepared(drawn, self.n, self.m, self.m + self.horizon)
+        lp, basis, status, bound, owners = episodes.started(instance, self.horizon)
+        snapshot, steps = episodes.snapshot(instance, lp, basis, owners, bound), jnp.int32(0)
         return State(
             **self._look(snapshot, key, steps, status)._asdict(),
             reward=jnp.zeros_like(bound),
@@ -181,7 +175,7 @@ class CutEnv:
         after = self._with_cut(state, action, trial)
         view = self._look(after.snapshot, state._key, state.step_count + 1, trial.status)
         # A finished episode has no legal action, so all but its view is already as it was.
-        view = _either(state.terminated, _View.of(state), view)
+        view = episodes.either(state.terminated, _View.of(state), view)
         after = dataclasses.replace(after, **view._asdict())
         reward = jnp.where(trial.added, self.reward(state, after), 0)
         return dataclasses.replace(after, reward=reward.astype(state.bound.dtype))
@@ -191,34 +185,6 @@ class CutEnv:
         c, A, b, upper = state._lp
         return c, A, b, upper
 
-    def _prepared(self, instance: Instance) -> Instance:
-        """The generator's instance in one dtype, with its cover at full shape."""
-        shape, cover, size = (self.m, self.n), instance.cover, len(instance.c)
-        wanted = {
-            "x_columns": shape,
-            "y_columns": shape,
-            "upper": (size,),
-            "A": (len(instance.b), size),
-        }
-        for name, expected in wanted.items():
-            if (found := jnp.shape(getattr(instance, name))) != expected:
-                raise ValueError(f"the generator's {name} must have shape {expected}, not {found}")
-        check_size(size, len(instance.b) + self.m + self.horizon)
-
-        def full(value: ArrayLike, shape: tuple[int, ...]) -> Array:
-            return jnp.broadcast_to(jnp.asarray(value, float), shape)
-
-        u = full(bounds_of(cover), shape)
-        delta = None if cover.delta is None else full(cover.delta, shape)
-        c, b = (_rounded(value, -np.inf) for value in (instance.c, instance.b))
-        A, upper = (_rounded(value, np.inf) for value in (instance.A, instance.upper))
-        x, y = (jnp.asarray(v, "int32") for v in (instance.x_columns, instance.y_columns))
-        cover = Cover(full(cover.r, shape[:1]), u, delta)
-        indirect = (
-            None if instance.indirect_costs is None else full(instance.indirect_costs, (size,))
-        )
-        return Instance(c, A, b, upper, cover, x, y, indirect)
-
     def _with_cut(self, state: State, action: Array, trial: Trial) -> State:
         """The state with the trial's LP, if its cut stays, and with no reward yet."""
         slot = jnp.arange(len(state._owners)) == self.m + state.step_count
@@ -227,8 +193,8 @@ class CutEnv:
             state,
             reward=jnp.zeros_like(state.reward),
             bound=trial.bound,
-            _lp=_either(trial.added, trial.lp, state._lp),
-            _basis=_either(trial.added, trial.basis, state._basis),
+            _lp=_with_row(state, trial.cut, trial.added),
+            _basis=trial.basis,
             _owners=jnp.where(slot & trial.added, owner, state._owners),
         )
 
@@ -247,67 +213,39 @@ class CutEnv:
         )
 
 
-def _rounded(value: ArrayLike, towards: float) -> Array:
-    """In JAX's default float. Data from the host is rounded the way that relaxes the LP."""
-    if is_jax(value := as_array("the generator's data", value)):
-        return jnp.asarray(value, float)
-    exact = np.asarray(value, float)
-    near = exact.astype(jax.dtypes.canonicalize_dtype(float))
-    wrong = near < exact if towards > 0 else near > exact
-    return jnp.asarray(np.where(wrong, np.nextafter(near, near.dtype.type(towards)), near))
-
-
-def _either(test: Array, if_true: Tree, if_false: Tree) -> Tree:
-    chosen: Tree = jax.tree.map(functools.partial(jnp.where, test), if_true, if_false)
-    return chosen
-
-
-def _dense(instance: Instance, row: Array, a: ArrayLike, b: ArrayLike) -> Array:
-    """A row's cut over all columns."""
-    at = jnp.concatenate([instance.x_columns[row], instance.y_columns[row]])
-    values = jnp.append(a, b)
-    return jnp.sum(
-        jnp.where(at[:, None] == jnp.arange(len(instance.c)), values[:, None], 0), axis=0
-    )
-
-
 def try_cut(state: State, action: Array) -> Trial:
     """What this action would do to the LP."""
     actions = len(state.legal_action_mask)
     legal = jnp.any(state.legal_action_mask & (jnp.arange(actions) == action))
     row, kind = jnp.divmod(jnp.where(legal, action, 0), len(KINDS))
-    cut = _dense(state.instance, row, state.candidates.a[row, kind], state.candidates.b[row, kind])
-    free = len(state.instance.b) + len(state.instance.x_columns) + state.step_count
-    slot = legal & (jnp.arange(len(state._lp.b)) == free)
-    lp = state._lp._replace(
-        A=jnp.where(slot[:, None], cut, state._lp.A), b=jnp.where(slot, 1, state._lp.b)
-    )
-    basis, status, bound = simplex.solve(lp, state._basis)
+    pool = state.candidates
+    cut = episodes.dense_cuts(state.instance, pool.a[row, kind], pool.b[row, kind], row)
+    lp = _with_row(state, cut, legal)
+    basis, status, bound = solve(lp, state._basis)
     added = legal & (status == LPStatus.OPTIMAL)
-    bound = jnp.where(added, jnp.maximum(bound, state.bound), state.bound)
-    return Trial(lp, basis, jnp.where(legal, status, state.lp_status), bound, added)
+    bound = jnp.where(added, episodes.no_lower(bound, state.bound), state.bound)
+    # Without a cut the solve has at most polished the basis, and a step must then change nothing.
+    basis = episodes.either(legal, basis, state._basis)
+    return Trial(cut, basis, jnp.where(legal, status, state.lp_status), bound, added)
 
 
-def _snapshot(instance: Instance, lp: LP, basis: Basis, owners: Array) -> Snapshot:
-    cuts = lp.A[-len(owners) :]
-    lengths = jnp.sqrt(jnp.sum(cuts**2, axis=1, keepdims=True))
-    duals = simplex.all_duals(lp, basis)[-len(owners) :]
-    owned = owners == jnp.arange(len(instance.x_columns))[:, None]
-    row_duals = jnp.sum(jnp.where(owned, duals, 0), axis=1)
-    earlier = cuts / jnp.where(lengths > 0, lengths, 1)
-    rows = instance.cover, instance.x_columns, instance.y_columns, row_duals
-    return Snapshot(lp.c, basis.z, *rows, earlier, instance.indirect_costs)
+def _with_row(state: State, cut: Array, wanted: Array) -> LP:
+    """The LP with the cut in this step's slot, if it is `wanted`."""
+    lp = state._lp
+    free = len(state.instance.b) + len(state.instance.x_columns) + state.step_count
+    slot = wanted & (jnp.arange(len(lp.b)) == free)
+    return lp._replace(A=jnp.where(slot[:, None], cut, lp.A), b=jnp.where(slot, 1, lp.b))
 
 
 def rollout(
-    env: CutEnv, policy: Callable[[State, Array], Array], key: Key[Array, ""]
-) -> tuple[State, Float[Array, "horizon+1"]]:
+    env: Any, policy: Callable[[Any, Array], Any], key: Key[Array, ""]
+) -> tuple[Any, Float[Array, "horizon+1"]]:
     """Play the episode of `env.init(key)` with `policy(state, key) -> action`.
 
-    Returns the last state and the bound after each of 0 to `horizon` steps.
+    It takes either environment. Returns the last state, and the bound after 0 to `horizon` steps.
     """
 
-    def step(state: State, key: Array) -> tuple[State, Array]:
+    def step(state: Any, key: Array) -> tuple[Any, Array]:
         state = env.step(state, policy(state, key))
         return state, state.bound
 

@@ -1,8 +1,11 @@
 """What a policy knows about each candidate. None of it depends on `n`, `m` or the units of cost."""
 
+import numpy as np
+
 from jaxcover.learn.candidates import KINDS, Candidates
 from jaxcover.model.snapshot import Snapshot
 from jaxcover.support.arrays import is_jax, namespace
+from jaxcover.support.reductions import sums
 from jaxcover.support.types import Array, Float
 
 FEATURES = (
@@ -35,23 +38,27 @@ def default_features(
 
     columns = xp.concatenate([snapshot.x_columns, snapshot.y_columns], axis=-1)
     cut = xp.concatenate([candidates.a, candidates.b], axis=-1)
-    unit = share(cut, xp.sqrt(xp.sum(cut**2, axis=-1, keepdims=True)))
     c = snapshot.c if snapshot.indirect_costs is None else snapshot.indirect_costs
     costs, used = c[columns][:, None], (cut > 0).astype(cut.dtype)
+    on_x, is_nonzero = np.arange(cut.shape[-1]) < cut.shape[-1] // 2, snapshot.point[columns] > 1e-5
+    # All sums at once, which compiles and runs faster than one by one.
+    parts = cut**2, cut**2 * is_nonzero[:, None], cut * costs, used, used * on_x[None, None]
+    squares, on_nonzero, along_costs, support, integer_support = sums(parts)
+    length = xp.sqrt(squares)
     exact = {"precision": "highest"} if is_jax(cut) else {}
-    cosines = xp.matmul(unit, snapshot.earlier.T[columns], **exact)
+    products = xp.matmul(cut, snapshot.earlier.T[columns], **exact)
     cheapest = xp.min(xp.where(cut > 0, share(xp.maximum(costs, 0), cut), xp.inf), axis=-1)
     ones = 1 + 0 * candidates.violation  # unlike ones_like, sharded with the batch under vmap
     table = [
         candidates.violation,
         of_the_best(candidates.depth),
-        share(xp.sum(unit * costs, axis=-1), xp.sqrt(xp.sum(c**2))),
-        xp.mean(used, axis=-1),
-        share(xp.sum(used[..., : candidates.a.shape[-1]], axis=-1), xp.sum(used, axis=-1)),
-        1 - xp.max(cosines, axis=-1),
+        share(along_costs, length * xp.sqrt(xp.sum(c**2))),
+        support / cut.shape[-1],
+        share(integer_support, support),
+        1 - share(xp.max(products, axis=-1), length),
         share(snapshot.row_duals, xp.max(snapshot.row_duals))[:, None] * ones,
         of_the_best(candidates.violation * xp.where(cheapest < xp.inf, cheapest, 0)),
-        xp.sum(unit**2 * (snapshot.point[columns] > 1e-5)[:, None], axis=-1),
+        share(on_nonzero, squares),
         *(ones * (xp.arange(len(KINDS)) == kind) for kind in range(len(KINDS))),
     ]
     return xp.where(legal[..., None], xp.stack(table, axis=-1), 0).reshape(-1, len(FEATURES))

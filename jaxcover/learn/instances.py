@@ -9,14 +9,14 @@ from scipy import sparse
 
 from jaxcover.hull.cover import Cover, bounds_of
 from jaxcover.model.batch import Batch
+from jaxcover.model.observer import indirect_costs
 from jaxcover.model.prepared import Prepared
 from jaxcover.model.problem import Problem
 from jaxcover.model.rows import Row
-from jaxcover.model.snapshot import indirect_costs
 from jaxcover.model.tightening import one_sided
 from jaxcover.support.checks import require
 from jaxcover.support.pytrees import pytree
-from jaxcover.support.types import Array, Float, Int, Key
+from jaxcover.support.types import Array, Bool, Float, Int, Key
 
 MAX_COLUMNS = 2_000
 MAX_CONSTRAINTS = 10_000
@@ -33,6 +33,7 @@ class Instance:
         cover: the rows, with `r` of shape `(m,)`.
         x_columns, y_columns: `(m, n)`, where each term's factors are in `z`.
         indirect_costs: as in `Snapshot`.
+        integer: columns beside the `x` that are whole. Only `to_problem` reads it.
     """
 
     c: Float[Array, "columns"]
@@ -43,6 +44,7 @@ class Instance:
     x_columns: Int[Array, "m n"]
     y_columns: Int[Array, "m n"]
     indirect_costs: Float[Array, "columns"] | None = None
+    integer: Bool[Array, "columns"] | None = None
 
     @classmethod
     def from_problem(cls, problem: Problem) -> "Instance":
@@ -72,6 +74,7 @@ class Instance:
         u = np.broadcast_to(bounds_of(self.cover), x.shape)
         delta = np.broadcast_to(1.0 if self.cover.delta is None else self.cover.delta, x.shape)
         upper, integer = np.array(self.upper, float), np.zeros(len(self.c), bool)
+        integer |= False if self.integer is None else np.asarray(self.integer)
         np.minimum.at(upper, x[u > 0], u[u > 0])
         integer[x[u > 0]] = True
         r = np.broadcast_to(self.cover.r, len(x))

@@ -3,6 +3,7 @@
 A basis is as many tight constraints as there are columns, bounds included. So its inverse
 does not grow with the cuts, and a new cut leaves it dual feasible: that is the warm start.
 Constraints are numbered lower bounds first, then upper bounds, then the rows of `A`.
+backends/native/simplex.h is its twin for CPUs.
 """
 
 import enum
@@ -11,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcover.learn.proofs import dual_bound
@@ -64,7 +66,10 @@ def start(lp: LP) -> Basis:
 
 
 class Solution(NamedTuple):
-    """If the `status` is `OPTIMAL`, `bound` is the LP's value as its duals prove it."""
+    """If the `status` is `OPTIMAL`, `bound` is the LP's value as its duals prove it.
+
+    If not, `basis` is the one that the solve began with.
+    """
 
     basis: Basis
     status: Array
@@ -78,9 +83,9 @@ def solve(
 
     The basis's inverse is only ever updated, so in float32 it drifts.
     """
-    size, tol = len(lp.c), tolerance(lp.c.dtype)
-    max_pivots = 10 * size + 100 if max_pivots is None else max_pivots
-    bland_after = 3 * size if bland_after is None else bland_after
+    tol, usual = tolerance(lp.c.dtype), pivot_limits(len(lp.c))
+    max_pivots = usual[0] if max_pivots is None else max_pivots
+    bland_after = usual[1] if bland_after is None else bland_after
 
     def attempt(state: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
         last, tries, _ = state
@@ -94,7 +99,14 @@ def solve(
     # The counter comes from the data, so that it lies on the same devices.
     zero = 0 * basis.tight[0]
     first = Solution(basis, zero, 0 * basis.duals[0]), zero, zero == 0
-    return jax.lax.while_loop(lambda state: state[2] & (state[1] < _TRIES), attempt, first)[0]
+    end = jax.lax.while_loop(lambda state: state[2] & (state[1] < _TRIES), attempt, first)[0]
+    if_solved = functools.partial(jnp.where, end.status == LPStatus.OPTIMAL.value)
+    return end._replace(basis=jax.tree.map(if_solved, end.basis, basis))
+
+
+def pivot_limits(columns: int) -> tuple[int, int]:
+    """The most pivots of one try, and after how many Bland's rule takes over."""
+    return 10 * columns + 100, 3 * columns
 
 
 class _Walk(NamedTuple):
@@ -203,3 +215,9 @@ def _judged(lp: LP, walk: _Walk) -> tuple[Solution, Array]:
 def all_duals(lp: LP, basis: Basis) -> Array:
     """The dual of every constraint, by its number."""
     return jnp.zeros(2 * len(lp.c) + len(lp.b), lp.c.dtype).at[basis.tight].set(basis.duals)
+
+
+def row_duals(lp: LP, basis: Basis) -> Array:
+    """Those of the rows of `A` alone, by a product, which a CPU does faster than a scatter."""
+    numbers = 2 * len(lp.c) + np.arange(len(lp.b), dtype="int32")
+    return _times(basis.duals, (basis.tight[:, None] == numbers).astype(lp.c.dtype))

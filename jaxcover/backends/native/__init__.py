@@ -16,6 +16,8 @@ from jaxcover.support.arrays import namespace, optional_jax
 from jaxcover.support.checks import whole_number
 from jaxcover.support.types import Array
 
+SIMPLEX = "jaxcover_simplex"
+"""The foreign call that solves a batch of small LPs."""
 _TARGET = "jaxcover_rows"
 _INDEX = np.dtype(np.int32)
 _NO_WEIGHTS = np.empty(0)
@@ -98,6 +100,7 @@ def registered() -> bool:
         return False
     try:
         jax.ffi.register_ffi_target(_TARGET, _load()[0].handler(), platform="cpu")
+        jax.ffi.register_ffi_target(SIMPLEX, _load()[0].simplex_handler(), platform="cpu")
     except Exception as error:  # whatever this jaxlib raises for a handler it cannot take
         warnings.warn(
             f"jaxcover uses its array kernel: XLA refused the native one ({error})", stacklevel=2

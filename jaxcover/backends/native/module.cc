@@ -49,6 +49,9 @@ END_TARGET
 #endif
 
 namespace jaxcover {
+
+void* SimplexHandler();  // in simplex.cc
+
 namespace {
 
 namespace ffi = xla::ffi;
@@ -216,6 +219,10 @@ PyObject* Handler(PyObject*, PyObject*) {
   return PyCapsule_New(reinterpret_cast<void*>(JaxcoverRows), nullptr, nullptr);
 }
 
+PyObject* ForSimplex(PyObject*, PyObject*) {
+  return PyCapsule_New(SimplexHandler(), nullptr, nullptr);
+}
+
 // vector_width(most=None) names the width in use. Tests narrow it to run every variant.
 PyObject* VectorWidth(PyObject*, PyObject* args) {
   int most = -1;
@@ -226,6 +233,7 @@ PyObject* VectorWidth(PyObject*, PyObject* args) {
 
 PyMethodDef methods[] = {{"run", FromPython, METH_VARARGS, nullptr},
                          {"handler", Handler, METH_NOARGS, nullptr},
+                         {"simplex_handler", ForSimplex, METH_NOARGS, nullptr},
                          {"vector_width", VectorWidth, METH_VARARGS, nullptr},
                          {nullptr, nullptr, 0, nullptr}};
 PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_rows", nullptr, -1, methods};
