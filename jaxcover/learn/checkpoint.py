@@ -2,8 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxcover.learn.runs import Run, Settings, check_settings
 from jaxcover.support import files, records
 
 VERSION = 1
@@ -58,6 +60,24 @@ def save(path: files.PathLike, checkpoint: Checkpoint) -> None:
 
 def load(path: files.PathLike) -> Checkpoint:
     return records.load(path, "checkpoint", VERSION, _parse)
+
+
+class PolicyFormat:
+    """This format as training uses it: for a `Policy`'s arrays and Adam's memory."""
+
+    def save(self, path: files.PathLike, settings: Settings, run: Run) -> None:
+        adam = run.memory
+        progress = Progress(settings, run.done, int(adam.count), adam.mu, adam.nu)
+        save(path, Checkpoint(run.params, progress))
+
+    def load(self, path: files.PathLike, settings: Settings, like: Run) -> Run:
+        params, progress = load(path)
+        check_settings(path, progress and progress.settings, settings)
+        assert progress
+        adam = like.memory._replace(
+            count=np.int32(progress.updates), mu=progress.first_moments, nu=progress.second_moments
+        )
+        return Run(jax.device_put(params), jax.device_put(adam), progress.iteration)
 
 
 def _parse(record: dict[str, Any]) -> Checkpoint:

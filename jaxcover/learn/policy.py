@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcover.learn import checkpoint
+from jaxcover.learn import checkpoint, trees
 from jaxcover.learn.candidates import KINDS, Candidates, propose
 from jaxcover.learn.env import State
 from jaxcover.learn.features import FEATURES, default_features
 from jaxcover.model.snapshot import Snapshot
-from jaxcover.support import files
-from jaxcover.support.pytrees import pytree
+from jaxcover.support import files, records
+from jaxcover.support.pytrees import assemble, pytree
 from jaxcover.support.types import Array, Bool, Float, Int, Key
 
 
@@ -44,7 +44,12 @@ class Policy:
     @classmethod
     def load(cls, path: files.PathLike) -> "Policy":
         """The policy in a checkpoint written by `train` or `save`."""
-        return cls(jax.tree.map(jnp.asarray, checkpoint.load(path).params))
+        if records.kind_of(path) != "network":
+            return cls(jax.tree.map(jnp.asarray, checkpoint.load(path).params))
+        arrays = trees.load(path, "network").params  # trained with an optimiser of the user's
+        encode = np.atleast_2d(arrays.get("encode", 0))
+        like = cls.init(jax.random.key(0), *encode.shape[-2:]).params
+        return cls(trees.restored(like, arrays, path))
 
     def save(self, path: files.PathLike) -> None:
         """Write a checkpoint that holds the policy alone."""
@@ -82,6 +87,9 @@ class Policy:
         Use `functools.partial` to keep only the best `cuts` of them, or to pass the
         `features` that the policy was trained on.
         """
+        if features is default_features:  # they read no cuts, whose growing number would recompile
+            unread = dict.fromkeys(("cuts", "cut_sides", "cut_duals", "cut_rows"))
+            snapshot = assemble(Snapshot, **{**vars(snapshot), **unread})
         score, legal, k = jax.device_get(_rate(self, snapshot, features))
         rows = np.argsort(-score.max(axis=1), kind="stable")[: legal.any(axis=1).sum()][:cuts]
         return rows, k[rows, score[rows].argmax(axis=1)]

@@ -2,13 +2,15 @@ import functools
 import json
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxcover as jc
 from jaxcover import cutting_stock
 from jaxcover.cli.main import main
-from jaxcover.learn import CutEnv, Policy, train
+from jaxcover.learn import CutEnv, Network, Policy, train
 from tests.support import ROOT
 
 ENV = CutEnv(n=2, m=2, horizon=3)
@@ -82,3 +84,31 @@ def test_damaged_checkpoint_is_named(tmp_path, damage, message):
     (tmp_path / "bad.json").write_text(json.dumps(record))
     with pytest.raises(ValueError, match=rf"bad\.json.*{message}"):
         Policy.load(tmp_path / "bad.json")
+
+
+def test_any_network_and_optimizer_train_on_a_pytree_and_resume(tmp_path):
+    env = CutEnv(2, 2, 3, features=lambda _, pool: {"depth": pool.depth, "k": (pool.k,)})
+    network = Network({"w": [jnp.array(-1.0)]}, lambda p, seen: p["w"][0] * seen["depth"].ravel())
+    options = {"network": network, "optimizer": optax.sgd(1.0, 0.5), "episodes": 16, "imitation": 0}
+    path = tmp_path / "network.json"
+    train(env, **options, iterations=10, checkpoint=path)
+    resumed = train(env, **options, iterations=30, checkpoint=path)
+    assert equal(resumed, train(env, **options, iterations=30)) and equal(
+        resumed, network.load(path)
+    )
+    assert resumed.params["w"][0] > 0  # it has learnt to prefer deep cuts
+    with pytest.raises(ValueError, match="another network or optimizer"):
+        train(env, **options | {"optimizer": optax.adam(0.1)}, checkpoint=path)
+    with pytest.raises(ValueError, match="for anything else, pass a network"):
+        train(env)
+
+
+def test_stored_network_still_opens():
+    like = Network({"w": [jnp.zeros(2)], "key": jax.random.key(0)}, None)
+    found = like.load(ROOT / "tests/data/network-v1.json").params
+    assert found["w"][0].tolist() == [1.5, -2] and found["key"] == jax.random.key(7)
+
+
+def test_policy_from_another_optimizer_loads(tmp_path):
+    policy = run(optimizer=optax.lion(1e-3), iterations=0, checkpoint=tmp_path / "policy.json")
+    assert equal(policy, Policy.load(tmp_path / "policy.json"))

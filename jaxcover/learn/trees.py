@@ -1,0 +1,109 @@
+"""The file format of any network: JSON, with each array of a pytree under its path."""
+
+import base64
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcover.support import files, records
+
+VERSION = 1
+_DTYPES = ("bool", "bfloat16", "float16", "float32", "float64", "int8", "int32", "int64", "uint32")
+
+Arrays = dict[str, np.ndarray]
+
+
+class Training(NamedTuple):
+    """What training needs to go on exactly where it stopped."""
+
+    settings: dict[str, Any]
+    iteration: int
+    optimizer: Arrays
+
+
+class Stored(NamedTuple):
+    params: Arrays
+    training: Training | None
+
+
+def named(tree: Any) -> Arrays:
+    """The leaves by their paths."""
+    leaves = jax.tree_util.tree_leaves_with_path(tree)
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="/"): np.asarray(
+            jax.random.key_data(leaf) if _is_key(leaf) else leaf
+        )
+        for path, leaf in leaves
+    }
+
+
+def restored(like: Any, arrays: Arrays, path: files.PathLike) -> Any:
+    """The tree `like`, with the file's arrays in place of its own."""
+    wanted = named(like)
+    for name in sorted(wanted.keys() | arrays.keys()):
+        ours, theirs = (part[name].shape if name in part else "none" for part in (wanted, arrays))
+        if ours != theirs:
+            raise ValueError(
+                f"{path} is from another network or optimizer: "
+                f"the shape of its array {name!r} is {theirs}, not {ours}"
+            )
+    leaves, structure = jax.tree.flatten(like)
+    found = (jnp.asarray(arrays[name], wanted[name].dtype) for name in wanted)
+    as_before = [
+        jax.random.wrap_key_data(new, impl=jax.random.key_impl(old)) if _is_key(old) else new
+        for old, new in zip(leaves, found, strict=True)
+    ]
+    return jax.tree.unflatten(structure, as_before)
+
+
+def save(path: files.PathLike, kind: str, stored: Stored) -> None:
+    params, training = stored
+    progress = training and training._asdict() | {"optimizer": _encoded(training.optimizer)}
+    records.save(path, kind, VERSION, {"params": _encoded(params), "training": progress})
+
+
+def load(path: files.PathLike, kind: str) -> Stored:
+    return records.load(path, kind, VERSION, _parse)
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _encoded(arrays: Arrays) -> dict[str, Any]:
+    for name, array in arrays.items():
+        if array.dtype.name not in _DTYPES:
+            raise ValueError(f"cannot store {name!r}: its dtype is {array.dtype}")
+    return {
+        name: {
+            "dtype": array.dtype.name,
+            "shape": array.shape,
+            "data": base64.b64encode(array.tobytes()).decode(),
+        }
+        for name, array in arrays.items()
+    }
+
+
+def _decoded(fields: dict[str, Any]) -> Arrays:
+    arrays = {}
+    for name, about in fields.items():
+        if about["dtype"] not in _DTYPES:
+            raise ValueError(f"{name!r} has the unknown dtype {about['dtype']!r}")
+        values = np.frombuffer(
+            base64.b64decode(about["data"], validate=True), jnp.dtype(about["dtype"])
+        )
+        if values.size != math.prod(about["shape"]):
+            raise ValueError(f"{name!r} has {values.size} numbers for the shape {about['shape']}")
+        arrays[name] = values.reshape(about["shape"])
+    return arrays
+
+
+def _parse(record: dict[str, Any]) -> Stored:
+    training = record["training"]
+    if training is not None:
+        iteration = records.count(training, "iteration")
+        training = Training(dict(training["settings"]), iteration, _decoded(training["optimizer"]))
+    return Stored(_decoded(record["params"]), training)
