@@ -65,7 +65,7 @@ def test_parts_of_one_layer_form_no_cycle():
         ("exact", "jaxcover|jax|numpy"),  # the oracle shares no formula with what it checks
         ("hull", "jax|scipy"),
         ("model", "highspy|pyscipopt|jax"),
-        ("learn", r"jaxcover\.relax"),
+        ("learn", r"jaxcover\.relax\.(?!dual|lifted)\w+"),  # an episode's LP is its own
         ("scip", r"jaxcover\.relax\.(?!aggregate\.[A-Z])\w+"),
     ],
 )

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxcover.cli.plans import plan_as_json, print_plan
+from jaxcover.cli.policies import add_policy, selector
 from jaxcover.cli.terminal import CHECK_FAILED, INTERRUPTED, note, positive, progress, report, whole
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="cutting planes; the LP over all single-row hulls, built as needed (lifted) or whole "
         "(extended); or ascent with no LP, for any size. The default chooses by size and shape",
     )
-    add("--policy", metavar="CHECKPOINT", help="let a trained policy choose the single-row cuts")
+    add_policy(parser)
     add("--time-limit", type=positive, metavar="S", help="stop after this many seconds")
     add(
         "--max-rounds",
@@ -218,10 +219,6 @@ def _bound(
         return lifted_cuts(source, bounded=bounded, max_rounds=args.max_rounds, **limits), None
     if method != "cuts":
         return bound(source, method, args.cuts, **limits), None
-    select = None
-    if args.policy:
-        from jaxcover.learn import Policy
-
-        select = Policy.load(args.policy).select
+    select = selector(args.policy)
     options = {"cuts": cuts, "rule": args.rule, "max_rounds": args.max_rounds, "select": select}
     return relax.cutting_planes(source, **options, **limits), None

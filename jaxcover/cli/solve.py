@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from jaxcover.cli.policies import add_policy, selector
 from jaxcover.cli.terminal import INTERRUPTED, note, positive, progress, report, whole
 
 
@@ -20,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="SCIP's random seed (default 0)",
     )
-    add("--policy", metavar="CHECKPOINT", help="let a trained policy choose the single-row cuts")
+    add_policy(parser)
     add("--solution", metavar="OUT", help="save the best solution, in SCIP's format")
     add("--explain", action="store_true", help="say why each other constraint is no covering row")
     add("--json", action="store_true", help="print one JSON object")
@@ -35,11 +36,7 @@ def run(args: argparse.Namespace) -> int:
 
     if args.solution:
         files.check_writable(args.solution, keep=args.model)
-    model, select = read_model(args.model), None
-    if args.policy:
-        from jaxcover.learn import Policy
-
-        select = Policy.load(args.policy).select
+    model, select = read_model(args.model), selector(args.policy)
     detected = to_problem(model)
     for name, reason in detected.dropped.items() if args.explain else ():
         note(f"constraint {name}: {reason}")

@@ -1,7 +1,9 @@
 """Train a cut-selection policy, or go on from its checkpoint."""
 
 import argparse
+import functools
 import time
+from collections.abc import Callable
 
 from jaxcover.cli.terminal import INTERRUPTED, note, positive, progress, report, whole
 
@@ -37,33 +39,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from jaxcover.learn import CutEnv, checkpoint, train
 
-    env, started, status = CutEnv(args.n, args.m, args.horizon), time.perf_counter(), 0
+    env = CutEnv(args.n, args.m, args.horizon)
     options = {
         name: getattr(args, name)
         for name in ("iterations", "imitation", "episodes", "seed", "checkpoint", "time_limit")
     }
-    areas = []
+    status, gain, seconds = watched(functools.partial(train, env, **options), args, "mean gain")
+    saved = checkpoint.load(args.checkpoint).progress
+    fields = {"checkpoint": args.checkpoint, "iterations": saved and saved.iteration}
+    report({**fields, "mean_gain": gain, "seconds": seconds}, args.json)
+    return status
+
+
+def watched(
+    training: Callable[..., object], args: argparse.Namespace, score: str
+) -> tuple[int, float | None, float]:
+    """Train with a progress line. Returns the exit status, the last score and the seconds."""
+    started, status, scores = time.perf_counter(), 0, []
     with progress(args.iterations) as show:
 
-        def callback(done: int, area: float) -> None:
-            areas.append(area)
-            show(f"iteration {done} of {args.iterations}, mean gain {area:.3f}", done)
+        def callback(done: int, value: float) -> None:
+            scores.append(value)
+            show(f"iteration {done} of {args.iterations}, {score} {value:.3f}", done)
 
         try:
-            train(env, **options, callback=callback)
+            training(callback=callback)
         except KeyboardInterrupt:
-            if not areas:
+            if not scores:
                 raise
             note("interrupted: run the same command to go on")
             status = INTERRUPTED
-    saved = checkpoint.load(args.checkpoint).progress
-    fields = {"checkpoint": args.checkpoint, "iterations": saved and saved.iteration}
-    report(
-        {
-            **fields,
-            "mean_gain": areas[-1] if areas else None,
-            "seconds": time.perf_counter() - started,
-        },
-        args.json,
-    )
-    return status
+    return status, scores[-1] if scores else None, time.perf_counter() - started

@@ -1,7 +1,6 @@
 """Cuts with real indices: each term takes a convex combination of two neighbouring pieces."""
 
 import dataclasses
-from jaxcover.support.pytrees import pytree
 from typing import NamedTuple
 
 from jaxcover.hull.cover import Cover, term_data
@@ -10,6 +9,7 @@ from jaxcover.hull.facets import Facet, coefficients, last_index
 from jaxcover.hull.minimize import cheapest_index
 from jaxcover.hull.precision import ULPS_BLEND, precision
 from jaxcover.support.arrays import namespace
+from jaxcover.support.pytrees import pytree
 from jaxcover.support.storing import stored
 from jaxcover.support.types import Array
 

@@ -1,0 +1,47 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxcover import learn
+from jaxcover.learn import Curves, Evaluation, evaluation
+from tests.learn.support import gap_closed
+
+
+def test_summaries_of_known_curves():
+    closed = np.array([[0, 0.5, 0.995], [0, 0.99, 1], [0, 0.2, 0.6]])
+    ours = Curves(closed, np.array([[0, 2, 4], [0, 1, 2], [0, 3, 6]]), np.array([0, 1e-3, 2e-3]))
+    theirs = Curves(closed * [[0.9], [0.5], [1]], ours.cuts, ours.seconds)
+    assert ours.by_round() == pytest.approx([0, 1.69 / 3, 2.595 / 3])
+    assert ours.by_cut([0, 2, 6]) == pytest.approx([0, 1.5 / 3, 2.595 / 3])
+    assert ours.rounds_to(0.99).tolist() == [2, 1, np.inf]
+    report = Evaluation("made up", {"policy": ours, "deepest": theirs})
+    mean, radius = report.lead("deepest")
+    expected = stats.ttest_rel(closed[:, 1], theirs.gap_closed[:, 1]).confidence_interval()
+    assert [mean - radius, mean + radius] == pytest.approx(list(expected))
+    assert "| policy | 56.3 |  | 86.5 | 2 | 33 | 1.00 |" in str(report)
+
+
+def test_policy_is_scored_on_fixed_instances_against_the_extended_lp():
+    family = learn.family("grid-v1", 3, 3)
+    report = learn.evaluate(
+        lambda state, key: 1.7, family, instances=6, rounds=2, baselines=["deepest", "dual ascent"]
+    )
+    batch, few = (evaluation._test_set(family, count)[0] for count in (6, 2))
+    np.testing.assert_array_equal(batch.c[:2], few.c)
+    k = np.full((3, 3), 1.7)
+    expected = [gap_closed(jax.tree.map(lambda v, i=i: v[i], batch), k) for i in range(6)]
+    ours = report.curves["policy"]
+    np.testing.assert_allclose(ours.gap_closed[:, 1], expected, atol=1e-4)
+    assert (ours.cuts == [0, 3, 6]).all() and 0 < ours.seconds[1] < ours.seconds[2]
+    assert report.ascent_steps % 25 == 0 and report.lead("dual ascent").mean < 0
+    assert report.lead("deepest", rounds=2).mean < 0
+
+
+def test_what_cannot_be_evaluated_is_named():
+    with pytest.raises(TypeError, match="policy for RoundEnv, not Policy"):
+        learn.evaluate(learn.Policy({}), "grid-v1")
+    with pytest.raises(ValueError, match="family must be 'grid-v1', "):
+        learn.evaluate(learn.baselines.deepest, "grid")
+    with pytest.raises(ValueError, match="a baseline must be"):
+        learn.evaluate(learn.baselines.deepest, "grid-v1", baselines=["best"])
