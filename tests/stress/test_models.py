@@ -3,6 +3,7 @@ import itertools
 import json
 import os
 import time
+import unittest.mock
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from scipy.optimize import LinearConstraint, milp
 import jaxcover as jc
 from jaxcover import stress
 from jaxcover.cli.main import main
-from jaxcover.stress.models import cases, checks, drawing, oracle
+from jaxcover.stress.models import cases, checks, drawing, in_scip, oracle
 from jaxcover.stress.models.worker import Worker
 from tests.support import ROOT
 
@@ -137,3 +138,11 @@ def test_worker_outlives_a_call_that_hangs_or_crashes():
     with pytest.raises(ZeroDivisionError):
         worker.call(100, divmod, 1, 0)
     assert worker.call(100, print, "noise") is None and worker.call(100, divmod, 7, 2) == (3, 1)
+
+
+def test_one_timeout_of_scip_is_no_failure(monkeypatch):
+    """As when the run is suspended."""
+    answers = [ChildProcessError(), 3.0, ChildProcessError(), ChildProcessError()]
+    monkeypatch.setattr(in_scip._WORKER, "call", unittest.mock.Mock(side_effect=answers))
+    assert in_scip._bound_or_nan(None, True, True) == 3
+    assert np.isnan(in_scip._bound_or_nan(None, True, True))

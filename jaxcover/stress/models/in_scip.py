@@ -1,5 +1,6 @@
 """The SCIP separator's part in the stress run. Needs the extra `scip`."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -53,10 +54,11 @@ def as_scip_model(problem: Problem) -> Any:
 
 
 def _bound_or_nan(problem: Problem, heuristics: bool, separator: bool) -> float:
-    try:
-        return float(_WORKER.call(_PATIENCE, _bound, problem, heuristics, separator))
-    except ChildProcessError:
-        return math.nan
+    """A run that was suspended for a while looks like one that hangs, so that must happen twice."""
+    for _ in range(2):
+        with contextlib.suppress(ChildProcessError):
+            return float(_WORKER.call(_PATIENCE, _bound, problem, heuristics, separator))
+    return math.nan
 
 
 def _bound(problem: Problem, heuristics: bool, separator: bool) -> float:
