@@ -108,52 +108,60 @@ class HighsEnvs:
         self.observe()
 
 
-def main() -> None:
-    parser = common.parser(__doc__, "env_benchmark")
-    parser.add_argument("--environments", type=common.count, default=1024)
-    parser.add_argument("--dtype", choices=["float32", "float64"], default="float32")
-    args = parser.parse_args()
-    jax.config.update("jax_enable_x64", args.dtype == "float64")
-    env = CutEnv()
-    state = jax.jit(jax.vmap(env.init))(jax.random.split(jax.random.key(0), args.environments))
+def compiled(env: CutEnv, keys: Any) -> tuple[Any, Any, float]:
+    """The first states, the compiled step, and the seconds that compiling both took."""
+    started = time.perf_counter()
+    init = jax.jit(jax.vmap(env.init)).lower(keys).compile()
     step = jax.jit(jax.vmap(lambda state: env.step(state, baselines.deepest(state))))
+    step = step.lower(init.out_info).compile()
+    seconds = time.perf_counter() - started
+    return init(keys), step, seconds
+
+
+def race(size: int, environments: int) -> list[str]:
+    """A line of the table. The rival's time is that of its better number of threads."""
+    env = CutEnv(size, size)
+    state, step, compiling = compiled(env, jax.random.split(jax.random.key(0), environments))
     jax.block_until_ready(step(state))
-    rivals = {
-        f"NumPy and HiGHS, {threads} thread(s)": HighsEnvs(env, state, threads)
-        for threads in (1, 2)
-    }
-    for rival in rivals.values():  # the same task; only the random candidate may differ
+    rivals = [HighsEnvs(env, state, threads) for threads in (1, 2)]
+    for rival in rivals:  # the same task; only the random candidate may differ
         ours = np.asarray(state.observation).reshape(rival.observation.shape)
         np.testing.assert_allclose(rival.observation[:, :, 2, 0], ours[:, :, 2, 0], atol=1e-3)
 
-    seconds = dict.fromkeys(["CutEnv", *rivals], 0.0)
-    for _ in common.tracked(
-        range(env.horizon), "step {}".format
-    ):  # in turns, so noise hits all alike
-        for name in seconds:
-            started = time.perf_counter()
-            if name in rivals:
-                rivals[name].step()
-            else:
-                state = jax.block_until_ready(step(state))
-            seconds[name] += time.perf_counter() - started
-    bounds = {"CutEnv": state.bound.mean()} | {
-        name: np.sum(e.c * e.z, axis=1).mean() for name, e in rivals.items()
-    }
-    rows = [
-        [
-            name,
-            f"{args.environments * env.horizon / t:,.0f}",
-            f"{t / seconds['CutEnv']:.2f}",
-            f"{bounds[name]:.3f}",
-        ]
-        for name, t in seconds.items()
+    seconds = np.zeros(3)
+    for _ in common.tracked(range(env.horizon), f"{size} x {size}, step {{}}".format):
+        stamps = [time.perf_counter()]  # in turns, so noise hits all alike
+        state = jax.block_until_ready(step(state))
+        stamps.append(time.perf_counter())
+        for rival in rivals:
+            rival.step()
+            stamps.append(time.perf_counter())
+        seconds += np.diff(stamps)
+    ours, *theirs = environments * env.horizon / seconds
+    their_bound = np.sum(rivals[0].c * rivals[0].z, axis=1).mean()
+    return [
+        f"{size} x {size}",
+        f"{compiling:.1f}",
+        *(f"{rate:,.0f}" for rate in (ours, max(theirs))),
+        f"{ours / max(theirs):.1f}",
+        f"{state.bound.mean():.3f} and {their_bound:.3f}",
     ]
-    text = f"{common.device()}, {args.environments} environments, CutEnv in {args.dtype}.\n\n"
-    text += common.save_table(
-        args.out / "steps", ["", "steps a second", "time over CutEnv's", "mean final bound"], rows
-    )
-    common.save(args.out / "steps.md", text)
+
+
+def main() -> None:
+    parser = common.parser(__doc__, "env_benchmark")
+    parser.add_argument("--environments", type=common.count, default=1024)
+    parser.add_argument("--sizes", type=common.count, nargs="+", default=[5, 10, 16])
+    parser.add_argument("--dtype", choices=["float32", "float64"], default="float32")
+    args = parser.parse_args()
+    jax.config.update("jax_enable_x64", args.dtype == "float64")
+    header = ["size", "compiling (s)", "CutEnv, steps a second", "NumPy and HiGHS", "ratio"]
+    header, rows = [*header, "mean last bounds"], []
+    for size in args.sizes:
+        rows.append(race(size, args.environments))
+        text = f"{common.device()}, {args.environments} environments, CutEnv in {args.dtype}.\n\n"
+        text += common.save_table(args.out / "steps", header, rows)
+        common.save(args.out / "steps.md", text)
     print(text)
 
 

@@ -11,6 +11,7 @@ from jaxcover.hull.facets import has_cap, last_index
 from jaxcover.learn.episodes import cleaned_point, least_violation
 from jaxcover.model.snapshot import Snapshot
 from jaxcover.support.pytrees import pytree
+from jaxcover.support.reductions import sums
 from jaxcover.support.types import Array, Bool, Float, Int
 
 KINDS = ("most_violated", "deepest", "all_cap", "perturbed")
@@ -42,11 +43,17 @@ def propose(snapshot: Snapshot, key: Array) -> Candidates:
     cover, u, (x, y) = snapshot.cover, bounds_of(snapshot.cover), cleaned_point(snapshot)
     most, deepest = (separate(cover, x, y, rule).k for rule in ("violation", "deepest"))
     last = last_index(u).astype("int32")
-    moved = jnp.clip(deepest + jax.random.randint(key, most.shape, -1, 2, "int32"), 1, last)
+    moved = jnp.clip(deepest + _moves(key, most.shape), 1, last)
     k = jnp.stack([most, deepest, jnp.where(has_cap(u), last, most), moved], axis=1)
     cut = facet(jax.tree.map(lambda value: value[:, None], cover), k)
-    violation = cut.rhs - jnp.sum(cut.a * x[:, None] + cut.b * y[:, None], axis=-1)
-    length = jnp.sqrt(jnp.sum(cut.a**2 + cut.b**2, axis=-1))
+    activity, squares = sums([cut.a * x[:, None] + cut.b * y[:, None], cut.a**2 + cut.b**2])
+    violation, length = cut.rhs - activity, jnp.sqrt(squares)
     depth = violation / jnp.where(length > 0, length, 1)
     legal = violation > least_violation(x.dtype)
     return Candidates(k, cut.a, cut.b, violation, depth, legal)
+
+
+def _moves(key: Array, shape: tuple[int, ...]) -> Array:
+    """-1, 0 or 1. These are `randint`'s numbers, from one loop of the generator in place of two."""
+    bits = jax.vmap(lambda half: jax.random.bits(half, shape, "uint32"))(jax.random.split(key))
+    return ((bits[0] % 3 + bits[1] % 3) % 3).astype("int32") - 1

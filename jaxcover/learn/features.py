@@ -48,7 +48,6 @@ def default_features(
     exact = {"precision": "highest"} if is_jax(cut) else {}
     products = xp.matmul(cut, snapshot.earlier.T[columns], **exact)
     cheapest = xp.min(xp.where(cut > 0, share(xp.maximum(costs, 0), cut), xp.inf), axis=-1)
-    ones = 1 + 0 * candidates.violation  # unlike ones_like, sharded with the batch under vmap
     table = [
         candidates.violation,
         of_the_best(candidates.depth),
@@ -56,9 +55,12 @@ def default_features(
         support / cut.shape[-1],
         share(integer_support, support),
         1 - share(xp.max(products, axis=-1), length),
-        share(snapshot.row_duals, xp.max(snapshot.row_duals))[:, None] * ones,
+        share(snapshot.row_duals, xp.max(snapshot.row_duals))[:, None],
         of_the_best(candidates.violation * xp.where(cheapest < xp.inf, cheapest, 0)),
         share(on_nonzero, squares),
-        *(ones * (xp.arange(len(KINDS)) == kind) for kind in range(len(KINDS))),
+        *np.eye(len(KINDS), dtype=cut.dtype)[:, None],
     ]
-    return xp.where(legal[..., None], xp.stack(table, axis=-1), 0).reshape(-1, len(FEATURES))
+    # A sum of masked features is one loop for XLA, where a stack is one for each.
+    places = np.arange(len(FEATURES))[None, None]
+    merged = sum(xp.where(places == i, value[..., None], 0) for i, value in enumerate(table))
+    return xp.where(legal[..., None], merged, 0).reshape(-1, len(FEATURES))
