@@ -18,8 +18,9 @@ test: .venv/installed-dev
 	JAXCOVER_KERNEL=array $(BIN)/pytest -q -n 2 --dist loadfile -m both_kernels tests/hull tests/backends
 
 # The kernel tests on the oldest JAX that pyproject.toml allows.
-test-oldest: .venv-oldest/installed
-	XLA_FLAGS=--xla_backend_optimization_level=0 .venv-oldest/bin/pytest -q -n 2 --dist loadfile tests/hull tests/backends
+test-oldest: .venv/installed-dev .venv-oldest/installed
+	PYTHONPATH="$(CURDIR)" XLA_FLAGS=--xla_backend_optimization_level=0 \
+		.venv-oldest/bin/pytest -q -n 2 --dist loadfile tests/hull tests/backends
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -34,12 +35,14 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
+# Equinox is for an example in the docs.
 .venv/installed-dev: $(SOURCES) | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[dev]"
+	$(BIN)/python -m pip install -q -e ".[dev]" equinox
 	touch $@ .venv/installed
 
-.venv-oldest/installed: $(SOURCES)
+# It imports jaxcover from this folder, with the native kernel that .venv's install has built.
+.venv-oldest/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/python -m pip install -q -e . "jax==$(OLDEST)" "jaxlib==$(OLDEST)" \
-		flatbuffers hypothesis pytest pytest-xdist
+	.venv-oldest/bin/python -m pip install -q "jax==$(OLDEST)" "jaxlib==$(OLDEST)" \
+		flatbuffers highspy hypothesis optax pytest pytest-xdist rich
 	touch $@

@@ -10,7 +10,7 @@ import optax
 
 from jaxcover import learn
 
-EPISODES, STEPS, EPOCHS = 256, 3, 4
+STEPS, EPOCHS = 3, 4
 DISCOUNT, TRACE, CLIP, PRICE = 0.9, 0.9, 0.2, 0.02
 OPTIMIZER = optax.chain(optax.clip_by_global_norm(0.5), optax.adam(5e-3))
 
@@ -67,7 +67,7 @@ def advantages(surprises: jax.Array, over: jax.Array) -> jax.Array:
         total = step[0] + DISCOUNT * TRACE * jnp.where(step[1], 0, later)
         return total, total
 
-    return jax.lax.scan(back, jnp.zeros(EPISODES), (surprises, over), reverse=True)[1]
+    return jax.lax.scan(back, jnp.zeros_like(surprises[0]), (surprises, over), reverse=True)[1]
 
 
 @jax.jit
@@ -93,9 +93,13 @@ def iterate(params: Any, memory: Any, now: learn.Transition, key: jax.Array) -> 
 def main() -> None:
     parser = common.parser(__doc__, "ppo")
     parser.add_argument("--iterations", type=common.count, default=150)
+    parser.add_argument("--episodes", type=common.count, default=256, help="played side by side")
     args = parser.parse_args()
     weights, starts, moves = jax.random.split(jax.random.key(0), 3)
-    params, now = initial(weights), jax.jit(jax.vmap(ENV.init))(jax.random.split(starts, EPISODES))
+    params, now = (
+        initial(weights),
+        jax.jit(jax.vmap(ENV.init))(jax.random.split(starts, args.episodes)),
+    )
     memory, rows = OPTIMIZER.init(params), []
     try:
         for i in common.tracked(range(args.iterations), "iteration {}".format):

@@ -15,6 +15,7 @@ PACKAGES = [
     "jaxcover.exact",
     "jaxcover.learn",
     "jaxcover.learn.baselines",
+    "jaxcover.learn.gym",
     "jaxcover.plot",
     "jaxcover.relax",
     "jaxcover.relax.dual",

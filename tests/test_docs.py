@@ -28,6 +28,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     names = {}
     for language, code in blocks(page):
         if language == "python":
+            code = re.sub(r"iterations=\d+", "iterations=30", code)  # training is tested elsewhere
             exec(compile(code, page.name, "exec"), names)
         elif language == "pycon":
             test = doctest.DocTestParser().get_doctest(code, names, page.name, None, 0)
@@ -60,6 +61,8 @@ def test_links_and_scripts_exist(page):
         ".relax.dual",
         ".cutting_stock",
         ".learn",
+        ".learn.baselines",
+        ".learn.gym",
         ".stress",
         ".scip",
         ".exact",

@@ -53,8 +53,8 @@ def evaluate(
         policy: `(state, key) -> action` for one episode, such as a `Network`. A `Writer` writes
             the first round, and the deepest facets follow.
         instances: the first so many. Each is the same in every call, and is no training instance.
-        baselines: by name. "dual ascent" is the yardstick: it writes the first round in as much
-            time as the policy took, rounded up to 25 steps, and the deepest facets follow.
+        baselines: by name. "dual ascent" is the yardstick: it writes the first round in at least
+            the time that the policy took, up to 2,000 steps, and the deepest facets follow.
         features: the observation that the policy takes.
     """
     if isinstance(policy, Policy) or not callable(policy):
@@ -156,5 +156,8 @@ class _Arena:
 
 
 def _steps_in_the_time_of(policy: Act, arena: _Arena) -> int:
-    windows = math.ceil(arena.first_seconds(policy) / arena.first_seconds(_ascent(WINDOW)))
-    return min(windows * WINDOW, _MOST_STEPS)
+    """The fewest that we find to take at least as long. Each guess has to be compiled."""
+    steps, allowed = WINDOW, arena.first_seconds(policy)
+    while steps < _MOST_STEPS and (taken := arena.first_seconds(_ascent(steps))) < allowed:
+        steps = min(math.ceil(steps * allowed / taken / WINDOW) * WINDOW, _MOST_STEPS)
+    return steps

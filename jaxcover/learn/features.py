@@ -20,7 +20,7 @@ FEATURES = (
     "overlap",
     *KINDS,
 )
-"""The columns of `default_features`. docs/learning.md defines them."""
+"""The columns of `default_features`. docs/environments.md defines them."""
 
 
 def default_features(

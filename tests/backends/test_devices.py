@@ -97,6 +97,9 @@ PROGRAMS = {
     "deep": functools.partial(kernel, functools.partial(jc.separate, rule="deep")),
     "contains": functools.partial(kernel, jc.contains),
     "facet": functools.partial(kernel, lambda cover, x, _: jc.facet(cover, x.astype(int))),
+    "blend": functools.partial(
+        kernel, lambda cover, *p: jc.blend(cover, jc.blend_index(cover, *p))
+    ),
     "minimize": functools.partial(kernel, jc.minimize),
     "gradient": functools.partial(
         kernel, jax.grad(lambda *a: (jc.separate(*a).depth + jc.minimize(*a).value).sum(), 1)
@@ -115,4 +118,4 @@ def test_lowers_for_accelerators_at_full_precision(name):
         assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
         assert products or name != "step"
         assert text.count("stablehlo.while") == (name == "deepest") or name == "step"
-        assert "jaxcover_rows" not in text and "callback" not in text
+        assert "@jaxcover_" not in text and "callback" not in text

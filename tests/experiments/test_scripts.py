@@ -11,8 +11,8 @@ from jaxcover.plot import plot_hull
 from tests.support import ROOT
 
 
-def script(name, *words):
-    environment = {**os.environ, "JAXCOVER_DATA": ""}
+def script(name, *words, **settings):
+    environment = {**os.environ, "JAXCOVER_DATA": "", **settings}
     command = [sys.executable, ROOT / "experiments" / name, *map(str, words)]
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
     assert done.returncode == 0, done.stderr
@@ -20,7 +20,7 @@ def script(name, *words):
 
 
 def test_demo():
-    output = script("demo.py").stdout
+    output = script("demo.py", XLA_FLAGS="").stdout
     assert "100,000 rows" in output and "26.000" in output and "103.453" in output
     assert "10000 covering rows" in output and "method dual" in output
 
@@ -30,6 +30,22 @@ def test_every_contender_in_the_race_reaches_the_bound_of_a_small_model(tmp_path
     with open(tmp_path / "race.csv") as file:
         shares = [float(row["share"].rstrip("%")) for row in csv.DictReader(file)]
     assert len(shares) == 12 and min(shares[:-1]) >= 99.89
+
+
+def test_writer_is_measured_in_use(tmp_path):
+    words = "--parts", "loop", "start", "--only", "grid, 5 x 5", "--instances", 1, "--out", tmp_path
+    script("writer.py", *words)
+    with open(tmp_path / "loop.csv") as file:
+        (row,) = csv.DictReader(file)
+    ours, theirs = (float(row[name].partition("%")[0]) for name in ("writer", "deepest"))
+    assert theirs < ours <= 100 and (tmp_path / "start.csv").exists()
+
+
+def test_ppo_example_learns(tmp_path):
+    script("ppo.py", "--iterations", 20, "--episodes", 32, "--out", tmp_path)
+    with open(tmp_path / "progress.csv") as file:
+        rewards = [float(row["mean reward a step"]) for row in csv.DictReader(file)]
+    assert sum(rewards[-5:]) > sum(rewards[:5])
 
 
 def test_paper_runs_without_data_and_resumes(tmp_path):

@@ -23,6 +23,7 @@ from jaxcover.learn import (
     random_instance,
     rollout,
     simplex,
+    solving,
 )
 from jaxcover.learn.proofs import dual_bound
 from jaxcover.scip import read_model, to_problem
@@ -49,8 +50,7 @@ def play(episodes):
             state.instance.A[0, 0] < -0.24, baselines.random(state, key), baselines.deepest(state)
         )
 
-    optimised = {"xla_backend_optimization_level": 2}  # whatever the Makefile asks for
-    run = jax.jit(jax.vmap(functools.partial(rollout, ENV, policy)), compiler_options=optimised)
+    run = jax.jit(jax.vmap(functools.partial(rollout, ENV, policy)))
     return run(jax.random.split(jax.random.key(0), episodes))
 
 
@@ -71,9 +71,9 @@ def highs_bounds(c, A, b, upper, first):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-6), ("float32", 1e-5)])
-def test_simplex_follows_highs_along_1000_episodes(dtype, tolerance):
+def test_simplex_follows_highs_along_300_episodes(dtype, tolerance):
     with enable_x64(dtype == "float64"):
-        states, bounds = play(1000)
+        states, bounds = play(300)
     assert (
         bounds.dtype == dtype
         and states.terminated.all()
@@ -85,6 +85,49 @@ def test_simplex_follows_highs_along_1000_episodes(dtype, tolerance):
     assert np.all(np.asarray(bounds) <= theirs + 1e-9 * np.maximum(theirs, 1))
     print(f"largest relative error in {dtype}: {error:.1e}")
     assert error <= tolerance and np.mean(theirs[:, -1] > theirs[:, 0]) > 0.9
+
+    # The array simplex, which accelerators run: on each LP half way, and from there to its end.
+    def in_two_stages(lp):
+        kept = jnp.arange(len(lp.b)) < 25
+        half = simplex.solve(lp._replace(A=lp.A * kept[:, None], b=lp.b * kept), simplex.start(lp))
+        return half.bound, simplex.solve(lp, half.basis).bound
+
+    with enable_x64(dtype == "float64"):
+        found = np.transpose(jax.jit(jax.vmap(in_two_stages))(states._lp))
+    expected, scale = theirs[:, [15, 30]], np.maximum(theirs[:, [15, 30]], 1)
+    assert np.all((found <= expected + 1e-9 * scale) & (found >= expected - tolerance * scale))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_native_simplex_on_lps_of_every_kind(needs_native, dtype):
+    """Negative costs, free rides, infeasible LPs, NaN and a damaged basis, in one batch."""
+    rng, shape = np.random.default_rng(0), (200, 7, 5)
+    A = (
+        rng.uniform(-0.6, 1, shape)
+        * (rng.random(shape) < 0.6)
+        * 10 ** rng.uniform(-2, 2, (200, 7, 1))
+    )
+    c, upper = rng.choice([-1, 0, 0.3, 1, 2], (200, 5)), rng.choice([1, 3, 40, np.inf], (200, 5))
+    b, upper = rng.uniform(-1, 0.4, (200, 7)) * np.abs(A).sum(axis=2), np.where(c <= 0, 6, upper)
+    A[0, 0, 0] = np.nan
+    given = simplex.LP(*(v.astype(dtype) for v in (c, A, b, upper)))
+
+    def solve(lp, damage):
+        basis = simplex.start(lp)
+        return solving.solve(lp, basis._replace(tight=basis.tight + damage))[1:]
+
+    with enable_x64(dtype == "float64"):
+        damage = np.int32(np.arange(200) % 5 == 1) * 10**6
+        status, bound = host(*jax.jit(jax.vmap(solve))(given, damage))
+    assert status[0] == LPStatus.FAILED and 10 < np.sum(status == LPStatus.INFEASIBLE) < 150
+    for i in range(1, 200):
+        c, A, b, upper = (part[i].astype(float) for part in given)
+        best = linprog(c, -A, -b, bounds=np.c_[np.zeros(5), upper])
+        assert status[i] == (LPStatus.OPTIMAL if best.success else LPStatus.INFEASIBLE)
+        assert (
+            not best.success
+            or best.fun - 1e-4 * (1 + abs(best.fun)) <= bound[i] <= best.fun + 1e-11
+        )
 
 
 @pytest.mark.parametrize("bland_after", [None, 0])

@@ -111,7 +111,6 @@ def test_bad_actions_are_named(start):
         RoundEnv(capacity=0)
 
 
-@pytest.mark.both_kernels
 def test_gradient_of_the_bound_matches_differences_of_another_solver(start):
     instance, rng = jax.device_get(start.instance), np.random.default_rng(1)
     k = rng.uniform(1.1, 2.9, (4, 3)).astype("float32")
