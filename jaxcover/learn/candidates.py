@@ -1,6 +1,8 @@
 """The pool of cuts that a policy chooses from."""
 
 import dataclasses
+import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -55,5 +57,7 @@ def propose(snapshot: Snapshot, key: Array) -> Candidates:
 
 def _moves(key: Array, shape: tuple[int, ...]) -> Array:
     """-1, 0 or 1. These are `randint`'s numbers, from one loop of the generator in place of two."""
-    bits = jax.vmap(lambda half: jax.random.bits(half, shape, "uint32"))(jax.random.split(key))
-    return ((bits[0] % 3 + bits[1] % 3) % 3).astype("int32") - 1
+    # Flat, or the compiler would unroll the generator over the short axes.
+    draw = functools.partial(jax.random.bits, shape=(math.prod(shape),), dtype="uint32")
+    bits = jax.vmap(draw)(jax.random.split(key))
+    return ((bits[0] % 3 + bits[1] % 3) % 3).astype("int32").reshape(shape) - 1
