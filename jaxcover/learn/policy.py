@@ -48,7 +48,7 @@ class Policy:
             return cls(jax.tree.map(jnp.asarray, checkpoint.load(path).params))
         arrays = trees.load(path, "network").params  # trained with an optimiser of the user's
         encode = np.atleast_2d(arrays.get("encode", 0))
-        like = cls.init(jax.random.key(0), *encode.shape[-2:]).params
+        like = trees.blank(checkpoint.shapes(*encode.shape[-2:]))
         return cls(trees.restored(like, arrays, path))
 
     def save(self, path: files.PathLike) -> None:

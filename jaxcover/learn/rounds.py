@@ -138,7 +138,13 @@ class RoundEnv:
 
     def start(self, instance: Instance) -> RoundState:
         """Solve this instance's first LP, which has `sum x >= 1` for each row."""
-        instance = episodes.prepared(instance, self.n, self.m, self.m + self._spare)
+        first: RoundState = self._start(
+            episodes.prepared(instance, self.n, self.m, self.m + self._spare)
+        )
+        return first
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def _start(self, instance: Instance) -> RoundState:
         lp, basis, status, bound, owners = episodes.started(instance, self._spare)
         zero, no = jnp.zeros_like(status), jnp.zeros_like(status, bool)
         state = RoundState(

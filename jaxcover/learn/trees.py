@@ -32,12 +32,20 @@ class Stored(NamedTuple):
 def named(tree: Any) -> Arrays:
     """The leaves by their paths."""
     leaves = jax.tree_util.tree_leaves_with_path(tree)
-    return {
+    arrays = {
         jax.tree_util.keystr(path, simple=True, separator="/"): np.asarray(
             jax.random.key_data(leaf) if _is_key(leaf) else leaf
         )
         for path, leaf in leaves
     }
+    if len(arrays) < len(leaves):
+        raise ValueError("two arrays have the same path: take the '/' out of the tree's keys")
+    return arrays
+
+
+def blank(shapes: dict[str, tuple[int, ...]]) -> Arrays:
+    """A tree for `restored` that takes no memory, whatever sizes a damaged file suggests."""
+    return {name: np.broadcast_to(np.float32(0), shape) for name, shape in shapes.items()}
 
 
 def restored(like: Any, arrays: Arrays, path: files.PathLike) -> Any:
@@ -51,7 +59,7 @@ def restored(like: Any, arrays: Arrays, path: files.PathLike) -> Any:
                 f"the shape of its array {name!r} is {theirs}, not {ours}"
             )
     leaves, structure = jax.tree.flatten(like)
-    found = (jnp.asarray(arrays[name], wanted[name].dtype) for name in wanted)
+    found = (jnp.asarray(arrays[name].astype(wanted[name].dtype)) for name in wanted)
     as_before = [
         jax.random.wrap_key_data(new, impl=jax.random.key_impl(old)) if _is_key(old) else new
         for old, new in zip(leaves, found, strict=True)

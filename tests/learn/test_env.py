@@ -310,3 +310,15 @@ def test_float32_episodes_on_a_trim_loss_model_never_fail_or_overshoot():
     for bound, c, A, b, upper in zip(states.bound, *host(*env.lp(states)), strict=True):
         value = linprog(c, -A, -b, bounds=np.c_[np.zeros(len(c)), upper]).fun
         assert value * (1 - 1e-4) <= bound <= value * (1 + 1e-9)
+
+
+def test_bound_has_a_gradient_in_the_costs_through_a_step(small):
+    _, env, state = small
+
+    def bound(c):
+        moved = dataclasses.replace(state, _lp=state._lp._replace(c=c))
+        after = env.step(moved, baselines.deepest(state))
+        return after.bound, after.snapshot.point
+
+    slope, point = jax.jit(jax.grad(bound, has_aux=True))(state._lp.c)
+    assert point.any() and np.allclose(slope, point)

@@ -79,7 +79,7 @@ class Writer:
         """The writer in a file from `train_writer` or `save`."""
         arrays = trees.load(path, KIND).params
         width = arrays.get("term_move", np.zeros(1)).size
-        like = {name: np.zeros(shape, "float32") for name, shape in network.shapes(width).items()}
+        like = trees.blank(network.shapes(width))
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise ValueError(f"{path} is damaged: its weights are not finite")
         return cls(jax.device_get(trees.restored(like, arrays, path)))
