@@ -100,6 +100,8 @@ def _decoded(fields: dict[str, Any]) -> Arrays:
     for name, about in fields.items():
         if about["dtype"] not in _DTYPES:
             raise ValueError(f"{name!r} has the unknown dtype {about['dtype']!r}")
+        if not all(type(size) is int and size >= 0 for size in about["shape"]):
+            raise ValueError(f"the shape of {name!r} must be whole numbers, not {about['shape']}")
         values = np.frombuffer(
             base64.b64decode(about["data"], validate=True), jnp.dtype(about["dtype"])
         )

@@ -137,6 +137,7 @@ def test_training_learns_resumes_and_is_stored(tmp_path):
         (lambda record: record["params"].pop("term_row"), "'term_row' is none, not"),
         (lambda record: record["params"]["term_row"].update(dtype="object"), "unknown dtype"),
         (lambda record: record["params"]["term_row"].update(shape=[3]), "numbers for the shape"),
+        (lambda record: record["params"]["term_row"].update(shape=[4, None]), "whole numbers"),
         (lambda record: record["params"]["term_row"].update(data="é"), "damaged"),
         (
             lambda record: record["params"]["term_move"].update(data="////" * 5 + "/w=="),
