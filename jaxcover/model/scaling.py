@@ -31,7 +31,9 @@ class Units(NamedTuple):
 def natural_units(problem: Problem) -> Units:
     """Units in which the problem's numbers are near 1. Integer columns keep theirs."""
     entries = _Entries.of(problem)
-    sizes = _column_sizes(problem, entries)
+    # A constraint with no side, as presolve leaves of an objective's, says nothing of sizes.
+    binding = np.isfinite(_limit(problem.A_lower)) | np.isfinite(_limit(problem.A_upper))
+    sizes = _column_sizes(problem, _Entries(*(part[binding[entries.row]] for part in entries)))
     per_row = _mean(entries.row, entries.size + sizes[entries.column], problem.A.shape[0])
     per_row = np.where(np.isnan(per_row), _side_sizes(problem), per_row)
     costs = (_log(problem.c) + sizes)[(problem.c != 0) & (problem.lower < problem.upper)]
