@@ -1,3 +1,4 @@
+import functools
 from fractions import Fraction
 
 import jax
@@ -41,7 +42,9 @@ def test_blend_is_valid_and_is_the_mixture_of_two_facets(backend):
 def test_blend_at_whole_indices_is_the_facet(backend):
     *data, k = rows(backend.dtype)
     cover, k = jc.Cover(*map(backend, data)), backend(np.round(k))
-    jax.tree.map(np.testing.assert_array_equal, jc.blend(cover, k), jc.facet(cover, k))
+    # XLA may fuse a product and a sum in one program and not in the other.
+    same = functools.partial(np.testing.assert_allclose, rtol=2 * backend.eps * (backend.xp is jnp))
+    jax.tree.map(same, jc.blend(cover, k), jc.facet(cover, k))
 
 
 @pytest.mark.parametrize("bad", [0.99, 6.01, np.nan, np.inf])

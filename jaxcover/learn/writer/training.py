@@ -90,7 +90,7 @@ def _default_optimizer(iterations: int) -> Any:
     return optax.chain(optax.zero_nans(), optax.clip_by_global_norm(0.3), optax.adam(rate, b2=0.99))
 
 
-@jax.jit(static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _update(
     turn: Family, batch: int, optimizer: Any, key: Array, run: runs.Run
 ) -> tuple[Any, Any, Array]:

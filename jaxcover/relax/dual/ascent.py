@@ -92,7 +92,7 @@ def ascend(
     return found
 
 
-@jax.jit(static_argnums=(2, 3))
+@functools.partial(jax.jit, static_argnums=(2, 3))
 def _ascend(model: Lagrangian, start: Multipliers | None, windows: int, optimizer: Any) -> Ascent:
     still, start = jax.lax.stop_gradient((model, start))
     state = begin(still, start, optimizer)

@@ -1,6 +1,7 @@
 """From a `Problem` or a `learn.Instance` to its `Lagrangian`."""
 
 import dataclasses
+import functools
 from typing import Any, Literal
 
 import jax
@@ -106,7 +107,7 @@ def _dual_limits(
     return np.clip(np.minimum(least, greatest), *by_sign), np.clip(greatest, *by_sign)
 
 
-@jax.jit(static_argnames="bounded")
+@functools.partial(jax.jit, static_argnames="bounded")
 def _of_instance(instance: Any, bounded: bool) -> Lagrangian:
     model = of_snapshot(of_instance(instance, jnp))
     if bounded:
