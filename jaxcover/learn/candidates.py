@@ -6,6 +6,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcover.backends.api import facet, separate
 from jaxcover.hull.cover import bounds_of
@@ -60,4 +61,5 @@ def _moves(key: Array, shape: tuple[int, ...]) -> Array:
     # Flat, or the compiler would unroll the generator over the short axes.
     draw = functools.partial(jax.random.bits, shape=(math.prod(shape),), dtype="uint32")
     bits = jax.vmap(draw)(jax.random.split(key))
-    return ((bits[0] % 3 + bits[1] % 3) % 3).astype("int32").reshape(shape) - 1
+    thirds = jax.lax.rem(bits, np.uint32(3))  # an old JAX loses the sharding in `%`
+    return jax.lax.rem(thirds[0] + thirds[1], np.uint32(3)).astype("int32").reshape(shape) - 1

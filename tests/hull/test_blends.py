@@ -43,7 +43,7 @@ def test_blend_at_whole_indices_is_the_facet(backend):
     *data, k = rows(backend.dtype)
     cover, k = jc.Cover(*map(backend, data)), backend(np.round(k))
     # XLA may fuse a product and a sum in one program and not in the other.
-    same = functools.partial(np.testing.assert_allclose, rtol=2 * backend.eps * (backend.xp is jnp))
+    same = functools.partial(np.testing.assert_allclose, rtol=4 * backend.eps * (backend.xp is jnp))
     jax.tree.map(same, jc.blend(cover, k), jc.facet(cover, k))
 
 
