@@ -23,6 +23,7 @@ _LARGEST_INDEX = 1e6  # for an x with no bound and no cost
 _REACH = 10.0  # how many times its own size a column is taken to move, when progress is judged
 _HOPELESS = 20.0  # a weight of less than exp(-20) is none, which keeps subnormals away
 _INDIFFERENT = 1e-4  # of a slack's cost: a reduced cost that counts as none
+_NUDGE = 0.03  # of a column's size
 _TINY = 1e-30
 
 
@@ -47,10 +48,12 @@ def respond(model: Lagrangian, natural: Multipliers, centre: Array, softness: Ar
     point = xp.where(at.cut_off, xp.maximum(by_rows, by_bounds), by_rows)
     point = xp.where(model.in_rows, point, by_bounds)
 
-    matter = model.bounds_matter
+    # Bounds that take more than a column's whole cost change nothing, and would never come back.
+    matter, wanted = model.bounds_matter, by_bounds - point
+    wanted = xp.where(at.cut_off, wanted - _NUDGE * (1 + xp.abs(centre)), wanted)
     slope = Multipliers(
         constraints=_shortfall(model, at, point),
-        columns=None if matter is None else xp.where(matter, by_bounds - point, 0),
+        columns=None if matter is None else xp.where(matter, wanted, 0),
         x=None
         if natural.x is None
         else (at.on_x + _LEAST_PRICE * at.x_shares) * (x - by_rows[model.x]),
