@@ -17,12 +17,14 @@ from jaxcover.model.problem import Problem, unchecked
 from jaxcover.model.tightening import implied_upper
 from jaxcover.relax.dual import pricing
 from jaxcover.relax.dual.building import on_host
+from jaxcover.relax.dual.optimizers import each
 from jaxcover.relax.dual.repair import repaired
 from jaxcover.relax.dual.smoothing import estimate
 from jaxcover.support.rounding import EPS
 
 _HELD_BACK = 1e-12  # of each term's price, so that rounding cannot leave its column a negative cost
 _SMALLEST = 1e-100  # a price below this is none, so that no product of ours underflows
+_TAME = 1e3  # a price that a model in natural units seldom needs to pass
 _RUNAWAY = 1e6  # a price that suggests an infeasible model
 _SHORTFALL = 1e-6  # a proof that is so far below the estimate is worth a repair
 
@@ -49,12 +51,22 @@ class Prover:
         """`point` is a guess at the LP's solution. It says how large the columns are."""
         natural = jax.tree.map(_finite, natural)
         point = np.clip(_finite(point), self.model.lower, self.model.upper)
+        proof = self._with_repair(natural, point)
+        largest = max(np.abs(prices).max(initial=0) for prices in jax.tree.leaves(natural))
+        if largest > _TAME:
+            # Prices drift up a level ridge, until their cuts differ from a constraint by less
+            # than a solver's tolerance. Lower ones prove as much there.
+            tame = each(natural, lambda prices: prices.clip(-_TAME, _TAME), lambda logits: logits)
+            proof = max(self._with_repair(tame, point), proof, key=lambda found: found.bound)
+        if largest > _RUNAWAY:
+            return self._infeasibility(natural, point) or proof
+        return proof
+
+    def _with_repair(self, natural: Multipliers, point: np.ndarray) -> Proof:
         proof, hoped = self._from(natural, point)
         if proof.bound < hoped - _SHORTFALL * abs(hoped):
             other = self._from(repaired(self.model, self._lp, natural, point), point)[0]
             proof = other if other.bound > proof.bound else proof
-        if any(np.any(np.abs(prices) > _RUNAWAY) for prices in jax.tree.leaves(natural)):
-            return self._infeasibility(natural, point) or proof
         return proof
 
     def _from(self, natural: Multipliers, point: np.ndarray) -> tuple[Proof, float]:
