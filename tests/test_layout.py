@@ -66,7 +66,7 @@ def test_parts_of_one_layer_form_no_cycle():
         ("hull", "jax|scipy"),
         ("model", "highspy|pyscipopt|jax"),
         ("learn", r"jaxcover\.relax\.(?!dual|lifted)\w+"),  # an episode's LP is its own
-        ("scip", r"jaxcover\.relax\.(?!aggregate\.[A-Z])\w+"),
+        ("scip", r"jaxcover\.relax\.(?!aggregate\.[A-Z]|completion)\w+"),
     ],
 )
 def test_part_stays_clear_of(part, forbidden):

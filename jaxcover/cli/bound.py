@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from jaxcover.cli.models import add_explain, explain, for_the_model, note_the_unused
 from jaxcover.cli.plans import plan_as_json, print_plan
 from jaxcover.cli.policies import add_policy, selector
 from jaxcover.cli.terminal import CHECK_FAILED, INTERRUPTED, note, positive, progress, report, whole
@@ -13,6 +14,7 @@ from jaxcover.cli.terminal import CHECK_FAILED, INTERRUPTED, note, positive, pro
 if TYPE_CHECKING:
     from jaxcover.cutting_stock import Instance, Plan
     from jaxcover.relax import Problem, Result
+    from jaxcover.scip import Detected
 
 _MODEL_SUFFIXES = {".lp", ".mps", ".osil", ".cip", ".nl"}
 
@@ -65,6 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--stock-length", type=_length, metavar="L", help="needed for a CSV or TSV")
     add("--decimal", choices=["point", "comma"], help="the file's decimal mark, if it is in doubt")
     add("--write", metavar="OUT", help="save the last relaxation, with its cuts, as .mps or .lp")
+    add_explain(parser)
     add("--json", action="store_true", help="print one JSON object")
     add("--plan", action="store_true", help="add the cutting plan to the JSON")
 
@@ -98,7 +101,7 @@ class _Latest:
 class _Input(NamedTuple):
     source: "Instance | Problem"
     sign: float = 1.0  # -1 if the file maximises
-    complete: bool = True  # whether `source` holds all of the file's constraints
+    found: "Detected | None" = None
 
 
 def run(args: argparse.Namespace) -> int:
@@ -107,6 +110,8 @@ def run(args: argparse.Namespace) -> int:
     _check_options(args)
     given = _read(args)
     result, plan = _bound_or_interrupt(given, args)
+    if given.found:
+        result = for_the_model(given.found, result)
     fields = _fields(given, result)
     if args.json and args.plan:
         fields["plan"] = plan and plan_as_json(plan)
@@ -151,14 +156,11 @@ def _read(args: argparse.Namespace) -> _Input:
         return _Input(read(args.file, stock_length=args.stock_length, decimal=args.decimal))
     from jaxcover.scip import read_model, to_problem
 
-    found = to_problem(read_model(args.file))
-    for name, reason in [*found.dropped.items()][:20]:
-        note(f"dropped constraint {name}: {reason}")
-    if len(found.dropped) > 20:
-        note(f"dropped {len(found.dropped) - 20} more constraints")
+    found = to_problem(read_model(args.file), envelopes=True)
+    (explain if args.explain else note_the_unused)(found)
     if found.maximize:
         note("the model maximises, so the bound is one from above")
-    return _Input(found.problem, -1.0 if found.maximize else 1.0, not found.dropped)
+    return _Input(found.problem, -1.0 if found.maximize else 1.0, found)
 
 
 def _bound_or_interrupt(given: _Input, args: argparse.Namespace) -> tuple["Result", "Plan | None"]:
@@ -181,12 +183,11 @@ def _bound_or_interrupt(given: _Input, args: argparse.Namespace) -> tuple["Resul
 
 
 def _fields(given: _Input, result: "Result") -> dict[str, Any]:
-    """The result in the file's terms. A point that is feasible for a relaxation proves nothing."""
-    unproven = result.status == "optimal" and (not given.complete or result.upper_bound is None)
+    """The result in the file's terms."""
     return {
-        "status": "converged" if unproven else result.status,
+        "status": result.status,
         "bound": given.sign * result.bound,
-        "upper_bound": result.upper_bound if given.complete and given.sign > 0 else None,
+        "upper_bound": result.upper_bound if given.sign > 0 else None,
         "rounds": result.rounds,
         "cuts": result.cuts,
         "seconds": result.seconds,

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from jaxcover.cli.models import add_explain, explain
 from jaxcover.cli.policies import add_policy, selector
 from jaxcover.cli.terminal import INTERRUPTED, note, positive, progress, report, whole
 
@@ -23,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_policy(parser)
     add("--solution", metavar="OUT", help="save the best solution, in SCIP's format")
-    add("--explain", action="store_true", help="say why each other constraint is no covering row")
+    add_explain(parser)
     add("--json", action="store_true", help="print one JSON object")
 
 
@@ -38,8 +39,8 @@ def run(args: argparse.Namespace) -> int:
         files.check_writable(args.solution, keep=args.model)
     model, select = read_model(args.model), selector(args.policy)
     detected = to_problem(model)
-    for name, reason in detected.dropped.items() if args.explain else ():
-        note(f"constraint {name}: {reason}")
+    if args.explain:
+        explain(detected)
     separator = include_separator(model, select=select)
     separator._assume(detected)
     model.setParam("limits/time", min(args.time_limit or math.inf, 1e20))

@@ -51,7 +51,8 @@ class Instance:
         """The same model, less its `offset`. Positive lower bounds become constraints.
 
         An objective variable is substituted, so that the costs lie where features see them.
-        Its column stays, fixed.
+        Its column stays, fixed. Linear terms in the rows add a last column, fixed at 1, and the
+        negative ones are taken at their columns' lower bounds.
         """
         if not problem.rows:
             raise ValueError("the problem has no covering row to cut")

@@ -12,6 +12,7 @@ from jaxcover.hull.cover import Cover
 from jaxcover.hull.separation import Cut
 from jaxcover.model import whole
 from jaxcover.model.cuts import Cuts, sparse_cuts
+from jaxcover.model.folding import folded
 from jaxcover.model.problem import Problem
 from jaxcover.model.rows import flat
 from jaxcover.support.pytrees import assemble
@@ -48,6 +49,7 @@ class Batch:
 
     @classmethod
     def of(cls, problem: Problem, *, bounded: bool = True) -> "Batch":
+        problem = folded(problem)
         rows = flat(problem.rows)
         sizes = np.diff(rows.starts)
         shape = len(sizes), sizes.max(initial=1)

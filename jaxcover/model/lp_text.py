@@ -24,7 +24,9 @@ def lp_lines(problem: Problem) -> Iterator[str]:
         yield from _wrapped(f"limit{i}:", terms, f"<= {side}")
     for j, row in enumerate(problem.rows):
         products = map("{:+} z{} * z{}".format, row.delta.tolist(), row.x.tolist(), row.y.tolist())
-        yield from _wrapped(f"cover{j}: [", products, f"] >= {row.r}")
+        linear = [f"{value:+} z{column}" for column, value in (row.linear or {}).items()]
+        opening = "+ [" if linear else "["
+        yield from _wrapped(f"cover{j}:", [*linear, opening, *products], f"] >= {row.r}")
     yield "Bounds"
     for j, (lower, upper) in enumerate(np.column_stack([problem.lower, problem.upper]).tolist()):
         if (lower, upper) != (0, np.inf):

@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxcover.model import presolve, scaling
 from jaxcover.model.cuts import Cuts
-from jaxcover.model.problem import Problem
+from jaxcover.model.folding import folded, unfolded
+from jaxcover.model.problem import Problem, with_constraints
 from jaxcover.model.whole import with_whole_limits
 
 
@@ -12,13 +13,15 @@ class Prepared:
     """Three forms of one problem. Columns and constraints have the same numbers in all.
 
     Attributes:
-        given: the user's, with its nearly whole limits made whole.
+        given: the user's, with its nearly whole limits made whole and its linear terms folded.
         presolved: with its objective variable substituted, if it has one.
         scaled: that in natural `units`. A bound on it is a bound on `given`.
+        columns: how many are the user's own. Folding may have added one.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.given = self.presolved = with_whole_limits(problem)
+        self._own, self.columns = with_whole_limits(problem), len(problem.c)
+        self.given = self.presolved = folded(self._own)
         self._definition = presolve.objective_variable(self.given)
         if self._definition:
             self.presolved = presolve.substituted(self.given, self._definition)
@@ -37,3 +40,8 @@ class Prepared:
         A = scaled.A.copy()
         A.data /= self.units.columns[A.indices]
         return Cuts(A, scaled.rhs)
+
+    def relaxation(self, scaled: Cuts) -> Problem:
+        """The user's LP with these cuts of the scaled problem in place of its rows."""
+        cuts = unfolded(self.cuts(scaled), self.columns)
+        return with_constraints(self._own, *cuts, integer=False)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcover.model.problem import Problem, unchecked
-from jaxcover.model.rows import flat
+from jaxcover.model.rows import flat, linear_terms
 from jaxcover.support.rounding import EPS
 
 
@@ -32,7 +32,9 @@ def objective_variable(problem: Problem) -> Definition | None:
         return None
     column = int(np.flatnonzero(problem.c)[0])
     entries = np.flatnonzero(problem.A.indices == column)
-    if problem.integer[column] or len(entries) != 1 or column in flat(problem.rows).y:
+    rows = flat(problem.rows)
+    in_rows = column in rows.y or column in linear_terms(rows, len(problem.c)).indices
+    if problem.integer[column] or len(entries) != 1 or in_rows:
         return None
     row = int(np.searchsorted(problem.A.indptr, entries[0], side="right")) - 1
     others = problem.A[[row]].toarray()[0]

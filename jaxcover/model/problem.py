@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxcover.model.rows import Row, Rows, flat, owners
+from jaxcover.model.rows import Row, Rows, flat, least_needs, owners
 from jaxcover.support.arrays import as_array
 from jaxcover.support.checks import require, vector
 from jaxcover.support.pytrees import assemble
@@ -24,7 +24,8 @@ class Problem:
     Args:
         c: `(columns,)`, the objective.
         rows: the covering rows, each a `Row` or all in one `Rows`. Their `x` columns must be
-            integer, and take `u` from `upper`. Both factors need `lower >= 0`.
+            integer, and take `u` from `upper`. Both factors, and the columns of linear terms,
+            need `lower >= 0`.
         A: `(constraints, columns)`, dense or sparse, with `A_lower <= A z <= A_upper`.
         lower, upper, integer: one value for all columns, or one for each.
         names: the columns' names in written files.
@@ -99,6 +100,19 @@ class Problem:
         good &= as_factor.take(rows.y, mode="clip")
         if not good.all():
             self._name_the_fault(owners(rows)[np.argmin(good)])
+        if rows.linear is not None:
+            self._check_linear_terms(rows)
+
+    def _check_linear_terms(self, rows: Rows) -> None:
+        assert rows.linear is not None
+        terms = rows.linear.tocoo()
+        good = (terms.col < len(self.c)) & (self.lower >= 0).take(terms.col, mode="clip")
+        if not good.all():
+            raise ValueError(
+                f"rows[{terms.row[~good][0]}].linear must name columns from 0 to {len(self.c) - 1} "
+                f"with lower >= 0, not column {terms.col[~good][0]}"
+            )
+        least_needs(rows, self.lower)
 
     def _name_the_fault(self, j: int) -> None:
         row = self.rows[j]
@@ -149,4 +163,20 @@ def with_constraints(problem: Problem, A: Any, rhs: np.ndarray, **changes: Any) 
         A_lower=np.concatenate([problem.A_lower, rhs]),
         A_upper=np.concatenate([problem.A_upper, np.full(len(rhs), np.inf)]),
         **changes,
+    )
+
+
+def with_columns(
+    problem: Problem, names: Sequence[str], *, lower: Any, upper: Any, integer: bool = False
+) -> Problem:
+    """The problem with a new column for each name, of no cost and in no constraint."""
+    new = len(names)
+    return unchecked(
+        problem,
+        c=np.pad(problem.c, (0, new)),
+        A=sparse.hstack([problem.A, sparse.csr_array((problem.A.shape[0], new))], format="csr"),
+        lower=np.append(problem.lower, np.broadcast_to(lower, new)),
+        upper=np.append(problem.upper, np.broadcast_to(upper, new)),
+        integer=np.pad(problem.integer, (0, new), constant_values=integer),
+        names=problem.names and (*problem.names, *names),
     )

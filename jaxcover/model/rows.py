@@ -2,25 +2,32 @@
 
 import dataclasses
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from jaxcover.support.arrays import as_array
 from jaxcover.support.checks import require, vector
 from jaxcover.support.pytrees import assemble
-from jaxcover.support.types import ArrayLike, Float, Int, Real
+from jaxcover.support.rounding import EPS
+from jaxcover.support.types import ArrayLike, Float, Int, Real, Sparse
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Row:
-    """`sum_i delta_i z[x_i] z[y_i] >= r`, where `x` and `y` list columns of a `Problem`."""
+    """`sum_i delta_i z[x_i] z[y_i] >= r`, where `x` and `y` list columns of a `Problem`.
+
+    `linear={j: e}` adds `e z[j]` on the left, for `e` of either sign and a column `>= 0`. With the
+    negative terms at their columns' lower bounds, something must be left to cover.
+    """
 
     x: Int[np.ndarray, "n"]
     y: Int[np.ndarray, "n"]
     r: float
     delta: Float[np.ndarray, "n"]
+    linear: dict[int, float] | None = None
 
     def __init__(
         self,
@@ -28,14 +35,17 @@ class Row:
         y: Int[ArrayLike, "n"],
         r: float,
         delta: Real[ArrayLike, "#n"] = 1.0,
+        linear: Mapping[int, float] | None = None,
     ) -> None:
         x, y = np.array(x), np.array(y)
         if x.ndim != 1 or x.shape != y.shape or not x.size:
             raise ValueError(f"x and y must list equally many columns, not {x.shape} and {y.shape}")
         _require_columns(x, y)
         weights, need = vector("delta", delta, len(x)), vector("r", r, 1)[0]
-        _require_sizes(np.asarray(need), weights)
+        terms = _by_column({} if linear is None else linear)
+        _require_sizes(np.asarray(need), weights, np.array([*terms.values()]))
         self.__dict__.update(x=x.astype(int), y=y.astype(int), r=float(need), delta=weights)
+        self.__dict__.update(linear=terms or None)
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -47,6 +57,7 @@ class Rows(Sequence[Row]):
         r: `(m,)`, or one for all.
         delta: `(m, n)`, or what broadcasts to it. A term of weight 0 is left out, whatever its
             columns, so that rows can differ in length.
+        linear: `(m, columns)`, dense or sparse: the coefficients of linear terms, as in `Row`.
 
     Attributes:
         x, y, delta: `(terms,)`, one row after another.
@@ -54,7 +65,7 @@ class Rows(Sequence[Row]):
 
     >>> rows = Rows(x=[[0, 1], [2, 3]], y=[4, 5], r=[20, 30], delta=[[1, 2], [1, 0]])
     >>> len(rows), rows[1]
-    (2, Row(x=array([2]), y=array([4]), r=30.0, delta=array([1.])))
+    (2, Row(x=array([2]), y=array([4]), r=30.0, delta=array([1.]), linear=None))
     """
 
     x: Int[np.ndarray, "terms"]
@@ -62,6 +73,7 @@ class Rows(Sequence[Row]):
     r: Float[np.ndarray, "m"]
     delta: Float[np.ndarray, "terms"]
     starts: Int[np.ndarray, "m+1"]
+    linear: Float[Sparse, "m columns"] | None = None
 
     def __init__(
         self,
@@ -69,6 +81,7 @@ class Rows(Sequence[Row]):
         y: Int[ArrayLike, "#m #n"],
         r: Real[ArrayLike, "#m"],
         delta: Real[ArrayLike, "#m #n"] = 1.0,
+        linear: Real[ArrayLike | Sparse, "m columns"] | None = None,
     ) -> None:
         given = [np.asarray(as_array(*pair)) for pair in (("x", x), ("y", y), ("delta", delta))]
         try:
@@ -79,7 +92,8 @@ class Rows(Sequence[Row]):
             raise ValueError(f"x, y and delta must broadcast to (m, n), not {shapes}") from None
         _require_columns(x, y)
         need, used = vector("r", r, len(x)), delta != 0
-        _require_sizes(need, np.where(used, delta, 1.0))
+        terms = sparse.csr_array((len(x), 0)) if linear is None else _matrix(linear, len(x))
+        _require_sizes(need, np.where(used, delta, 1.0), terms.data)
         sizes = used.sum(axis=1)
         if not sizes.all():
             raise ValueError(f"row {np.argmin(sizes)} has no term with a positive weight")
@@ -89,6 +103,7 @@ class Rows(Sequence[Row]):
             r=need,
             delta=delta[used].astype(float, copy=False),
             starts=np.append(0, np.cumsum(sizes)),
+            linear=terms if terms.nnz else None,
         )
 
     def __len__(self) -> int:
@@ -100,7 +115,12 @@ class Rows(Sequence[Row]):
         j = range(len(self))[operator.index(index)]
         span = slice(self.starts[j], self.starts[j + 1])
         terms = {name: getattr(self, name)[span] for name in ("x", "y", "delta")}
-        return assemble(Row, r=float(self.r[j]), **terms)
+        linear = None
+        if self.linear is not None:
+            span = slice(self.linear.indptr[j], self.linear.indptr[j + 1])
+            columns, values = self.linear.indices[span].tolist(), self.linear.data[span].tolist()
+            linear = dict(zip(columns, values, strict=True)) or None
+        return assemble(Row, r=float(self.r[j]), linear=linear, **terms)
 
     def __iter__(self) -> Iterator[Row]:
         return map(self.__getitem__, range(len(self)))
@@ -120,7 +140,30 @@ def flat(rows: Sequence[Row]) -> Rows:
         r=np.array([row.r for row in rows], float),
         delta=np.concatenate([np.zeros(0), *(row.delta for row in rows)]),
         starts=np.cumsum([0, *(len(row.x) for row in rows)]),
+        linear=_stacked([row.linear or {} for row in rows]),
     )
+
+
+def linear_terms(rows: Rows, columns: int) -> Any:
+    """`(m, columns)`, also where there are none."""
+    if rows.linear is None:
+        return sparse.csr_array((len(rows), columns))
+    parts = rows.linear.data, rows.linear.indices, rows.linear.indptr
+    return sparse.csr_array(parts, shape=(len(rows), columns))
+
+
+def least_needs(rows: Rows, lower: np.ndarray) -> np.ndarray:
+    """What the positive terms of each row must cover, rounded down, or a ValueError if nothing."""
+    terms = linear_terms(rows, len(lower))
+    taken = -(terms.multiply(terms < 0) @ np.maximum(lower, 0))
+    rounding = (np.diff(terms.indptr) + 2) * EPS * (taken + np.abs(rows.r))
+    needs = np.where(taken > 0, rows.r + taken - rounding, rows.r)
+    if np.any(needs < 1e-30):
+        raise ValueError(
+            f"rows[{np.argmin(needs)}] has nothing to cover: r must be positive once the negative "
+            "linear terms are moved to the right, at their columns' lower bounds"
+        )
+    return needs
 
 
 def owners(rows: Rows) -> np.ndarray:
@@ -133,6 +176,37 @@ def _require_columns(x: np.ndarray, y: np.ndarray) -> None:
         raise ValueError(f"x and y must hold column indices, not {x.dtype} and {y.dtype}")
 
 
-def _require_sizes(r: np.ndarray, delta: np.ndarray) -> None:
-    for name, value in (("r", r), ("delta", delta)):
-        require(name, value, (value >= 1e-30) & (value <= 1e30), "positive, from 1e-30 to 1e30")
+def _require_sizes(r: np.ndarray, delta: np.ndarray, linear: np.ndarray) -> None:
+    """Beside negative terms, it is for the `Problem` to say whether `r` leaves something."""
+    least_r = -1e30 if np.any(linear < 0) else 1e-30
+    for name, value, least in (("r", r, least_r), ("delta", delta, 1e-30)):
+        require(name, value, (value >= least) & (value <= 1e30), "positive, from 1e-30 to 1e30")
+    size = np.abs(linear)
+    require("linear", linear, (size >= 1e-30) & (size <= 1e30), "from 1e-30 to 1e30 in size")
+
+
+def _by_column(linear: Mapping[int, float]) -> dict[int, float]:
+    if not isinstance(linear, Mapping):
+        raise TypeError(f"linear must map columns to coefficients, not be {type(linear).__name__}")
+    for column in linear:
+        if not isinstance(column, int | np.integer) or column < 0:
+            raise ValueError(f"linear must have column indices for keys, not {column!r}")
+    return {int(column): float(value) for column, value in linear.items() if value}
+
+
+def _matrix(linear: Any, rows: int) -> Any:
+    linear = linear if sparse.issparse(linear) else np.asarray(as_array("linear", linear))
+    if linear.ndim != 2 or linear.shape[0] != rows:
+        raise ValueError(f"linear must have shape ({rows}, columns), not {linear.shape}")
+    matrix = sparse.csr_array(linear, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _stacked(terms: list[dict[int, float]]) -> Any:
+    if not any(terms):
+        return None
+    columns, values = zip(*(pair for row in terms for pair in row.items()), strict=True)
+    starts = np.cumsum([0, *map(len, terms)])
+    return sparse.csr_array((values, columns, starts), shape=(len(terms), max(columns) + 1))

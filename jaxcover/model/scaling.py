@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxcover.model.problem import INFINITE, Problem, unchecked
-from jaxcover.model.rows import Rows, flat, owners
+from jaxcover.model.rows import Rows, flat, linear_terms, owners
 from jaxcover.support.pytrees import assemble
 
 _PASSES = 30  # how many constraints away from a known size a column may be
@@ -48,18 +48,24 @@ def scaled(problem: Problem, units: Units) -> Problem:
     data = A.data * (per_column * used)[A.indices] / np.repeat(units.constraints, np.diff(A.indptr))
     A = sparse.csr_array((data, A.indices.copy(), A.indptr.copy()), shape=A.shape)
     A.eliminate_zeros()
-    rows = flat(problem.rows)
     return unchecked(
         problem,
         c=problem.c * per_column * used / units.cost,
         offset=problem.offset / units.cost,
-        rows=assemble(Rows, **vars(rows) | {"delta": rows.delta * per_column[rows.y]}),
+        rows=_scaled_rows(flat(problem.rows), per_column),
         A=A,
         A_lower=_limit(problem.A_lower) / units.constraints,
         A_upper=_limit(problem.A_upper) / units.constraints,
         lower=_limit(problem.lower) / per_column,
         upper=_limit(problem.upper) / per_column,
     )
+
+
+def _scaled_rows(rows: Rows, per_column: np.ndarray) -> Rows:
+    changes = {"delta": rows.delta * per_column[rows.y]}
+    if rows.linear is not None:
+        changes["linear"] = linear_terms(rows, len(per_column)) @ sparse.diags_array(per_column)
+    return assemble(type(rows), **vars(rows) | changes)
 
 
 class _Entries(NamedTuple):

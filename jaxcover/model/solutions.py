@@ -7,7 +7,7 @@ import numpy as np
 from jaxcover.model.prepared import Prepared
 from jaxcover.model.problem import Problem
 from jaxcover.model.result import GAP
-from jaxcover.model.rows import flat, owners
+from jaxcover.model.rows import flat, linear_terms, owners
 from jaxcover.model.whole import whole_constraints
 from jaxcover.support.rounding import dot_up
 
@@ -28,7 +28,9 @@ def is_feasible(problem: Problem, point: np.ndarray) -> bool:
         return False
     rows = flat(problem.rows)
     covered = np.bincount(owners(rows), rows.delta * (point[rows.x] * point[rows.y]), len(rows))
-    return bool(np.all(covered >= rows.r * (1 - FEASIBILITY)))
+    linear = linear_terms(rows, len(point))
+    allowed = FEASIBILITY * np.maximum(rows.r, covered)
+    return bool(np.all(covered + linear @ point >= rows.r - allowed))
 
 
 class Verdict(NamedTuple):
@@ -72,7 +74,7 @@ class Incumbent:
         if cost < self.cost:
             movable = self.prepared.scaled.lower < self.prepared.scaled.upper
             size = costs @ np.abs(scaled) + np.min(costs, where=movable & (costs > 0), initial=1)
-            self.solution, self.cost = point, cost
+            self.solution, self.cost = point[: self.prepared.columns], cost
             self._gap = GAP * abs(cost) + _CANCELLATION * size * self.prepared.units.cost
 
     def verdict(self, bound: float) -> Verdict:

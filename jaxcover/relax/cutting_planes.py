@@ -13,7 +13,7 @@ from jaxcover.model.batch import Batch, separate_all
 from jaxcover.model.cuts import Cuts
 from jaxcover.model.observer import Observer, Solved
 from jaxcover.model.prepared import Prepared
-from jaxcover.model.problem import Problem, with_constraints
+from jaxcover.model.problem import Problem
 from jaxcover.model.result import Outcome, Result, check_rounds
 from jaxcover.model.snapshot import Selector
 from jaxcover.model.solutions import Incumbent, Verdict
@@ -172,12 +172,10 @@ class _Loop:
             bound=verdict.bound,
             upper_bound=verdict.upper_bound,
             solution=verdict.solution,
-            point=None if self.lp.point is None else prepared.point(self.point),
+            point=None if self.lp.point is None else prepared.point(self.point)[: prepared.columns],
             rounds=len(self.history),
             cuts=self.count,
             seconds=self.clock.spent,
             history=tuple(min(bound, verdict.bound) for bound in self.history),
-            relaxation=lambda: with_constraints(
-                prepared.given, *prepared.cuts(cuts), integer=False
-            ),
+            relaxation=lambda: prepared.relaxation(cuts),
         )

@@ -9,7 +9,8 @@ from scipy import sparse
 from jaxcover.hull.facets import coefficients
 from jaxcover.model.batch import Batch
 from jaxcover.model.cuts import Cuts, sparse_cuts
-from jaxcover.model.problem import Problem, unchecked, with_constraints
+from jaxcover.model.folding import folded
+from jaxcover.model.problem import Problem, unchecked, with_columns, with_constraints
 from jaxcover.model.result import Outcome, Result
 from jaxcover.model.whole import with_whole_limits
 from jaxcover.relax.linear import solve
@@ -33,10 +34,11 @@ def extended_form(problem: Problem, *, integer: bool = False) -> Problem:
 
         sum_i w_i >= 1,   w_i <= a_k x_i + b_k y_i  for k = 1, ..., u_i + 1.
 
-    The new columns follow the problem's own. With `integer` the integer columns stay so,
-    which gives the paper's extended MILP: still a relaxation, but a tighter one.
+    The new columns follow the problem's own, after one fixed at 1 if a row has linear terms.
+    With `integer` the integer columns stay so, which gives the paper's extended MILP: still a
+    relaxation, but a tighter one.
     """
-    problem = with_whole_limits(problem)
+    problem = folded(with_whole_limits(problem))
     terms = TermColumns(problem, Batch.of(problem))
     check_size(np.sum(terms.u + 1) + len(problem.rows) + problem.A.shape[0])
     counts = terms.u.astype(int) + 1
@@ -81,14 +83,11 @@ class TermColumns:
         """The problem with these columns, up to `most`, and `sum_i w_i >= 1` for each row."""
         problem, (row, term) = self._problem, self.places
         old, new, rows = len(problem.c), len(row), len(problem.rows)
-        wider = unchecked(
-            problem,
-            c=np.pad(problem.c, (0, new)),
-            A=sparse.hstack([problem.A, sparse.csr_array((problem.A.shape[0], new))]),
-            lower=np.pad(problem.lower, (0, new)),
-            upper=np.pad(problem.upper, (0, new), constant_values=most),
-            integer=np.pad(problem.integer & integer, (0, new)),
-            names=problem.names and (*problem.names, *map("w_{}_{}".format, row, term)),
+        wider = with_columns(
+            unchecked(problem, integer=problem.integer & integer),
+            list(map("w_{}_{}".format, row, term)) if problem.names else [""] * new,
+            lower=0,
+            upper=most,
         )
         sums = sparse.csr_array(
             (np.ones(new), (row, old + np.arange(new))), shape=(rows, old + new)

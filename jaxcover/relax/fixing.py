@@ -1,11 +1,10 @@
 """An upper bound: fix every `x`, and the covering rows are linear."""
 
 import numpy as np
+from scipy import sparse
 
-from jaxcover.model.batch import Batch
-from jaxcover.model.cuts import sparse_cuts
 from jaxcover.model.problem import Problem, with_constraints
-from jaxcover.model.rows import flat
+from jaxcover.model.rows import flat, linear_terms, owners
 from jaxcover.model.whole import with_whole_limits
 from jaxcover.support.arrays import as_array
 from jaxcover.support.checks import require
@@ -26,12 +25,14 @@ def fix_x(problem: Problem, point: Real[ArrayLike, "columns"]) -> Problem:
     problem = with_whole_limits(problem)
     whole = np.round(point[: len(problem.c)])
     fixed = np.zeros(len(whole), bool)
-    fixed[flat(problem.rows).x] = True
-    batch = Batch.of(problem)
-    weights = np.where(batch.u, batch.delta * whole[batch.x], 0)
+    rows = flat(problem.rows)
+    fixed[rows.x] = True
+    entries = rows.delta * whole[rows.x], (owners(rows), rows.y)
+    products = sparse.csr_array(entries, shape=(len(rows), len(whole)))
     return with_constraints(
         problem,
-        *sparse_cuts(weights, batch.y, batch.cover.r, len(whole)),
+        products + linear_terms(rows, len(whole)),
+        rows.r,
         lower=np.where(fixed, np.maximum(problem.lower, whole), problem.lower),
         upper=np.where(fixed, np.minimum(problem.upper, whole), problem.upper),
         integer=problem.integer & ~fixed,

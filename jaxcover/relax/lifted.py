@@ -73,13 +73,16 @@ class _Loop:
         new = ~np.isin(_names(terms, k), _names(self.terms, self.k))
         return terms[new], k[new]
 
+    def _users(self, point: np.ndarray) -> np.ndarray:
+        return self.prepared.point(point[: self.batch.columns])[: self.prepared.columns]
+
     def result(self, status: Outcome) -> Result:
         prepared, point = self.prepared, self.lp.point
         return Result(
             status=status,
             method="lifted",
             bound=self.history[-1],
-            point=None if point is None else prepared.point(point[: len(prepared.given.c)]),
+            point=None if point is None else self._users(point),
             rounds=len(self.history),
             cuts=len(self.k),
             seconds=self.clock.spent,

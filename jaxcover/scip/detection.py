@@ -2,17 +2,24 @@
 
 import collections
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from jaxcover.model.problem import Problem
-from jaxcover.model.rows import Row
-from jaxcover.model.tightening import implied_upper
+from jaxcover.model.quadratic.envelopes import priced, with_envelopes
+from jaxcover.model.quadratic.inference import infer
+from jaxcover.model.quadratic.model import Constraint, Polynomial, Quadratic, pairs_of
+from jaxcover.model.solutions import Incumbent
+from jaxcover.relax.completion import completed
 from jaxcover.scip import polynomials
-from jaxcover.scip.polynomials import NotQuadratic, Polynomial
+from jaxcover.scip.polynomials import NotQuadratic
+from jaxcover.support.clock import Clock
 
+OBJECTIVE = "the objective"
+"""Its name in `Detected.dropped`."""
+# SCIP's readers move a nonlinear objective into a constraint, on a new variable.
+_OBJECTIVES = {"quadobj": "quadobjvar", "qmatrix": "qmatrixvar", "objcons": "nlobjvar"}
 _LINEAR = ("linear", "knapsack", "setppc", "logicor", "varbound")
 
 
@@ -25,6 +32,7 @@ class Detected:
             Column `i` is `variables[i]`.
         maximize: whether the model maximises, in which case `problem` has the negated objective.
         dropped: for each constraint that `problem` lacks, wholly or in part, the reason.
+        inferred: a sentence for each sign, bound and row that the model only implies.
     """
 
     problem: Problem
@@ -32,26 +40,19 @@ class Detected:
     maximize: bool
     dropped: dict[str, str]
     _model: Any = dataclasses.field(default=None, repr=False, compare=False)  # owns `variables`
-    _linear_names: tuple[str, ...] = dataclasses.field(default=(), repr=False, compare=False)
+    inferred: tuple[str, ...] = ()
+    _quadratic: Any = dataclasses.field(default=None, repr=False, compare=False)
+    # Whether that is the whole model, and which of `dropped` gave `problem` nothing.
+    _is_quadratic: bool = dataclasses.field(default=True, repr=False, compare=False)
+    _unused: tuple[str, ...] = dataclasses.field(default=(), repr=False, compare=False)
+
+    def _completed(self, solution: np.ndarray, clock: Clock) -> Incumbent:
+        """From a solution of `problem`, one that keeps all quadratic constraints, if any."""
+        return completed(self._quadratic, self.problem, solution, clock)
 
 
 class _Left(Exception):
     """Why a constraint is left alone."""
-
-
-class _Columns(NamedTuple):
-    names: list[str]
-    lower: np.ndarray
-    upper: np.ndarray
-    integer: np.ndarray
-
-
-class _Terms(NamedTuple):
-    """A covering row whose factors have no roles yet."""
-
-    pairs: np.ndarray
-    delta: np.ndarray
-    r: float
 
 
 def real(model: Any, value: float) -> float:
@@ -59,59 +60,82 @@ def real(model: Any, value: float) -> float:
     return value * np.inf if model.isInfinity(abs(value)) else value
 
 
-def to_problem(model: Any) -> Detected:
-    """The model's original problem, as far as a `Problem` can hold it."""
-    variables = model.getVars(transformed=False)
-    number = {variable.ptr(): i for i, variable in enumerate(variables)}
+def to_problem(model: Any, *, envelopes: bool = False) -> Detected:
+    """The model's original problem, as far as a `Problem` can hold it.
 
-    columns = _Columns(
-        [variable.name for variable in variables],
-        np.array([real(model, variable.getLbOriginal()) for variable in variables]),
-        np.array([real(model, variable.getUbOriginal()) for variable in variables]),
-        np.array([variable.vtype() in ("BINARY", "INTEGER") for variable in variables]),
+    With `envelopes`, the products that the objective depends on get linear bounds. Each is then
+    a column, after those of the variables.
+    """
+    variables = model.getVars(transformed=False)
+    maximize = model.getObjectiveSense() == "maximize"
+    constraints, dropped = _constraints(model, variables)
+    is_quadratic = not dropped
+    quadratic = Quadratic.of(_columns(model, variables, -1 if maximize else 1), constraints)
+    inferred = infer(quadratic)
+    held = priced(quadratic, inferred) if envelopes else []
+    used = {quadratic.constraints[origin].name for origin in (*inferred.used, *held)}
+    for origin, reason in inferred.lacking.items():
+        name = quadratic.constraints[origin].name
+        if origin in held:
+            reason = "its products are kept only within linear bounds"
+        dropped[name] = "it has products" if name == OBJECTIVE and origin not in held else reason
+    return Detected(
+        with_envelopes(quadratic, inferred.problem, held),
+        variables,
+        maximize,
+        dropped,
+        inferred=tuple(inferred.notes),
+        _model=model,
+        _quadratic=quadratic,
+        _unused=tuple(name for name in dropped if name not in used),
+        _is_quadratic=is_quadratic,
     )
+
+
+def _columns(model: Any, variables: list[Any], sign: int) -> Problem:
+    return Problem(
+        [sign * variable.getObj() for variable in variables],
+        lower=[real(model, variable.getLbOriginal()) for variable in variables],
+        upper=[real(model, variable.getUbOriginal()) for variable in variables],
+        integer=[variable.vtype() in ("BINARY", "INTEGER") for variable in variables],
+        offset=sign * model.getObjoffset(original=True),
+        names=[variable.name for variable in variables],
+    )
+
+
+def _constraints(model: Any, variables: list[Any]) -> tuple[list[Constraint], dict[str, str]]:
+    """The linear and quadratic ones, and for each other one the reason."""
+    number = {variable.ptr(): i for i, variable in enumerate(variables)}
+    names = {variable.name for variable in variables}
     constraints = model.getConss(transformed=False)
-    bodies = _bodies(model, constraints)
-    linear: list[tuple[Polynomial, float, float]] = []
-    names: list[str] = []
-    covering: list[_Terms] = []
-    dropped: dict[str, str] = {}
+    bodies, read, dropped, taken = _bodies(model, constraints), [], {}, set()
     for place, constraint in enumerate(constraints):
+        name = _users_name(constraint, names)
+        distinct = name if name not in taken else f"{name} (number {place + 1})"
         try:
             body = _polynomial(model, constraint, number, bodies.get(place))
-            constant = body.pop((), 0.0)
-            sides = (
-                real(model, model.getLhs(constraint)) - constant,
-                real(model, model.getRhs(constraint)) - constant,
-            )
-            if all(len(monomial) == 1 for monomial in body):
-                linear.append((body, *sides))
-                names.append(constraint.name)
-                continue
-            covering.append(_covering(body, *sides, columns))
-            if np.isfinite(sides).all():
-                raise _Left("only its covering side is kept")
         except _Left as reason:
-            name = constraint.name
-            dropped[name if name not in dropped else f"{name} (number {place + 1})"] = str(reason)
+            dropped[distinct] = str(reason)
+            taken.add(name)
+            continue
+        constant = body.pop((), 0.0)
+        sides = (real(model, side(constraint)) - constant for side in (model.getLhs, model.getRhs))
+        read.append(Constraint(name, body, *sides))
+        if pairs_of(read[-1:]):
+            read[-1] = read[-1]._replace(name=distinct)
+            taken.add(name)
+    return read, dropped
 
-    maximize = model.getObjectiveSense() == "maximize"
-    sign = -1 if maximize else 1
-    entries = [value for body, *_ in linear for value in body.values()]
-    at = [monomial[0] for body, *_ in linear for monomial in body]
-    starts = np.cumsum([0, *(len(body) for body, *_ in linear)])
-    problem = Problem(
-        [sign * variable.getObj() for variable in variables],
-        A=sparse.csr_array((entries, at, starts), shape=(len(linear), len(variables))),
-        A_lower=[row[1] for row in linear],
-        A_upper=[row[2] for row in linear],
-        offset=sign * model.getObjoffset(original=True),
-        **columns._asdict(),
-    )
-    upper = np.where(columns.integer, implied_upper(problem), columns.upper)
-    rows = _with_roles(covering, columns._replace(upper=upper))
-    problem = problem.replace(upper=upper, rows=rows)
-    return Detected(problem, variables, maximize, dropped, model, tuple(names))
+
+def _users_name(constraint: Any, variables: set[str]) -> str:
+    """What the user wrote, where the constraint is one that SCIP made of something else."""
+    name: str = constraint.name
+    if constraint.isNonlinear() and _OBJECTIVES.get(name) in variables:
+        return OBJECTIVE
+    variable = name.removeprefix("semicont_").removesuffix("_semibound")
+    if constraint.getConshdlrName() == "bounddisjunction" and variable in variables - {name}:
+        return f"the semi-continuous range of {variable}"
+    return name
 
 
 def _bodies(model: Any, constraints: list[Any]) -> dict[int, Polynomial]:
@@ -151,52 +175,3 @@ def _polynomial(
             raise _Left("it has a negated variable")
         body[number[variable.ptr()],] += value
     return body
-
-
-def _covering(body: Polynomial, low: float, high: float, columns: _Columns) -> _Terms:
-    """`low <= body <= high` as a covering row."""
-    products = {monomial: value for monomial, value in body.items() if len(monomial) == 2}
-    for first, second in products:
-        if first == second:
-            raise _Left(f"it has the square of {columns.names[first]}")
-    sign = 1 if min(products.values()) > 0 else -1
-    if max(products.values()) > 0 > sign:
-        raise _Left("its products have both signs, so one has a negative coefficient")
-    r = low if sign > 0 else -high
-    if r == -np.inf:
-        raise _Left(
-            "it limits its products from above: as a >= row, their coefficients are negative"
-        )
-    for (i, *rest), value in body.items():
-        if not rest:
-            if columns.lower[i] != columns.upper[i]:
-                raise _Left(f"it has a linear term in {columns.names[i]}")
-            r -= sign * value * columns.lower[i]
-    pairs, delta = np.array(list(products)), sign * np.array(list(products.values()))
-    for i in pairs[columns.lower[pairs] < 0][:1]:
-        raise _Left(f"{columns.names[i]} may be negative")
-    for first, second in pairs[~columns.integer[pairs].any(axis=1)][:1]:
-        raise _Left(f"neither {columns.names[first]} nor {columns.names[second]} is integer")
-    if r <= 0:
-        raise _Left("its right side is not positive, so there is nothing to cover")
-    if min(r, delta.min()) < 1e-19 or max(r, delta.max()) > 1e19:
-        raise _Left("it has a number too small or too large for SCIP")
-    return _Terms(pairs, delta, r)
-
-
-def _with_roles(covering: list[_Terms], columns: _Columns) -> list[Row]:
-    """Of two integer factors, `y` is the one in more rows, so that rows can be aggregated."""
-    uses = np.zeros(len(columns.names))
-    for terms in covering:
-        uses[np.unique(terms.pairs)] += 1
-
-    def fitness_as_y(i: int) -> tuple[bool, float, float]:
-        return not columns.integer[i], uses[i], columns.upper[i]
-
-    ordered = (
-        np.array([sorted(pair, key=fitness_as_y) for pair in terms.pairs]) for terms in covering
-    )
-    return [
-        Row(pairs[:, 0], pairs[:, 1], terms.r, terms.delta)
-        for pairs, terms in zip(ordered, covering, strict=True)
-    ]

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcover.model.batch import separate_all
 from jaxcover.model.cuts import Cuts
+from jaxcover.model.folding import unfolded
 from jaxcover.model.prepared import Prepared
 from jaxcover.model.snapshot import Selector
 from jaxcover.scip.detection import Detected
@@ -24,11 +25,12 @@ class Run:
     def __init__(
         self, model: Any, separator: Any, detected: Detected, prepared: Prepared, *, watched: bool
     ) -> None:
-        self.model, self.separator, self.detected = model, separator, detected
-        self.rows = NodeRows(detected.problem)
+        self.model, self.separator = model, separator
+        self.rows = NodeRows(prepared.given)
         self.prepared = prepared
         self.variables = [model.getTransformedVar(variable) for variable in detected.variables]
         factors = np.union1d(self.rows.batch.x, self.rows.batch.y)
+        factors = factors[factors < prepared.columns]
         # SCIP does not keep the bounds of a multi-aggregated variable up to date.
         self.bounded = [
             i for i in factors if self.variables[i].getStatus() in ("COLUMN", "LOOSE", "FIXED")
@@ -41,10 +43,13 @@ class Run:
         self.value, self.cutoff = -np.inf, False
 
     def point(self) -> np.ndarray:
-        return np.array([variable.getLPSol() for variable in self.variables])
+        """Over the folded problem's columns."""
+        point = np.ones_like(self.prepared.given.c)
+        point[: len(self.variables)] = [variable.getLPSol() for variable in self.variables]
+        return point
 
     def _upper(self, getter: str) -> np.ndarray:
-        upper = self.detected.problem.upper.copy()
+        upper = self.prepared.given.upper.copy()
         found = np.array([getattr(self.variables[i], getter)() for i in self.bounded])
         found[found >= self.model.infinity()] = np.inf
         upper[self.bounded] = np.minimum(upper[self.bounded], found)
@@ -71,7 +76,7 @@ class Run:
     def add(self, cuts: Cuts, owners: np.ndarray, local: np.ndarray) -> int:
         """Hand over cuts. An owner of -1 marks an aggregated one, which is there to stay."""
         model, before = self.model, self.added
-        (A, rhs), safe = self.active.rewrite(cuts)
+        (A, rhs), safe = self.active.rewrite(unfolded(cuts, self.prepared.columns))
         for j in np.flatnonzero(safe).tolist():
             owner = owners[j]
             span = slice(A.indptr[j], A.indptr[j + 1])

@@ -10,10 +10,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from jaxcover.model.quadratic.model import Polynomial
 from jaxcover.scip.settings import parameters, plain_numbers
-
-Polynomial = dict[tuple[int, ...], float]
-"""Coefficients by monomial, a sorted tuple of variable numbers."""
 
 _TOKEN = re.compile(r"<[^<>= ]+>|(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[a-z]+|\S")
 _SIDE = r"[-+]?[\d.]+(?:e[-+]?\d+)?|[-+]?inf\w*"

@@ -1,11 +1,11 @@
 """Read a model file, with SCIP's complaints turned into one message."""
 
 import codecs
-import contextlib
+import gzip
 import os
 import re
 import tempfile
-from collections.abc import Iterator
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -17,32 +17,83 @@ from jaxcover.support.streams import captured
 
 MAX_BYTES = 2**30
 _KEEP_SMALL_NUMBERS = {"numerics/epsilon": 1e-20}  # its least; by default 1e-9 is read as zero
-
-
-@contextlib.contextmanager
-def _without_mark(path: Path) -> Iterator[Path]:
-    """The file, or a plain copy if it starts with a byte-order mark, which SCIP misreads."""
-    with open(path, "rb") as file:
-        start = file.read(3)
-    if not start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        yield path
-        return
-    text = path.read_text("utf-8-sig" if start == codecs.BOM_UTF8 else "utf-16", errors="replace")
-    with tempfile.TemporaryDirectory() as folder:
-        (copy := Path(folder) / path.name).write_text(text, "utf-8")
-        yield copy
+# A name with indices, as gurobipy writes it. SCIP takes the bracket for the start of products.
+_INDEXED = re.compile(r"(?<![^\s:*+\[-])(?![\d.])[^\s:*^+<>=\[\]-]+(?:\[[^\s\[\]*^<>]+\][\w.]*)+")
+_STAND_IN = re.compile(r"jaxcover_name_(\d+)_")
 
 
 def read_model(path: PathLike) -> Any:
     """A quiet `pyscipopt.Model` from any file that SCIP reads, or a ValueError with the cause."""
-    if os.path.getsize(path) > MAX_BYTES:
+    _check_size(path, os.path.getsize(path))
+    with tempfile.TemporaryDirectory() as folder:
+        plain, names = _for_scip(Path(path), Path(folder))
+        try:
+            model = _read(plain, path)
+        except ValueError as error:
+            raise ValueError(_named(str(error), names)) from None
+        if names:
+            model = _read(_with_names(model, names, Path(folder)), path)
+    if not model.getNVars():
+        raise ValueError(
+            f"SCIP finds no variables in {path}: is it in the format that its suffix names?"
+        )
+    return model
+
+
+def _check_size(path: PathLike, size: int) -> None:
+    if size > MAX_BYTES:
         raise ValueError(f"{path} is past the limit of {MAX_BYTES // 2**30} GiB")
+
+
+def _for_scip(path: Path, folder: Path) -> tuple[Path, list[str]]:
+    """The file, or a copy without a byte-order mark and with stand-ins for these names."""
+    packed = path.suffix.lower() == ".gz"
+    name = path.stem if packed else path.name
+    with (gzip.open if packed else open)(path, "rb") as file:
+        try:
+            data = file.read(3)
+            marked = data.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+            is_lp = name.lower().endswith(".lp")
+            if not (marked or is_lp):
+                return path, []
+            data += file.read(MAX_BYTES)
+        except (OSError, EOFError, zlib.error):  # SCIP reads a plain file of that name too
+            return path, []
+    _check_size(path, len(data))
+    wide = marked and not data.startswith(codecs.BOM_UTF8)
+    text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    numbers: dict[str, int] = {}
+    if is_lp and re.search(r"[^\s:+-]\[", text):
+        text = _INDEXED.sub(
+            lambda found: f"jaxcover_name_{numbers.setdefault(found[0], len(numbers))}_",
+            re.sub(r"\\.*", "", text),  # without the comments
+        )
+    if not (marked or numbers):
+        return path, []
+    (folder / name).write_text(text, "utf-8")
+    return folder / name, list(numbers)
+
+
+def _with_names(model: Any, names: list[str], folder: Path) -> Path:
+    """PySCIPOpt cannot rename, so the model goes through CIP, a format that takes any name."""
+    copy = folder / "named.cip"
+    with plain_numbers(), parameters(model, _KEEP_SMALL_NUMBERS):
+        model.writeProblem(str(copy), verbose=False)
+    copy.write_text(_named(copy.read_text("utf-8", errors="replace"), names), "utf-8")
+    return copy
+
+
+def _named(text: str, names: list[str]) -> str:
+    return _STAND_IN.sub(lambda found: names[int(found[1])], text) if names else text
+
+
+def _read(file: Path, shown: PathLike) -> Any:
     model = pyscipopt.Model()
     model.hideOutput()
-    with _without_mark(Path(path)) as plain, captured(1), captured(2) as errors:
+    with captured(1), captured(2) as errors:
         try:
             with plain_numbers(), parameters(model, _KEEP_SMALL_NUMBERS):
-                model.readProblem(str(plain))
+                model.readProblem(str(file))
         except Exception as error:  # PySCIPOpt raises plain Exceptions
             errors.seek(0)
             said = re.findall(r"ERROR: *(.+)", errors.read(2000).decode(errors="replace"))
@@ -52,9 +103,5 @@ def read_model(path: PathLike) -> Any:
                 if unknown
                 else [*said, error][0]
             )
-            raise ValueError(f"SCIP cannot read {path}: {cause}") from None
-    if not model.getNVars():
-        raise ValueError(
-            f"SCIP finds no variables in {path}: is it in the format that its suffix names?"
-        )
+            raise ValueError(f"SCIP cannot read {shown}: {cause}") from None
     return model

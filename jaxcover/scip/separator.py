@@ -23,6 +23,7 @@ from jaxcover.support.clock import Clock
 
 _AGGREGATED_ROUNDS = 10  # at each root
 _AGGREGATED_SECONDS = 10.0
+_COMPLETION_SECONDS = 1.0
 _ROOT_PATIENCE = 3  # rounds in a row that may give no cut, or no better bound
 _TIME_SHARE = 0.03  # of the solve, for separation in the tree
 
@@ -155,16 +156,25 @@ class CoverSeparator(pyscipopt.Sepa):
     def _aggregated_cuts(self, run: Run, point: np.ndarray) -> Cuts:
         """The all-cap cuts of sums of rows. A new solution goes to SCIP on the way."""
         if self._aggregator is None:
-            left = self.model.getParam("limits/time") - self.model.getSolvingTime()
-            clock = Clock(min(_AGGREGATED_SECONDS, max(left, 0) / 2))
-            self._aggregator = Aggregator(Incumbent(run.prepared), clock)
+            self._aggregator = Aggregator(Incumbent(run.prepared), self._clock(_AGGREGATED_SECONDS))
         incumbent = self._aggregator.incumbent
         known, scaled = incumbent.solution, point / incumbent.prepared.units.columns
         cuts = self._aggregator.separate(scaled, "deepest", DEFAULT_TOL, facets=False)
         if incumbent.solution is not known:
-            assert incumbent.solution is not None
-            self._courier.waiting = [*zip(self.detected.variables, incumbent.solution, strict=True)]
+            self._offer(incumbent.solution)
         return incumbent.prepared.cuts(cuts)
+
+    def _offer(self, solution: np.ndarray | None) -> None:
+        """Give surplus and product variables their values, and hand the solution over."""
+        if solution is not None and self.detected.dropped:
+            solution = self.detected._completed(solution, self._clock(_COMPLETION_SECONDS)).solution
+        if solution is not None:
+            self._courier.waiting = [*zip(self.detected.variables, solution, strict=True)]
+
+    def _clock(self, seconds: float) -> Clock:
+        """For that long, but no more than half of the time that SCIP has left."""
+        left = self.model.getParam("limits/time") - self.model.getSolvingTime()
+        return Clock(min(seconds, max(left, 0) / 2))
 
     def _in_tree(self, run: Run) -> None:
         """Separate ever more rarely while the LP makes no use of our cuts."""

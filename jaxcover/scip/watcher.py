@@ -19,8 +19,9 @@ class Watcher:
     """It knows our cuts and the user's constraints by the names of their rows."""
 
     def __init__(self, model: Any, detected: Detected, prepared: Prepared) -> None:
+        names = detected._quadratic.linear_names
         self._cost_unit = _cost_unit(model, detected)
-        self._model, self._problem, self._names = model, prepared.presolved, detected._linear_names
+        self._model, self._problem, self._names = model, prepared.presolved, names
         self._observer = Observer(self._problem, Batch.of(self._problem))
         self._lengths = linalg.norm(self._problem.A, axis=1)
         self._cuts: dict[str, tuple[int, Cuts]] = {}

@@ -11,20 +11,17 @@ from jaxcover.hull.cover import Cover
 from jaxcover.model import whole
 from jaxcover.model.batch import NOISE
 from jaxcover.model.cuts import Cuts, sparse_cuts, stacked
-from jaxcover.model.prepared import Prepared
 from jaxcover.model.problem import Problem
 from jaxcover.model.solutions import Incumbent
 from jaxcover.relax.aggregate.blocks import Group, find_groups
 from jaxcover.relax.aggregate.columns import ColumnGeneration, Weights
-from jaxcover.relax.fixing import fix_x
-from jaxcover.relax.milp import Milp, with_integers_fixed
+from jaxcover.relax.aggregate.plans import Planner
 from jaxcover.support.clock import Clock
 from jaxcover.support.pytrees import assemble
 from jaxcover.support.rounding import EPS
 
 _GRAINS = (1, 2, 3, 5, 8, 16)  # the largest whole weight, when real weights are rounded
 _MAX_SUMS = 64  # aggregated rows kept for each group
-_MAX_NODES = 100  # of the search for the other columns of a plan
 
 
 class Aggregator:
@@ -34,41 +31,28 @@ class Aggregator:
         problem = incumbent.prepared.scaled
         self._problem, self.incumbent, self._clock = problem, incumbent, clock
         self._groups = [_GroupCuts(problem, group, clock) for group in find_groups(problem, clock)]
-        self._tried: set[bytes] = set()
+        self._planner = Planner(incumbent, [(g.group, g.master) for g in self._groups], clock)
 
     def separate(self, point: np.ndarray, rule: Rule, tol: float, *, facets: bool = True) -> Cuts:
         """Cuts that the point violates: the all-cap one and, with `facets`, others."""
         point = np.where(np.abs(point) > NOISE, point, 0)
         found = [group.all_cap(point, tol) for group in self._groups]
-        self._complete(point)
+        self._planner.in_turn(point)
         if facets:
             found += [cuts for group in self._groups for cuts in group.facets(point, rule, tol)]
         return stacked(found, len(point))
 
-    def _complete(self, point: np.ndarray) -> None:
-        """Give each block a pattern of the master solution, and solve for the other columns."""
-        if not self._groups or not self._clock.left:
-            return
-        plan = np.zeros_like(point)
-        placed = np.any([group.place(plan) for group in self._groups], axis=0)
-        if plan.tobytes() in self._tried:
-            return
-        self._tried.add(plan.tobytes())
-        fixed = fix_x(self._problem, np.where(placed, plan, point))
-        if fixed.integer.any():
-            rest = Milp(Prepared(fixed), mip_max_nodes=_MAX_NODES)
-            rest.run_highs(self._clock)
-            solution = rest.incumbent.solution
-        else:
-            solution = with_integers_fixed(fixed, point, self._clock)
-        if solution is not None:
-            self.incumbent.offer(solution)
+    def search(self, point: np.ndarray) -> None:
+        """Try harder for a solution, once no more patterns are to come."""
+        if self._planner.ordered and self._clock.left:
+            self._planner.in_any_order(point)
 
 
 class _GroupCuts:
     def __init__(self, problem: Problem, group: Group, clock: Clock) -> None:
         self.group, self.columns = group, len(problem.c)
-        self.whole_y = bool(problem.integer[group.y].all())
+        self.whole_y = problem.integer[group.y]
+        self.is_linear = np.array([np.all(problem.lower[x] == problem.upper[x]) for x in group.x])
         self.master = ColumnGeneration(group.r, group.blocks, clock)
         self.shares = np.zeros(0)
         self.weights: Weights | None = None
@@ -89,14 +73,27 @@ class _GroupCuts:
             if not self.master.clock.left:
                 self.shares = np.zeros(0)  # cut short, so the next call must go on
             U, need = self.weights.U[group.kind] * group.rate * (1 + EPS), self.weights.need
-            if self.whole_y and U.min() > U.max() * (1 - 1e-9):  # sum y is whole, and rounds up
-                U, need = np.ones_like(U), float(whole.ceil(need / U.max()))
-            if U @ y < need * (1 - tol):
-                scale = 2.0 ** -math.frexp(need)[1]  # as in a facet, the right side is about 1
-                return sparse_cuts(
-                    U[None] * scale, group.y[None], np.array([need * scale]), self.columns
-                )
+            for a, side in (*self._rounded(U, need), (U, need)):
+                if a @ y < side * (1 - tol):
+                    scale = 2.0 ** -math.frexp(side)[1]  # as in a facet, the right side is about 1
+                    rhs = np.array([side * scale])
+                    return sparse_cuts(a[None] * scale, group.y[None], rhs, self.columns)
         return stacked([], self.columns)
+
+    def _rounded(self, U: np.ndarray, need: float) -> list[tuple[np.ndarray, float]]:
+        """Where the `y` beside the patterns are whole and worth the same, their sum rounds up.
+
+        Any others, of linear terms, must then make up the fraction: that is mixed-integer rounding.
+        """
+        chosen = ~self.is_linear | self.is_linear.all()
+        most = U[chosen].max()
+        counted = self.whole_y & (most * (1 - 1e-9) < U) & (most >= U)
+        if not counted[chosen].all():
+            return []
+        count = need / most * (1 - EPS)
+        side = float(whole.ceil(count))
+        fraction = min(count - (side - 1), 1)
+        return [(np.where(counted, 1, U / (most * fraction) * (1 + 4 * EPS)), side)] * (side > 0)
 
     def facets(self, point: np.ndarray, rule: Rule, tol: float) -> list[Cuts]:
         """Violated facets of aggregated rows `sum_i z_i y_i >= pi . r` with whole weights."""
@@ -131,15 +128,3 @@ class _GroupCuts:
         if max(w.max() for w in weights) <= 1e9:
             need = float(pi @ self.group.r) * (1 - len(pi) * EPS)
             self.sums[pi.tobytes()] = need, np.array(U)[self.group.kind], weights
-
-    def place(self, point: np.ndarray) -> np.ndarray:
-        """Write the patterns in use into `point`, and return which columns were set."""
-        placed, plan = np.zeros(len(point), bool), self.master.plan()
-        for kind in range(len(self.group.blocks)):
-            patterns = [x for c, x, _ in plan if c == kind]
-            patterns = patterns or [x for c, x in self.master.patterns if c == kind][:1]
-            members = np.flatnonzero((self.group.kind == kind) & bool(patterns))
-            for order, i in enumerate(members):
-                point[self.group.x[i]] = patterns[min(order, len(patterns) - 1)]
-                placed[self.group.x[i]] = True
-        return placed

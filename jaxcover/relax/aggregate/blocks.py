@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxcover.model import whole
+from jaxcover.model.folding import folded
+from jaxcover.model.limits import Limits
 from jaxcover.model.problem import Problem
-from jaxcover.model.tightening import implied_upper, least_terms, one_sided
+from jaxcover.model.tightening import implied_upper
 from jaxcover.support.clock import Clock
 from jaxcover.support.rounding import EPS
 
@@ -56,6 +57,7 @@ def find_groups(problem: Problem, clock: Clock | None = None) -> list[Group]:
     A row with an unbounded `x` is left out: any weight on it would make `U` infinite.
     So is a group that is too large for a master LP, or not ready when the `clock` runs out.
     """
+    problem = folded(problem)
     upper = implied_upper(problem)
     rows = [row for row in problem.rows if np.all(upper[row.x] <= 1e9)]
     leader: dict[int, int] = {}
@@ -74,40 +76,13 @@ def find_groups(problem: Problem, clock: Clock | None = None) -> list[Group]:
     for row in rows:
         linked.setdefault(find(int(row.y[0])), []).append(row)
 
-    constraints = _Constraints(problem, upper)
+    constraints = Limits(problem, upper)
     wanted = [members for members in linked.values() if len(members) > 1 or len(problem.rows) == 1]
     groups = (_group(members, constraints, clock or Clock()) for members in wanted)
     return [group for group in groups if group]
 
 
-class _Constraints:
-    """The linear constraints, to be projected onto a few columns."""
-
-    def __init__(self, problem: Problem, upper: np.ndarray) -> None:
-        self.A, self.b = one_sided(problem)
-        self.by_column = self.A.tocsc()
-        self.lower = np.where(problem.integer, whole.ceil(problem.lower), problem.lower)
-        self.upper = upper
-
-    def on(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What they imply for `x` alone, with every other column at its most lenient bound."""
-        touching = np.unique(self.by_column[:, x].indices)
-        part = self.A[touching]
-        row = np.repeat(np.arange(len(touching)), np.diff(part.indptr))
-        others = np.where(np.isin(part.indices, x), 0, least_terms(part, self.lower, self.upper))
-        b = self.b[touching] - np.bincount(row, others, len(touching))
-        inexact = np.bincount(
-            row, np.where(others != np.round(others), np.abs(others), 0), len(touching)
-        )
-        A, b = part[:, x].toarray(), b + 1e-12 * inexact
-        binding = np.sum(A * np.where(A > 0, self.upper[x], self.lower[x]), axis=1) > b
-        limits = zip(A[binding], b[binding], strict=True)
-        exact = [np.append(*whole.in_lowest_terms(*limit, self.upper[x])) for limit in limits]
-        distinct = np.unique(np.reshape(exact, (-1, len(x) + 1)), axis=0)
-        return distinct[:, :-1], distinct[:, -1]
-
-
-def _group(rows: list[Any], constraints: _Constraints, clock: Clock) -> Group | None:
+def _group(rows: list[Any], constraints: Limits, clock: Clock) -> Group | None:
     owner = np.repeat(np.arange(len(rows)), [len(row.x) for row in rows])
     x, y, delta = (
         np.concatenate([getattr(row, name) for row in rows]) for name in ("x", "y", "delta")

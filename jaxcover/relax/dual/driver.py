@@ -10,7 +10,7 @@ import numpy as np
 from jaxcover.model.cuts import normalized
 from jaxcover.model.multipliers import Multipliers
 from jaxcover.model.prepared import Prepared
-from jaxcover.model.problem import Problem, with_constraints
+from jaxcover.model.problem import Problem
 from jaxcover.model.result import Outcome, Result
 from jaxcover.relax.dual import ascent, pricing
 from jaxcover.relax.dual.building import Hulls
@@ -132,16 +132,14 @@ class _Run:
             method="dual",
             reason=self._reason() if bound == -math.inf else None,
             bound=bound,
-            point=None if self.point is None else prepared.point(self.point),
+            point=None if self.point is None else prepared.point(self.point)[: prepared.columns],
             multipliers=pricing.converted(self.model, self.proof.multipliers, to_natural=False),
             rounds=0,
             steps=self.steps,
             cuts=len(cuts.rhs),
             seconds=self.clock.spent,
             history=tuple(self.history),
-            relaxation=lambda: with_constraints(
-                prepared.given, *prepared.cuts(normalized(cuts)), integer=False
-            ),
+            relaxation=lambda: prepared.relaxation(normalized(cuts)),
         )
 
     def _reason(self) -> str:

@@ -1,0 +1,58 @@
+"""A model file on the command line: what was read from it, and a result in its terms."""
+
+import argparse
+import dataclasses
+from typing import TYPE_CHECKING
+
+from jaxcover.cli.terminal import note
+
+if TYPE_CHECKING:
+    from jaxcover.relax import Result
+    from jaxcover.scip import Detected
+
+_LISTED = 20  # constraints, without --explain
+_COMPLETION_SECONDS = 5.0
+
+
+def add_explain(parser: argparse.ArgumentParser) -> None:
+    about = "say what was inferred from a model, and why each other constraint is no covering row"
+    parser.add_argument("--explain", action="store_true", help=about)
+
+
+def explain(found: "Detected") -> None:
+    """All that was inferred, and all that was left out."""
+    for sentence in found.inferred:
+        note(sentence)
+    for name, reason in found.dropped.items():
+        note(f"{_subject(name)}: {reason}")
+
+
+def note_the_unused(found: "Detected") -> None:
+    for name in found._unused[:_LISTED]:
+        note(f"dropped {_subject(name)}: {found.dropped[name]}")
+    if len(found._unused) > _LISTED:
+        note(f"dropped {len(found._unused) - _LISTED} more constraints")
+
+
+def _subject(name: str) -> str:
+    """A name that starts so is our description of something that SCIP made a constraint of."""
+    return name if name.startswith("the ") else f"constraint {name}"
+
+
+def for_the_model(found: "Detected", result: "Result") -> "Result":
+    """A solution of the relaxation counts only if it can be completed to one of the model."""
+    from jaxcover.model.result import Outcome
+    from jaxcover.support.clock import Clock
+
+    if not found.dropped:
+        return result
+    bound, upper_bound, solution, met = result.bound, None, None, False
+    if found._is_quadratic and result.solution is not None:
+        best = found._completed(result.solution, Clock(_COMPLETION_SECONDS))
+        bound, upper_bound, solution, met = best.verdict(result.bound)
+    status = result.status
+    if status in (Outcome.OPTIMAL, Outcome.CONVERGED):
+        status = Outcome.OPTIMAL if met else Outcome.CONVERGED
+    return dataclasses.replace(
+        result, status=status, bound=bound, upper_bound=upper_bound, solution=solution
+    )

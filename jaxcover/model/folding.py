@@ -1,0 +1,50 @@
+"""Fold the rows' linear terms into products, which is all that the methods know.
+
+`e v` with `e > 0` is a product whose `x` is a new last column, fixed at 1. A term with `e < 0` is
+at most `e` times its column's lower bound, so that much is added to the right side. What is then
+left in `linear` is never positive: a cut may ignore it, and a solution is checked with it.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from jaxcover.model.cuts import Cuts
+from jaxcover.model.problem import Problem, unchecked, with_columns
+from jaxcover.model.rows import Rows, flat, least_needs, linear_terms, owners
+from jaxcover.support.pytrees import assemble
+
+
+class _FoldedRows(Rows):
+    """Marks rows that are done."""
+
+
+def folded(problem: Problem) -> Problem:
+    """The same problem in that form. One with no linear terms is returned as it is."""
+    rows, one = flat(problem.rows), len(problem.c)
+    if rows.linear is None or isinstance(rows, _FoldedRows):
+        return problem
+    terms = linear_terms(rows, one).tocoo()
+    adds, needs = terms.data > 0, least_needs(rows, problem.lower)
+    owner = np.append(owners(rows), terms.row[adds])
+    order = np.argsort(owner, kind="stable")
+    rest = [terms.multiply(terms < 0), sparse.csr_array((needs - rows.r)[:, None])]
+    products = assemble(
+        _FoldedRows,
+        x=np.append(rows.x, np.full(adds.sum(), one))[order],
+        y=np.append(rows.y, terms.col[adds])[order],
+        delta=np.append(rows.delta, terms.data[adds])[order],
+        r=needs,
+        starts=np.append(0, np.cumsum(np.bincount(owner))),
+        linear=sparse.hstack(rest, format="csr"),
+    )
+    wider = with_columns(problem, ["constant_one"], lower=1, upper=1, integer=True)
+    return unchecked(wider, rows=products)
+
+
+def unfolded(cuts: Cuts, columns: int) -> Cuts:
+    """Cuts of a folded problem as cuts over its first `columns`, the problem's own."""
+    if cuts.A.shape[1] == columns:
+        return cuts
+    constants = cuts.A[:, [columns]].toarray()[:, 0]
+    rhs = np.where(constants == 0, cuts.rhs, np.nextafter(cuts.rhs - constants, -np.inf))
+    return Cuts(cuts.A[:, :columns], rhs)

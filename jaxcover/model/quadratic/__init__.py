@@ -1,0 +1,1 @@
+"""Models with any products of two columns, and the `Problem` that relaxes one."""

@@ -1,0 +1,205 @@
+"""Find the covering rows that a model implies, and say why other constraints give none."""
+
+import math
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcover.model.problem import Problem, unchecked
+from jaxcover.model.quadratic.model import Quadratic, pairs_of
+from jaxcover.model.quadratic.sides import Side, derived, sides_of
+from jaxcover.model.rows import Row
+from jaxcover.model.tightening import implied_bounds, implied_integer, implied_upper
+
+_SMALLEST, _LARGEST = 1e-19, 1e19  # within what SCIP and a `Row` both take
+_CANCELLED = 1e-12  # of its parts: a right side this small is what rounding left of zero
+_NAMED = 3  # columns in one note
+
+
+class Inferred(NamedTuple):
+    """A relaxation of a model, over the same columns.
+
+    Attributes:
+        lacking: for each constraint with products that it lacks, wholly or in part, the reason.
+        used: those of them that gave it something.
+        notes: what was inferred.
+    """
+
+    problem: Problem
+    lacking: dict[int, str]
+    used: set[int]
+    notes: list[str]
+
+
+class _NoRow(Exception):
+    """Why a side is no covering row."""
+
+
+class _Columns(NamedTuple):
+    """With what the linear constraints imply."""
+
+    names: Sequence[str]
+    lower: np.ndarray
+    upper: np.ndarray
+    integer: np.ndarray
+
+    def listed(self, columns: Iterable[int]) -> str:
+        names = [self.names[column] for column in columns]
+        more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
+        return ", ".join(names[:_NAMED]) + more
+
+
+class _Found(NamedTuple):
+    """A covering row whose factors have no roles yet."""
+
+    side: Side
+    pairs: np.ndarray
+    delta: list[float]
+    linear: dict[int, float]
+    r: float
+    at_bounds: list[int]  # the columns that may be negative, and so became constants
+
+
+def infer(model: Quadratic) -> Inferred:
+    """The model's linear part, with every covering row that can be found in the rest."""
+    given = model.linear
+    is_factor = np.zeros(len(given.c), bool)
+    is_factor[np.array(pairs_of(model.constraints), int)] = True
+    integer = given.integer | (is_factor & implied_integer(given))
+    names = given.names or [f"column {j}" for j in range(len(given.c))]
+    columns = _Columns(names, *implied_bounds(unchecked(given, integer=integer)), integer)
+
+    sources, found, reasons = [], [], {}
+    for origin in range(len(model.constraints)):
+        try:
+            sources.append(_covering_side(model, origin, columns))
+            found.append(_as_row(sources[-1], columns))
+        except _NoRow as reason:
+            reasons[origin] = str(reason)
+    replaceable = ~is_factor & (given.lower < given.upper)
+    for side in derived(model, sources, columns.lower, replaceable):
+        try:
+            found.append(_as_row(side, columns))
+        except _NoRow:
+            continue
+
+    problem = _with_rows(given, found, columns)
+    used = {origin for row in found for origin in (row.side.origin, *row.side.through.values())}
+    lacking = {
+        origin: "only the rows that it implies are kept" if origin in used else reason
+        for origin, reason in reasons.items()
+    }
+    for row in (row for row in found if not row.side.through):
+        _, _, low, high = model.constraints[row.side.origin]
+        if row.at_bounds:
+            lacking[row.side.origin] = "only the row that it implies is kept"
+        elif math.isfinite(high - low):
+            lacking[row.side.origin] = "only its covering side is kept"
+    notes = _column_notes(given, problem, is_factor, columns) + _row_notes(model, found, columns)
+    return Inferred(problem, lacking, used & set(lacking), notes)
+
+
+def _covering_side(model: Quadratic, origin: int, columns: _Columns) -> Side:
+    """The side on which all products are positive, if they are of the kind that a row has."""
+    body, names = model.constraints[origin].body, columns.names
+    pairs = np.array([pair for pair in body if len(pair) == 2])
+    for i in pairs[pairs[:, 0] == pairs[:, 1], 0][:1]:
+        raise _NoRow(f"it has the square of {names[i]}")
+    if len({value > 0 for pair, value in body.items() if len(pair) == 2}) > 1:
+        raise _NoRow("its products have both signs, so one has a negative coefficient")
+    sides = [side for side in sides_of(model, origin) if min(side.products.values()) > 0]
+    if not sides:
+        raise _NoRow(
+            "it limits its products from above: as a >= row, their coefficients are negative"
+        )
+    for i in pairs[columns.lower[pairs] < 0][:1]:
+        raise _NoRow(f"{names[i]} may be negative")
+    for first, second in pairs[~columns.integer[pairs].any(axis=1)][:1]:
+        raise _NoRow(f"neither {names[first]} nor {names[second]} is integer")
+    return sides[0]
+
+
+def _as_row(side: Side, columns: _Columns) -> _Found:
+    """Round the side outwards, with constants for the linear terms that a row cannot hold."""
+    r, taken = Fraction(side.least), Fraction(0)
+    linear, at_bounds = {}, []
+    for column, value in side.linear.items():
+        lower, upper = columns.lower[column], columns.upper[column]
+        if 0 <= lower < upper:
+            linear[column] = _rounded(value, math.inf)
+            taken += max(-Fraction(value), Fraction(0)) * Fraction(lower)
+            continue
+        most = upper if value > 0 else lower
+        if math.isinf(most):
+            raise _NoRow(f"its linear term in {columns.names[column]} has no sign and no limit")
+        r -= Fraction(value) * Fraction(most)
+        at_bounds += [column] * bool(lower < upper)
+    if r + taken <= _CANCELLED * (abs(float(side.least)) + float(taken)) or not side.products:
+        raise _NoRow("its right side is not positive, so there is nothing to cover")
+    delta = [_rounded(value, math.inf) for value in side.products.values()]
+    sizes = [float(r + taken), *delta, *(abs(value) for value in linear.values())]
+    if min(sizes) < _SMALLEST or max(*sizes, abs(float(r))) > _LARGEST:
+        raise _NoRow("it has a number too small or too large for SCIP")
+    return _Found(
+        side, np.array([*side.products]), delta, linear, _rounded(r, -math.inf), at_bounds
+    )
+
+
+def _rounded(value: float | Fraction, towards: float) -> float:
+    nearest = float(value)
+    safe = nearest >= value if towards > 0 else nearest <= value
+    return nearest if safe else math.nextafter(nearest, towards)
+
+
+def _with_rows(given: Problem, found: list[_Found], columns: _Columns) -> Problem:
+    """The problem gets the implied lower bounds that the rows rest on, and a `u` for each `x`."""
+    lower, integer, uses = given.lower.copy(), columns.integer, np.zeros(len(given.c))
+    for row in found:
+        uses[np.unique(row.pairs)] += 1
+        signed = [j for j in (*row.pairs.ravel(), *row.linear) if given.lower[j] < 0]
+        signed += [j for j, value in row.linear.items() if value < 0]
+        lower[signed] = columns.lower[signed]
+    upper = implied_upper(unchecked(given, lower=lower, integer=integer))
+    upper = np.where(integer, np.minimum(upper, columns.upper), given.upper)
+
+    def fitness_as_y(i: int) -> tuple[bool, float, float]:
+        """Of two integer factors, `y` is the one in more rows, so that rows can be aggregated."""
+        return not integer[i], uses[i], upper[i]
+
+    rows = []
+    for row in found:
+        x, y = np.array([sorted(pair, key=fitness_as_y) for pair in row.pairs]).T
+        rows.append(Row(x, y, row.r, row.delta, row.linear))
+    return given.replace(rows=rows, lower=lower, upper=upper, integer=integer)
+
+
+def _column_notes(
+    given: Problem, problem: Problem, is_factor: np.ndarray, columns: _Columns
+) -> list[str]:
+    changes = {
+        "whole, since an equality sums integers": problem.integer & ~given.integer,
+        "a lower bound from the linear constraints": problem.lower > given.lower,
+        "an upper bound from the linear constraints": is_factor & (problem.upper < given.upper),
+    }
+    return [
+        f"{columns.listed(np.flatnonzero(changed))}: {what}"
+        for what, changed in changes.items()
+        if changed.any()
+    ]
+
+
+def _row_notes(model: Quadratic, found: list[_Found], columns: _Columns) -> list[str]:
+    names, notes = [*(each.name for each in model.constraints), *model.linear_names], []
+    for row in found:
+        steps = {
+            "{} replaced from other constraints": list(row.side.through),
+            "{} in linear terms": [j for j, value in row.linear.items() if value > 0],
+            "{} at the lower bound": [j for j, value in row.linear.items() if value < 0],
+            "{} at the most helpful bound": row.at_bounds,
+        }
+        said = [what.format(columns.listed(some)) for what, some in steps.items() if some]
+        if said:
+            notes.append(f"constraint {names[row.side.origin]}: a row, with {'; '.join(said)}")
+    return notes
