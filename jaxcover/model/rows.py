@@ -149,7 +149,7 @@ def linear_terms(rows: Rows, columns: int) -> Any:
     if rows.linear is None:
         return sparse.csr_array((len(rows), columns))
     parts = rows.linear.data, rows.linear.indices, rows.linear.indptr
-    return sparse.csr_array(parts, shape=(len(rows), columns))
+    return sparse.csr_array(parts, shape=(len(rows), columns), copy=True)  # SciPy sorts in place
 
 
 def least_needs(rows: Rows, lower: np.ndarray) -> np.ndarray:
@@ -207,6 +207,6 @@ def _matrix(linear: Any, rows: int) -> Any:
 def _stacked(terms: list[dict[int, float]]) -> Any:
     if not any(terms):
         return None
-    columns, values = zip(*(pair for row in terms for pair in row.items()), strict=True)
+    columns, values = zip(*(pair for row in terms for pair in sorted(row.items())), strict=True)
     starts = np.cumsum([0, *map(len, terms)])
     return sparse.csr_array((values, columns, starts), shape=(len(terms), max(columns) + 1))

@@ -74,6 +74,8 @@ def cutting_planes(
             shared = aggregator.separate(loop.point, rule, tol, alone=not len(found[0][0]))
             found.append((np.full(len(shared.rhs), -1), shared))
         if not any(len(rows) for rows, _ in found):
+            if aggregator and aggregator.finished:
+                aggregator.search(loop.point, lambda: loop.verdict().met)
             if loop.verdict().met:
                 return loop.result(Outcome.OPTIMAL)
             if not aggregator or aggregator.finished:

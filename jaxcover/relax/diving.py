@@ -31,11 +31,9 @@ def by_choices(
 ) -> np.ndarray | None:
     """A point with these choices. An `x` in none of them stays as in `point`, rounded."""
     rest = np.setdiff1d(flat(problem.rows).x, np.concatenate([each.x for each in choices]))
+    stay = [Choice(rest, np.round(point[rest])[None])] if rest.size else []
     blocks, placed = [], np.zeros(len(problem.c), bool)
-    for x, options in [
-        *choices,
-        *(Choice(rest[[i]], np.round(point[rest[[i]]])[None]) for i in range(len(rest))),
-    ]:
+    for x, options in [*choices, *stay]:
         first = ~placed[x]  # a column in several choices follows the first
         placed[x] = True
         at = np.repeat(np.arange(len(options)), first.sum()), np.tile(x[first], len(options))

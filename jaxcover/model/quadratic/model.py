@@ -31,7 +31,7 @@ class Quadratic(NamedTuple):
 
     @classmethod
     def of(cls, columns: Problem, constraints: Sequence[Constraint]) -> "Quadratic":
-        """From a problem with no constraints, and all the constraints of either kind."""
+        """From a problem with no rows, and further constraints of either kind."""
         linear = [each for each in constraints if not pairs_of([each])]
         others = [each for each in constraints if pairs_of([each])]
         return cls(with_linear(columns, linear), tuple(each.name for each in linear), others)

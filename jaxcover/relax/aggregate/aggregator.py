@@ -29,23 +29,18 @@ class Aggregator:
 
     def __init__(self, incumbent: Incumbent, clock: Clock) -> None:
         problem = incumbent.prepared.scaled
-        self._problem, self.incumbent, self._clock = problem, incumbent, clock
+        self.incumbent = incumbent
         self._groups = [_GroupCuts(problem, group, clock) for group in find_groups(problem, clock)]
-        self._planner = Planner(incumbent, [(g.group, g.master) for g in self._groups], clock)
+        self.planner = Planner(incumbent, [(g.group, g.master) for g in self._groups], clock)
 
     def separate(self, point: np.ndarray, rule: Rule, tol: float, *, facets: bool = True) -> Cuts:
         """Cuts that the point violates: the all-cap one and, with `facets`, others."""
         point = np.where(np.abs(point) > NOISE, point, 0)
         found = [group.all_cap(point, tol) for group in self._groups]
-        self._planner.in_turn(point)
+        self.planner.in_turn(point)
         if facets:
             found += [cuts for group in self._groups for cuts in group.facets(point, rule, tol)]
         return stacked(found, len(point))
-
-    def search(self, point: np.ndarray) -> None:
-        """Try harder for a solution, once no more patterns are to come."""
-        if self._planner.ordered and self._clock.left:
-            self._planner.in_any_order(point)
 
 
 class _GroupCuts:

@@ -1,5 +1,7 @@
 """Share a time limit between aggregation and the rest of the loop."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxcover.backends.kernels import Rule
@@ -9,6 +11,7 @@ from jaxcover.relax.aggregate.aggregator import Aggregator
 from jaxcover.support.clock import Clock
 
 _TURN = 0.2  # of the time that is left
+_SEARCH_SECONDS = 10.0
 
 
 class Turns:
@@ -35,3 +38,11 @@ class Turns:
         self.finished = self._own.left > 0
         self._next_turn = 0 if self.finished else 2 * self._clock.spent - started
         return cuts
+
+    def search(self, point: np.ndarray, closed: Callable[[], bool]) -> None:
+        """Try harder for a solution, once there is no cut left to find."""
+        planner = self._aggregator.planner
+        for step in (lambda: planner.in_any_order(point), planner.dive):
+            self._own.allow(min(self._clock.left / 2, _SEARCH_SECONDS))
+            if not closed():
+                step()

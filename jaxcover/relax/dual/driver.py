@@ -24,6 +24,8 @@ from jaxcover.support.clock import Clock
 from jaxcover.support.types import Array
 
 _MAX_STEPS = 20_000
+_MAX_ASCENTS = 4
+_SETTLED = 3e-3  # of the objective's terms
 _PROOF_SHARE = 0.1  # of the time, at most, for the proofs on the way
 
 
@@ -74,14 +76,14 @@ def solve(
     try:
         if callback:
             callback(run.result(Outcome.RUNNING))
-        ascending = climber(run.model, run.start, optimizer, dtype, devices, clock.left)
-        try:
-            status = _climb(run, ascending, max_steps, callback)
-        except KeyboardInterrupt:
-            if ascending.alone:  # other processes may have stopped elsewhere, and would not answer
-                _finish(run, ascending)
-            raise
-        _finish(run, ascending)
+        for _ in range(_MAX_ASCENTS):
+            before = run.proof.bound
+            ascending = climber(run.model, run.start, optimizer, dtype, devices, clock.left)
+            status = _ascend(run, ascending, max_steps, callback)
+            again = status == Outcome.CONVERGED and run.steps < max_steps and run.in_doubt(before)
+            if not ascending.any_process(again):
+                break
+            run.start = run.multipliers
         return run.result(status)
     except KeyboardInterrupt:
         if callback:
@@ -121,6 +123,24 @@ class _Run:
         self.proof_seconds = self.clock.spent - started
         return proof
 
+    @property
+    def multipliers(self) -> Multipliers:
+        return pricing.converted(self.model, self.proof.multipliers, to_natural=False)
+
+    def in_doubt(self, before: float) -> bool:
+        """Whether the last ascent gained, and its point says that it ended short of the top.
+
+        There the point is feasible and costs as much as the bound. On a narrow ridge the pace can
+        die out first, and then a new start at a higher pace gets further.
+        """
+        problem, point, bound = self.prepared.scaled, self.point, self.proof.bound
+        if point is None or not math.isfinite(bound):
+            return False
+        activity, size = problem.A @ point, np.abs(problem.c) @ np.abs(point)
+        missed = np.abs(activity - activity.clip(problem.A_lower, problem.A_upper)).sum()
+        gap = abs(problem.c @ point + problem.offset - bound)
+        return bool(min(gap + missed, bound - before) > _SETTLED * size)
+
     def result(self, status: Outcome) -> Result:
         prepared, cuts, bound = self.prepared, self.proof.cuts, self.history[-1]
         if status != Outcome.RUNNING and bound == math.inf:
@@ -133,7 +153,7 @@ class _Run:
             reason=self._reason() if bound == -math.inf else None,
             bound=bound,
             point=None if self.point is None else prepared.point(self.point)[: prepared.columns],
-            multipliers=pricing.converted(self.model, self.proof.multipliers, to_natural=False),
+            multipliers=self.multipliers,
             rounds=0,
             steps=self.steps,
             cuts=len(cuts.rhs),
@@ -153,6 +173,26 @@ class _Run:
             "found leave it a cost that falls without limit: the relaxation may be unbounded, "
             "and a bound on that column would help"
         )
+
+
+def _ascend(
+    run: _Run,
+    ascending: InNumpy | Compiled,
+    max_steps: int,
+    callback: Callable[[Result], None] | None,
+) -> Outcome:
+    """Climb, and prove what was reached, after Ctrl-C too."""
+    before = run.steps
+    try:
+        status = _climb(run, ascending, max_steps, callback)
+    except KeyboardInterrupt:
+        # Other processes may have stopped elsewhere, and would not answer.
+        if ascending.alone and run.steps > before:
+            _finish(run, ascending)
+        raise
+    if run.steps > before:
+        _finish(run, ascending)
+    return status
 
 
 def _climb(
@@ -181,8 +221,6 @@ def _climb(
 
 def _finish(run: _Run, ascending: InNumpy | Compiled) -> None:
     """The best value may be an early one, where the last needs only a repair to beat it."""
-    if not run.steps:
-        return
     state = ascending.state
     best, mean, point = ascending.fetch((state.best, state.mean, state.centre))
     latest = as_multipliers(mean)

@@ -9,7 +9,9 @@ from jaxcover.model.problem import Problem
 from jaxcover.model.rows import Row
 from jaxcover.stress.models import oracle
 from jaxcover.stress.models.drawing import Disguise, Model, disguised
+from jaxcover.stress.models.forms import FORMS, written
 from jaxcover.support import files, records
+from jaxcover.support.checks import one_of
 
 KIND, VERSION = "stress-model", 1
 _LIMITS = {"lower": -math.inf, "upper": math.inf, "A_lower": -math.inf, "A_upper": math.inf}
@@ -27,14 +29,17 @@ def save(path: files.PathLike, model: Model, found: list[str], seed: int, number
             name: [v if math.isfinite(v) else None for v in getattr(plain, name)]
             for name in _LIMITS
         },
-        "rows": [
-            {name: np.asarray(v).tolist() for name, v in vars(row).items()} for row in plain.rows
-        ],
+        "rows": [_row_fields(row) for row in plain.rows],
     }
     about = {"seed": seed, "model": number, "faults": found}
     records.save(
         path, KIND, VERSION, {**about, "plain": fields, "disguise": model.disguise._asdict()}
     )
+
+
+def _row_fields(row: Row) -> dict[str, Any]:
+    terms = {name: getattr(row, name).tolist() for name in ("x", "y", "delta")}
+    return {**terms, "r": row.r, "linear": [*(row.linear or {}).items()]}
 
 
 def load(path: files.PathLike) -> Model:
@@ -49,7 +54,7 @@ def _parse(record: dict[str, Any]) -> Model:
     }
     plain = Problem(
         fields["c"],
-        [Row(**row) for row in fields["rows"]],
+        [Row(**row | {"linear": dict(row.get("linear", ()))}) for row in fields["rows"]],
         A=fields["A"] or None,
         integer=fields["integer"],
         offset=fields["offset"],
@@ -64,5 +69,7 @@ def _parse(record: dict[str, Any]) -> Model:
     ]
     if min(units) <= 0 or np.any(np.array(model.disguise.column_units)[plain.integer] != 1):
         raise ValueError("units must be positive, and 1 for an integer column")
-    disguised(model)  # refuses what does not fit together
+    for form in model.disguise.forms or ():
+        one_of("a form", form, FORMS)
+    written(disguised(model), model.disguise.forms)  # refuses what does not fit together
     return model

@@ -10,11 +10,16 @@ import jax
 import numpy as np
 
 from jaxcover.model.problem import Problem
+from jaxcover.model.quadratic.envelopes import priced, with_envelopes
+from jaxcover.model.quadratic.inference import infer
 from jaxcover.model.result import Result
 from jaxcover.relax import cutting_planes, dual, extended_form, fix_x, solve
+from jaxcover.relax.completion import completed
 from jaxcover.relax.lifted import lifted_cuts
 from jaxcover.stress.models import oracle
 from jaxcover.stress.models.drawing import Model, disguised
+from jaxcover.stress.models.forms import written
+from jaxcover.support.clock import Clock
 
 # Each is a share of the size of the terms that it is about.
 _ROUNDING = 1e-11  # a change of units rounds the data, which moves the optimum by less than this
@@ -112,6 +117,28 @@ def _fixed_x(truth: Truth) -> Iterator[str]:
             yield f"it ends as {result.status}, short of the optimum"
 
 
+def _as_written(truth: Truth) -> Iterator[str]:
+    """With the rows hidden in other forms, they must be found and give their bound again."""
+    forms = truth.model.disguise.forms
+    if forms is None:
+        return
+    model = written(truth.problem, forms)
+    inferred = infer(model)
+    problem = with_envelopes(model, inferred.problem, priced(model, inferred))
+    result = cutting_planes(problem, max_rounds=_MAX_ROUNDS)
+    yield from _bound_faults(truth, result)
+    if "product in the objective" not in forms:  # there a finite bound is all that is promised
+        yield from _strength_faults(truth, result)
+    if result.solution is not None:
+        best = completed(model, problem, result.solution, Clock())
+        if best.solution is not None:
+            own = best.solution[: len(truth.problem.c)]
+            if best.cost < truth.value - _OPTIMALITY * truth.size:
+                yield "the upper bound is below the optimum"
+            if not _is_feasible(truth.problem, list(map(Fraction, own.tolist()))):
+                yield "the solution is not feasible"
+
+
 CHECKS: dict[str, Check] = {
     "aggregated": functools.partial(_loop, cuts="aggregated"),
     "bounded": functools.partial(_loop, cuts="bounded"),
@@ -124,6 +151,7 @@ CHECKS: dict[str, Check] = {
     "extended LP": functools.partial(_extended, integer=False),
     "extended MILP": functools.partial(_extended, integer=True),
     "fixed x": _fixed_x,
+    "as written": _as_written,
 }
 
 
@@ -187,7 +215,9 @@ def _is_feasible(problem: Problem, z: list[Fraction]) -> bool:
             return False
     for row in problem.rows:
         terms = zip(row.delta, row.x, row.y, strict=True)
-        if not between(row.r, [Fraction(w) * z[x] * z[y] for w, x, y in terms], math.inf):
+        products = [Fraction(w) * z[x] * z[y] for w, x, y in terms]
+        linear = [Fraction(value) * z[j] for j, value in (row.linear or {}).items()]
+        if not between(row.r, products + linear, math.inf):
             return False
     bounds = zip(problem.lower.tolist(), z, problem.upper.tolist(), problem.integer, strict=True)
     return all(

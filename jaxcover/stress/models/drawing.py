@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcover.model.problem import Problem
 from jaxcover.model.rows import Row
+from jaxcover.stress.models.forms import FORMS
 
 _MAX_POINTS = 700  # whole points for the oracle to try
 
@@ -19,6 +20,7 @@ class Disguise(NamedTuple):
         ulps: by how many each constraint's sides are off.
         copies: `(column, factor)` pairs. Each adds a column that equals `factor * z[column]`.
         objective: if not 0, the coefficient of a new free column that equals the objective.
+        forms: for each row, how a user might have written it. None stands for all plain.
     """
 
     column_units: list[float]
@@ -28,6 +30,7 @@ class Disguise(NamedTuple):
     ulps: list[int]
     copies: list[tuple[int, float]]
     objective: float
+    forms: list[str] | None = None
 
 
 class Model(NamedTuple):
@@ -42,6 +45,8 @@ def draw(seed: int, number: int) -> Model:
     dice = _Dice(seed * 2**53 + number)
     while (sketch := _sketch(dice)).points > _MAX_POINTS:
         pass
+    if dice.chance(0.3):
+        _add_linear_terms(dice, sketch)
     plain = sketch.problem(offset=dice.pick(0, 0, 0, 100, -7.5))
     return Model(plain, _disguise(dice, plain))
 
@@ -54,7 +59,7 @@ def disguised(model: Model) -> Problem:
     rows = zip(plain.rows, disguise.row_units, strict=True)
     problem = Problem(
         plain.c * unit / disguise.cost_unit,
-        [Row(row.x, row.y, row.r / own, row.delta * unit[row.y] / own) for row, own in rows],
+        [_in_units(row, unit, own) for row, own in rows],
         A=plain.A.toarray() * unit / per_constraint[:, None],
         A_lower=plain.A_lower / per_constraint * off,
         A_upper=plain.A_upper / per_constraint * off,
@@ -69,6 +74,11 @@ def disguised(model: Model) -> Problem:
         problem = _with_column(problem, disguise.objective * problem.c, disguise.objective, -np.inf)
         problem = problem.replace(c=np.arange(len(problem.c)) == len(problem.c) - 1)
     return problem
+
+
+def _in_units(row: Row, unit: np.ndarray, own: float) -> Row:
+    linear = {j: value * unit[j] / own for j, value in (row.linear or {}).items()}
+    return Row(row.x, row.y, row.r / own, row.delta * unit[row.y] / own, linear)
 
 
 def _with_column(problem: Problem, terms: np.ndarray, factor: float, lower: float) -> Problem:
@@ -211,6 +221,23 @@ def _add_links(dice: _Dice, sketch: _Sketch, ys: list[int], xs: list[int]) -> No
         sketch.constrain({x: 1, y: dice.tenths(0.1, 1), overtime: -1}, -math.inf, dice.whole(1, 4))
 
 
+def _add_linear_terms(dice: _Dice, sketch: _Sketch) -> None:
+    """A shortage that is paid for, sales that pay, or a term in a column that is there already."""
+    signed = [j for j, (_, lower, *_) in enumerate(sketch.columns) if lower >= 0]
+    for j, row in enumerate(sketch.rows):
+        linear = {}
+        if dice.chance(0.5):
+            upper = dice.pick(math.inf, dice.tenths(0.5, 4))
+            shortage = sketch.column(dice.pick(0.3, 2, 50), 0, upper, integer=False)
+            linear[shortage] = dice.pick(1, 1, 3, 0.7)
+        if dice.chance(0.3):
+            sales = sketch.column(dice.tenths(-1, 0.3), dice.pick(0, 1.5), 6, integer=False)
+            linear[sales] = -dice.pick(1, 0.7)
+        if dice.chance(0.3):
+            linear[dice.pick(*signed)] = dice.pick(1, 2, 0.7, -0.2)
+        sketch.rows[j] = Row(row.x, row.y, row.r, row.delta, linear)
+
+
 def _disguise(dice: _Dice, plain: Problem) -> Disguise:
     decades, own = dice.pick(0, 2, 5, 9, 9), dice.chance(0.6)
 
@@ -228,4 +255,5 @@ def _disguise(dice: _Dice, plain: Problem) -> Disguise:
         ulps=[dice.pick(0, 0, 0, -1, 1) for _ in range(constraints)],
         copies=[(j, dice.pick(0.5, 1e-4, 1e4, 1e6)) for j in continuous if dice.chance(0.15)],
         objective=dice.pick(0, 0, 0, 0, 1, -0.3),
+        forms=[dice.pick(*FORMS) for _ in plain.rows] if dice.chance(0.3) else None,
     )

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pyscipopt
 
-from jaxcover.model.problem import Problem
+from jaxcover.model.quadratic.model import Quadratic
 from jaxcover.scip import include_separator
 from jaxcover.scip.detection import real
 from jaxcover.stress.models.checks import Truth
+from jaxcover.stress.models.forms import written
 from jaxcover.stress.models.worker import Worker
 
 _TOLERANCE = 1e-4  # of the objective's terms: well above SCIP's own
@@ -25,18 +26,19 @@ def separator_faults(truth: Truth) -> Iterator[str]:
 
     Heuristics are off in a second solve, so that a lucky solution cannot hide a wrong cut.
     """
+    problem = written(truth.problem, truth.model.disguise.forms)
 
     def wrong_bounds(*, separator: bool) -> list[float]:
-        bounds = (_bound_or_nan(truth.problem, on, separator) for on in (True, False))
+        bounds = (_bound_or_nan(problem, on, separator) for on in (True, False))
         return [bound for bound in bounds if truth.exceeds(bound, _TOLERANCE)]
 
     if (wrong := wrong_bounds(separator=True)) and not wrong_bounds(separator=False):
         yield "it fails" if math.isnan(wrong[0]) else "the bound is above the optimum"
 
 
-def as_scip_model(problem: Problem) -> Any:
-    """The problem as a user of PySCIPOpt would write it."""
-    model = pyscipopt.Model()
+def as_scip_model(quadratic: Quadratic) -> Any:
+    """The model as a user of PySCIPOpt would write it."""
+    model, problem = pyscipopt.Model(), quadratic.linear
     model.hideOutput()
     columns = zip(problem.integer, problem.lower, problem.upper, problem.c, strict=True)
     z = [
@@ -47,13 +49,15 @@ def as_scip_model(problem: Problem) -> Any:
     for a, lower, upper in zip(problem.A.toarray(), problem.A_lower, problem.A_upper, strict=True):
         total = pyscipopt.quicksum(a[j] * z[j] for j in np.flatnonzero(a))
         model.addCons(pyscipopt.ExprCons(total, max(lower, -1e20), min(upper, 1e20)))
-    for row in problem.rows:
-        terms = zip(row.delta, row.x, row.y, strict=True)
-        model.addCons(pyscipopt.quicksum(weight * z[x] * z[y] for weight, x, y in terms) >= row.r)
+    for _, body, low, high in quadratic.constraints:
+        total = pyscipopt.quicksum(
+            math.prod((z[j] for j in key), start=v) for key, v in body.items()
+        )
+        model.addCons(pyscipopt.ExprCons(total, max(low, -1e20), min(high, 1e20)))
     return model
 
 
-def _bound_or_nan(problem: Problem, heuristics: bool, separator: bool) -> float:
+def _bound_or_nan(problem: Quadratic, heuristics: bool, separator: bool) -> float:
     """A run that was suspended for a while looks like one that hangs, so that must happen twice."""
     for _ in range(2):
         with contextlib.suppress(ChildProcessError):
@@ -61,7 +65,7 @@ def _bound_or_nan(problem: Problem, heuristics: bool, separator: bool) -> float:
     return math.nan
 
 
-def _bound(problem: Problem, heuristics: bool, separator: bool) -> float:
+def _bound(problem: Quadratic, heuristics: bool, separator: bool) -> float:
     """SCIP's final bound, or NaN if it gives up with an error."""
     try:
         model = as_scip_model(problem)

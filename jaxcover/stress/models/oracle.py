@@ -100,7 +100,7 @@ def _limits(problem: Problem) -> Iterator[_Limit]:
 def _covering(problem: Problem, z: Vector) -> Iterator[_Limit]:
     """The covering rows with `x` as in `z`."""
     for row in problem.rows:
-        terms: dict[int, Fraction] = {}
+        terms = {j: decimal(value) for j, value in (row.linear or {}).items()}
         for x, y, weight in zip(row.x.tolist(), row.y.tolist(), row.delta, strict=True):
             terms[y] = terms.get(y, 0) + decimal(weight) * z[x]
         yield _Limit(terms, decimal(row.r))
