@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from jaxcover.cli.lists import add_list_options, read_list
 from jaxcover.cli.models import add_explain, explain, for_the_model, note_the_unused
 from jaxcover.cli.plans import plan_as_json, print_plan
 from jaxcover.cli.policies import add_policy, selector
@@ -33,7 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "file",
         metavar="FILE",
-        help="Umetani, BPPLIB, CSV or TSV; or a .lp, .mps, .osil, .cip or .nl model",
+        help="a cut list (Umetani, BPPLIB, CSV, TSV or bare lengths), "
+        "or a .lp, .mps, .osil, .cip or .nl model",
     )
     add(
         "--cuts",
@@ -64,19 +66,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="stop after this many LPs (default 10,000)",
     )
-    add("--stock-length", type=_length, metavar="L", help="needed for a CSV or TSV")
-    add("--decimal", choices=["point", "comma"], help="the file's decimal mark, if it is in doubt")
+    add_list_options(parser)
     add("--write", metavar="OUT", help="save the last relaxation, with its cuts, as .mps or .lp")
     add_explain(parser)
     add("--json", action="store_true", help="print one JSON object")
     add("--plan", action="store_true", help="add the cutting plan to the JSON")
-
-
-def _length(text: str) -> str:
-    """Kept as text, so that 0.3 stays exact. `1,250` is refused as ambiguous."""
-    dotted = text if len(text.rpartition(",")[2]) == 3 else text.replace(",", ".")
-    positive(dotted)
-    return dotted
 
 
 @dataclasses.dataclass
@@ -113,13 +107,15 @@ def run(args: argparse.Namespace) -> int:
     if given.found:
         result = for_the_model(given.found, result)
     fields = _fields(given, result)
+    if args.whole and plan:
+        fields["stocks"] = int(plan.total)
     if args.json and args.plan:
         fields["plan"] = plan and plan_as_json(plan)
     report(fields, args.json)
     if result.reason:
         note(f"no finite bound: {result.reason}")
     if plan and not args.json and isinstance(given.source, cutting_stock.Instance):
-        print_plan(given.source, plan)
+        print_plan(given.source, plan, whole=args.whole)
     if args.write:
         relax.write(result.relaxation(), args.write)
         if given.sign < 0:
@@ -144,16 +140,23 @@ def _check_options(args: argparse.Namespace) -> None:
         raise ValueError(
             "--method dual solves no LP, so it takes no --max-rounds: use --time-limit"
         )
+    if _is_model(args.file) and (args.whole or args.kerf):
+        raise ValueError("--whole and --kerf are for a cut list, and this is a model file")
+    by_patterns = args.method in ("auto", "cuts") and args.cuts in (None, "aggregated")
+    if args.whole and (args.policy or not by_patterns):
+        raise ValueError("--whole works with patterns, so it takes no --policy, --method or --cuts")
     if args.write:
         check_suffix(args.write)
         files.check_writable(args.write, keep=args.file)
 
 
-def _read(args: argparse.Namespace) -> _Input:
-    if Path(args.file.lower().removesuffix(".gz")).suffix not in _MODEL_SUFFIXES:
-        from jaxcover.cutting_stock import read
+def _is_model(file: str) -> bool:
+    return Path(file.lower().removesuffix(".gz")).suffix in _MODEL_SUFFIXES
 
-        return _Input(read(args.file, stock_length=args.stock_length, decimal=args.decimal))
+
+def _read(args: argparse.Namespace) -> _Input:
+    if not _is_model(args.file):
+        return _Input(read_list(args))
     from jaxcover.scip import read_model, to_problem
 
     found = to_problem(read_model(args.file), envelopes=True)
@@ -213,7 +216,8 @@ def _bound(
         if method == "extended":
             check_size(len(source.pieces) * (sum(source.pieces) + len(source.pieces) + 2))
         elif method == "cuts" and cuts == "aggregated" and not args.policy:
-            return cutting_stock.optimize(source, max_rounds=args.max_rounds, **limits)
+            options = {"whole": args.whole, "max_rounds": args.max_rounds}
+            return cutting_stock.optimize(source, **options, **limits)
         source = cutting_stock.bilinear_model(source)
     if method == "lifted":
         bounded = cuts != "unbounded"

@@ -1,6 +1,5 @@
 """A cutting plan as a table or as JSON."""
 
-import math
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -12,10 +11,11 @@ def plan_as_json(plan: "Plan") -> list[dict[str, Any]]:
     return [{"pattern": pattern, "usage": float(usage)} for pattern, usage in parts]
 
 
-def print_plan(instance: "Instance", plan: "Plan") -> None:
+def print_plan(instance: "Instance", plan: "Plan", *, whole: bool) -> None:
     from jaxcover.cutting_stock.instance import decimal_text
 
-    print(f"\nPlan for stock of length {decimal_text(instance.stock)}, checked exactly:")
+    blade = f" and a kerf of {decimal_text(instance.kerf)}" if instance.kerf else ""
+    print(f"\nPlan for stock of length {decimal_text(instance.stock)}{blade}, checked exactly:")
     print(f"{'stocks':>12} {'waste':>8}  pieces x length (order)")
     for pattern, usage in zip(plan.patterns, plan.usage, strict=True):
         used = [(j, count, instance.lengths[j]) for j, count in enumerate(pattern) if count]
@@ -23,9 +23,8 @@ def print_plan(instance: "Instance", plan: "Plan") -> None:
         pieces = " + ".join(
             f"{count} x {decimal_text(length)} (#{j + 1})" for j, count, length in used
         )
-        print(f"{float(usage):12.4f} {decimal_text(waste):>8}  {pieces}")
-    rounded = sum(map(math.ceil, plan.usage))
-    print(
-        "Stock counts (y) are continuous, as in the paper's model. "
-        f"Rounded up, they total {rounded}."
-    )
+        print(f"{float(usage):12.{0 if whole else 4}f} {decimal_text(waste):>8}  {pieces}")
+    if not whole:
+        print(
+            "These counts are continuous, as in the paper's model. Pass --whole for whole stocks."
+        )

@@ -52,7 +52,8 @@ def order_fault(stock: Fraction, length: Fraction, demand: Fraction) -> str | No
 class Instance:
     """Orders for `demands[j]` pieces of `lengths[j]`, all cut from stock of one length.
 
-    Equal lengths stay separate orders.
+    Equal lengths stay separate orders. Each cut between two pieces loses `kerf`, the blade's
+    width. The last piece of a stock may end with it, and so needs no cut.
 
     >>> Instance(0.3, lengths=[0.1, 0.25], demands=[30, 4]).pieces
     (3, 1)
@@ -61,8 +62,13 @@ class Instance:
     stock: Fraction
     lengths: tuple[Fraction, ...]
     demands: tuple[int, ...]
+    kerf: Fraction = Fraction(0)
 
-    def __init__(self, stock: Any, lengths: Iterable[Any], demands: Iterable[Any]) -> None:
+    def __init__(
+        self, stock: Any, lengths: Iterable[Any], demands: Iterable[Any], kerf: Any = 0
+    ) -> None:
+        if exact(kerf) < 0:
+            raise ValueError(f"the kerf {decimal_text(exact(kerf))} is negative")
         stock, sizes, counts = exact(stock), tuple(map(exact, lengths)), tuple(map(exact, demands))
         if len(sizes) != len(counts):
             raise ValueError(f"there are {len(sizes)} lengths but {len(counts)} demands")
@@ -72,21 +78,26 @@ class Instance:
             if fault := order_fault(stock, *order):
                 raise ValueError(f"order {j}: {fault}")
         self.__dict__.update(stock=stock, lengths=sizes, demands=tuple(map(int, counts)))
+        self.__dict__.update(kerf=exact(kerf))
         if whole_lengths(self)[0] >= 2**53:
             raise ValueError("the stock and the lengths need more than 15 digits: round them")
 
     @property
     def pieces(self) -> tuple[int, ...]:
         """How many pieces of each order one stock holds: the paper's `u`."""
-        return tuple(self.stock // length for length in self.lengths)
+        return tuple((self.stock + self.kerf) // (length + self.kerf) for length in self.lengths)
 
     @property
     def material_bound(self) -> float:
-        """The stock needed if nothing were wasted."""
-        return float(sum(map(Fraction.__mul__, self.lengths, self.demands)) / self.stock)
+        """The stock needed if nothing but the kerf were wasted."""
+        orders = zip(self.lengths, self.demands, strict=True)
+        needed = sum((length + self.kerf) * demand for length, demand in orders)
+        return float(needed / (self.stock + self.kerf))
 
     def text(self) -> str:
         """The instance in Umetani's format."""
+        if self.kerf:
+            raise ValueError("Umetani's format has no kerf: add it to the stock and to each length")
         numbers = [decimal_text(value) for value in (self.stock, *self.lengths)]
         if list(map(Fraction, numbers)) != [self.stock, *self.lengths]:
             raise ValueError("a length has no decimal form: scale the lengths to whole numbers")
@@ -99,9 +110,10 @@ class Instance:
 
 
 def whole_lengths(instance: Instance) -> tuple[int, list[int]]:
-    """The stock and the lengths in the largest unit that makes every length whole."""
+    """The stock and the lengths, each plus the kerf, in the largest unit that makes all whole."""
+    lengths = [length + instance.kerf for length in instance.lengths]
     unit = Fraction(
-        math.gcd(*(length.numerator for length in instance.lengths)),
-        math.lcm(*(length.denominator for length in instance.lengths)),
+        math.gcd(*(length.numerator for length in lengths)),
+        math.lcm(*(length.denominator for length in lengths)),
     )
-    return instance.stock // unit, [length // unit for length in instance.lengths]
+    return (instance.stock + instance.kerf) // unit, [length // unit for length in lengths]

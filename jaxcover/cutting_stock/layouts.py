@@ -2,29 +2,17 @@
 
 import itertools
 import re
-import unicodedata
+from fractions import Fraction
 from typing import NamedTuple
 
-from jaxcover.cutting_stock.text import Cell, Fault, Line, is_number, records, shown
+from jaxcover.cutting_stock import headings
+from jaxcover.cutting_stock.foreign import SEVERAL_STOCKS
+from jaxcover.cutting_stock.lengths import is_length, lists_several
+from jaxcover.cutting_stock.text import Cell, Fault, Line, is_number, readings, records, shown
 
 _TITLE_LINES = 50
 _DELIMITERS = "\t;,| "
-# Earlier groups win, so a sheet with both a length and a width is cut by its length.
-_NAMES = {
-    "length": (
-        "length len lange laenge longueur longitud largo lunghezza",
-        "width size breite",
-        "l w",
-    ),
-    "demand": (
-        "demand bedarf",
-        "quantity qty menge anzahl quantite cantidad",
-        "count pieces pcs amount",
-        "d q",
-    ),
-}
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|summe|gesamt|totale|average):?", re.IGNORECASE)
-_NOT_AN_ORDER = {"stock", "total", "roll", "sum", "max", "min"}
 
 
 class Layout(NamedTuple):
@@ -34,11 +22,15 @@ class Layout(NamedTuple):
     declared: Cell | None  # the number of order lines
     orders: list[tuple[Cell, Cell | None]]
     point_is_usual: bool
-    note: str = ""
+    notes: tuple[str, ...] = ()
+    unit: str | None = None  # as the heading of the lengths names it
 
 
-def find_layout(lines: list[Line], mark: str | None) -> Layout:
-    """Umetani's format, BPPLIB's CSP or BPP, or a table. `mark` is the decimal mark, if known."""
+def find_layout(lines: list[Line], mark: str | None, stock_length: Fraction | None) -> Layout:
+    """Umetani's format, BPPLIB's CSP or BPP, a table or a list of lengths.
+
+    `mark` is the decimal mark and `stock_length` the user's, if they are known.
+    """
     if not lines:
         raise ValueError("the file is empty")
     head = lines[:_TITLE_LINES]
@@ -48,13 +40,15 @@ def find_layout(lines: list[Line], mark: str | None) -> Layout:
         return _listing(
             stock, count, [line for line in lines if line.number > max(stock.line, count.line)]
         )
+    if singles := _list_of_lengths(lines, mark, stock_length):
+        return singles._replace(stock=stock)
     start = next(
         (i for i in range(len(head) - 1) if _lone(head[i]) and _lone(head[i + 1], ",")), None
     )
     if start is not None and not any(len(_numbers(line)) > 1 for line in head[:start]):
         return _bpplib(lines[start:], mark)
-    if table := _table(lines):
-        return table._replace(stock=stock)
+    if header := _header(lines) or _header_of_singles(lines):
+        return _table(lines, header)._replace(stock=stock)
     if setting := stock or count:
         raise Fault(
             setting.line, "Umetani's format needs both an 'L= stock' and an 'm= orders' line"
@@ -63,10 +57,49 @@ def find_layout(lines: list[Line], mark: str | None) -> Layout:
 
 
 def _setting(lines: list[Line], letter: str) -> Cell | None:
-    for line in lines:
-        if match := re.match(rf'[\s"]*{letter}\s*=[\s,;"]*([^\t;"]*)', line.text, re.IGNORECASE):
-            return Cell(line.number, match[1].strip(" ,"))
-    return None
+    pattern = re.compile(rf'[\s"]*{letter}\s*=[\s,;"]*([^\t;"]*)(.*)', re.IGNORECASE)
+    found = [(line.number, match) for line in lines if (match := pattern.match(line.text))]
+    cells = [Cell(number, match[1].strip(" ,")) for number, match in found]
+    if letter == "L" and cells:
+        more = re.match(r"[\s;]+\d", found[0][1][2]) or len({cell.text for cell in cells}) > 1
+        if more or lists_several(cells[0].text):
+            raise Fault(cells[0].line, SEVERAL_STOCKS)
+    return cells[0] if cells else None
+
+
+def _list_of_lengths(
+    lines: list[Line], mark: str | None, stock_length: Fraction | None
+) -> Layout | None:
+    """One length a line, unless the first two could be BPPLIB's count and stock length."""
+    first = next((i for i, line in enumerate(lines[:_TITLE_LINES]) if _alone(line, mark)), None)
+    if first is None or any(map(_starts_with_number, lines[:first])):
+        return None
+    cells = [Cell(line.number, _alone(line, mark)) for line in lines[first:]]
+    if not all(cell.text for cell in cells):
+        return None
+    heading = lines[first - 1].text.strip(' \t,;"') if first else ""
+    headed = headings.lone_length_column([heading]) is not None
+    if not headed:
+        count, stock = (cell.text for cell in [*cells, *cells][:2])
+        is_bpp = len(cells) > 2 and count.isdecimal() and is_number(stock)
+        named = stock_length is None or stock_length in readings(stock).values()
+        if is_bpp and (named or count == str(len(cells) - 2)):
+            return None
+        if _header(lines[:first]) or all(is_number(c.text) and "," in c.text for c in cells):
+            return None  # a table, or two columns
+    notes = () if headed else ("there is no header, so each line is read as one piece",)
+    return Layout(
+        None, None, [(cell, None) for cell in cells], True, notes, headings.unit_in(heading)
+    )
+
+
+def _alone(line: Line, mark: str | None) -> str:
+    """The line's text if it is one length. A comma or a space may part two numbers instead."""
+    text = line.text.strip(" \t,;")
+    if text.startswith('"') and text.endswith('"'):
+        text = text[1:-1].replace('""', '"')
+    doubtful = is_number(text) and (" " in text or ("," in text and mark != ","))
+    return text if is_length(text) and not doubtful else ""
 
 
 def _delimiter(lines: list[Line]) -> str:
@@ -83,7 +116,7 @@ def _cells(line: Line) -> list[str]:
 
 
 def _numbers(line: Line) -> list[str]:
-    return list(itertools.takewhile(is_number, _cells(line)))
+    return list(itertools.takewhile(is_length, _cells(line)))
 
 
 def _starts_with_number(line: Line) -> bool:
@@ -123,7 +156,7 @@ def _bpplib(lines: list[Line], mark: str | None) -> Layout:
 
 def _listing(stock: Cell, count: Cell, lines: list[Line]) -> Layout:
     """`length demand` lines, perhaps under a heading and with more columns."""
-    if lines and _columns(lines[0].number, _cells(lines[0])) == (0, 1):
+    if lines and headings.order_columns(lines[0].number, _cells(lines[0])) == (0, 1):
         lines = lines[1:]
     delimiter = _delimiter(lines)
     rows = list(records(lines, delimiter))
@@ -146,63 +179,63 @@ def _order(number: int, cells: list[str], columns: tuple[int, int]) -> tuple[Cel
     return length, demand
 
 
-def _words(heading: str) -> set[str]:
-    bare = re.sub(r"\(.*?\)|\[.*?\]", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading))
-    ascii_only = unicodedata.normalize("NFKD", bare.casefold()).encode("ascii", "ignore").decode()
-    return {
-        word if word in ("pcs", "pieces") else word.removesuffix("s")
-        for word in re.findall(r"[a-z]+", ascii_only)
-    }
+class _Header(NamedTuple):
+    place: int  # among the lines
+    delimiter: str
+    names: list[str]
+    length: int
+    demand: int | None
 
 
-def _columns(number: int, headings: list[str]) -> tuple[int, int] | None:
-    """Which headings name the length and the demand."""
-    words = [_words(heading) for heading in headings]
-    found = []
-    for groups in _NAMES.values():
-        names = [set(group.split()) for group in groups]
-        whole = [[i for i, w in enumerate(words) if len(w) == 1 and w <= group] for group in names]
-        partly = [
-            [i for i, w in enumerate(words) if w & group and not w & _NOT_AN_ORDER]
-            for group in names[:-1]
-        ]
-        found.append(next(filter(None, itertools.chain(*itertools.zip_longest(whole, partly))), []))
-    if not all(found) or set(found[0]) & set(found[1]):
-        return None
-    for what, columns in zip(_NAMES, found, strict=True):
-        if len(columns) > 1:
-            both = " and ".join(shown(headings[i]) for i in columns[:2])
-            raise Fault(number, f"the columns {both} could both be the {what}: rename one")
-    return found[0][0], found[1][0]
-
-
-def _table(lines: list[Line]) -> Layout | None:
-    """A CSV or TSV under a header. Of several, the last wins: a title may use the same words."""
+def _header(lines: list[Line]) -> _Header | None:
+    """The header of a CSV or TSV. Of several, the last wins: a title may use the same words."""
     header = None
     for i, line in enumerate(lines[:_TITLE_LINES]):
-        if header and sum(map(is_number, next(iter(records([line], header[1])))[1])) > 1:
+        if header and sum(map(is_length, next(iter(records([line], header.delimiter)))[1])) > 1:
             break
         for delimiter in _DELIMITERS:
-            headings = next(iter(records([line], delimiter)))[1]
-            if columns := _columns(line.number, headings):
-                header = i, delimiter, headings, columns
+            names = next(iter(records([line], delimiter)))[1]
+            if columns := headings.order_columns(line.number, names):
+                header = _Header(i, delimiter, names, *columns)
                 break
-    if header is None:
-        return None
-    i, delimiter, headings, columns = header
-    orders = []
-    for number, cells in records(lines[i + 1 :], delimiter):
-        if any(cells[len(headings) :]):
-            raise Fault(
-                number, f"this line has {len(cells)} cells, but the header has {len(headings)}"
-            )
-        if any("\n" in cell and delimiter in cell and re.search(r"\n.*\d", cell) for cell in cells):
-            raise Fault(number, "a quote opened here runs on over what looks like other orders")
-        if any(map(_TOTAL.fullmatch, cells)):
-            raise Fault(number, "this looks like a total, not an order: remove the line")
-        if cells != headings:
-            orders.append(_order(number, cells, columns))
-    return Layout(None, None, orders, delimiter in ", ")
+    return header
+
+
+def _header_of_singles(lines: list[Line]) -> _Header | None:
+    """A header with a length and no demand, so that each line is one piece."""
+    for i, line in enumerate(lines[:_TITLE_LINES]):
+        for delimiter in _DELIMITERS.strip(" "):
+            names = next(iter(records([line], delimiter)))[1]
+            column = headings.lone_length_column(names)
+            if column is not None and len(names) > 1:
+                table = list(records(lines[i + 1 :], delimiter))
+                if not headings.has_other_numbers(names, table, column):
+                    return _Header(i, delimiter, names, column, None)
+    return None
+
+
+def _table(lines: list[Line], header: _Header) -> Layout:
+    _, delimiter, names, length, demand = header
+    table = [row for row in records(lines[header.place + 1 :], delimiter) if row[1] != names]
+    unit, orders = headings.unit_column(names, table), []
+    for number, cells in table:
+        _check_record(number, cells, header)
+        cells += [""] * len(names)
+        text = cells[length] if unit is None else f"{cells[length]} {cells[unit]}".strip()
+        orders.append((Cell(number, text), None if demand is None else Cell(number, cells[demand])))
+    notes = headings.notes_on_the_rest(names, table, (length, demand, unit))
+    notes += ["there is no demand column, so each line is read as one piece"] * (demand is None)
+    return Layout(None, None, orders, delimiter in ", ", (*notes,), headings.unit_in(names[length]))
+
+
+def _check_record(number: int, cells: list[str], header: _Header) -> None:
+    width = len(header.names)
+    if any(cells[width:]):
+        raise Fault(number, f"this line has {len(cells)} cells, but the header has {width}")
+    if any("\n" in c and header.delimiter in c and re.search(r"\n.*\d", c) for c in cells):
+        raise Fault(number, "a quote opened here runs on over what looks like other orders")
+    if any(map(_TOTAL.fullmatch, cells)):
+        raise Fault(number, "this looks like a total, not an order: remove the line")
 
 
 def _bare_table(lines: list[Line], first: int) -> Layout:
@@ -217,14 +250,14 @@ def _bare_table(lines: list[Line], first: int) -> Layout:
         and len(next(iter(records([lines[first - 1]], delimiter)))[1]) == 2
         and delimiter != " "
     )
-    if headed or len(rows[0][1]) != 2 or not all(map(is_number, rows[0][1])):
+    if headed or len(rows[0][1]) != 2 or not all(map(is_length, rows[0][1])):
         raise Fault(
             lines[first - headed].number,
-            "this is not Umetani's or BPPLIB's format, nor a table with a header that names "
-            "a 'length' and a 'demand' column",
+            "this is not Umetani's or BPPLIB's format, nor a list of lengths, nor a table with "
+            "a header that names a 'length' and a 'demand' column",
         )
     for number, cells in rows:
         if len(cells) != 2:
             raise Fault(number, f"expected a length and a demand, but found {len(cells)} cells")
     note = "there is no header, so the columns are read as length, then demand"
-    return Layout(None, None, [_order(*row, (0, 1)) for row in rows], delimiter in ", ", note)
+    return Layout(None, None, [_order(*row, (0, 1)) for row in rows], delimiter in ", ", (note,))

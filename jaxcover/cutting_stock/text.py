@@ -88,7 +88,7 @@ def records(lines: Iterable[Line], delimiter: str) -> Iterable[tuple[int, list[s
         raise Fault(lines[start].number, f"cannot split this line into cells: {error}") from None
 
 
-def _readings(text: str) -> dict[str, Fraction]:
+def readings(text: str) -> dict[str, Fraction]:
     """The value of `text` under each decimal mark that makes it a number."""
     found = {}
     for mark, pattern in _NUMBER.items():
@@ -114,7 +114,7 @@ class Numbers:
     """
 
     def __init__(self, cells: Iterable[Cell], mark: str | None, point_is_usual: bool) -> None:
-        self._readings = {text: _readings(text) for text in dict.fromkeys(c.text for c in cells)}
+        self._readings = {text: readings(text) for text in dict.fromkeys(c.text for c in cells)}
         settled = self._readings.values()
         self._mark = mark or next((next(iter(found)) for found in settled if len(found) == 1), None)
         self._point_is_usual = point_is_usual

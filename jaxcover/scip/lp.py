@@ -40,6 +40,8 @@ class Run:
         self.watcher = Watcher(model, detected, prepared) if watched else None
         self.recent: collections.deque[str] = collections.deque(maxlen=_JUDGED)
         self.added = self.rounds = self.stalled = self.on_trial = 0
+        self.few_patterns = self.helped = False  # the latter: our cuts raised the root's bound
+        self.waited_at: int | None = None  # the number of the last LP that we saw at the root
         self.value, self.cutoff = -np.inf, False
 
     def point(self) -> np.ndarray:

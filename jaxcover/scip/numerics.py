@@ -80,6 +80,9 @@ def _number_at_fault(model: Any, prepared: Prepared, linked: np.ndarray) -> str 
         return f"a row's right side is as large as {rows.r.max():.0e}"
     if prepared.units.cost < model.getParam("numerics/dualfeastol") * _MARGIN:
         return f"the objective's terms are only about {prepared.units.cost:.0e}"
+    dearest = np.abs(problem.c[free & linked]).max(initial=0)
+    if dearest * EPS > model.getParam("numerics/dualfeastol"):
+        return f"a cost is as large as {dearest:.0e}"
     return None
 
 

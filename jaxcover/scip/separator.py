@@ -117,8 +117,10 @@ class CoverSeparator(pyscipopt.Sepa):
             return SCIP_RESULT.DIDNOTRUN
         before = run.added
         if self.model.getDepth() == 0:
+            if self._goes_last(run):
+                return SCIP_RESULT.DELAYED
             self._at_root(run)
-        else:
+        elif run.helped or not run.few_patterns:
             self._in_tree(run)
         self.cuts_added += run.added - before
         if run.take_cutoff():
@@ -136,9 +138,23 @@ class CoverSeparator(pyscipopt.Sepa):
             )
         return run
 
+    def _goes_last(self, run: Run) -> bool:
+        """With too few patterns, wait until SCIP's own separators have nothing left.
+
+        Our cut cannot close the gap then. Where SCIP reaches the same bound without it, it only
+        makes the LP degenerate, and so the branching blind. The cue is a second call on one LP.
+        """
+        if self._aggregated and run.waited_at is None:
+            self._aggregated_cuts(run, run.point())
+            assert self._aggregator is not None
+            run.few_patterns = self._aggregator.planner.is_short_of_blocks()
+        first_call, run.waited_at = run.waited_at != self.model.getNLPs(), self.model.getNLPs()
+        return run.few_patterns and first_call
+
     def _at_root(self, run: Run) -> None:
         value = self.model.getLPObjVal()
         helped = run.on_trial and value > run.value + 1e-6 * abs(value)
+        run.helped |= bool(helped)
         run.stalled = 0 if helped or not run.rounds else run.stalled + 1
         run.value, run.rounds, run.on_trial = value, run.rounds + 1, 0
         if run.stalled >= _ROOT_PATIENCE:
@@ -160,6 +176,8 @@ class CoverSeparator(pyscipopt.Sepa):
         incumbent = self._aggregator.incumbent
         known, scaled = incumbent.solution, point / incumbent.prepared.units.columns
         cuts = self._aggregator.separate(scaled, "deepest", DEFAULT_TOL, facets=False)
+        if not run.few_patterns and not len(cuts.rhs):
+            self._aggregator.planner.in_any_order(scaled)
         if incumbent.solution is not known:
             self._offer(incumbent.solution)
         return incumbent.prepared.cuts(cuts)

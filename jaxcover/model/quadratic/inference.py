@@ -44,6 +44,7 @@ class _Columns(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     integer: np.ndarray
+    fixed: np.ndarray  # by their own bounds
 
     def listed(self, columns: Iterable[int]) -> str:
         names = [self.names[column] for column in columns]
@@ -69,7 +70,8 @@ def infer(model: Quadratic) -> Inferred:
     is_factor[np.array(pairs_of(model.constraints), int)] = True
     integer = given.integer | (is_factor & implied_integer(given))
     names = given.names or [f"column {j}" for j in range(len(given.c))]
-    columns = _Columns(names, *implied_bounds(unchecked(given, integer=integer)), integer)
+    lower, upper = implied_bounds(unchecked(given, integer=integer))
+    columns = _Columns(names, lower, upper, integer, given.lower == given.upper)
 
     sources, found, reasons = [], [], {}
     for origin in range(len(model.constraints)):
@@ -78,8 +80,7 @@ def infer(model: Quadratic) -> Inferred:
             found.append(_as_row(sources[-1], columns))
         except _NoRow as reason:
             reasons[origin] = str(reason)
-    replaceable = ~is_factor & (given.lower < given.upper)
-    for side in derived(model, sources, columns.lower, replaceable):
+    for side in derived(model, sources, lower, ~is_factor & ~columns.fixed):
         try:
             found.append(_as_row(side, columns))
         except _NoRow:
@@ -127,7 +128,7 @@ def _as_row(side: Side, columns: _Columns) -> _Found:
     linear, at_bounds = {}, []
     for column, value in side.linear.items():
         lower, upper = columns.lower[column], columns.upper[column]
-        if 0 <= lower < upper:
+        if lower >= 0 and not columns.fixed[column]:
             linear[column] = _rounded(value, math.inf)
             taken += max(-Fraction(value), Fraction(0)) * Fraction(lower)
             continue
@@ -135,7 +136,7 @@ def _as_row(side: Side, columns: _Columns) -> _Found:
         if math.isinf(most):
             raise _NoRow(f"its linear term in {columns.names[column]} has no sign and no limit")
         r -= Fraction(value) * Fraction(most)
-        at_bounds += [column] * bool(lower < upper)
+        at_bounds += [column] * (not columns.fixed[column])
     if r + taken <= _CANCELLED * (abs(float(side.least)) + float(taken)) or not side.products:
         raise _NoRow("its right side is not positive, so there is nothing to cover")
     delta = [_rounded(value, math.inf) for value in side.products.values()]

@@ -72,7 +72,18 @@ def derived(
             newest.append(reached[i])
     # If the lower bounds meet a constraint, the rows that they give by themselves imply its row.
     met = A @ lower <= b + _SLACK * np.abs(b)
-    return (_substituted(side, limits) for i, side in reached.items() if not met[i])
+    # A shortage is best left as it is, so only plain definitions are used where those will do.
+    plain = {column: side for column, side in limits.items() if _only_defines(side, limits)}
+    for side in (side for i, side in reached.items() if not met[i]):
+        first = _substituted(side, plain)
+        yield first if first.products else _substituted(side, limits)
+
+
+def _only_defines(side: Side, limits: dict[int, Side]) -> bool:
+    """Whether it says that one column is at most some products, or a sum of such columns."""
+    added = [column for column, value in side.linear.items() if value > 0]
+    one_column = len(side.linear) == len(added) + 1
+    return one_column and side.least <= 0 and all(column in limits for column in added)
 
 
 def _substituted(side: Side, limits: dict[int, Side]) -> Side:

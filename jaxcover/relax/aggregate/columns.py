@@ -96,17 +96,20 @@ class ColumnGeneration:
                 best = max(best, weights, key=lambda weights: weights.bound(shares))
                 values = [pi @ block.yields for block in self.blocks]
                 better = [(c, x) for c, x in patterns if values[c] @ x > prices[c] * (1 + 1e-10)]
-                grew = self._add(better)
+                grew = self.add(better)
             yield best
-            if not grew or best.bound(shares) >= target:
+            if best.bound(shares) >= target or not (grew or self._try_harder()):
                 return
         yield best
+
+    def _try_harder(self) -> bool:
+        return sum(pricer.try_harder() for pricer in self.pricers) > 0
 
     def _start(self) -> Iterator[Weights]:
         """First weights, and patterns enough to cover every row."""
         for kind, pricer in enumerate(self.pricers):
             if pricer.is_knapsack and not self.usage.size:
-                self._add([(kind, x) for x in pricer.single_item_patterns()])
+                self.add([(kind, x) for x in pricer.single_item_patterns()])
         # Weighing a row by the room its item takes gives the material bound.
         block, fair = self.blocks[0], 1 / self.r
         room = block.yields @ block.A[0] if self.pricers[0].is_knapsack else fair
@@ -114,14 +117,15 @@ class ColumnGeneration:
         while pi.any():
             weights, patterns = self.weigh(pi)
             missing = np.count_nonzero(~self._covered)
-            self._add(patterns)
+            self.add(patterns)
             yield weights
             stuck = (
                 np.array_equal(pi, ~self._covered) and np.count_nonzero(~self._covered) == missing
             )
             pi = np.zeros(0) if stuck else (~self._covered).astype(float)
 
-    def _add(self, patterns: list[tuple[int, np.ndarray]]) -> bool:
+    def add(self, patterns: list[tuple[int, np.ndarray]]) -> bool:
+        """Give the master these patterns, each with its kind, and say whether any was new."""
         before = len(self.patterns)
         for kind, x in patterns:
             at = np.flatnonzero(x)

@@ -28,6 +28,11 @@ class Planner:
         self._problem = incumbent.prepared.scaled
         self._tried: set[bytes] = set()
         self._ordered = any(_is_ordered(self._problem, group) for group, _ in masters)
+        self._order_is_open = self._ordered
+
+    def is_short_of_blocks(self) -> bool:
+        """Whether a master's solution has more patterns than its group has blocks."""
+        return any(len(master.plan()) > len(group.y) for group, master in self._masters)
 
     def in_turn(self, point: np.ndarray) -> None:
         """The most used pattern goes to the first block and, where order matters, to the last."""
@@ -49,9 +54,10 @@ class Planner:
             self._offer(by_bits(problem, self._clock, **first_only))
 
     def in_any_order(self, point: np.ndarray) -> None:
-        """Let a MILP give out the patterns in use, which keeps whatever links the blocks."""
-        if not (self._ordered and self._clock.left):
+        """Once, let a MILP give out the patterns in use, which keeps whatever links the blocks."""
+        if not (self._order_is_open and self._clock.left):
             return
+        self._order_is_open = False
         choices = []
         for group, master in self._masters:
             used = [(kind, x) for kind, x, _ in master.plan()] or master.patterns[:1]

@@ -2,27 +2,22 @@
 
 import functools
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxcover.model.problem import Problem
 from jaxcover.relax.aggregate.blocks import Block
+from jaxcover.relax.aggregate.knapsacks import SPARE_PATTERNS, Priced, by_frontier, by_table
 from jaxcover.relax.highs import Highs
 from jaxcover.support.clock import Clock
 
 _MAX_CELLS = 2_000_000_000  # bits in the dynamic programme's table
-_MAX_CAPACITY = 250_000  # past this, HiGHS is usually faster
+_MAX_CAPACITY = 20_000  # past this, a frontier is usually faster
 _TABLE_GRACE = 0.1  # seconds past the time limit, so that a small table is always finished
 _MAX_LISTED = 30_000  # patterns
-_SPARE_PATTERNS = 12  # good ones beside the best, which save rounds of column generation
-
-
-class Priced(NamedTuple):
-    """No pattern is worth more than `bound`. `patterns` are feasible, and there may be none."""
-
-    bound: float
-    patterns: np.ndarray
+# Fillings on a frontier: at first, and at most, as counted over all items.
+_FIRST_WIDTH, _MAX_FILLINGS = 500, 50_000_000
 
 
 class Pricer:
@@ -42,10 +37,11 @@ class Pricer:
         cells = np.log2(2 * block.upper + 2).sum() * block.b.sum()
         self._by_table = self.is_knapsack and cells <= _MAX_CELLS and block.b[0] <= _MAX_CAPACITY
         self._highs: Highs | None = None
+        self._width, self._thinned = _FIRST_WIDTH, False
 
     @functools.cached_property
     def _listed(self) -> np.ndarray | None:
-        return None if self._by_table else _list_patterns(self.block)
+        return _list_patterns(self.block)
 
     def __call__(self, values: np.ndarray, seconds: float = np.inf) -> Priced:
         block = self.block
@@ -56,16 +52,28 @@ class Pricer:
         if self.is_knapsack and np.all(block.A > 0):
             box = min(box, np.max(values / block.A[0]) * block.b[0] * up)
         if self._by_table:
-            value, patterns = _knapsack(values, block, Clock(seconds + _TABLE_GRACE))
+            value, patterns = by_table(values, block, Clock(seconds + _TABLE_GRACE))
+            return Priced(min(value * up, box), patterns)
+        if self.is_knapsack and block.b[0] < 2**53:
+            clock = Clock(seconds + _TABLE_GRACE)
+            (value, patterns), self._thinned = by_frontier(values, block, self._width, clock)
             return Priced(min(value * up, box), patterns)
         if not (seconds or self.is_knapsack):
             return Priced(box, np.empty((0, len(values))))
         if self._listed is not None:
             worth = self._listed @ values
-            best = np.argsort(-worth, kind="stable")[:_SPARE_PATTERNS]
+            best = np.argsort(-worth, kind="stable")[:SPARE_PATTERNS]
             return Priced(worth.max(initial=0) * up, self._feasible(self._listed[best]))
         bound, patterns = self._by_highs(values, seconds)
         return Priced(min(bound, box), patterns)
+
+    def try_harder(self) -> bool:
+        """Whether the last call cut corners, and the next will cut fewer."""
+        bundles = np.log2(2 * self.block.upper + 2).sum()
+        if not self._thinned or 8 * self._width * bundles > _MAX_FILLINGS:
+            return False
+        self._width *= 8
+        return True
 
     def single_item_patterns(self) -> np.ndarray:
         """For a knapsack, each item as often as it fits alone."""
@@ -107,41 +115,6 @@ class Pricer:
         fewer = x - np.eye(len(x))[x > block.lower]
         exact = self._feasible(x[None])
         return Priced(bound, exact if len(exact) else self._feasible(fewer))
-
-
-def _knapsack(values: np.ndarray, block: Block, clock: Clock) -> Priced:
-    """Dynamic programming over the capacity, with each item split into bundles of 1, 2, 4, ..."""
-    sizes, capacity, upper = block.A[0].astype(int), int(block.b[0]), block.upper
-    most = np.where(sizes > 0, np.minimum(upper, capacity // np.maximum(sizes, 1)), 0).astype(int)
-    free = np.where(sizes == 0, upper, 0)
-    unlimited = np.all(sizes * (most + 1) > capacity)  # only the capacity stops any item
-    best = np.zeros(capacity + 1)
-    bundles = []
-    for item in np.argsort(sizes, kind="stable").tolist():
-        left, count, size = int(most[item]), 1, int(sizes[item])
-        if not left or values[item] <= (best[size] if unlimited else 0):
-            continue  # smaller items are worth as much in its place
-        if not clock.left:
-            return Priced(np.inf, np.empty((0, len(values))))
-        while left:
-            count = min(count, left)
-            span = count * size
-            with_it = best[:-span] + count * values[item]
-            bundles.append((item, count, span, np.packbits(with_it > best[span:]).tobytes()))
-            np.maximum(best[span:], with_it, out=best[span:])
-            left, count = left - count, 2 * count
-
-    # Beside the best pattern, the best ones that start with some one item.
-    starts = np.flatnonzero(most)
-    starts = starts[np.argsort(-values[starts] - best[capacity - sizes[starts]])][:_SPARE_PATTERNS]
-    patterns = np.tile(free, (len(starts) + 1, 1))
-    patterns[1 + np.arange(len(starts)), starts] = 1
-    for x, room in zip(patterns, [capacity, *(capacity - sizes[starts]).tolist()], strict=True):
-        for item, count, span, taken in reversed(bundles):
-            if (at := room - span) >= 0 and taken[at >> 3] & (128 >> (at & 7)):
-                x[item] += count
-                room -= span
-    return Priced(best[-1] + values @ free, np.minimum(patterns, upper))
 
 
 def _list_patterns(block: Block) -> np.ndarray | None:

@@ -1,0 +1,195 @@
+"""Plans in whole stocks: round the LP's plan, solve again for what is left, and back up."""
+
+import collections
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+
+import numpy as np
+
+from jaxcover.cutting_stock.instance import Instance, whole_lengths
+from jaxcover.cutting_stock.master import master_of, relaxation_of
+from jaxcover.cutting_stock.plan import Plan
+from jaxcover.model.result import Outcome, Result
+from jaxcover.relax.aggregate import ColumnGeneration
+from jaxcover.support.clock import Clock
+
+_DETOURS = 3  # how often one dive may pass over the pattern that looks best
+_SPARE_LPS = 300  # after the first dive
+_NEARLY_WHOLE = 1e-6
+
+Cut = list[tuple[np.ndarray, int]]
+"""Patterns, and how many stocks each is cut from."""
+
+
+def whole_plan(
+    instance: Instance,
+    limit: float,
+    clock: Clock,
+    callback: Callable[[Result, Callable[[], Plan]], None] | None,
+) -> tuple[Result, Plan]:
+    """`optimize` for whole stocks, in at most `limit` master LPs."""
+    search = _Search(instance, limit, clock, callback)
+    search.run()
+    if search.stocks == search.bound:
+        status = Outcome.OPTIMAL
+    elif search.has_time():
+        status = Outcome.CONVERGED
+    else:
+        status = Outcome.ROUND_LIMIT if clock.left else Outcome.TIME_LIMIT
+    result = dataclasses.replace(search.result(status), upper_bound=float(search.stocks))
+    return result, _as_plan(instance, search.best)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Node:
+    """The stocks that are cut so far, and the pieces that are `left`."""
+
+    cut: Cut
+    left: np.ndarray
+
+    @property
+    def stocks(self) -> int:
+        return sum(count for _, count in self.cut)
+
+    def after(self, pattern: np.ndarray, count: int) -> "_Node":
+        """With that many more stocks, less the pieces and stocks that nobody needs."""
+        cut, left = list(self.cut), self.left
+        while count and (pattern := np.minimum(pattern, left)).any():
+            used = pattern > 0
+            times = min(count, int(np.min(left[used] // pattern[used])))
+            cut.append((pattern, times))
+            left, count = left - times * pattern, count - times
+        return _Node(cut, left)
+
+
+class _Search:
+    """Depth first, with a limited number of detours (Harvey and Ginsberg's discrepancy search)."""
+
+    def __init__(
+        self,
+        instance: Instance,
+        limit: float,
+        clock: Clock,
+        callback: Callable[[Result, Callable[[], Plan]], None] | None,
+    ) -> None:
+        self.instance, self.limit, self.clock, self.callback = instance, limit, clock, callback
+        self.root = _Node([], np.array(instance.demands))
+        self.best = _filled_greedily(instance, self.root).cut
+        self.bound = 0
+        self.history: list[float] = []
+        self.spare_lps = math.inf
+
+    @property
+    def stocks(self) -> int:
+        return sum(count for _, count in self.best)
+
+    def has_time(self) -> bool:
+        return bool(self.clock.left) and len(self.history) < self.limit
+
+    def run(self) -> None:
+        master = master_of(self.instance, self.clock, self.root.left)
+        for weights in master.run(np.ones(1)):
+            self.bound = math.ceil(weights.bound(np.ones(1)))
+            self._count_a_round()
+            if self.stocks == self.bound or not self.has_time():
+                break
+        # The nodes that wait, each with its parent's master and the detours that it has left.
+        waiting = self._children(self.root, master, _DETOURS)
+        while waiting and self.stocks > self.bound and self.spare_lps > 0 and self.has_time():
+            node, parent, detours = waiting.pop()
+            self._offer(node)
+            master_or_none = self._solved(node, parent) if self.stocks > self.bound else None
+            if master_or_none is None:
+                self.spare_lps = min(self.spare_lps, _SPARE_LPS)
+            else:
+                waiting += self._children(node, master_or_none, detours)
+            self.spare_lps -= 1
+
+    def _offer(self, node: _Node) -> None:
+        filled = _filled_greedily(self.instance, node)
+        if filled.stocks < self.stocks:
+            self.best = filled.cut
+
+    def _solved(self, node: _Node, parent: ColumnGeneration) -> ColumnGeneration | None:
+        """The master of what is left, or None if that cannot lead to a better plan."""
+        if not node.left.any():
+            return None
+        master = master_of(self.instance, self.clock, node.left)
+        master.add([(0, np.minimum(x, node.left)) for _, x in parent.patterns])
+        for weights in master.run(np.ones(1)):
+            self._count_a_round()
+            least = node.stocks + math.ceil(weights.bound(np.ones(1)))
+            if least >= self.stocks or not self.has_time():
+                return None
+        return master
+
+    def _children(
+        self, node: _Node, master: ColumnGeneration, detours: int
+    ) -> list[tuple[_Node, ColumnGeneration, int]]:
+        """The most promising comes last."""
+        choices = zip(range(detours, -1, -1), _roundings(node, master), strict=False)
+        return [(child, master, left) for left, child in choices][::-1]
+
+    def _count_a_round(self) -> None:
+        self.history.append(float(self.bound))
+        if self.callback:
+            plan = functools.partial(_as_plan, self.instance, self.best)
+            self.callback(self.result(Outcome.RUNNING), plan)
+
+    def result(self, status: Outcome) -> Result:
+        return Result(
+            status=status,
+            method="cuts",
+            bound=float(self.bound),
+            rounds=len(self.history),
+            cuts=1,
+            seconds=self.clock.spent,
+            history=tuple(self.history),
+            relaxation=functools.partial(relaxation_of, self.instance, 1, self.bound),
+        )
+
+
+def _roundings(node: _Node, master: ColumnGeneration) -> Iterator[_Node]:
+    """All of the LP's whole stocks at once if it has any, and then each pattern rounded up."""
+    plan = [(x.astype(np.int64), usage) for _, x, usage in master.plan()]
+    down = node
+    for x, usage in plan:
+        down = down.after(x, math.floor(usage + _NEARLY_WHOLE))
+    if down.stocks > node.stocks:
+        yield down
+        # A cut that is less bold leaves the LP more to rearrange.
+        fewer = node
+        for x, usage in plan:
+            fewer = fewer.after(x, max(math.floor(usage + _NEARLY_WHOLE) - 1, 0))
+        if fewer.stocks > node.stocks:
+            yield fewer
+    for x, usage in sorted(plan, key=lambda pair: -(pair[1] % 1)):
+        yield node.after(x, math.floor(usage) + 1)
+
+
+def _filled_greedily(instance: Instance, node: _Node) -> _Node:
+    """Cut all that is left by first fit, longest first, and each pattern as often as it is due."""
+    stock, lengths = whole_lengths(instance)
+    longest_first = np.argsort(lengths, kind="stable")[::-1]
+    while node.left.any():
+        pattern, room = np.zeros_like(node.left), stock
+        for j in longest_first[node.left[longest_first] > 0].tolist():
+            if lengths[j] <= room:
+                pattern[j] = count = min(room // lengths[j], int(node.left[j]))
+                room -= count * lengths[j]
+        used = pattern > 0
+        node = node.after(pattern, int(np.min(node.left[used] // pattern[used])))
+    return node
+
+
+def _as_plan(instance: Instance, cut: Cut) -> Plan:
+    counts: collections.Counter[tuple[int, ...]] = collections.Counter()
+    for pattern, count in cut:
+        counts[tuple(pattern.tolist())] += count
+    patterns, usage = zip(*counts.most_common(), strict=True)
+    plan = Plan(patterns, tuple(map(Fraction, usage)))
+    plan.check(instance)
+    return plan
