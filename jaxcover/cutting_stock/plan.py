@@ -7,6 +7,9 @@ from fractions import Fraction
 import numpy as np
 
 from jaxcover.cutting_stock.instance import Instance
+from jaxcover.cutting_stock.master import relaxation_of
+from jaxcover.model.problem import Problem
+from jaxcover.relax.aggregate import Weights
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,3 +73,8 @@ def cost(plan: Plan) -> float:
     """The plan's total as a float, rounded up."""
     nearest = float(plan.total)
     return nearest if nearest >= plan.total else math.nextafter(nearest, math.inf)
+
+
+def _relaxation(instance: Instance, weights: Weights) -> Problem:
+    """Results that release 0.1.0 pickled call this."""
+    return relaxation_of(instance, weights.U[0], weights.need)

@@ -1,5 +1,6 @@
 """Run the ascent on the devices, and prove its bound on the host."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -24,8 +25,10 @@ from jaxcover.support.clock import Clock
 from jaxcover.support.types import Array
 
 _MAX_STEPS = 20_000
-_MAX_ASCENTS = 4
-_SETTLED = 3e-3  # of the objective's terms
+_MAX_ASCENTS = 8
+_SETTLED, _GAIN = 3e-3, 3e-4  # of the objective's terms
+_LEAST_SIZE = 0.01  # for those terms, where the optimum is zero
+_STRIDES = (0.5, 1, 2, 4, 8, 16)
 _PROOF_SHARE = 0.1  # of the time, at most, for the proofs on the way
 
 
@@ -77,13 +80,15 @@ def solve(
         if callback:
             callback(run.result(Outcome.RUNNING))
         for _ in range(_MAX_ASCENTS):
-            before = run.proof.bound
+            before = run.proof
             ascending = climber(run.model, run.start, optimizer, dtype, devices, clock.left)
             status = _ascend(run, ascending, max_steps, callback)
-            again = status == Outcome.CONVERGED and run.steps < max_steps and run.in_doubt(before)
+            again = (
+                status == Outcome.CONVERGED and run.steps < max_steps and run.in_doubt(before.bound)
+            )
             if not ascending.any_process(again):
                 break
-            run.start = run.multipliers
+            run.extrapolate(before.multipliers)
         return run.result(status)
     except KeyboardInterrupt:
         if callback:
@@ -136,10 +141,23 @@ class _Run:
         problem, point, bound = self.prepared.scaled, self.point, self.proof.bound
         if point is None or not math.isfinite(bound):
             return False
-        activity, size = problem.A @ point, np.abs(problem.c) @ np.abs(point)
+        activity, size = problem.A @ point, _LEAST_SIZE + np.abs(problem.c) @ np.abs(point)
         missed = np.abs(activity - activity.clip(problem.A_lower, problem.A_upper)).sum()
         gap = abs(problem.c @ point + problem.offset - bound)
-        return bool(min(gap + missed, bound - before) > _SETTLED * size)
+        return bool(gap + missed > _SETTLED * size and bound - before > _GAIN * size)
+
+    def extrapolate(self, before: Multipliers) -> None:
+        """Move the prices further along the way that they came, while that gains. Start there."""
+        assert self.point is not None
+        now = self.proof.multipliers
+        for stride in _STRIDES:
+            further = jax.tree.map(lambda new, old, t=stride: new + t * (new - old), now, before)
+            proof = self._proven(dataclasses.replace(further, x=now.x, y=now.y), self.point)
+            if proof.bound <= self.proof.bound:
+                break
+            self.proof = proof
+        self.history.append(self.proof.bound * self.prepared.units.cost)
+        self.start = self.multipliers
 
     def result(self, status: Outcome) -> Result:
         prepared, cuts, bound = self.prepared, self.proof.cuts, self.history[-1]
