@@ -120,7 +120,7 @@ class Numbers:
         self._point_is_usual = point_is_usual
 
     def __call__(self, cell: Cell, what: str) -> Fraction:
-        found = self._readings[cell.text]
+        found = self._readings.get(cell.text)
         if not found:
             cause = f"{shown(cell.text)} is not a number" if cell.text else "is missing"
             raise Fault(cell.line, f"the {what} {cause}")

@@ -12,6 +12,7 @@ from jaxcover.model.cuts import Cuts
 from jaxcover.model.problem import Problem, unchecked, with_columns
 from jaxcover.model.rows import Rows, flat, least_needs, linear_terms, owners
 from jaxcover.support.pytrees import assemble
+from jaxcover.support.rounding import EPS
 
 
 class _FoldedRows(Rows):
@@ -46,5 +47,5 @@ def unfolded(cuts: Cuts, columns: int) -> Cuts:
     if cuts.A.shape[1] == columns:
         return cuts
     constants = cuts.A[:, [columns]].toarray()[:, 0]
-    rhs = np.where(constants == 0, cuts.rhs, np.nextafter(cuts.rhs - constants, -np.inf))
-    return Cuts(cuts.A[:, :columns], rhs)
+    rest = cuts.rhs - constants
+    return Cuts(cuts.A[:, :columns], np.where(constants == 0, rest, rest - 2 * EPS * np.abs(rest)))

@@ -53,7 +53,7 @@ def test_covering_row_is_found_in_every_form(constraint):
         ("i*y + j*free >= 5", "free may be negative"),
         ("i*y + j*j >= 5", "square of j"),
         ("i*y + j**2 >= 5", "square of j"),
-        ("i*y + z >= 5", "linear term in z"),
+        ("i*y - free >= 1", "not positive"),
         ("i*y + y*z >= 5", "neither"),
         ("i*y*z >= 5", "not quadratic"),
         ("i*y + exp(z) >= 5", "not quadratic"),

@@ -156,9 +156,10 @@ def _rounded(value: float | Fraction, towards: float) -> float:
 
 def _with_rows(given: Problem, found: list[_Found], columns: _Columns) -> Problem:
     """The problem gets the implied lower bounds that the rows rest on, and a `u` for each `x`."""
-    lower, integer, uses = given.lower.copy(), columns.integer, np.zeros(len(given.c))
+    lower, integer = given.lower.copy(), columns.integer
+    pairs = np.unique(np.vstack([np.zeros((0, 2), int), *(row.pairs for row in found)]), axis=0)
+    partners = np.bincount(pairs.ravel(), minlength=len(given.c))
     for row in found:
-        uses[np.unique(row.pairs)] += 1
         signed = [j for j in (*row.pairs.ravel(), *row.linear) if given.lower[j] < 0]
         signed += [j for j, value in row.linear.items() if value < 0]
         lower[signed] = columns.lower[signed]
@@ -166,8 +167,8 @@ def _with_rows(given: Problem, found: list[_Found], columns: _Columns) -> Proble
     upper = np.where(integer, np.minimum(upper, columns.upper), given.upper)
 
     def fitness_as_y(i: int) -> tuple[bool, float, float]:
-        """Of two integer factors, `y` is the one in more rows, so that rows can be aggregated."""
-        return not integer[i], uses[i], upper[i]
+        """Of two integer factors, `y` is in more products, so that rows can be aggregated."""
+        return not integer[i], partners[i], upper[i]
 
     rows = []
     for row in found:

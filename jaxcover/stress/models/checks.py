@@ -127,8 +127,11 @@ def _as_written(truth: Truth) -> Iterator[str]:
     problem = with_envelopes(model, inferred.problem, priced(model, inferred))
     result = cutting_planes(problem, max_rounds=_MAX_ROUNDS)
     yield from _bound_faults(truth, result)
-    if "product in the objective" not in forms:  # there a finite bound is all that is promised
-        yield from _strength_faults(truth, result)
+    # Of two whole factors, either may be taken for `x`. So the twin is read as a model too.
+    twin = solve(extended_form(infer(written(truth.problem, None)).problem)).bound
+    least = -math.inf if "product in the objective" in forms else twin - _CONVERGENCE * truth.size
+    if truth.value < math.inf and result.bound <= least:
+        yield "the bound is weaker than with plain rows"
     if result.solution is not None:
         best = completed(model, problem, result.solution, Clock())
         if best.solution is not None:
