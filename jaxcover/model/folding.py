@@ -14,6 +14,8 @@ from jaxcover.model.rows import Rows, flat, least_needs, linear_terms, owners
 from jaxcover.support.pytrees import assemble
 from jaxcover.support.rounding import EPS
 
+_MET = 1e-12  # what is left of a side is then rounding, which would mislead the scaling
+
 
 class _FoldedRows(Rows):
     """Marks rows that are done."""
@@ -47,5 +49,7 @@ def unfolded(cuts: Cuts, columns: int) -> Cuts:
     if cuts.A.shape[1] == columns:
         return cuts
     constants = cuts.A[:, [columns]].toarray()[:, 0]
-    rest = cuts.rhs - constants
-    return Cuts(cuts.A[:, :columns], np.where(constants == 0, rest, rest - 2 * EPS * np.abs(rest)))
+    rest = (cuts.rhs - constants) * (1 - 2 * EPS)
+    # Where the constant meets a cut, 0 is as good a side, since no coefficient is negative.
+    rest = np.where(rest > _MET * cuts.rhs, rest, 0)
+    return Cuts(cuts.A[:, :columns], np.where(constants == 0, cuts.rhs, rest))

@@ -18,7 +18,9 @@ from jaxcover.support.streams import captured
 MAX_BYTES = 2**30
 _KEEP_SMALL_NUMBERS = {"numerics/epsilon": 1e-20}  # its least; by default 1e-9 is read as zero
 # A name with indices, as gurobipy writes it. SCIP takes the bracket for the start of products.
-_INDEXED = re.compile(r"(?<![^\s:*+\[-])(?![\d.])[^\s:*^+<>=\[\]-]+(?:\[[^\s\[\]*^<>]+\][\w.]*)+")
+_INDEXED = re.compile(
+    r"(?<![^\s:*+\[-])(?![\d.])[^\s:*^+<>=\[\]-]+(?:\[[^\s\[\]*^<>]+\][\w.]*)+", re.ASCII
+)
 _STAND_IN = re.compile(r"jaxcover_name_(\d+)_")
 
 
@@ -61,12 +63,13 @@ def _for_scip(path: Path, folder: Path) -> tuple[Path, list[str]]:
             return path, []
     _check_size(path, len(data))
     wide = marked and not data.startswith(codecs.BOM_UTF8)
-    text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    text = data.decode("utf-16", "replace") if wide else data.decode("utf-8-sig", "surrogateescape")
+    text = re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), text)  # as Latin-1
     numbers: dict[str, int] = {}
     if is_lp and re.search(r"[^\s:+-]\[", text):
         text = _INDEXED.sub(
             lambda found: f"jaxcover_name_{numbers.setdefault(found[0], len(numbers))}_",
-            re.sub(r"\\.*", "", text),  # without the comments
+            re.sub(r"\\.*", "", re.sub(r"\r\n?", "\n", text)),  # without the comments
         )
     if not (marked or numbers):
         return path, []

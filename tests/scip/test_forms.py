@@ -271,3 +271,10 @@ def test_few_patterns_get_an_upper_bound_and_leave_the_tree_alone(tmp_path, capf
     assert ours.getNTotalNodes() > 1 and ours.getObjVal() == pytest.approx(alone.getObjVal())
     result, _ = bound_of(two_plates(), tmp_path, capfd)
     assert result["bound"] <= alone.getObjVal() <= result["upper_bound"] < 1.1 * alone.getObjVal()
+
+
+def test_indices_in_latin_1_stay_apart(tmp_path):
+    """Gurobi writes them so."""
+    (tmp_path / "a.lp").write_text("Minimize\n x[é] + x[è]\nSubject to\nEnd\n", "latin-1")
+    model = read_model(tmp_path / "a.lp")
+    assert sorted(variable.name for variable in model.getVars()) == ["x[è]", "x[é]"]

@@ -32,6 +32,8 @@ def test_models_have_every_kind_of_structure():
         "big M": lambda p, _: np.any(p.A.data <= -1e6),
         "equality": lambda p, _: np.any(p.A_lower == p.A_upper),
         "raised bound": lambda p, _: np.any(p.lower > 0),
+        "linear terms": lambda p, _: any(row.linear for row in p.rows),
+        "other forms": lambda _, d: d.forms,
         "copy": lambda _, d: d.copies,
         "objective variable": lambda _, d: d.objective,
         "an ulp off": lambda _, d: any(d.ulps),
@@ -51,6 +53,9 @@ def test_oracle_agrees_with_a_solver_on_plain_models():
             lower, upper = problem.lower.copy(), problem.upper.copy()
             lower[xs] = upper[xs] = x
             rows = [np.bincount(r.y, r.delta * lower[r.x], len(lower)) for r in problem.rows]
+            for dense, row in zip(rows, problem.rows, strict=True):
+                for column, value in (row.linear or {}).items():
+                    dense[column] += value
             limits = [
                 LinearConstraint(problem.A, problem.A_lower, problem.A_upper),
                 LinearConstraint(rows, [row.r for row in problem.rows]),
