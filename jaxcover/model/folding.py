@@ -48,8 +48,9 @@ def unfolded(cuts: Cuts, columns: int) -> Cuts:
     """Cuts of a folded problem as cuts over its first `columns`, the problem's own."""
     if cuts.A.shape[1] == columns:
         return cuts
-    constants = cuts.A[:, [columns]].toarray()[:, 0]
-    rest = (cuts.rhs - constants) * (1 - 2 * EPS)
-    # Where the constant meets a cut, 0 is as good a side, since no coefficient is negative.
-    rest = np.where(rest > _MET * cuts.rhs, rest, 0)
-    return Cuts(cuts.A[:, :columns], np.where(constants == 0, cuts.rhs, rest))
+    A, constants = cuts.A[:, :columns], cuts.A[:, [columns]].toarray()[:, 0]
+    rest = cuts.rhs - constants
+    rest -= 2 * EPS * np.abs(rest)
+    # Factors are never negative, so 0 is a valid side where no coefficient is negative either.
+    met = (rest <= _MET * cuts.rhs) & ((A < 0).sum(axis=1) == 0)
+    return Cuts(A, np.where(constants == 0, cuts.rhs, np.where(met, 0, rest)))
