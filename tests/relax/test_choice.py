@@ -97,7 +97,7 @@ def test_aggregation_leaves_time_for_the_lp(monkeypatch):
     monkeypatch.setattr(Clock, "spent", property(lambda _: now[0]))
 
     def greedy(self, point, *_):
-        now[0] += self._clock.left + 1
+        now[0] += self.planner._clock.left + 1
         return separate(self, point, "deepest", 1e-6)
 
     separate, problem = Aggregator.separate, relax.sparse_problem(8, 3)
