@@ -60,6 +60,13 @@ def proves_infeasible(lp: Problem, ray: np.ndarray | None) -> bool:
     return ray is not None and _lagrangian(unchecked(lp, c=zeros, offset=0.0), ray, zeros) > 0
 
 
+def beyond_reach(lp: Problem) -> np.ndarray:
+    """A ray of the constraints that the columns' bounds alone keep from holding."""
+    ups, downs = lp.A.multiply(lp.A > 0), lp.A.multiply(lp.A < 0)
+    most, least = ups @ lp.upper + downs @ lp.lower, ups @ lp.lower + downs @ lp.upper
+    return np.asarray(most < lp.A_lower, float) - (least > lp.A_upper)
+
+
 def _bounds_below(cutoff: float, lp: Problem) -> tuple[np.ndarray, np.ndarray]:
     """The columns' bounds among the points with `c . z <= cutoff`."""
     priced = lp.c != 0

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from scipy import sparse
 
-from jaxcover.model.certificates import dual_bound, proves_infeasible
+from jaxcover.model.certificates import beyond_reach, dual_bound, proves_infeasible
 from jaxcover.model.conditioning import conditioned, without_noise
 from jaxcover.model.cuts import Cuts
 from jaxcover.model.problem import Problem, unchecked
@@ -89,7 +89,7 @@ class ProvenLP:
         """Prove what can be proven of HiGHS's answer, and say whether that is all of it."""
         highs, lp = self._highs, self._lp
         if status == Outcome.INFEASIBLE:
-            if proves_infeasible(lp, None) or proves_infeasible(lp, highs.ray()):
+            if proves_infeasible(lp, beyond_reach(lp)) or proves_infeasible(lp, highs.ray()):
                 self.bound = np.inf
             return self.bound == np.inf
         if status == Outcome.UNBOUNDED:  # not proven, but refuted if no cost can fall for ever

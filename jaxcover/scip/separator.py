@@ -13,6 +13,7 @@ from pyscipopt import SCIP_RESULT, SCIP_STAGE
 from jaxcover.hull.precision import DEFAULT_TOL
 from jaxcover.model.cuts import Cuts
 from jaxcover.model.prepared import Prepared
+from jaxcover.model.rows import flat
 from jaxcover.model.snapshot import Selector
 from jaxcover.model.solutions import Incumbent
 from jaxcover.relax.aggregate import Aggregator
@@ -176,11 +177,16 @@ class CoverSeparator(pyscipopt.Sepa):
         incumbent = self._aggregator.incumbent
         known, scaled = incumbent.solution, point / incumbent.prepared.units.columns
         cuts = self._aggregator.separate(scaled, "deepest", DEFAULT_TOL, facets=False)
-        if not run.few_patterns and not len(cuts.rhs):
+        if not run.few_patterns and not len(cuts.rhs) and self._needs_a_plan(run):
             self._aggregator.planner.in_any_order(scaled)
         if incumbent.solution is not known:
             self._offer(incumbent.solution)
         return incumbent.prepared.cuts(cuts)
+
+    def _needs_a_plan(self, run: Run) -> bool:
+        """Patterns know only the costs of `y`. Beside others, SCIP does better from its own."""
+        problem = run.prepared.presolved
+        return not (self.model.getNSols() and np.delete(problem.c, flat(problem.rows).y).any())
 
     def _offer(self, solution: np.ndarray | None) -> None:
         """Give surplus and product variables their values, and hand the solution over."""

@@ -15,6 +15,7 @@ from jaxcover.model.tightening import implied_bounds, implied_integer, implied_u
 
 _SMALLEST, _LARGEST = 1e-19, 1e19  # within what SCIP and a `Row` both take
 _CANCELLED = 1e-12  # of its parts: a right side this small is what rounding left of zero
+_WIDE = 1e6  # an integer with more values is as good as continuous
 _NAMED = 3  # columns in one note
 
 
@@ -166,9 +167,9 @@ def _with_rows(given: Problem, found: list[_Found], columns: _Columns) -> Proble
     upper = implied_upper(unchecked(given, lower=lower, integer=integer))
     upper = np.where(integer, np.minimum(upper, columns.upper), given.upper)
 
-    def fitness_as_y(i: int) -> tuple[bool, float, float]:
+    def fitness_as_y(i: int) -> tuple[bool, bool, float, float]:
         """Of two integer factors, `y` is in more products, so that rows can be aggregated."""
-        return not integer[i], partners[i], upper[i]
+        return not integer[i], _WIDE < upper[i] < math.inf, partners[i], upper[i]
 
     rows = []
     for row in found:

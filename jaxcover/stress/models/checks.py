@@ -128,7 +128,7 @@ def _as_written(truth: Truth) -> Iterator[str]:
     result = cutting_planes(problem, max_rounds=_MAX_ROUNDS)
     yield from _bound_faults(truth, result)
     # Of two whole factors, either may be taken for `x`. So the twin is read as a model too.
-    twin = solve(extended_form(infer(written(truth.problem, None)).problem)).bound
+    twin = lifted_cuts(infer(written(truth.problem, None)).problem, max_rounds=_MAX_ROUNDS).bound
     least = -math.inf if "product in the objective" in forms else twin - _CONVERGENCE * truth.size
     if truth.value < math.inf and result.bound <= least:
         yield "the bound is weaker than with plain rows"
