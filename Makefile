@@ -5,7 +5,7 @@ OLDEST := $(shell sed -n 's/.*"jax>=\(.*\)",/\1/p' pyproject.toml)
 # A jaxlib that does not know these flags aborts, so the test target tries them first.
 QUICK := --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo test test-oldest lint docs
 
 demo: .venv/installed
 	$(BIN)/python experiments/demo.py
@@ -27,6 +27,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The manual, as site/index.html. A broken link fails the build.
+docs: .venv/installed-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxcover needs Python 3.11 or later: set PYTHON")'
 	$(PYTHON) -m venv .venv
@@ -39,6 +43,11 @@ $(BIN)/python:
 .venv/installed-dev: $(SOURCES) | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[dev]" equinox
 	touch $@ .venv/installed
+
+.venv/installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q "mkdocs>=1.6,<2" mkdocs-material "mkdocstrings[python]" \
+		latex2mathml ruff
+	touch $@
 
 # It imports jaxcover from this folder, with the native kernel that .venv's install has built.
 .venv-oldest/installed: pyproject.toml
