@@ -60,5 +60,5 @@ def plot_hull(
         ax.plot(*line, color="C3", label=f"{a:.3g} x + {b:.3g} y ≥ {rhs:g}")
         ax.plot(at_x, at_y, "kx", label="the point", clip_on=False)
     ax.set(xlim=(min(at_x, 0), right), ylim=(min(at_y, 0), top), xlabel="x", ylabel="y")
-    ax.legend(loc="upper right")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
