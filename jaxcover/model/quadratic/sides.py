@@ -75,8 +75,8 @@ def derived(
     # A shortage is best left as it is, so only plain definitions are used where those will do.
     plain = {column: side for column, side in limits.items() if _only_defines(side, limits)}
     for side in (side for i, side in reached.items() if not met[i]):
-        first = _substituted(side, plain)
-        yield first if first.products else _substituted(side, limits)
+        first = _substituted(side, plain, plain)
+        yield first if first.products else _substituted(side, limits, plain)
 
 
 def _only_defines(side: Side, limits: dict[int, Side]) -> bool:
@@ -86,7 +86,8 @@ def _only_defines(side: Side, limits: dict[int, Side]) -> bool:
     return one_column and side.least <= 0 and all(column in limits for column in added)
 
 
-def _substituted(side: Side, limits: dict[int, Side]) -> Side:
+def _substituted(side: Side, limits: dict[int, Side], plain: dict[int, Side]) -> Side:
+    """A column that comes in beside products is a shortage, unless it is in `plain`."""
     products: dict[tuple[int, ...], float | Fraction] = collections.defaultdict(Fraction)
     linear = collections.defaultdict(Fraction, {j: Fraction(e) for j, e in side.linear.items()})
     least, through, used = Fraction(side.least), {}, {side.origin}
@@ -104,5 +105,5 @@ def _substituted(side: Side, limits: dict[int, Side]) -> Side:
         least += times * Fraction(limit.least)
         through[column] = limit.origin
         used.add(limit.origin)
-        waiting.extend(limit.linear)
+        waiting.extend(j for j in limit.linear if j in plain or not limit.products)
     return Side(side.origin, products, {j: e for j, e in linear.items() if e}, least, through)
