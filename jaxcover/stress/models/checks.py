@@ -117,6 +117,16 @@ def _fixed_x(truth: Truth) -> Iterator[str]:
             yield f"it ends as {result.status}, short of the optimum"
 
 
+def _plain_bound(problem: Problem) -> float:
+    """Read as a model too, since of two whole factors either may be taken for `x`.
+
+    Its own rows come first. Any more are sums with linear constraints, which no form hides.
+    """
+    read = infer(written(problem, None)).problem
+    own = read.replace(rows=[*read.rows][: len(problem.rows)])
+    return lifted_cuts(own, max_rounds=_MAX_ROUNDS).bound
+
+
 def _as_written(truth: Truth) -> Iterator[str]:
     """With the rows hidden in other forms, they must be found and give their bound again."""
     forms = truth.model.disguise.forms
@@ -127,8 +137,7 @@ def _as_written(truth: Truth) -> Iterator[str]:
     problem = with_envelopes(model, inferred.problem, priced(model, inferred))
     result = cutting_planes(problem, max_rounds=_MAX_ROUNDS)
     yield from _bound_faults(truth, result)
-    # Of two whole factors, either may be taken for `x`. So the twin is read as a model too.
-    twin = lifted_cuts(infer(written(truth.problem, None)).problem, max_rounds=_MAX_ROUNDS).bound
+    twin = _plain_bound(truth.problem)
     least = -math.inf if "product in the objective" in forms else twin - _CONVERGENCE * truth.size
     if truth.value < math.inf and result.bound <= least:
         yield "the bound is weaker than with plain rows"
