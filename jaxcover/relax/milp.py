@@ -133,7 +133,9 @@ class Milp:
             return part, halves
         boxed, lp = _solved_afresh(self._problem, part.lower, part.upper, clock)
         bound = lp.bound * boxed.units.cost * self.prepared.units.cost
-        return part._replace(bound=max(part.bound, bound)), []
+        part = part._replace(bound=max(part.bound, bound))
+        # Beside a big M, a binary can open its constraint while far closer to 0 than `_TIGHT`.
+        return part, [] if self._is_closed(part) else _halves(self._problem, part, point, 0)
 
     def _run_highs_on_last_part(self, clock: Clock, interruptible: bool) -> Outcome:
         problem, part = self._problem, self._open[-1]
@@ -184,7 +186,9 @@ def _has_big_m(problem: Problem) -> bool:
     return bool(np.max(spread) > _BIG_M)
 
 
-def _halves(problem: Problem, part: _Part, point: np.ndarray) -> list[_Part]:
+def _halves(
+    problem: Problem, part: _Part, point: np.ndarray, harmless: float = _TIGHT
+) -> list[_Part]:
     """The part, split at the integer column whose rounding moves the constraints most, if any.
 
     The half that is nearer to the point comes last.
@@ -192,7 +196,7 @@ def _halves(problem: Problem, part: _Part, point: np.ndarray) -> list[_Part]:
     weight = 1 + np.bincount(problem.A.indices, np.abs(problem.A.data), len(point))
     movable = problem.integer & (part.lower < part.upper)
     harm = np.abs(point - np.round(point)) * weight * movable
-    if harm.max() <= _TIGHT:
+    if harm.max() <= harmless:
         return []
     column = np.argmax(harm)
     below = np.clip(np.floor(point[column]), part.lower[column], part.upper[column] - 1)
