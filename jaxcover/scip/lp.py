@@ -36,7 +36,9 @@ class Run:
             i for i in factors if self.variables[i].getStatus() in ("COLUMN", "LOOSE", "FIXED")
         ]
         self.active = ActiveForm(model, separator, self.variables, factors)
-        self.hazard = reason_to_keep_out(model, prepared, self.variables)
+        self.hazard = reason_to_keep_out(
+            model, prepared, self.variables, detected._quadratic.constraints
+        )
         self.watcher = Watcher(model, detected, prepared) if watched else None
         self.recent: collections.deque[str] = collections.deque(maxlen=_JUDGED)
         self.added = self.rounds = self.stalled = self.on_trial = 0

@@ -19,6 +19,7 @@ from scipy.sparse import csgraph
 from jaxcover.model.cuts import Cuts
 from jaxcover.model.prepared import Prepared
 from jaxcover.model.problem import Problem, unchecked
+from jaxcover.model.quadratic.model import Constraint
 from jaxcover.model.rows import flat, owners
 from jaxcover.model.scaling import natural_units
 from jaxcover.support.rounding import EPS
@@ -28,11 +29,18 @@ _COEFFICIENT_MARGIN = 1e2  # the same for a coefficient of a cut
 _PROBE = 2.0**20  # a coefficient so large that SCIP drops nothing of what it is replaced by
 
 
-def reason_to_keep_out(model: Any, prepared: Prepared, variables: list[Any]) -> str | None:
-    """Name something that our cuts would reach, and whose size is past SCIP's tolerances."""
+def reason_to_keep_out(
+    model: Any, prepared: Prepared, variables: list[Any], constraints: list[Constraint]
+) -> str | None:
+    """Name something that our cuts would reach, and whose size is past SCIP's tolerances.
+
+    `constraints` are those with products, as the user wrote them.
+    """
     linked = _linked_to_rows(prepared.presolved)
-    return _variable_at_fault(model, prepared.presolved, variables, linked) or _number_at_fault(
-        model, prepared, linked
+    return (
+        _variable_at_fault(model, prepared.presolved, variables, linked)
+        or _number_at_fault(model, prepared, linked)
+        or _follower_at_fault(model, prepared, constraints)
     )
 
 
@@ -83,6 +91,31 @@ def _number_at_fault(model: Any, prepared: Prepared, linked: np.ndarray) -> str 
     dearest = np.abs(problem.c[free & linked]).max(initial=0)
     if dearest * EPS > model.getParam("numerics/dualfeastol"):
         return f"a cost is as large as {dearest:.0e}"
+    return None
+
+
+def _follower_at_fault(model: Any, prepared: Prepared, constraints: list[Constraint]) -> str | None:
+    """A column with no cost that takes up the value of products, such as a surplus.
+
+    SCIP's LP takes a reduced cost under `numerics/dualfeastol` for zero. If such a column has
+    far to go, the LP then stops short of its optimum, and SCIP takes that value for a bound.
+    """
+    problem, sizes = prepared.given, prepared.units.columns
+    tolerance = model.getParam("numerics/dualfeastol") * _COEFFICIENT_MARGIN
+    for _, body, _, _ in constraints:
+        products = max(
+            abs(value) * sizes[key[0]] * sizes[key[1]]
+            for key, value in body.items()
+            if len(key) == 2
+        )
+        for i in (key[0] for key, value in body.items() if len(key) == 1 and value):
+            way = min(products / abs(body[i,]), problem.upper[i] - problem.lower[i])
+            if not problem.c[i] and way * tolerance > prepared.units.cost:
+                name = problem.names[i] if problem.names else i
+                return (
+                    f"the variable {name} takes values of about {way:.0e}, "
+                    f"and the objective's terms only {prepared.units.cost:.0e}"
+                )
     return None
 
 

@@ -39,6 +39,16 @@ def test_separator_keeps_out_where_a_variable_is_huge_and_says_so(factor, vtype,
     assert model.getObjVal() == pytest.approx(428333.33) and not plugin.cuts_added
 
 
+def test_separator_keeps_out_where_a_surplus_dwarfs_the_objective():
+    model = with_copies(1, "C", size=6)
+    x, _, y, *_ = model.getVars()
+    model.addCons(1e6 * x * y - model.addVar("surplus") == 1e6)
+    plugin = include_separator(model)
+    with pytest.warns(UserWarning, match="the variable surplus takes values of about"):
+        model.optimize()
+    assert not plugin.cuts_added
+
+
 def test_cut_that_would_lose_a_coefficient_is_not_added(monkeypatch):
     monkeypatch.setattr(lp, "reason_to_keep_out", lambda *_: None)
     model = with_copies(1e4)
