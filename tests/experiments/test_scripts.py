@@ -41,6 +41,13 @@ def test_writer_is_measured_in_use(tmp_path):
     assert theirs < ours <= 100 and (tmp_path / "start.csv").exists()
 
 
+def test_whole_stocks_are_measured(tmp_path):
+    script("whole_stocks.py", "--instances", 1, "--time-limit", 0.1, "--out", tmp_path)
+    with open(tmp_path / "whole.csv") as file:
+        assert [row["meet the bound"] for row in csv.DictReader(file)] == ["6"] * 3
+    assert (tmp_path / "long_stock.csv").exists()
+
+
 def test_ppo_example_learns(tmp_path):
     script("ppo.py", "--iterations", 20, "--episodes", 32, "--out", tmp_path)
     with open(tmp_path / "progress.csv") as file:
