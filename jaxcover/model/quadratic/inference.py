@@ -156,8 +156,9 @@ def _rounded(value: float | Fraction, towards: float) -> float:
 
 
 def _with_rows(given: Problem, found: list[_Found], columns: _Columns) -> Problem:
-    """The problem gets the implied lower bounds that the rows rest on, and a `u` for each `x`."""
-    lower, integer = given.lower.copy(), columns.integer
+    """The problem gets the implied bounds of its integers, and others that the rows rest on."""
+    integer = columns.integer
+    lower = np.where(integer, columns.lower, given.lower)
     pairs = np.unique(np.vstack([np.zeros((0, 2), int), *(row.pairs for row in found)]), axis=0)
     partners = np.bincount(pairs.ravel(), minlength=len(given.c))
     for row in found:
