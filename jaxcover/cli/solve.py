@@ -45,6 +45,7 @@ def run(args: argparse.Namespace) -> int:
     separator._assume(detected)
     model.setParam("limits/time", min(args.time_limit or math.inf, 1e20))
     model.setParam("randomization/randomseedshift", args.seed)
+    at_root = _bound_at_the_root(model)
     with progress() as show, captured(1):  # SCIP answers Ctrl-C on stdout
         if sys.stderr.isatty():
             _follow(model, show)
@@ -56,12 +57,12 @@ def run(args: argparse.Namespace) -> int:
     status = {"userinterrupt": "interrupted", "timelimit": "time_limit"}.get(
         model.getStatus(), model.getStatus()
     )
-    bound, root = real(model, model.getDualbound()), real(model, model.getDualboundRoot())
+    bound = real(model, model.getDualbound())
     fields = {
         "status": status,
         "objective": real(model, model.getPrimalbound()) if model.getNSols() else None,
         "bound": bound,
-        "root_bound": root if math.isfinite(root) else bound,  # infinite if the root was enough
+        "root_bound": real(model, at_root[0]) if at_root else bound,
         "nodes": model.getNTotalNodes(),
         "rows_found": len(detected.problem.rows),
     }
@@ -72,6 +73,20 @@ def run(args: argparse.Namespace) -> int:
     elif args.solution:
         note("there is no solution to save")
     return INTERRUPTED if status == "interrupted" else 0
+
+
+def _bound_at_the_root(model: Any) -> list[float]:
+    """A list that gets the bound when SCIP first branches. SCIP loses it if it prunes the root."""
+    from pyscipopt import SCIP_EVENTTYPE
+
+    bounds: list[float] = []
+
+    def keep(model: Any, _: Any) -> None:
+        if not bounds:
+            bounds.append(model.getDualbound())
+
+    model.attachEventHandlerCallback(keep, [SCIP_EVENTTYPE.NODEBRANCHED], name="jaxcover_root")
+    return bounds
 
 
 def _follow(model: Any, show: Callable[[str], None]) -> None:

@@ -273,6 +273,16 @@ def test_few_patterns_get_an_upper_bound_and_leave_the_tree_alone(tmp_path, capf
     assert result["bound"] <= alone.getObjVal() <= result["upper_bound"] < 1.1 * alone.getObjVal()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_root_bound_is_the_bound_before_branching(tmp_path, capfd, seed):
+    """All eight places on every plate are used, so the root has the demands' sum over 8."""
+    two_plates().writeProblem(str(tmp_path / "a.lp"), verbose=False)
+    capfd.readouterr()
+    assert main(["solve", str(tmp_path / "a.lp"), "--json", "--seed", str(seed)]) == 0
+    solved = json.loads(capfd.readouterr().out)
+    assert solved["nodes"] > 1 and 2235 / 8 <= solved["root_bound"] < solved["bound"]
+
+
 def test_indices_in_latin_1_stay_apart(tmp_path):
     """Gurobi writes them so."""
     (tmp_path / "a.lp").write_text("Minimize\n x[é] + x[è]\nSubject to\nEnd\n", "latin-1")
