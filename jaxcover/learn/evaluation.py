@@ -76,9 +76,11 @@ def evaluate(
 
 
 def _first_and_later(policy: Act | Writer) -> tuple[Act, Act]:
+    """New functions, so that a policy that reads changing globals is traced again in each call."""
     if isinstance(policy, Writer):
         return lambda state, _: policy(state.instance), rules.deepest
-    return policy, policy
+    afresh = functools.partial(policy)
+    return afresh, afresh
 
 
 @functools.lru_cache(maxsize=8)

@@ -2,14 +2,12 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxcover.hull.cover import Cover
-from jaxcover.learn.instances import Instance, random_instance
+from jaxcover.learn.instances import Instance, random_instance, uniforms
 from jaxcover.support.checks import one_of, whole_number
 from jaxcover.support.types import Array, Key
 
@@ -19,7 +17,7 @@ Generator = Callable[[Array, int, int], Instance]
 def sparse_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
     """`relax.sparse_problem` in small: each order may come from `n` of `m / 2` patterns."""
     patterns = max(m // 2, n)
-    length, demand, dearness, piece_costs, pattern_costs, order = _uniforms(
+    length, demand, dearness, piece_costs, pattern_costs, order = uniforms(
         key, (m, 1), (m,), (m, 1), (m, n), (patterns,), (m, patterns)
     )
     length, x = 0.03 + 0.27 * length, jnp.arange(m * n).reshape(m, n)
@@ -42,7 +40,7 @@ def trim_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
     A pattern has a least and a greatest width, and a limit on its pieces. In three instances of
     four a piece has a cost too, without which the all-cap facet would be nearly all it takes.
     """
-    width, demand, piece_costs, (knife, change) = _uniforms(key, (m,), (m,), (n, m), (2,))
+    width, demand, piece_costs, (knife, change) = uniforms(key, (m,), (m,), (n, m), (2,))
     width, demand = 0.15 + 0.2 * width, jnp.floor(5 + 26 * demand)
     stock, pieces = jnp.maximum(1, 2 * width.sum() / n), max(5, math.ceil(2.5 * m / n))
     u = jnp.minimum(jnp.floor(stock / width), pieces)
@@ -69,13 +67,6 @@ def trim_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
         y_columns=jnp.broadcast_to(n * m + jnp.arange(n), (m, n)),
         integer=jnp.ones(n * m + 2 * n, bool),
     )
-
-
-def _uniforms(key: Array, *shapes: tuple[int, ...]) -> Iterator[Array]:
-    """Arrays in `[0, 1)`. One draw compiles much faster than several."""
-    sizes = [math.prod(shape) for shape in shapes]
-    parts = jnp.split(jax.random.uniform(key, (sum(sizes),)), np.cumsum(sizes[:-1]))
-    return (part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))
 
 
 @dataclasses.dataclass(frozen=True)

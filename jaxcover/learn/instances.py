@@ -1,6 +1,8 @@
 """The problems that episodes are played on."""
 
 import dataclasses
+import math
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -97,30 +99,38 @@ def check_size(columns: int, constraints: int) -> None:
         )
 
 
+def uniforms(key: Array, *shapes: tuple[int, ...]) -> Iterator[Array]:
+    """Arrays in `[0, 1)`. One draw compiles much faster than several."""
+    sizes = [math.prod(shape) for shape in shapes]
+    parts = jnp.split(jax.random.uniform(key, (sum(sizes),)), np.cumsum(sizes[:-1]))
+    return (part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))
+
+
 def random_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
     """Cutting stock with `n` patterns and `m` orders, and random costs on both `x` and `y`.
 
     Without costs on `x` one all-cap facet closes the whole gap, and there is nothing to learn.
     """
-    sizes = [m, n, n * m, n, m, m]  # one draw compiles much faster than six
-    parts = jnp.split(jax.random.uniform(key, (sum(sizes),)), np.cumsum(sizes[:-1]))
+    lengths, stocks, x_costs, y_costs, demands, dearness = uniforms(
+        key, (m,), (n,), (n, m), (n,), (m,), (m,)
+    )
 
-    def uniform(i: int, shape: tuple[int, ...], low: float, high: float) -> Array:
-        return low + (high - low) * parts[i].reshape(shape)
+    def between(low: float, high: float, share: Array) -> Array:
+        return low + (high - low) * share
 
-    lengths = uniform(0, (m,), 0.08, 0.4)
+    lengths = between(0.08, 0.4, lengths)
     # Room for two pieces of every order in all, so that the LP is feasible at any n and m.
-    stocks = jnp.maximum(1, 2.5 * lengths.sum() / n) * uniform(1, (n,), 0.8, 1.2)
+    stocks = jnp.maximum(1, 2.5 * lengths.sum() / n) * between(0.8, 1.2, stocks)
     u = jnp.floor(stocks / lengths[:, None])
     knapsacks = jnp.pad(jnp.kron(jnp.eye(n), lengths), ((0, 0), (0, n)))
     # Some orders are dear and some cheap, so that it matters which row is cut.
-    x_costs = 5 ** uniform(5, (m,), -1.0, 1.0) * uniform(2, (n, m), 0.5, 1.5)
+    x_costs = 5 ** between(-1.0, 1.0, dearness) * between(0.5, 1.5, x_costs)
     return Instance(
-        c=jnp.concatenate([x_costs.ravel(), uniform(3, (n,), 1.0, 3.0)]),
+        c=jnp.concatenate([x_costs.ravel(), between(1.0, 3.0, y_costs)]),
         A=-knapsacks,
         b=-stocks,
         upper=jnp.concatenate([u.T.ravel(), jnp.full(n, jnp.inf)]),
-        cover=Cover(uniform(4, (m,), 10.0, 100.0), u),
+        cover=Cover(between(10.0, 100.0, demands), u),
         x_columns=jnp.arange(n * m).reshape(n, m).T,
         y_columns=jnp.broadcast_to(n * m + jnp.arange(n), (m, n)),
     )

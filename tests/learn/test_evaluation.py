@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import jaxcover as jc
 from jaxcover import learn
 from jaxcover.learn import Curves, Evaluation, evaluation
 from tests.learn.support import gap_closed
@@ -36,6 +37,32 @@ def test_policy_is_scored_on_fixed_instances_against_the_extended_lp():
     assert (ours.cuts == [0, 3, 6]).all() and 0 < ours.seconds[1] < ours.seconds[2]
     assert report.ascent_steps % 25 == 0 and report.lead("dual ascent").mean < 0
     assert report.lead("deepest", rounds=2).mean < 0
+
+
+def test_policy_that_has_changed_is_scored_as_it_is_now():
+    weights, family = {"k": 1.0}, learn.family("grid-v1", 3, 3)
+
+    def policy(state, key):
+        return weights["k"]
+
+    def closed():
+        report = learn.evaluate(policy, family, instances=6, rounds=2, baselines=[])
+        return report.curves["policy"].by_round()[1]
+
+    before, weights["k"] = closed(), 1.7
+    assert before == pytest.approx(0, abs=1e-4) and closed() > 0.05
+
+
+def test_network_writes_the_cuts_of_the_highs_loop():
+    """Row 0 gets its all-cap facet, row 1 is not wanted, and row 2 has no index."""
+    k = np.array([[np.inf], [2], [np.nan]])
+    network = learn.Network(k, lambda k, graph: learn.Action(k, rows=np.array([True, False, True])))
+    rows = [jc.Row([i], [3 + i], r=20) for i in range(3)]
+    problem = jc.Problem(
+        [0] * 3 + [1] * 3, rows, upper=[5] * 3 + [99] * 3, integer=np.arange(6) < 3
+    )
+    result = jc.cutting_planes(problem, cuts="bounded", select=network.select, max_rounds=2)
+    assert result.bound == pytest.approx(20 / 5)
 
 
 def test_what_cannot_be_evaluated_is_named():

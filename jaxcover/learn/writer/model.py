@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcover.backends.api import blend_index
+from jaxcover.hull.precision import DEFAULT_TOL
 from jaxcover.learn import trees
 from jaxcover.learn.graphs import Graph
 from jaxcover.learn.instances import Instance
@@ -28,7 +29,6 @@ from jaxcover.support.pytrees import pytree
 from jaxcover.support.types import Array, Float, Int
 
 KIND = "writer"
-_TOL = 1e-6
 
 
 @pytree
@@ -70,7 +70,9 @@ class Writer:
             return np.arange(rows), np.asarray(self(snapshot))
         x, y = np.asarray(snapshot.x_columns), np.asarray(snapshot.y_columns)
         batch = Batch(snapshot.cover, x, y, len(snapshot.c))
-        cut = separate_all(batch.cover, *batch.at(np.asarray(snapshot.point)), "deepest", _TOL)
+        cut = separate_all(
+            batch.cover, *batch.at(np.asarray(snapshot.point)), "deepest", DEFAULT_TOL
+        )
         violated = np.flatnonzero(cut.violated)
         return violated, np.asarray(cut.k, float)[violated]
 
