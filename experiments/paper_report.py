@@ -8,66 +8,75 @@ from paper_instances import PAPER
 
 Runs = dict[str, dict[str, Any]]
 
-# (heading, method, field). Where the paper has the same figure, it gets the next column.
+# The CSV files, by (heading, method, field). The paper's own figure gets the next column.
 TABLES = {
-    "table1": (
-        "Table 1: cutting planes with the most violated facet",
-        [
-            *(
-                (f"S^U {field}", "bounded", field)
-                for field in ("rounds", "cuts", "bound", "seconds")
-            ),
-            *(
-                (f"S {field}", "unbounded", field)
-                for field in ("rounds", "cuts", "bound", "seconds")
-            ),
-        ],
-    ),
-    "table2": (
-        "Table 2: the extended formulation",
-        [
-            ("constraints", "extended", "constraints"),
-            ("LP bound", "extended", "bound"),
-            ("LP seconds", "extended", "seconds"),
-            ("MILP bound", "extended_milp", "bound"),
-            ("MILP seconds", "extended_milp", "seconds"),
-            ("nodes", "extended_milp", "nodes"),
-            ("upper bound, x fixed", "extended_milp", "fixed"),
-        ],
-    ),
-    "table3": (
-        "Table 3: the binary MILP",
-        [
-            ("lower", "binary", "bound"),
-            ("upper", "binary", "upper"),
-            ("relative gap", "binary", "gap"),
-            ("nodes", "binary", "nodes"),
-            ("S^U bound", "bounded", "bound"),
-            ("S bound", "unbounded_lifted", "bound"),
-        ],
-    ),
-    "lifted": (
-        "Both bounds, converged: lifted cuts",
-        [
-            (f"{hull} {field}", method, field)
-            for hull, method in (("S^U", "bounded_lifted"), ("S", "unbounded_lifted"))
-            for field in ("rounds", "bound", "seconds")
-        ],
-    ),
-    "table4": (
-        "Past the paper: the deepest facet, and aggregated rows",
-        [
-            *(
-                (f"S^U {field}", "bounded_deepest", field)
-                for field in ("rounds", "bound", "seconds")
-            ),
-            *((f"S {field}", "unbounded_deepest", field) for field in ("rounds", "bound")),
-            ("material bound", "material", "bound"),
-            ("aggregated bound", "aggregated", "bound"),
-            ("plan", "aggregated", "upper"),
-            ("aggregated seconds", "aggregated", "seconds"),
-        ],
-    ),
+    "table1": [
+        *((f"S^U {field}", "bounded", field) for field in ("rounds", "cuts", "bound", "seconds")),
+        *((f"S {field}", "unbounded", field) for field in ("rounds", "cuts", "bound", "seconds")),
+    ],
+    "table2": [
+        ("constraints", "extended", "constraints"),
+        ("LP bound", "extended", "bound"),
+        ("LP seconds", "extended", "seconds"),
+        ("MILP bound", "extended_milp", "bound"),
+        ("MILP seconds", "extended_milp", "seconds"),
+        ("nodes", "extended_milp", "nodes"),
+        ("upper bound, x fixed", "extended_milp", "fixed"),
+    ],
+    "table3": [
+        ("lower", "binary", "bound"),
+        ("upper", "binary", "upper"),
+        ("relative gap", "binary", "gap"),
+        ("nodes", "binary", "nodes"),
+        ("S^U bound", "bounded", "bound"),
+        ("S bound", "unbounded_lifted", "bound"),
+    ],
+    "lifted": [
+        (f"{hull} {field}", method, field)
+        for hull, method in (("S^U", "bounded_lifted"), ("S", "unbounded_lifted"))
+        for field in ("rounds", "bound", "seconds")
+    ],
+    "table4": [
+        *((f"S^U {field}", "bounded_deepest", field) for field in ("rounds", "bound", "seconds")),
+        *((f"S {field}", "unbounded_deepest", field) for field in ("rounds", "bound")),
+        ("material bound", "material", "bound"),
+        ("aggregated bound", "aggregated", "bound"),
+        ("plan", "aggregated", "upper"),
+        ("aggregated seconds", "aggregated", "seconds"),
+    ],
+}
+# What a reader compares: for each heading, a CSV file and one of its columns.
+PAGE = {
+    "The bounded hull": {
+        "bound": ("table1", "S^U bound"),
+        "paper's bound": ("table1", "paper's S^U bound"),
+        "paper's rounds": ("table1", "paper's S^U rounds"),
+        "rounds, most violated": ("table1", "S^U rounds"),
+        "rounds, deepest": ("table4", "S^U rounds"),
+        "rounds, lifted": ("lifted", "S^U rounds"),
+    },
+    "The unbounded hull": {
+        "paper's bound": ("table1", "paper's S bound"),
+        "bound, the paper's loop": ("table1", "S bound"),
+        "bound, lifted": ("lifted", "S bound"),
+        "seconds, lifted": ("lifted", "S seconds"),
+    },
+    "The extended formulation": {
+        heading: ("table2", heading)
+        for ours in ("constraints", "MILP bound", "upper bound, x fixed")
+        for heading in (ours, f"paper's {ours}")
+    },
+    "The binary MILP": {
+        heading: ("table3", heading)
+        for heading in ("lower", "paper's lower", "upper", "paper's upper")
+    },
+    "Aggregated rows": {
+        "single-row bound": ("lifted", "S^U bound"),
+        "material bound": ("table4", "material bound"),
+        "aggregated bound": ("table4", "aggregated bound"),
+        "our plan": ("table4", "plan"),
+        "seconds": ("table4", "aggregated seconds"),
+    },
 }
 CURVES = {
     "unbounded": "conv(S)",
@@ -102,6 +111,16 @@ def table(columns: list[tuple[str, str, str]], runs: Runs) -> tuple[list[str], l
         for row, (name, run) in zip(rows, runs.items(), strict=True):
             row += [cell(run[method], field), *([PAPER[name][key]] if in_paper else [])]
     return header, rows
+
+
+def page_table(columns: dict[str, tuple[str, str]], runs: Runs) -> str:
+    """Only the published instances, since the others cannot match the paper's."""
+    published = {name: run for name, run in runs.items() if not name.startswith("Rand")}
+    cells = [list(published)]
+    for stem, heading in columns.values():
+        header, rows = table(TABLES[stem], published)
+        cells.append([row[header.index(heading)] for row in rows])
+    return common.markdown(["instance", *columns], zip(*cells, strict=True))
 
 
 def totals(runs: Runs) -> str:
@@ -149,10 +168,11 @@ def write(folder: Path, instances: dict[str, Any], runs: Runs, setting: str) -> 
     parts = [
         f"# The paper's tables, rebuilt\n\n{setting} A star marks a run "
         "that stopped at its limit.\n"
-        "The paper's Rand instances were not published: ours are drawn again, and cannot match.\n"
+        "The CSV files have every figure, and also the Rand instances, which are drawn again.\n"
     ]
-    for stem, (title, columns) in TABLES.items():
-        parts.append(f"## {title}\n\n" + common.save_table(folder / stem, *table(columns, runs)))
+    for stem, columns in TABLES.items():
+        common.save_table(folder / stem, *table(columns, runs))
+    parts += [f"## {title}\n\n{page_table(columns, runs)}" for title, columns in PAGE.items()]
     parts.append(totals(runs) + "\n")
     shown = [name for name in FIGURES if name in runs]
     for stem, names in [*((name, [name]) for name in shown), *[("bounds", shown)] * bool(shown)]:
