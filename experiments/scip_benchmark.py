@@ -15,7 +15,6 @@ import paper_instances
 from jaxcover import cutting_stock
 
 TRIM_LOSS = ("tln2", "tln4", "tln5", "tln6", "tltr", "ex1263a", "tln7", "tln12")
-NO_HELP = {"no-rows": 0, "idle-rows": 4}
 HEADER = [
     "model",
     "optimum of (CS)",
@@ -58,6 +57,28 @@ def knapsacks(idle_rows: int) -> Any:
     for _ in range(idle_rows):
         model.addCons(quicksum(rng.choice(x, 12, replace=False) * y) >= 3)
     return model
+
+
+def two_plates() -> Any:
+    """Seven orders share two patterns, too few for our cuts to close the gap."""
+    from pyscipopt import Model, quicksum
+
+    model, demands = Model(), [110, 145, 180, 290, 350, 500, 660]
+    model.hideOutput()
+    y = [model.addVar(vtype="I", ub=600, obj=1) for _ in range(2)]
+    x = [[model.addVar(vtype="I", ub=8) for _ in demands] for _ in y]
+    for plate in x:
+        model.addCons(quicksum(plate) == 8)
+    for j, demand in enumerate(demands):
+        model.addCons(x[0][j] * y[0] + x[1][j] * y[1] >= demand)
+    return model
+
+
+NO_HELP = {
+    "no-rows": functools.partial(knapsacks, 0),
+    "idle-rows": functools.partial(knapsacks, 4),
+    "two-plates": two_plates,
+}
 
 
 def solve(build: Callable[[], Any], ours: bool, seed: int, limit: float) -> tuple[float, ...]:
@@ -113,9 +134,7 @@ def main() -> None:
         *(name for name in paper_instances.PAPER if not name.startswith("Rand")),
     ]
     jobs: dict[str, Any] = {
-        name: (functools.partial(knapsacks, NO_HELP[name]), args.time_limit, "")
-        for name in names
-        if name in NO_HELP
+        name: (NO_HELP[name], args.time_limit, "") for name in names if name in NO_HELP
     }
     for name in (name for name in names if name in TRIM_LOSS):
         if args.data and (path := args.data / "minlplib" / f"{name}.lp").exists():
