@@ -23,7 +23,7 @@ _LARGEST_INDEX = 1e6  # for an x with no bound and no cost
 _REACH = 10.0  # how many times its own size a column is taken to move, when progress is judged
 _HOPELESS = 20.0  # a weight of less than exp(-20) is none, which keeps subnormals away
 _INDIFFERENT = 1e-4  # of a slack's cost: a reduced cost that counts as none
-_NUDGE = 0.03  # of a column's size
+_NUDGE = 0.03  # of a column's size, at softness 1
 _TINY = 1e-30
 
 
@@ -49,8 +49,9 @@ def respond(model: Lagrangian, natural: Multipliers, centre: Array, softness: Ar
     point = xp.where(model.in_rows, point, by_bounds)
 
     # Bounds that take more than a column's whole cost change nothing, and would never come back.
+    # The nudge fades with the softness, or it would outweigh the slope of a gentle ridge.
     matter, wanted = model.bounds_matter, by_bounds - point
-    wanted = xp.where(at.cut_off, wanted - _NUDGE * (1 + xp.abs(centre)), wanted)
+    wanted = xp.where(at.cut_off, wanted - _NUDGE * softness * (1 + xp.abs(centre)), wanted)
     slope = Multipliers(
         constraints=_shortfall(model, at, point),
         columns=None if matter is None else xp.where(matter, wanted, 0),
