@@ -4,6 +4,10 @@ SOURCES := pyproject.toml setup.py $(wildcard jaxcover/backends/native/*.h jaxco
 OLDEST := $(shell sed -n 's/.*"jax>=\(.*\)",/\1/p' pyproject.toml)
 # A jaxlib that does not know these flags aborts, so the test target tries them first.
 QUICK := --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false
+# The tests spend most of their time tracing and importing. Source locations slow the first, and
+# modules without cached bytecode the second.
+test test-oldest: export JAX_TRACEBACK_IN_LOCATIONS_LIMIT = 0
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-oldest lint docs
 

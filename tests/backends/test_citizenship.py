@@ -86,7 +86,8 @@ def test_grad_inside_and_outside_shard_map():
                 jax.tree.map(lambda p, q: np.testing.assert_allclose(p, q, 1e-4), found, expected)
         print("done")
     """
-    assert python(code, JAX_NUM_CPU_DEVICES="2") == "done\n"
+    quickly = {"XLA_FLAGS": "--xla_backend_optimization_level=0"}
+    assert python(code, JAX_NUM_CPU_DEVICES="2", **quickly) == "done\n"
 
 
 @pytest.mark.parametrize("first", ["import jax", "pass"])

@@ -14,7 +14,7 @@ import pytest
 import jaxcover as jc
 from jaxcover import stress
 from jaxcover.cli.main import main
-from jaxcover.stress import checks, chunk, families, verdict
+from jaxcover.stress import checks, chunk, families, report, verdict
 from jaxcover.support.compat import enable_x64
 from tests.stress import broken
 from tests.support import ROOT
@@ -214,10 +214,10 @@ def test_two_processes_find_what_one_finds_and_a_case_replays(tmp_path, capsys):
         and alone["failures"] > 20
         and [p.returncode for p in processes] == [1, 1]
     )
-    for report in together:
-        assert report["processes"] == 2
+    for shared in together:
+        assert shared["processes"] == 2
         assert all(
-            report[key] == alone[key] for key in ("rows", "exact_rows", "suspects", "failures")
+            shared[key] == alone[key] for key in ("rows", "exact_rows", "suspects", "failures")
         )
     both = [
         path for path in (tmp_path / "one").iterdir() if (tmp_path / "two" / path.name).exists()
@@ -230,6 +230,8 @@ def test_two_processes_find_what_one_finds_and_a_case_replays(tmp_path, capsys):
 
 def test_run_on_the_first_stream_goes_on_without_corners(tmp_path):
     options = {"terms": 4, "dtype": "float32", "chunk_size": 2000, "report": tmp_path / "run.json"}
-    dataclasses.replace(stress.run(16, **options), stream=1).save(tmp_path / "run.json")
+    stored = stress.Report.load(ROOT / "tests/data/stress-report-v1.json")
+    here = {"seed": 0, "terms": 4, "dtypes": ("float32",), "environment": report.environment()}
+    dataclasses.replace(stored, **here).save(tmp_path / "run.json")
     resumed = stress.run(2000, **options)
     assert (resumed.stream, resumed.rows, resumed.failures) == (1, 2000, 0)
