@@ -23,7 +23,8 @@ from jaxcover.relax.dual.smoothing import estimate
 from jaxcover.support.rounding import EPS
 
 _HELD_BACK = 1e-12  # of each term's price, so that rounding cannot leave its column a negative cost
-_SMALLEST = 1e-100  # a price below this is none, so that no product of ours underflows
+_NOISE = 1e-12  # a term's price below this is none: its cut would be too badly scaled for an LP
+_LARGEST = 1e100  # a multiplier past this has diverged
 _TAME = 1e3  # a price that a model in natural units seldom needs to pass
 _RUNAWAY = 1e6  # a price that suggests an infeasible model
 _SHORTFALL = 1e-6  # a proof that is so far below the estimate is worth a repair
@@ -92,7 +93,7 @@ class Prover:
 
     def _cuts(self, at: pricing.Prices) -> Cuts:
         """Each row's prices and their minimum over its set, rounded down."""
-        a, b = (np.where(v > _SMALLEST, v * (1 - _HELD_BACK), 0) for v in (at.on_x, at.on_y))
+        a, b = (np.where(v > _NOISE, v * (1 - _HELD_BACK), 0) for v in (at.on_x, at.on_y))
         least = minimize(self.batch.cover, a, b).value
         # With prices >= 0, the minimum is a sum of two positive numbers, each a few ulps off.
         rhs = np.where(np.isnan(least), 0, np.where(least == np.inf, 1, least * (1 - 32 * EPS)))
@@ -112,4 +113,4 @@ class Prover:
 def _finite(values: np.ndarray) -> np.ndarray:
     """In float64, with zero for what a diverged run left."""
     values = np.asarray(values, float)
-    return np.where(np.abs(values) < 1 / _SMALLEST, values, 0)
+    return np.where(np.abs(values) < _LARGEST, values, 0)
