@@ -99,6 +99,7 @@ FAMILIES = {
 def family(name: str, n: int | None = None, m: int | None = None) -> Family:
     """The family "grid-v1", "sparse-v1" or "trim-v1", at its own size or at another.
 
+    >>> import jax
     >>> family("grid-v1", n=9, m=9).sample(jax.random.key(0)).x_columns.shape
     (9, 9)
     """
