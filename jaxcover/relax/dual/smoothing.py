@@ -51,7 +51,8 @@ def respond(model: Lagrangian, natural: Multipliers, centre: Array, softness: Ar
     # Bounds that take more than a column's whole cost change nothing, and would never come back.
     # The nudge fades with the softness, or it would outweigh the slope of a gentle ridge.
     matter, wanted = model.bounds_matter, by_bounds - point
-    wanted = xp.where(at.cut_off, wanted - _NUDGE * softness * (1 + xp.abs(centre)), wanted)
+    nudge = _NUDGE * xp.sqrt(softness) * (1 + xp.abs(centre))
+    wanted = xp.where(at.cut_off, wanted - nudge, wanted)
     slope = Multipliers(
         constraints=_shortfall(model, at, point),
         columns=None if matter is None else xp.where(matter, wanted, 0),
