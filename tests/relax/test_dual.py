@@ -16,7 +16,7 @@ import pytest
 import jaxcover as jc
 from jaxcover import cutting_stock, exact, learn, relax, scip
 from jaxcover.relax import dual
-from jaxcover.relax.dual import climbers
+from jaxcover.relax.dual import climbers, smoothing
 from jaxcover.relax.dual.optimizers import Adam
 from tests.support import ROOT, data_folder, python, small_problem, vertices
 
@@ -155,6 +155,20 @@ def test_it_stops_at_its_limits_and_goes_on_from_there():
     assert again.history[0] == pytest.approx(short.bound, rel=1e-12)
     assert 0 < none.bound < short.bound < again.bound
     close_below(again, hull_bound(problem))
+
+
+def test_a_blur_that_has_faded_leaves_the_rows_minimisers():
+    model = jax.device_get(dual.lagrangian(relax.budget_problem(12, 3)))
+    rng = np.random.default_rng(0)
+    natural = jax.tree.map(lambda zeros: rng.normal(size=zeros.shape), model.zeros())
+    blurred = smoothing.respond(model, natural, np.zeros(len(model.c)), 1e-12, 7.0)
+    at = blurred.prices
+    best = jc.minimize(model.cover, at.on_x, at.on_y)
+    np.testing.assert_allclose(blurred.row_values, best.value, rtol=1e-6)
+    priced = (at.on_y > 0).all(axis=1, where=model.cover.u > 0)  # the others have ties
+    assert priced.any()
+    own_x = model.cover.u[priced] > 0
+    np.testing.assert_allclose(blurred.point[model.x[priced]][own_x], best.x[priced][own_x])
 
 
 def test_ctrl_c_hands_over_the_bound_so_far(monkeypatch):

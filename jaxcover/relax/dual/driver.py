@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcover.backends.api import separate
 from jaxcover.model.cuts import normalized
 from jaxcover.model.multipliers import Multipliers
 from jaxcover.model.prepared import Prepared
@@ -29,6 +30,8 @@ _MAX_ASCENTS = 8
 _SETTLED, _GAIN = 3e-3, 3e-4  # of the objective's terms
 _LEAST_SIZE = 0.01  # for those terms, where the optimum is zero
 _STRIDES = (0.5, 1, 2, 4, 8, 16)
+_BLUR = 7.0  # in natural units. A far larger one has not faded when the pace dies out
+_ROW_NOISE = 0.1  # a violation that a mean point can have at the top
 _PROOF_SHARE = 0.1  # of the time, at most, for the proofs on the way
 
 
@@ -81,14 +84,19 @@ def solve(
             callback(run.result(Outcome.RUNNING))
         for _ in range(_MAX_ASCENTS):
             before = run.proof
-            ascending = climber(run.model, run.start, optimizer, dtype, devices, clock.left)
-            status = _ascend(run, ascending, max_steps, callback)
-            again = (
-                status == Outcome.CONVERGED and run.steps < max_steps and run.in_doubt(before.bound)
+            ascending = climber(
+                run.model, run.start, run.blur, optimizer, dtype, devices, clock.left
             )
+            status = _ascend(run, ascending, max_steps, callback)
+            again = status == Outcome.CONVERGED and run.steps < max_steps and run.in_doubt()
             if not ascending.any_process(again):
                 break
-            run.extrapolate(before.multipliers)
+            if ascending.any_process(run.gained_on(before)):
+                run.extrapolate(before.multipliers)
+            elif not run.has_blurred:
+                run.start_blurred()
+            else:
+                break
         return run.result(status)
     except KeyboardInterrupt:
         if callback:
@@ -108,6 +116,8 @@ class _Run:
         self.start = None if start is None else pricing.checked(model, jax.device_get(start))
         self.steps, self.history = 0, list[float]()
         self.point: np.ndarray | None = None
+        self.blur: float | None = None  # for the next ascent
+        self.has_blurred = False
         first = pricing.converted(model, self.start or model.zeros(), to_natural=True)
         self.proof = self._proven(first, np.zeros_like(model.c))
         self.history.append(self.proof.bound * prepared.units.cost)
@@ -132,8 +142,8 @@ class _Run:
     def multipliers(self) -> Multipliers:
         return pricing.converted(self.model, self.proof.multipliers, to_natural=False)
 
-    def in_doubt(self, before: float) -> bool:
-        """Whether the last ascent gained, and its point says that it ended short of the top.
+    def in_doubt(self) -> bool:
+        """Whether the last ascent's point says that it ended short of the top.
 
         There the point is feasible and costs as much as the bound. On a narrow ridge the pace can
         die out first, and then a new start at a higher pace gets further.
@@ -141,10 +151,22 @@ class _Run:
         problem, point, bound = self.prepared.scaled, self.point, self.proof.bound
         if point is None or not math.isfinite(bound):
             return False
-        activity, size = problem.A @ point, _LEAST_SIZE + np.abs(problem.c) @ np.abs(point)
+        activity = problem.A @ point
         missed = np.abs(activity - activity.clip(problem.A_lower, problem.A_upper)).sum()
+        batch = self.prover.batch
+        violations = separate(batch.cover, *batch.at(point)).violation
+        missed += np.fmax(violations - _ROW_NOISE, 0).sum()
         gap = abs(problem.c @ point + problem.offset - bound)
-        return bool(gap + missed > _SETTLED * size and bound - before > _GAIN * size)
+        return bool(gap + missed > _SETTLED * self._size)
+
+    def gained_on(self, before: Proof) -> bool:
+        return bool(self.proof.bound - before.bound > _GAIN * self._size)
+
+    @property
+    def _size(self) -> float:
+        """Of the objective's terms, at the last ascent's point."""
+        assert self.point is not None
+        return float(_LEAST_SIZE + np.abs(self.prepared.scaled.c) @ np.abs(self.point))
 
     def extrapolate(self, before: Multipliers) -> None:
         """Move the prices further along the way that they came, while that gains. Start there."""
@@ -157,7 +179,11 @@ class _Run:
                 break
             self.proof = proof
         self.history.append(self.proof.bound * self.prepared.units.cost)
-        self.start = self.multipliers
+        self.start, self.blur = self.multipliers, None
+
+    def start_blurred(self) -> None:
+        """Where a row's prices have all died out, the noise of the steps hides the way up."""
+        self.start, self.blur, self.has_blurred = self.multipliers, _BLUR, True
 
     def result(self, status: Outcome) -> Result:
         prepared, cuts, bound = self.prepared, self.proof.cuts, self.history[-1]

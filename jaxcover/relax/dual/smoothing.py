@@ -36,11 +36,16 @@ class Response(NamedTuple):
     row_values: Array
 
 
-def respond(model: Lagrangian, natural: Multipliers, centre: Array, softness: Array) -> Response:
+def respond(
+    model: Lagrangian, natural: Multipliers, centre: Array, softness: Array, blur: Array | None
+) -> Response:
     """A column outside the rows moves from `centre`, as in the method of multipliers."""
     xp = namespace(model.c)
     at, size = prices(model, natural), len(model.c)
-    row_values, x, y = _cover_softly(model, at, softness)
+    if blur is None:
+        row_values, x, y = _cover_softly(model, at, softness)
+    else:
+        row_values, x, y = _cover_blurred(model, at, softness, blur)
     by_rows = sum_by(model.x, at.x_shares * x, size) + sum_by(model.y, at.y_shares * y, size)
     push = (at.on_bounds / (_COLUMN_SOFTNESS * softness)).clip(-_LARGEST_MOVE, _LARGEST_MOVE)
     by_bounds = xp.clip(centre - push * (1 + xp.abs(centre)), model.lower, model.upper)
@@ -100,9 +105,33 @@ def offers_of(model: Lagrangian, at: Prices) -> tuple[Array, Array]:
 
 def _cover_softly(model: Lagrangian, at: Prices, softness: Array) -> tuple[Array, Array, Array]:
     """`minimize` for prices >= 0, with `x` and `y` a mean over the nearly cheapest terms."""
-    xp, need, (k, offers) = namespace(model.c), needs(model), offers_of(model, at)
+    need, (k, offers) = needs(model), offers_of(model, at)
     least = offers.min(axis=1, keepdims=True)
-    handicap = (offers - least) / (_TERM_SOFTNESS * softness * least + _TINY)
-    weights = xp.where(handicap < _HOPELESS, xp.exp(-xp.minimum(handicap, _HOPELESS)), 0)
+    weights = _weights(offers - least, _TERM_SOFTNESS * softness * least)
     weights = weights / row_sum(weights)[:, None]
     return least[:, 0], weights * k, weights * need / k
+
+
+def _cover_blurred(
+    model: Lagrangian, at: Prices, softness: Array, blur: Array
+) -> tuple[Array, Array, Array]:
+    """The same for rows that cost nearly nothing, where a softness in proportion would be none.
+
+    Offers within `blur` of each other tie too, and each term makes two, from the whole numbers on
+    either side of its best real `x`.
+    """
+    xp, need, u = namespace(model.c), needs(model), bounds_of(model.cover)
+    price = at.on_y * need
+    below = xp.floor(xp.sqrt(price / xp.maximum(at.on_x, _TINY)))
+    below = xp.maximum(xp.minimum(below, xp.minimum(u, _LARGEST_INDEX) - 1), 1)
+    k = xp.stack([below, xp.where(below < u, below + 1, below)])
+    offers = xp.where(u > 0, at.on_x * k + price / k, xp.inf)
+    least = offers.min(axis=0).min(axis=1, keepdims=True)
+    weights = _weights(offers - least, softness * (_TERM_SOFTNESS * least + blur))
+    weights = weights / row_sum(weights.sum(axis=0))[:, None]
+    return least[:, 0], (weights * k).sum(axis=0), (weights * need / k).sum(axis=0)
+
+
+def _weights(excess: Array, scale: Array) -> Array:
+    xp, handicap = namespace(excess), excess / (scale + _TINY)
+    return xp.where(handicap < _HOPELESS, xp.exp(-xp.minimum(handicap, _HOPELESS)), 0)
