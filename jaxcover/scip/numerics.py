@@ -41,6 +41,7 @@ def reason_to_keep_out(
         _variable_at_fault(model, prepared.presolved, variables, linked)
         or _number_at_fault(model, prepared, linked)
         or _follower_at_fault(model, prepared, constraints)
+        or _cost_at_fault(model)
     )
 
 
@@ -116,6 +117,20 @@ def _follower_at_fault(model: Any, prepared: Prepared, constraints: list[Constra
                     f"the variable {name} takes values of about {way:.0e}, "
                     f"and the objective's terms only {prepared.units.cost:.0e}"
                 )
+    return None
+
+
+def _cost_at_fault(model: Any) -> str | None:
+    """A cost under `numerics/epsilon`, which SCIP's LP counts and its objective propagator omits.
+
+    The propagator then makes the other variables account for all of the LP's bound.
+    """
+    epsilon = model.epsilon()
+    for variable in model.getVars(transformed=True):
+        cost = abs(variable.getObj())
+        way = min(variable.getUbGlobal() - variable.getLbGlobal(), 1 / (epsilon * _MARGIN))
+        if cost <= epsilon < cost * way:
+            return f"the variable {variable.name.removeprefix('t_')} costs only {cost:.0e}"
     return None
 
 

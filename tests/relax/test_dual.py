@@ -15,9 +15,12 @@ import pytest
 
 import jaxcover as jc
 from jaxcover import cutting_stock, exact, learn, relax, scip
+from jaxcover.model.prepared import Prepared
 from jaxcover.relax import dual
-from jaxcover.relax.dual import climbers, smoothing
+from jaxcover.relax.dual import climbers, polish
 from jaxcover.relax.dual.optimizers import Adam
+from jaxcover.relax.dual.run import Run
+from jaxcover.support.clock import Clock
 from tests.support import ROOT, data_folder, python, small_problem, vertices
 
 INF = math.inf
@@ -93,6 +96,15 @@ def test_trim_loss_models(name):
     close_below(dual.solve(problem), hull_bound(problem))
 
 
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_the_polish_reaches_the_top_from_a_poor_start(name):
+    problem = STRUCTURES[name]()
+    run = Run(Prepared(problem), Clock(), None, bounded=True)
+    for stage in polish.stages(run.model, run.model.zeros(), np.zeros_like(run.model.c), 10.0):
+        run.offer(*stage)
+    close_below(run.result("converged"), hull_bound(problem))
+
+
 def test_unbounded_hulls():
     problem = paper_example(c=[-1, -2, 10, 12])
     close_below(jc.bound(problem, "dual", "unbounded"), 3, 0.01)
@@ -155,20 +167,6 @@ def test_it_stops_at_its_limits_and_goes_on_from_there():
     assert again.history[0] == pytest.approx(short.bound, rel=1e-12)
     assert 0 < none.bound < short.bound < again.bound
     close_below(again, hull_bound(problem))
-
-
-def test_a_blur_that_has_faded_leaves_the_rows_minimisers():
-    model = jax.device_get(dual.lagrangian(relax.budget_problem(12, 3)))
-    rng = np.random.default_rng(0)
-    natural = jax.tree.map(lambda zeros: rng.normal(size=zeros.shape), model.zeros())
-    blurred = smoothing.respond(model, natural, np.zeros(len(model.c)), 1e-12, 7.0)
-    at = blurred.prices
-    best = jc.minimize(model.cover, at.on_x, at.on_y)
-    np.testing.assert_allclose(blurred.row_values, best.value, rtol=1e-6)
-    priced = (at.on_y > 0).all(axis=1, where=model.cover.u > 0)  # the others have ties
-    assert priced.any()
-    own_x = model.cover.u[priced] > 0
-    np.testing.assert_allclose(blurred.point[model.x[priced]][own_x], best.x[priced][own_x])
 
 
 def test_ctrl_c_hands_over_the_bound_so_far(monkeypatch):

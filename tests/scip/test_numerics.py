@@ -49,6 +49,19 @@ def test_separator_keeps_out_where_a_surplus_dwarfs_the_objective():
     assert not plugin.cuts_added
 
 
+@pytest.mark.parametrize("cost", [9e-10, 1e-9])
+def test_separator_keeps_out_where_scip_overlooks_a_cost(cost):
+    model = Model()
+    model.hideOutput()
+    x = [model.addVar(vtype="I", ub=u, obj=c) for u, c in [(12, 14e-4), (3, 8e-4)]]
+    y = [model.addVar("cheap", obj=cost), model.addVar(ub=3800, obj=-6e-7)]
+    model.addCons(3e-5 * x[0] * y[0] + 1e-5 * x[1] * y[1] >= 0.07)
+    include_separator(model)
+    with pytest.warns(UserWarning, match="the variable cheap costs only"):
+        model.optimize()
+    assert model.getObjVal() == pytest.approx(14e-4 - 6e-7 * 3800 + cost * 7000 / 3, rel=1e-3)
+
+
 def test_cut_that_would_lose_a_coefficient_is_not_added(monkeypatch):
     monkeypatch.setattr(lp, "reason_to_keep_out", lambda *_: None)
     model = with_copies(1e4)

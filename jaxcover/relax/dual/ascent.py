@@ -60,7 +60,6 @@ class State(NamedTuple):
     memory: Any  # the optimiser's
     centre: Array
     pace: Array
-    blur: Array | None  # a cost by which a row's choices may differ and still tie, at pace 1
     sprint: Array  # its windows that are left
     records: Array  # the best estimate so far, after each of the last windows
     mean: Multipliers  # position, over the last window
@@ -122,9 +121,7 @@ def _with_the_bounds_gradient(model: Lagrangian, at: pricing.Prices, point: Arra
     return model.offset + xp.sum(at.duals * sides) + by_columns.sum() + by_terms.sum()
 
 
-def begin(
-    model: Lagrangian, start: Multipliers | None, optimizer: Any, blur: float | None = None
-) -> State:
+def begin(model: Lagrangian, start: Multipliers | None, optimizer: Any) -> State:
     """From zero, or from multipliers in the user's units."""
     xp = namespace(model.c)
     natural, value = model.zeros(), xp.full_like(model.offset, -math.inf)
@@ -137,7 +134,6 @@ def begin(
         memory=optimizer.init(position),
         centre=xp.clip(xp.zeros_like(model.c), model.lower, model.upper),
         pace=xp.full_like(value, 1 if start is None else _SECOND_PACE),
-        blur=None if blur is None else xp.full_like(value, blur),
         sprint=xp.asarray(_SPRINT_WINDOWS if start is None else 0, "int32"),
         records=xp.full(_PATIENCE, -math.inf, value.dtype),
         mean=position,
@@ -197,13 +193,13 @@ def _paced(model: Lagrangian, state: State, estimate: Array) -> State:
 
 def _step(model: Lagrangian, state: State, optimizer: Any) -> State:
     def loss(position: Multipliers) -> Array:
-        there = respond(model, as_multipliers(position), state.centre, state.pace, state.blur)
+        there = respond(model, as_multipliers(position), state.centre, state.pace)
         return -estimate(model, there.prices, there.row_values, state.centre)
 
     natural = as_multipliers(state.position)
     # Or XLA would work out each dual anew for every entry of its constraint.
     natural = dataclasses.replace(natural, constraints=stored(natural.constraints))
-    response = respond(model, natural, state.centre, state.pace, state.blur)
+    response = respond(model, natural, state.centre, state.pace)
     gradient = optimizers.downhill(state.position, response.slope)
     step, memory = optimizers.update(optimizer, gradient, state.memory, state.position, loss)
     moved = jax.tree.map(lambda value, change: value + state.pace * change, state.position, step)

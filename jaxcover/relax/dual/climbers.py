@@ -26,19 +26,13 @@ class InNumpy:
     alone = True
 
     def __init__(
-        self,
-        model: Lagrangian,
-        start: Multipliers | None,
-        blur: float | None,
-        optimizer: Any,
-        dtype: str,
+        self, model: Lagrangian, start: Multipliers | None, optimizer: Any, dtype: str
     ) -> None:
         with np.errstate(all="ignore"):
             self._model, start = jax.tree.map(
                 lambda v: v.astype(dtype) if v.dtype.kind == "f" else v, (model, start)
             )
-            self.state = ascent.begin(self._model, start, optimizer, blur)
-        self._optimizer = optimizer
+            self._optimizer, self.state = optimizer, ascent.begin(self._model, start, optimizer)
 
     def advanced(self) -> ascent.State:
         with np.errstate(all="ignore"):
@@ -58,7 +52,6 @@ class Compiled:
         self,
         model: Lagrangian,
         start: Multipliers | None,
-        blur: float | None,
         optimizer: Any,
         dtype: str,
         devices: Sequence[Any],
@@ -71,7 +64,7 @@ class Compiled:
             self._model, start = placement.put(
                 (model, start and fitted(start, model)), np.dtype(dtype)
             )
-            self.state: ascent.State = _begin(self._model, start, blur, *self._static)
+            self.state: ascent.State = _begin(self._model, start, *self._static)
 
     def advanced(self) -> ascent.State:
         with enable_x64(self._wide):
@@ -79,28 +72,29 @@ class Compiled:
         return state
 
 
+def size_of(model: Lagrangian) -> int:
+    """Its terms, columns and entries together."""
+    return int(model.x.size + model.c.size + model.A_value.size)
+
+
 def climber(
     model: Lagrangian,
     start: Multipliers | None,
-    blur: float | None,
     optimizer: Any,
     dtype: str,
     devices: Sequence[Any] | None,
     seconds: float,
 ) -> InNumpy | Compiled:
-    size = model.x.size + model.c.size + model.A_value.size
-    small = size < _WORTH_COMPILING * (1 if seconds > _COMPILING_SECONDS else 20)
+    small = size_of(model) < _WORTH_COMPILING * (1 if seconds > _COMPILING_SECONDS else 20)
     if devices is None and small and isinstance(optimizer, Adam):
-        return InNumpy(model, start, blur, optimizer, dtype)
+        return InNumpy(model, start, optimizer, dtype)
     devices = devices or [*jax.device_put(np.zeros((), "int32")).devices()]  # JAX's default
-    return Compiled(model, start, blur, optimizer, dtype, devices)
+    return Compiled(model, start, optimizer, dtype, devices)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _begin(
-    model: Any, start: Any, blur: float | None, optimizer: Any, placement: Placement
-) -> ascent.State:
-    return placement.kept(ascent.begin(model, start, optimizer, blur))
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _begin(model: Any, start: Any, optimizer: Any, placement: Placement) -> ascent.State:
+    return placement.kept(ascent.begin(model, start, optimizer))
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

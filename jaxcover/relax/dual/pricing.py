@@ -15,7 +15,7 @@ from jaxcover.support.pytrees import pytree
 from jaxcover.support.reductions import sum_by
 from jaxcover.support.types import Array, Bool, Float, Int
 
-_LARGEST_LOGIT = 30.0  # so that no sum of exponentials overflows
+LARGEST_LOGIT = 30.0  # so that no sum of exponentials overflows
 
 
 @pytree
@@ -150,7 +150,7 @@ def _shares(model: Lagrangian, natural: Multipliers) -> tuple[Array, Array]:
     xp, live = namespace(model.c, natural.y), bounds_of(model.cover) > 0
 
     def weights(logits: Array) -> Array:
-        return xp.where(live, xp.exp(xp.clip(logits, -_LARGEST_LOGIT, _LARGEST_LOGIT)), 0)
+        return xp.where(live, xp.exp(xp.clip(logits, -LARGEST_LOGIT, LARGEST_LOGIT)), 0)
 
     y_weights = weights(natural.y)
     sums = sum_by(model.y, y_weights, len(model.c))

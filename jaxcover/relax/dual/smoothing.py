@@ -19,7 +19,7 @@ _TERM_SOFTNESS = 0.04
 _COLUMN_SOFTNESS = 0.01
 _LARGEST_MOVE = 3.0  # times its size. Above 1, so that it can pass zero from any centre
 _LEAST_PRICE = 1e-4  # added, so that the shares of a column with no cost yet still learn
-_LARGEST_INDEX = 1e6  # for an x with no bound and no cost
+LARGEST_INDEX = 1e6  # for an x with no bound and no cost
 _REACH = 10.0  # how many times its own size a column is taken to move, when progress is judged
 _HOPELESS = 20.0  # a weight of less than exp(-20) is none, which keeps subnormals away
 _INDIFFERENT = 1e-4  # of a slack's cost: a reduced cost that counts as none
@@ -36,16 +36,11 @@ class Response(NamedTuple):
     row_values: Array
 
 
-def respond(
-    model: Lagrangian, natural: Multipliers, centre: Array, softness: Array, blur: Array | None
-) -> Response:
+def respond(model: Lagrangian, natural: Multipliers, centre: Array, softness: Array) -> Response:
     """A column outside the rows moves from `centre`, as in the method of multipliers."""
     xp = namespace(model.c)
     at, size = prices(model, natural), len(model.c)
-    if blur is None:
-        row_values, x, y = _cover_softly(model, at, softness)
-    else:
-        row_values, x, y = _cover_blurred(model, at, softness, blur)
+    row_values, x, y = _cover_softly(model, at, softness)
     by_rows = sum_by(model.x, at.x_shares * x, size) + sum_by(model.y, at.y_shares * y, size)
     push = (at.on_bounds / (_COLUMN_SOFTNESS * softness)).clip(-_LARGEST_MOVE, _LARGEST_MOVE)
     by_bounds = xp.clip(centre - push * (1 + xp.abs(centre)), model.lower, model.upper)
@@ -99,39 +94,15 @@ def offers_of(model: Lagrangian, at: Prices) -> tuple[Array, Array]:
     """For prices >= 0, each term's cheapest `x`, and what it costs to cover the row with it."""
     xp, u, price = namespace(model.c), bounds_of(model.cover), at.on_y * needs(model)
     k = xp.round(xp.sqrt(price / xp.maximum(at.on_x, _TINY) + 0.25))
-    k = xp.maximum(xp.minimum(k, xp.minimum(u, _LARGEST_INDEX)), 1)
+    k = xp.maximum(xp.minimum(k, xp.minimum(u, LARGEST_INDEX)), 1)
     return k, xp.where(u > 0, at.on_x * k + price / k, xp.inf)
 
 
 def _cover_softly(model: Lagrangian, at: Prices, softness: Array) -> tuple[Array, Array, Array]:
     """`minimize` for prices >= 0, with `x` and `y` a mean over the nearly cheapest terms."""
-    need, (k, offers) = needs(model), offers_of(model, at)
+    xp, need, (k, offers) = namespace(model.c), needs(model), offers_of(model, at)
     least = offers.min(axis=1, keepdims=True)
-    weights = _weights(offers - least, _TERM_SOFTNESS * softness * least)
+    handicap = (offers - least) / (_TERM_SOFTNESS * softness * least + _TINY)
+    weights = xp.where(handicap < _HOPELESS, xp.exp(-xp.minimum(handicap, _HOPELESS)), 0)
     weights = weights / row_sum(weights)[:, None]
     return least[:, 0], weights * k, weights * need / k
-
-
-def _cover_blurred(
-    model: Lagrangian, at: Prices, softness: Array, blur: Array
-) -> tuple[Array, Array, Array]:
-    """The same for rows that cost nearly nothing, where a softness in proportion would be none.
-
-    Offers within `blur` of each other tie too, and each term makes two, from the whole numbers on
-    either side of its best real `x`.
-    """
-    xp, need, u = namespace(model.c), needs(model), bounds_of(model.cover)
-    price = at.on_y * need
-    below = xp.floor(xp.sqrt(price / xp.maximum(at.on_x, _TINY)))
-    below = xp.maximum(xp.minimum(below, xp.minimum(u, _LARGEST_INDEX) - 1), 1)
-    k = xp.stack([below, xp.where(below < u, below + 1, below)])
-    offers = xp.where(u > 0, at.on_x * k + price / k, xp.inf)
-    least = offers.min(axis=0).min(axis=1, keepdims=True)
-    weights = _weights(offers - least, softness * (_TERM_SOFTNESS * least + blur))
-    weights = weights / row_sum(weights.sum(axis=0))[:, None]
-    return least[:, 0], (weights * k).sum(axis=0), (weights * need / k).sum(axis=0)
-
-
-def _weights(excess: Array, scale: Array) -> Array:
-    xp, handicap = namespace(excess), excess / (scale + _TINY)
-    return xp.where(handicap < _HOPELESS, xp.exp(-xp.minimum(handicap, _HOPELESS)), 0)
