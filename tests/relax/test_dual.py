@@ -96,7 +96,7 @@ def test_trim_loss_models(name):
     close_below(dual.solve(problem), hull_bound(problem))
 
 
-@pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.parametrize("name", [*STRUCTURES][3:])  # those of a few terms
 def test_the_polish_reaches_the_top_from_a_poor_start(name):
     problem = STRUCTURES[name]()
     run = Run(Prepared(problem), Clock(), None, bounded=True)

@@ -149,10 +149,14 @@ def _finish(run: Run, ascending: InNumpy | Compiled) -> None:
 
 def _polish(run: Run, ascending: InNumpy | Compiled) -> Outcome:
     """Go on from the best multipliers by L-BFGS, unless the point says that they are the top."""
-    if ascending.any_process(run.is_short() or run.leaves_a_hull()):
-        assert run.point is not None
-        for stage in polish.stages(run.model, run.proof.multipliers, run.point, run.size):
-            run.offer(*stage)
-            if ascending.any_process(not run.clock.left):
-                return Outcome.TIME_LIMIT
+    if not ascending.any_process(run.is_short() or run.leaves_a_hull()):
+        return Outcome.CONVERGED
+    start, point = run.proof, run.point
+    assert point is not None
+    for stage in polish.stages(run.model, start.multipliers, point, run.size):
+        run.offer(*stage)
+        if run.proof is start:  # a point goes with its multipliers
+            run.point = point
+        if ascending.any_process(not run.clock.left):
+            return Outcome.TIME_LIMIT
     return Outcome.CONVERGED

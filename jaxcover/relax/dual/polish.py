@@ -19,7 +19,7 @@ from jaxcover.relax.dual.smoothing import LARGEST_INDEX
 from jaxcover.support.reductions import sum_by
 from jaxcover.support.types import Array
 
-LARGEST_MODEL = 1_000  # terms, columns and entries together
+LARGEST_MODEL = 300  # terms, columns and entries together
 _SOFTNESSES = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-5)  # of the objective's terms
 _OPTIONS = {"maxfun": 300, "maxcor": 30, "ftol": 0, "gtol": 1e-7}  # of L-BFGS, at each softness
 # A term offers these values of x, around its cheapest: some neighbours, and some far away.
@@ -35,7 +35,9 @@ def stages(
     `size` is that of the objective's terms.
     """
     from scipy.optimize import Bounds, minimize
+    from threadpoolctl import ThreadpoolController
 
+    pools = ThreadpoolController()
     at = pricing.prices(model, natural)
     prices = _joined(at.duals, at.on_x, at.on_y)
     most = np.where(bounds_of(model.cover) > 0, np.inf, 0)
@@ -44,7 +46,8 @@ def stages(
         _joined(model.least_duals, none, none), _joined(model.greatest_duals, most, most)
     )
     for softness in _SOFTNESSES:
-        with np.errstate(all="ignore"):
+        # BLAS would share out the tiny solves of L-BFGS, ten times slower on a busy CPU.
+        with np.errstate(all="ignore"), pools.limit(limits=1, user_api="blas"):
             smooth = _Smoothed(model, prices, point, softness, size)
             prices = minimize(
                 smooth.loss, prices, jac=True, method="L-BFGS-B", bounds=limits, options=_OPTIONS

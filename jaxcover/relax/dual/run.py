@@ -19,6 +19,7 @@ from jaxcover.support.clock import Clock
 from jaxcover.support.types import Array
 
 _SETTLED, _GAIN = 3e-3, 3e-4  # of the objective's terms
+_OUTSIDE = 0.02  # of a facet's right side: more than a mean point is off at the top
 _LEAST_SIZE = 0.01  # for those terms, where the optimum is zero
 _STRIDES = (0.5, 1, 2, 4, 8, 16)
 
@@ -80,7 +81,7 @@ class Run:
         batch = self.prover.batch
         if self.point is None or not math.isfinite(self.proof.bound):
             return False
-        return bool(np.any(separate(batch.cover, *batch.at(self.point)).violation > _SETTLED))
+        return bool(np.any(separate(batch.cover, *batch.at(self.point)).violation > _OUTSIDE))
 
     def has_gained(self, before: float) -> bool:
         return self.proof.bound - before > _GAIN * self.size
