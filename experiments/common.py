@@ -66,6 +66,17 @@ def device() -> str:
     return f"{hardware() if found.platform == 'cpu' else found.device_kind}, JAX {jax.__version__}"
 
 
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    # Linux's `ru_maxrss` starts at the parent's peak, even in a spawned process.
+    with contextlib.suppress(OSError, StopIteration), open("/proc/self/status") as status:
+        return 1024 * int(next(line for line in status if line.startswith("VmHWM")).split()[1])
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def tracked(items: Sequence[T], label: Callable[[T], str] = str) -> Iterator[T]:
     """The items, with a progress bar on a terminal."""
     from rich.console import Console

@@ -3,8 +3,6 @@
 import concurrent.futures
 import functools
 import multiprocessing
-import resource
-import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -142,8 +140,7 @@ def one_size(rows: int, steps: int | None) -> tuple[Any, ...]:
     problem = relax.sparse_problem(rows)
     built = time.perf_counter() - started
     result = dual.solve(problem, max_steps=steps) if steps else jc.bound(problem)
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    peak = common.peak_memory() / 1e9
     # Compiled by now, so two more runs differ by their steps alone.
     short, long = (dual.solve(problem, max_steps=count).seconds for count in (25, 125))
     return built, result.bound, result.steps, result.seconds, (long - short) * 10, peak

@@ -32,6 +32,14 @@ def test_every_contender_in_the_race_reaches_the_bound_of_a_small_model(tmp_path
     assert len(shares) == 12 and min(shares[:-1]) >= 99.89
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux hands a peak on to a child")
+def test_peak_memory_leaves_out_the_parent():
+    held = b"x" * 300_000_000
+    code = "import common; held = b'x' * 100_000_000; del held; print(common.peak_memory())"
+    peak = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT / "experiments")
+    assert 100_000_000 < int(peak) < len(held)
+
+
 def test_writer_is_measured_in_use(tmp_path):
     words = "--parts", "loop", "start", "--only", "grid, 5 x 5", "--instances", 1, "--out", tmp_path
     script("writer.py", *words)
