@@ -51,7 +51,9 @@ def probe(terms: Terms, mu: Array) -> Probe:
     a, b_over_s = coefficients(1.0, k > terms.u, k)
     violation = side(mu.dtype) - row_sum(a * terms.x + b_over_s * terms.w)
     squares = row_sum((weight * a) ** 2 + (weight * (terms.s * b_over_s)) ** 2)
-    per_length = mu * reciprocal(xp.sqrt(xp.maximum(squares, limits.tiny)))
+    # Each square may have been flushed to zero, and a facet must never seem deeper than it is.
+    lost = 2 * k.shape[-1] * limits.tiny
+    per_length = mu * reciprocal(xp.sqrt(squares + lost))
     aim = xp.sqrt(xp.maximum(violation, 0) * 0.5) * per_length
     return Probe(mu, violation - squares, aim, violation * per_length)
 

@@ -163,13 +163,14 @@ def test_row_where_rounding_could_hide_the_deepest_facet():
 
 @pytest.mark.parametrize("kernel", ["native", "array"])
 def test_rows_where_a_flushed_number_could_hide_the_deepest_facet(kernel):
-    cases = [str(ROOT / f"tests/data/stress-case-flushed-{what}.json") for what in ("y", "depth")]
+    flushed = ("y", "depth", "squares")
+    cases = [str(ROOT / f"tests/data/stress-case-flushed-{what}.json") for what in flushed]
     program = f"from jaxcover import stress; print([stress.replay(case) for case in {cases}])"
     settings = os.environ | ({"JAXCOVER_KERNEL": "array"} if kernel == "array" else {})
     done = subprocess.run(
         [sys.executable, "-c", program], env=settings, capture_output=True, text=True, check=True
     )
-    assert done.stdout.strip() == "[[], []]"
+    assert done.stdout.strip() == "[[], [], []]"
 
 
 def test_two_processes_find_what_one_finds_and_a_case_replays(tmp_path, capsys):
