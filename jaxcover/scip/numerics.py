@@ -40,7 +40,7 @@ def reason_to_keep_out(
     return (
         _variable_at_fault(model, prepared.presolved, variables, linked)
         or _number_at_fault(model, prepared, linked)
-        or _follower_at_fault(model, prepared, constraints)
+        or _way_at_fault(model, prepared, linked, constraints)
         or _cost_at_fault(model)
     )
 
@@ -95,29 +95,41 @@ def _number_at_fault(model: Any, prepared: Prepared, linked: np.ndarray) -> str 
     return None
 
 
-def _follower_at_fault(model: Any, prepared: Prepared, constraints: list[Constraint]) -> str | None:
-    """A column with no cost that takes up the value of products, such as a surplus.
+def _way_at_fault(
+    model: Any, prepared: Prepared, linked: np.ndarray, constraints: list[Constraint]
+) -> str | None:
+    """A column whose values are far larger than the objective's terms.
 
     SCIP's LP takes a reduced cost under `numerics/dualfeastol` for zero. If such a column has
     far to go, the LP then stops short of its optimum, and SCIP takes that value for a bound.
     """
-    problem, sizes = prepared.given, prepared.units.columns
+    problem = prepared.given
+    sizes = np.maximum(prepared.units.columns * linked, _follower_sizes(prepared, constraints))
+    ways = np.minimum(sizes, problem.upper - problem.lower)
+    i = int(np.argmax(ways))
     tolerance = model.getParam("numerics/dualfeastol") * _COEFFICIENT_MARGIN
+    if ways[i] * tolerance <= prepared.units.cost:
+        return None
+    return (
+        f"the variable {problem.names[i] if problem.names else i} takes values of about "
+        f"{ways[i]:.0e}, and the objective's terms only {prepared.units.cost:.0e}"
+    )
+
+
+def _follower_sizes(prepared: Prepared, constraints: list[Constraint]) -> np.ndarray:
+    """Those of the columns with no cost that take up the value of products, such as a surplus."""
+    units = prepared.units.columns
+    sizes = np.zeros_like(units)
     for _, body, _, _ in constraints:
         products = max(
-            abs(value) * sizes[key[0]] * sizes[key[1]]
+            abs(value) * units[key[0]] * units[key[1]]
             for key, value in body.items()
             if len(key) == 2
         )
         for i in (key[0] for key, value in body.items() if len(key) == 1 and value):
-            way = min(products / abs(body[i,]), problem.upper[i] - problem.lower[i])
-            if not problem.c[i] and way * tolerance > prepared.units.cost:
-                name = problem.names[i] if problem.names else i
-                return (
-                    f"the variable {name} takes values of about {way:.0e}, "
-                    f"and the objective's terms only {prepared.units.cost:.0e}"
-                )
-    return None
+            if not prepared.given.c[i]:
+                sizes[i] = max(sizes[i], products / abs(body[i,]))
+    return sizes
 
 
 def _cost_at_fault(model: Any) -> str | None:
