@@ -37,9 +37,7 @@ def dual_bound(lp: Problem, duals: np.ndarray, point: np.ndarray) -> float:
     bound = _lagrangian(lp, duals, point)
     wide = lp.upper > _REACH * (1 + np.abs(point))
     if bound < value + lp.offset - _CANCELLATION * size and wide.any():
-        # Rounding times a very large bound can cost much. Ease off what pushes such columns up.
-        eased = np.where(_driving(lp, duals, wide, np.zeros_like(wide)), duals * (1 - _EASE), duals)
-        bound = max(bound, _lagrangian(lp, eased, point))
+        bound = max(bound, _lagrangian(lp, _eased(lp, duals, wide), point))
     return min(bound, dot_down(np.array([cutoff, lp.offset]), np.ones(2)))
 
 
@@ -97,6 +95,22 @@ def _lagrangian(lp: Problem, duals: np.ndarray, point: np.ndarray) -> float:
         # Some column would run off for ever: do without the constraints that drive it.
         duals[_driving(lp, duals, rises, sinks)] = 0
     return -np.inf
+
+
+def _eased(lp: Problem, duals: np.ndarray, wide: np.ndarray) -> np.ndarray:
+    """The duals, lowered just so far that they leave no `wide` column a negative reduced cost.
+
+    Rounding or a solver's tolerance leaves a tiny one, and a very large bound makes that dear.
+    """
+    reduced = _reduced(lp, duals)
+    # What pushes such a column up makes at least half of its size, unless its own cost does.
+    excess = 2 * np.maximum(-reduced.costs, 0) / np.where(reduced.size > 0, reduced.size, 1)
+    by_column = np.where(wide, np.minimum(_EASE + excess, 1), 0)
+    row = np.repeat(np.arange(len(duals)), np.diff(lp.A.indptr))
+    pushes = duals[row] * lp.A.data > 0
+    by_row = np.zeros_like(duals)
+    np.maximum.at(by_row, row[pushes], by_column[lp.A.indices[pushes]])
+    return np.asarray(duals * (1 - by_row))
 
 
 def _driving(lp: Problem, duals: np.ndarray, up: np.ndarray, down: np.ndarray) -> np.ndarray:

@@ -42,6 +42,13 @@ def test_any_duals_give_a_bound(seed):
         assert not proves_infeasible(lp, duals)
 
 
+@pytest.mark.parametrize("error", [1e-16, 1e-13, 1e-10])
+def test_a_dual_within_tolerance_costs_little_beside_a_cheap_column(error):
+    lp = jc.Problem([1, 1e-7], A=[[1, 0], [1, 1]], A_lower=[2, 1.999])
+    duals = np.array([1 - 1e-7 - error, 1e-7 + error])
+    assert 2 - 1e-9 < dual_bound(lp, duals, np.array([2.0, 0])) <= 2
+
+
 def test_duals_that_drive_a_free_column_are_given_up():
     lp = jc.Problem([1, 0], A=[[1, 0], [1, 1e-12]], A_lower=[2, 3], lower=[0, -INF])
     assert dual_bound(lp, np.array([0.5, 0.5]), np.array([3.0, 0])) == pytest.approx(1)
