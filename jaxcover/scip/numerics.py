@@ -40,8 +40,8 @@ def reason_to_keep_out(
     return (
         _variable_at_fault(model, prepared.presolved, variables, linked)
         or _number_at_fault(model, prepared, linked)
-        or _way_at_fault(model, prepared, linked, constraints)
         or _cost_at_fault(model)
+        or _way_at_fault(model, prepared, linked, constraints)
     )
 
 
