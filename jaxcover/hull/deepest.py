@@ -17,7 +17,7 @@ from jaxcover.hull.lengths import sums_and_lengths
 from jaxcover.hull.precision import precision
 from jaxcover.hull.separation import Choice, Cut, best_index, first_choice, written_out
 from jaxcover.hull.status import Status
-from jaxcover.hull.tradeoff import Probe, Terms, index_at, probe, side
+from jaxcover.hull.tradeoff import Probe, Terms, exact_steps, index_at, probe, side
 from jaxcover.support.arrays import namespace, places, while_loop
 from jaxcover.support.barrier import kept_on_cpu, materialized
 from jaxcover.support.types import Array
@@ -42,7 +42,7 @@ def deep_cut(cover: Cover, x: Array, y: Array, tol: Array, branch: bool = False)
 def _deepened(
     search: Callable[[Terms, Probe, Probe], Array], cover: Cover, x: Array, y: Array, choice: Choice
 ) -> Choice:
-    """In the `VIOLATED` rows, take the facet at the weight that `search` finds, if it is deeper."""
+    """In the `VIOLATED` rows, take the facet that `search` finds, if it is deeper."""
     xp, violated = namespace(x), choice.status == Status.VIOLATED.value
 
     def terms_with(r: Array) -> Terms:
@@ -54,7 +54,7 @@ def _deepened(
     left, right = _ends(terms_with(xp.where(x < math.inf, cover.r[..., None], 1)))
     terms = s, u, *_ = terms_with(xp.where(violated, cover.r, 1)[..., None])
     left = left._replace(gain=xp.where(violated, left.gain, 0))  # no other row holds up the search
-    best = materialized(index_at(terms, kept_on_cpu(search(terms, left, right))))
+    best = materialized(search(terms, left, right))
 
     first = xp.maximum(choice.k, 1).astype(x.dtype)
     (a, b), before = (coefficients(s, k > u, k) for k in (best, first))
@@ -107,15 +107,18 @@ def _middle(left: Probe, right: Probe, depth: Array) -> Array:
 
 
 def _guess(terms: Terms, left: Probe, right: Probe) -> Array:
-    """A weight near the deepest facet's: halve the stretch a few times, and take the best aim."""
+    """Indices near the deepest facet's: halve the stretch a few times, and take the best aim.
+
+    Depth hardly changes near the best indices, so rough ones do as well here as exact ones.
+    """
     best = left
     for _ in range(_GUESSES):
         mu = _middle(left, right, best.depth)
-        new = probe(terms, mu)
+        new = probe(terms, mu, steps=0)
         best = _either((mu > 0) & (new.depth > best.depth), new, best)
         rising = new.aim > new.mu
-        left, right = _either(rising, new, left), _either(rising, right, new)
-    return best.aim
+        left, right = _either(rising & (mu > 0), new, left), _either(rising, right, new)
+    return index_at(terms, kept_on_cpu(best.aim), steps=1)
 
 
 class _Search(NamedTuple):
@@ -129,11 +132,11 @@ class _Search(NamedTuple):
 
 
 def _search(terms: Terms, first: Probe, last: Probe) -> Array:
-    """The weight at which the deepest facet has the least `V + mu^2 Q`."""
-    xp = namespace(terms.x)
+    """The deepest facet's indices."""
+    xp, exact = namespace(terms.x), exact_steps(terms.x.dtype)
 
     def step(at: _Search) -> _Search:
-        new = probe(terms, at.mu)
+        new = probe(terms, at.mu, exact)
         best = _either(at.going & (new.depth > at.best.depth), new, at.best)
         pairs = zip(at.probes, new, strict=True)
         probes = [
@@ -152,7 +155,8 @@ def _search(terms: Terms, first: Probe, last: Probe) -> Array:
     probes = Probe(*(xp.stack([one, *[other] * (_KEPT - 1)], axis=-1) for one, other in ends))
     mu = _middle(first, last, first.depth)
     start = _Search(probes, mu, mu > 0, first, xp.zeros((), "int32"))
-    return while_loop(lambda at: xp.any(at.going) & (at.steps < _MAX_STEPS), step, start).best.aim
+    end = while_loop(lambda at: xp.any(at.going) & (at.steps < _MAX_STEPS), step, start)
+    return index_at(terms, kept_on_cpu(end.best.aim), exact)
 
 
 def _worth_keeping(hopeful: Array) -> tuple[Array, Array]:

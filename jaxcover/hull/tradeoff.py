@@ -47,10 +47,15 @@ def side(dtype: object) -> float:
     return 1 - 4 * precision(dtype).eps
 
 
-def probe(terms: Terms, mu: Array) -> Probe:
+def exact_steps(dtype: object) -> int:
+    """How many of Newton's steps make `index_at` exact. Each squares an error of 0.25 at first."""
+    return 3 if precision(dtype).eps > 1e-10 else 4
+
+
+def probe(terms: Terms, mu: Array, steps: int) -> Probe:
     xp, limits = namespace(mu), precision(mu.dtype)
     mu = kept_on_cpu(mu)
-    k, weight = kept_on_cpu(index_at(terms, mu)), mu[..., None]
+    k, weight = kept_on_cpu(index_at(terms, mu, steps)), mu[..., None]
     a, b_over_s = coefficients(1.0, k > terms.u, k)
     values = a * terms.x + b_over_s * terms.w
     squares = (weight * a) ** 2 + (weight * (terms.s * b_over_s)) ** 2
@@ -63,8 +68,8 @@ def probe(terms: Terms, mu: Array) -> Probe:
     return Probe(mu, violation - squares, aim, violation * per_length)
 
 
-def index_at(terms: Terms, mu: Array) -> Array:
-    """Each term's index of least `v + mu^2 q`.
+def index_at(terms: Terms, mu: Array, steps: int) -> Array:
+    """Each term's index of least `v + mu^2 q`, or after fewer than `exact_steps`, one near it.
 
     It is within one of the positive root of `t s^2 k^4 + w k^3 - x k - t`, with `t = mu^2`.
     Newton's method comes near that root, and one test in products settles the index.
@@ -77,7 +82,7 @@ def index_at(terms: Terms, mu: Array) -> Array:
     t, quartic = xp.minimum(mu * mu, most), xp.minimum((mu * terms.s) ** 2, most)
 
     k = xp.clip(_approximate_root(terms, mu), 1, last)
-    for _ in range(3 if limits.eps > 1e-10 else 4):  # each step squares an error of 0.25 at first
+    for _ in range(steps):
         steep, cubic = quartic * k * k * k, w * k * k
         slope = 4 * steep + 3 * cubic - x  # not positive only where the root lies past `last`
         k = xp.where(slope > 0, xp.clip(((3 * steep + 2 * cubic) * k + t) / slope, 1, last), last)

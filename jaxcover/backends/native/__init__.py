@@ -42,13 +42,19 @@ class Task(NamedTuple):
 
 
 _STATUS = _Output("status", whole=True)
-_CHOICE = _Output("k", per_term=True, whole=True), _Output("rhs"), _Output("violation"), _STATUS
-_COEFFICIENTS = _Output("a", per_term=True), _Output("b", per_term=True)
+_CUT = (
+    _Output("k", per_term=True, whole=True),
+    _Output("rhs"),
+    _Output("violation"),
+    _STATUS,
+    _Output("a", per_term=True),
+    _Output("b", per_term=True),
+)
 _POINT = _Output("x", per_term=True), _Output("y", per_term=True)
 
-VIOLATION = Task(0, Cut, _CHOICE + _COEFFICIENTS)
-DEEP = Task(1, Cut, _CHOICE + _COEFFICIENTS)
-DEEPEST = Task(2, Cut, _CHOICE + _COEFFICIENTS)
+VIOLATION = Task(0, Cut, _CUT)
+DEEP = Task(1, Cut, _CUT)
+DEEPEST = Task(2, Cut, _CUT)
 MINIMIZE = Task(3, Minimum, (_Output("value"), *_POINT, _STATUS))
 
 

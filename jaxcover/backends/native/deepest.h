@@ -20,7 +20,7 @@ class Deepest {
     auto [left, right] = Ends();
     best_ = left;
     exact ? Search(left, right) : Guess(left, right);
-    IndexAt(best_.aim);
+    IndexAt(best_.aim, exact ? kExactSteps : 1);
     const Facet after = Measure<false>();
     const auto depth = [](Facet f) { return (1 - f.value) / std::sqrt(f.squares); };
     if (!(depth(after) > depth(before))) return false;
@@ -32,7 +32,7 @@ class Deepest {
   using W = Wide<double>;
   using V = W::V;
   static constexpr double kSide = 1 - 4 * double(Limits<T>::eps), kMost = 0x1p511;
-  static constexpr int kGuesses = 2, kMaxDepth = 80;
+  static constexpr int kGuesses = 2, kMaxDepth = 80, kExactSteps = sizeof(T) == 4 ? 3 : 4;
   struct Facet {
     double value, squares;
   };
@@ -94,8 +94,8 @@ class Deepest {
     return high > low * (1 + 1e-14) ? std::sqrt(low) * std::sqrt(high) : 0;
   }
 
-  INLINE Probe Try(double t) {
-    IndexAt(t);
+  INLINE Probe Try(double t, int steps) {
+    IndexAt(t, steps);
     const Probe probe = ProbeOf(t, Measure<true>());
     if (probe.depth > best_.depth) best_ = probe;
     return probe;
@@ -107,7 +107,7 @@ class Deepest {
     for (int top = 0; top >= 0;) {
       const double t = top + 1 < kMaxDepth ? Middle(left, ends[top]) : 0;
       if (t > 0) {
-        ends[top + 1] = Try(t);
+        ends[top + 1] = Try(t, kExactSteps);
         ++top;
       } else {
         left = ends[top--];
@@ -119,14 +119,15 @@ class Deepest {
     for (int i = 0; i < kGuesses; ++i) {
       const double t = Middle(left, right);
       if (!(t > 0)) return;
-      const Probe probe = Try(t);
+      const Probe probe = Try(t, 0);
       (probe.aim > t ? left : right) = probe;
     }
   }
 
   // Each step is a loop of its own, so that the CPU can overlap the terms' chains of divisions.
-  __attribute__((noinline)) void IndexAt(double weight) {
-    const V one = W::All(1), log_t = RoughLog2(W::All(weight)), t = W::All(Min(weight, kMost));
+  __attribute__((noinline)) void IndexAt(double weight, int steps) {
+    const V one = W::All(1), t = W::All(Min(weight, kMost));
+    const V log_t = 2 * RoughLog2(W::All(std::sqrt(weight)));  // to start where tradeoff.py does
     const auto quartic = [&](int64_t i) INLINED {
       return Min(weight * Get(kS, i) * Get(kS, i), W::All(kMost));
     };
@@ -137,7 +138,7 @@ class Deepest {
       const V root = RoughExp2(Min(Max(Max(past_x, past_t), V{}), W::All(40)));
       W::Store(At(kIndex) + i, Min(Max(root, one), Get(kLast, i)));
     }
-    for (int step = 0; step < (sizeof(T) == 4 ? 3 : 4); ++step)
+    for (int step = 0; step < steps; ++step)
       for (int64_t i = 0; i < padded_; i += W::lanes) {
         const V k = Get(kIndex, i), last = Get(kLast, i), square = k * k;
         const V steep = quartic(i) * k * square, cubic = Get(kW, i) * square;

@@ -136,5 +136,5 @@ INLINE Wide<double>::V RoughLog2(Wide<double>::V v) {
   return ((Wide<double>::V)leading - 0x1p52) * 0x1p-20 - kRoughBias;
 }
 INLINE Wide<double>::V RoughExp2(Wide<double>::V exponent) {
-  return (Wide<double>::V)((Bits)((exponent + kRoughBias) * 0x1p20 + 0x1p52) << 32);
+  return (Wide<double>::V)((Bits)(Floor((exponent + kRoughBias) * 0x1p20) + 0x1p52) << 32);
 }
