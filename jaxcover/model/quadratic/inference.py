@@ -132,15 +132,17 @@ def _covering_side(model: Quadratic, origin: int, columns: _Columns) -> Side:
 
 
 def _as_rows(side: Side, columns: _Columns) -> list[_Found]:
-    """One with its switches off, if that leaves something to cover, and one with them on."""
+    """One with all its switches on, and one with none. If that covers nothing, with the largest."""
     switches = [j for j, value in side.linear.items() if value < 0 and columns.switches[j]]
-    if not switches:
-        return [_as_row(side, columns, [])]
+    switches.sort(key=side.linear.__getitem__)
+    rows: list[_Found] = []
+    for few in ([], switches[:1]):
+        if not rows and few != switches:
+            with contextlib.suppress(_NoRow):
+                rows.append(_as_row(side, columns, few))
     with contextlib.suppress(_NoRow):
-        return [_as_row(side, columns, off_or_on) for off_or_on in ([], switches)]
-    with contextlib.suppress(_NoRow):
-        return [_as_row(side, columns, switches)]
-    return [_as_row(side, columns, [])]
+        rows.append(_as_row(side, columns, switches))
+    return rows or [_as_row(side, columns, [])]  # which raises its reason
 
 
 def _as_row(side: Side, columns: _Columns, switches: list[int]) -> _Found:
