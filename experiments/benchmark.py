@@ -15,7 +15,7 @@ import numpy as np
 
 import jaxcover as jc
 from jaxcover.backends import native
-from jaxcover.stress.device.speed import data, kernels, plain_formula, race
+from jaxcover.stress.device.speed import copy, data, kernels, plain_formula, race
 
 SHAPES = [(4096, 16), (65536, 16), (4096, 256), (524288, 16), (20000, 7)]
 SCAN_STEPS = 8
@@ -26,6 +26,7 @@ RATIOS = {
     "speed-up, JAX arrays": ("Numba", "JAX arrays"),
     "speed-up, donated buffers": ("Numba", "donated buffers"),
     "speed-up, in scan": ("Numba", "in scan"),
+    "speed-up, a jitted copy": ("Numba", "jitted copy"),
     "speed-up, minimize": ("Numba, minimize", "minimize, NumPy arrays"),
     "speed-up on the jitted formula": ("jitted formula", "JAX arrays"),
     "NumPy arrays over a copy": ("NumPy arrays", "copy"),
@@ -66,6 +67,7 @@ def contenders(host: dict[str, np.ndarray]) -> dict[str, Callable[[], Any]]:
     point, costs = jax.block_until_ready(jax.device_put([(cover, x, y), (cover, c, d)]))
     calls = {
         "copy": (rival.copies, u, x, y),
+        "jitted copy": (copy, point[0].u, *point[1:]),
         "Numba": (rival.cuts, r, u, x, y),
         "jitted formula": (jax.jit(plain_formula), point[0].r, point[0].u, *point[1:]),
         "NumPy arrays": (jc.separate, cover, x, y),
