@@ -51,7 +51,7 @@ def cutting_planes(
         rule: which facet each row gives, as in `separate`.
         units: in which a facet's depth is measured. With "natural" the cuts do not depend on the
             units of `y`. With "given" they are those of `separate`, the environments and SCIP.
-        max_rounds, time_limit: most LPs to solve, and most seconds. None is no limit.
+        max_rounds, time_limit: most LPs to solve (10,000), and most seconds. None is no limit.
         tol: the violation that counts as none.
         select: chooses the cuts in place of `rule`, such as `Policy.select`.
             `rule` steps in whenever it names no violated cut.

@@ -20,7 +20,23 @@ FEATURES = (
     "overlap",
     *KINDS,
 )
-"""The columns of `default_features`. docs/environments.md defines them."""
+"""The columns of `default_features`.
+
+| feature | meaning |
+| --- | --- |
+| `violation` | `1 - a . x - b . y` |
+| `depth` | distance to the cut, over the pool's largest |
+| `parallelism` | cosine with the objective |
+| `support` | share of the row's columns that it uses |
+| `integer_support` | share of those that are `x` |
+| `orthogonality` | 1 less its largest cosine with an earlier cut |
+| `row_dual` | what this row's cuts add to the bound, over the largest row's |
+| `price` | cost of meeting the cut with its cheapest column alone, over the pool's largest |
+| `overlap` | share of its squared length on columns that are nonzero now |
+| the last four | which kind of candidate it is |
+
+If no factor has a cost, the cost features use `Snapshot.indirect_costs`.
+"""
 
 
 def default_features(

@@ -17,7 +17,12 @@ GRAPH_FEATURES = {
     "cuts": ("present", "single_row", "length", "slack", "dual"),
     "terms": ("present", "need", "u", "bounded", "x_cost", "y_cost", "x", "y", "row_dual"),
 }
-"""The last axis of each of a `Graph`'s tables. docs/environments.md defines them."""
+"""The last axis of each of a `Graph`'s tables.
+
+`bounded` says whether there is an upper bound, `single_row` whether a cut is not over several,
+and `need` is `r / delta`. Each feature is passed through `asinh`, and an infinite one is 0.
+Padding is all zeros.
+"""
 
 
 @pytree

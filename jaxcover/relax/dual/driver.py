@@ -50,12 +50,15 @@ def solve(
             each knapsack over the `x` beside one `y`, times that `y`.
         start: multipliers to go on from, such as an earlier `Result.multipliers`.
         optimizer: one of optax's, for a plain gradient ascent in place of the primal-dual method.
-            It takes all of `max_steps`.
-        dtype: of the steps, "float32" or "float64". Where float32 stalls, they go on in float64.
-            The proof is always in float64.
+            It takes all of `max_steps`, and even one that diverges gives a valid bound. One that
+            needs more than `value`, `grad` and `value_fn` is refused.
+        dtype: of the steps, "float32" or "float64", whatever `jax_enable_x64` says. Where float32
+            stalls or overflows, they go on in float64, which for a TPU is on the host. The proof
+            is always in float64.
         tolerance: the status is "converged" once the bound is within this share of the cost of a
             point that meets the constraints and the rows' hulls to this share.
-        max_steps: rounded up to a multiple of 25. With 0, this only proves `start`.
+        max_steps: 20,000 by default, and rounded up to a multiple of 25. With 0, this only proves
+            `start`.
         time_limit: in seconds. Compiling and the last proof cannot be cut short.
         devices: to spread the rows over, such as `jax.devices()`. Where they belong to several
             processes, each must make the same call. By default a large model runs on JAX's default
