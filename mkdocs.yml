@@ -49,7 +49,7 @@ hooks: [docs/theme/formulas.py]
 markdown_extensions:
   - toc: { permalink: true }
   - pymdownx.arithmatex: { generic: true }
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
 
 plugins:
