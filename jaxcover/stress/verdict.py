@@ -107,7 +107,10 @@ def _cut_faults(
         found.append(f"the status {int(said.status)} is wrong")
     if violated and rule != "violation":
         rivals: list[Any] = [k if loose else reach]
-        rivals += _other_facets(row, k, x, y) if rule == "deepest" else []
+        if rule == "deepest":
+            rivals += _other_facets(row, k, x, y)
+        elif not loose:
+            rivals = [_longest_at_ties(row, rivals[0], x, y, room)]
         if not noisy and _deeper_exists(row, k, rivals, x, y, room, limits.tiny):
             found.append("another facet is deeper")
     elif (
@@ -116,6 +119,22 @@ def _cut_faults(
     ):
         found.append("another facet is more violated")
     return found
+
+
+def _longest_at_ties(
+    row: exact.Row, best: list[int], x: list[Fraction], y: list[Fraction], room: Fraction
+) -> list[int]:
+    """The shallowest facet that rounding may take for the most violated one, which is `best`."""
+
+    def longest(k: int, u: int | None, delta: Fraction, p: Fraction, q: Fraction) -> int:
+        term = exact.Row(row.r, [u], [delta])
+        near = range(max(k - 1, 1), k + 2 if u is None else min(k, u) + 2)
+        pieces = {j: sum(term.facet([j]), ()) for j in near}
+        values = {j: a * p + b * q for j, (a, b) in pieces.items()}
+        tied = [j for j in near if values[j] <= values[k] * (1 + room)]
+        return max(tied, key=lambda j: sum(v * v for v in pieces[j]))
+
+    return list(map(longest, best, row.u, row.delta, x, y))
 
 
 def _other_facets(

@@ -168,6 +168,11 @@ def test_a_subnormal_that_is_not_flushed_leaves_no_deep_cut_shallow(monkeypatch,
     assert stress.replay(case, arrays="numpy") == []
 
 
+def test_deep_may_start_from_either_side_of_a_tie(monkeypatch):
+    monkeypatch.setattr(native, "active", lambda: False)
+    assert stress.replay(ROOT / "tests/data/stress-case-deep-at-a-tie.json", arrays="numpy") == []
+
+
 def test_row_where_rounding_could_hide_the_deepest_facet():
     assert stress.replay(ROOT / "tests/data/stress-case-near-tie.json") == []
 
