@@ -68,8 +68,9 @@ def _variable_at_fault(
         if variables[i].isActive():
             size = largest[i] if too_large[i] else sizes[i]
             return f"the variable {names[i]} takes values of about {size:.0e}"
-    for i in np.unique(rows.y):  # SCIP's envelope of a product has the bound for a coefficient
-        bound = variables[i].getUbGlobal() if variables[i].isActive() else 0
+    for i in np.unique(rows.y):
+        # It becomes a coefficient, in SCIP's envelope of a product or where presolve fixes y at it.
+        bound = variables[i].getUbGlobal()
         if bound * model.epsilon() * _MARGIN >= 1 and not model.isInfinity(bound):
             return f"the variable {names[i]} has the bound {bound:.0e}"
     return None
