@@ -31,8 +31,6 @@ def completed(model: Quadratic, relaxed: Problem, solution: np.ndarray, clock: C
 
     Then the two factors are fixed in turn, since the relaxation may have mistaken their cost.
     """
-    whole = relaxed.integer[: len(model.linear.c)]  # with those that the model only implies
-    model = model._replace(linear=unchecked(model.linear, integer=whole))
 
     def with_fixed(factors: np.ndarray, point: np.ndarray) -> Incumbent:
         found = Incumbent(Prepared(with_factors_fixed(model, point, factors)))
@@ -44,6 +42,7 @@ def completed(model: Quadratic, relaxed: Problem, solution: np.ndarray, clock: C
     for _ in range(_TURNS):
         if best.solution is None or (point := with_fixed(rows.y, best.solution).solution) is None:
             break
+        point[rows.x] = np.round(point[rows.x])  # the model may only imply that they are whole
         if (found := with_fixed(rows.x, point)).cost >= best.cost:
             break
         best = found
