@@ -16,7 +16,6 @@ from jaxcover.support.reductions import least_by
 from jaxcover.support.rounding import EPS
 
 _GROWTH, _ANY_SIZE = 8, 100_000  # entries for each of the model's own, and for any model
-_NO_ROOM = 1e-9  # of the smallest piece
 
 
 class Products(NamedTuple):
@@ -62,8 +61,8 @@ def find_products(problem: Problem, terms: Terms) -> Products:
     side, y = np.divmod(names, terms.columns)
     own, most = (np.bincount(line, entries.data * v[term]) for v in (lower[terms.x], terms.u))
     room = b[side] - (total[side] - own) + rounding[side]
-    # No whole x fits in what rounding left of no room, and such a number would spoil the scaling.
-    room[(room > 0) & (room < _NO_ROOM * least_by(line, entries.data, len(y)))] = 0
+    # Room in which no whole x fits is none. What rounding leaves of it would spoil the scaling.
+    room[(room > 0) & (room < least_by(line, entries.data, len(y)))] = 0
     sizes = sparse.csr_array(
         (safe_sizes(entries.data, terms.need[term]), (line, term)), shape=(len(y), len(terms.x))
     )
