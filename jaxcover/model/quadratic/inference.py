@@ -1,6 +1,5 @@
 """Find the covering rows that a model implies, and say why other constraints give none."""
 
-import contextlib
 import math
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
@@ -132,17 +131,25 @@ def _covering_side(model: Quadratic, origin: int, columns: _Columns) -> Side:
 
 
 def _as_rows(side: Side, columns: _Columns) -> list[_Found]:
-    """One with all its switches on, and one with none. If that covers nothing, with the largest."""
+    """One with no switch on, or failing that with the largest alone, and one with all on."""
     switches = [j for j, value in side.linear.items() if value < 0 and columns.switches[j]]
     switches.sort(key=side.linear.__getitem__)
-    rows: list[_Found] = []
-    for few in ([], switches[:1]):
-        if not rows and few != switches:
-            with contextlib.suppress(_NoRow):
-                rows.append(_as_row(side, columns, few))
-    with contextlib.suppress(_NoRow):
-        rows.append(_as_row(side, columns, switches))
-    return rows or [_as_row(side, columns, [])]  # which raises its reason
+    rows, reasons = [], []
+
+    def try_with(on: list[int]) -> None:
+        try:
+            rows.append(_as_row(side, columns, on))
+        except _NoRow as reason:
+            reasons.append(reason)
+
+    try_with([])
+    if not rows and len(switches) > 1:
+        try_with(switches[:1])
+    if switches:
+        try_with(switches)
+    if not rows:
+        raise reasons[0]
+    return rows
 
 
 def _as_row(side: Side, columns: _Columns, switches: list[int]) -> _Found:
