@@ -12,6 +12,7 @@ from scipy.optimize import LinearConstraint, milp
 import jaxcover as jc
 from jaxcover import stress
 from jaxcover.cli.main import main
+from jaxcover.relax.heuristics import completion
 from jaxcover.stress.models import cases, checks, drawing, in_scip, oracle
 from jaxcover.stress.models.worker import Worker
 from tests.support import ROOT
@@ -103,6 +104,21 @@ def test_wrong_answer_is_caught(monkeypatch, loop, fault):
     monkeypatch.setattr(checks, "cutting_planes", loop)
     only = {"aggregated": checks.CHECKS["aggregated"]}
     assert any(fault in f for n in range(60) for f in checks.faults(drawing.draw(0, n), only))
+
+
+@pytest.mark.parametrize(("off", "caught"), [(1e-12, False), (1e-7, True)])
+def test_implied_integer_must_be_whole_to_the_tolerance(monkeypatch, off, caught):
+    row, whole = jc.Row([0], [1], 6), [True, False]
+    plain = jc.Problem([1, 1], [row], upper=[7, np.inf], integer=whole)
+    disguise = drawing.Disguise([1, 1], [], [1], 1, [], [], 0, ["binary digits"])
+
+    def completed(*args):
+        best = completion.completed(*args)
+        return unittest.mock.Mock(solution=best.solution * (1 + off), cost=best.cost)
+
+    monkeypatch.setattr(checks, "completed", completed)
+    found = checks.faults(drawing.Model(plain, disguise), {"": checks.CHECKS["as written"]})
+    assert found == [": the solution is not feasible"] * caught
 
 
 def test_failure_is_saved_and_replayed_and_a_run_resumes(tmp_path, monkeypatch, capsys):

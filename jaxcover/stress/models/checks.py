@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcover.model.prepare.folding import folded
 from jaxcover.model.prepare.products import Products, find_products
-from jaxcover.model.problem import Problem, unchecked
+from jaxcover.model.problem import Problem
 from jaxcover.model.quadratic.envelopes import priced, with_envelopes
 from jaxcover.model.quadratic.inference import infer
 from jaxcover.model.result import Result
@@ -200,8 +200,10 @@ def _as_written(truth: Truth) -> Iterator[str]:
             if best.cost < truth.value - _OPTIMALITY * truth.size:
                 yield "the upper bound is below the optimum"
             # A column that is whole only by an equality is so to that equality's tolerance.
-            declared = unchecked(truth.problem, integer=model.linear.integer[: len(own)])
-            if not _is_feasible(declared, list(map(Fraction, own.tolist()))):
+            implied = truth.problem.integer & ~model.linear.integer[: len(own)]
+            near = np.isclose(own, np.round(own), rtol=2 * float(_FEASIBILITY), atol=0)
+            own = np.where(implied & near, np.round(own), own)
+            if not _is_feasible(truth.problem, list(map(Fraction, own.tolist()))):
                 yield "the solution is not feasible"
 
 
