@@ -48,6 +48,13 @@ def never_deepest(cover, x, y, rule):
     return jc.separate(cover, x, y)
 
 
+def first_piece(cover, x, y, rule):
+    cut = jc.separate(cover, x, y)
+    k = jnp.minimum(cut.k, 1)
+    facet = jc.facet(cover, k)
+    return _with(cut, x, y, k=k, a=facet.a, b=facet.b)
+
+
 def shallow(cover, x, y, rule):
     """Twice the most violated indices, which is often shallower than they are."""
     cut = jc.separate(cover, x, y)

@@ -173,6 +173,15 @@ def test_deep_may_start_from_either_side_of_a_tie(monkeypatch):
     assert stress.replay(ROOT / "tests/data/stress-case-deep-at-a-tie.json", arrays="numpy") == []
 
 
+@pytest.mark.parametrize(("off", "caught"), [(0, False), (1e-4, True)])
+def test_the_shallow_side_of_a_tie_passes_only_within_rounding(tmp_path, off, caught):
+    case = json.loads((ROOT / "tests/data/stress-case-deep-at-a-tie.json").read_text())
+    case["x"][0] = float(np.float32(0.5 + off))  # the first piece ties with the second at 0.5
+    (tmp_path / "case.json").write_text(json.dumps(case))
+    found = stress.replay(tmp_path / "case.json", broken.first_piece)
+    assert found == ["another facet is deeper"] * caught
+
+
 def test_row_where_rounding_could_hide_the_deepest_facet():
     assert stress.replay(ROOT / "tests/data/stress-case-near-tie.json") == []
 
