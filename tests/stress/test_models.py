@@ -18,6 +18,7 @@ from jaxcover.stress.models.worker import Worker
 from tests.support import ROOT
 
 
+@pytest.mark.slow
 def test_every_method_is_right_on_random_models(tmp_path):
     report = stress.run_models(30, 100, cases_folder=tmp_path)
     assert report.models == 30 and "SCIP separator" in report.methods
