@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxcover.model.prepare import whole
 from jaxcover.model.prepare.tightening import implied_bounds, least_terms, one_sided
 from jaxcover.model.problem import Problem
 from jaxcover.model.terms import Terms
@@ -62,7 +63,7 @@ def find_products(problem: Problem, terms: Terms) -> Products:
     own, most = (np.bincount(line, entries.data * v[term]) for v in (lower[terms.x], terms.u))
     room = b[side] - (total[side] - own) + rounding[side]
     # Room in which no whole x fits is none. What rounding leaves of it would spoil the scaling.
-    room[(room > 0) & (room < least_by(line, entries.data, len(y)))] = 0
+    room[(room > 0) & (whole.floor(room / least_by(line, entries.data, len(y))) == 0)] = 0
     sizes = sparse.csr_array(
         (safe_sizes(entries.data, terms.need[term]), (line, term)), shape=(len(y), len(terms.x))
     )
