@@ -13,8 +13,9 @@ def _with_patterns(m: int, seed: int, **column: float) -> tuple[Sketch, dict[int
     sketch = Sketch(np.random.default_rng([m, seed]), decades=0.5)
     costs = sketch.rng.uniform(1, 2, max(m // 3, 5))
     beside: dict[int, list[int]] = {sketch.column(cost, **column): [] for cost in costs}
+    ys = np.array([*beside])
     for _ in range(m):
-        row = sketch.row(shared=sketch.rng.choice([*beside], 5, replace=False))
+        row = sketch.row(shared=sketch.rng.choice(ys, 5, replace=False))
         for x, y in zip(row.x.tolist(), row.y.tolist(), strict=True):
             beside[y].append(x)
     return sketch, beside
