@@ -1,8 +1,12 @@
 """How close `jc.bound` brings a bound and a solution, beside SCIP in the same time."""
 
+import faulthandler
+import itertools
 import math
+import os
 import tempfile
 from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor
 from pathlib import Path
 from typing import Any
 
@@ -56,41 +60,44 @@ def by_scip(model: Any, seconds: float) -> tuple[float, float | None]:
     return bound, model.getPrimalbound() if model.getNSols() else None
 
 
-def rival(name: str, rows: int, seconds: float) -> tuple[float, float | None]:
+def _rival(name: str, rows: int, seconds: float) -> tuple[float, float | None]:
     from jaxcover.scip import read_model
 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.lp"
         path.write_text("\n".join(lp_lines(MAKERS[name](rows))))
-        return by_scip(read_model(path), seconds)
+        model = read_model(path)
+    with open(os.devnull, "w") as nowhere:
+        faulthandler.dump_traceback_later(1.5 * seconds + 30, exit=True, file=nowhere)
+        return by_scip(model, seconds)
 
 
-def compared(cases: list[tuple[str, int, float]]) -> Table:
+def rival(name: str, rows: int, seconds: float) -> list[str]:
+    """SCIP's bound and solution. Its LP presolve can ignore the limit, and then it is killed."""
+    try:
+        return [*map(number, common.fresh(_rival, name, rows, seconds))]
+    except BrokenExecutor:
+        return ["no answer"] * 2
+
+
+def compared(names: list[str], sizes: list[int], seconds: float) -> Table:
     """Each run has a fresh process. A ratio is the bound over the solution's cost."""
-    first = ["model", "defaults: ratio", "seconds", "GB", "limit (s)"]
-    yield [*first, "bound", "solution", "ratio", "SCIP's bound", "SCIP's solution"]
-    for name, rows, seconds in cases:
+    first = ["model", "defaults: ratio", "seconds", f"in {seconds:g} s: bound", "solution", "ratio"]
+    yield [*first, "seconds taken", "GB", "SCIP's bound", "SCIP's solution"]
+    for name, rows in itertools.product(names, sizes):
         *plain, taken, memory = common.fresh(ours, name, rows, None)
-        limited = common.fresh(ours, name, rows, seconds)[:2]
-        figures = ratio(*plain), f"{taken:.1f}", f"{memory:.2f}", f"{seconds:g}"
-        others = map(number, common.fresh(rival, name, rows, seconds))
-        yield [f"`{name}({rows:_})`", *figures, *map(number, limited), ratio(*limited), *others]
+        *limited, spent, more = common.fresh(ours, name, rows, seconds)
+        figures = *map(number, limited), ratio(*limited), f"{spent:.1f}", f"{max(memory, more):.2f}"
+        others = rival(name, rows, seconds)
+        yield [f"`{name}({rows:_})`", ratio(*plain), f"{taken:.1f}", *figures, *others]
 
 
-def sparse(args: Any) -> Table:
-    return compared(
-        [("sparse_problem", times * args.rows, args.time_limit) for times in (1, 10, 100)]
-    )
+def large(args: Any) -> Table:
+    return compared(args.only, [times * args.rows for times in (1, 10, 100)], args.time_limit)
 
 
 def huge(args: Any) -> Table:
-    return compared([("sparse_problem", 1000 * args.rows, 2 * args.time_limit)])
-
-
-def others(args: Any) -> Table:
-    cases = [("budget_problem", times * args.rows) for times in (1, 10, 100)]
-    cases += [(name, times * args.rows) for name in [*MAKERS][2:] for times in (1, 10)]
-    return compared([(*case, args.time_limit / 6) for case in cases])
+    return compared(args.only, [1000 * args.rows], 2 * args.time_limit)
 
 
 def minlplib(args: Any) -> Table:
@@ -103,7 +110,7 @@ def minlplib(args: Any) -> Table:
         yield [file.stem, *(number(value and round(value, 2)) for value in figures)]
 
 
-PARTS = {part.__name__: part for part in (products, sparse, huge, others, minlplib)}
+PARTS = {part.__name__: part for part in (products, large, huge, minlplib)}
 
 
 def main() -> None:
@@ -112,7 +119,8 @@ def main() -> None:
     add = parser.add_argument
     add("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     add("--rows", type=common.count, default=100, help="of the smallest model")
-    about = "for sparse_problem. The other models get a sixth"
+    add("--only", nargs="+", choices=MAKERS, default=list(MAKERS), help="these families")
+    about = "of each run. The huge models get twice as long, and MINLPLib's a sixth"
     add("--time-limit", type=common.positive, default=60.0, metavar="S", help=about)
     args = parser.parse_args()
     print(common.hardware())

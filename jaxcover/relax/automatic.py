@@ -12,6 +12,7 @@ from jaxcover.model.problem import Problem
 from jaxcover.model.result import Outcome, Result
 from jaxcover.model.rows import flat, owners
 from jaxcover.model.terms import Terms
+from jaxcover.relax.blockwise import tightenings
 from jaxcover.relax.cutting_planes import CuttingPlanes
 from jaxcover.relax.extended import MAX_CONSTRAINTS, Extended, constraints_of
 from jaxcover.relax.heuristics import Effort, Relaxed, Search
@@ -136,7 +137,16 @@ class Automatic:
         is_new = relaxed is not self._looked_from or self._task.incumbent.solution is None
         if relaxed and not standings.is_over and (is_new or effort != Effort.GENERAL):
             self._search.run(relaxed, effort, self._task.clock.within(seconds))
+            if relaxed is not self._looked_from and self._cuts is None:
+                self._by_blocks(relaxed)
             self._looked_from = relaxed
+
+    def _by_blocks(self, relaxed: Relaxed) -> None:
+        task = self._task
+        if task.clock.left and not self._is_closed():
+            clock = task.clock.within(self._or_the_rest(2 * _SEARCH_SECONDS) / 2)
+            for found in tightenings(task.prepared.scaled, relaxed, clock):
+                self._standings.tighten(found)
 
     def _is_closed(self) -> bool:
         """The search asks this after each attempt, which is also the time to report."""

@@ -1,10 +1,19 @@
 """The best of several methods' results, as they take turns on one task."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Protocol
 
+from scipy import sparse
+
+from jaxcover.model.cuts import Cuts
+from jaxcover.model.prepare.folding import unfolded
+from jaxcover.model.prepare.prepared import Prepared
+from jaxcover.model.problem import Problem, with_constraints
 from jaxcover.model.result import Outcome, Result
+from jaxcover.relax.blockwise import Tightening
 from jaxcover.relax.heuristics import Relaxed
 from jaxcover.relax.task import Task
 
@@ -33,6 +42,7 @@ class Standings:
         )
         self.relaxed: Relaxed | None = None
         self._results: dict[Method, Result] = {}
+        self._tightening: Tightening | None = None
 
     @property
     def is_over(self) -> bool:
@@ -46,6 +56,12 @@ class Standings:
             self.relaxed = method.relaxed()
         return result.status
 
+    def tighten(self, found: Tightening) -> None:
+        """Keep it if it is the best so far. It has no say in the status, or in who is best."""
+        if self._tightening is None or found.bound > self._tightening.bound:
+            self._tightening = found
+            self.report()
+
     def report(self, state: Result | None = None) -> None:
         if state:
             self._results[self._running] = state
@@ -56,10 +72,11 @@ class Standings:
         """The best, with the best solution and the work of all."""
         best, results = self._best(), self._results.values()
         dual = next((each for each in results if each.method == "dual"), best)
-        bound, upper_bound, solution, met = self.task.incumbent.verdict(best.bound)
+        tight = self._tightened(best)
+        bound, upper_bound, solution, met = self.task.incumbent.verdict(tight.bound)
         status = Outcome.OPTIMAL if met else self._status(best)
         return dataclasses.replace(
-            best,
+            tight,
             status=status,
             bound=bound,
             upper_bound=upper_bound,
@@ -69,7 +86,19 @@ class Standings:
             rounds=sum(each.rounds for each in results),
             steps=dual.steps,
             seconds=self.task.clock.spent,
-            history=tuple(min(earlier, bound) for earlier in best.history),
+            history=tuple(min(earlier, bound) for earlier in tight.history),
+        )
+
+    def _tightened(self, best: Result) -> Result:
+        prepared, found = self.task.prepared, self._tightening
+        if found is None or (bound := found.bound * prepared.units.cost) <= best.bound:
+            return best
+        return dataclasses.replace(
+            best,
+            bound=bound,
+            history=(*best.history, bound),
+            cuts=best.cuts + 1,
+            relaxation=functools.partial(_relaxation, best.relaxation, prepared, found.cut),
         )
 
     def _best(self) -> Result:
@@ -97,3 +126,10 @@ class Standings:
         others = (each for each in self._results.values() if each is not best)
         least = best.bound - LEVEL * abs(best.bound)
         return any(each.status == Outcome.CONVERGED and each.bound >= least for each in others)
+
+
+def _relaxation(before: Callable[[], Problem], prepared: Prepared, scaled: Cuts) -> Problem:
+    """That one, which may have further columns, with this cut. Pickled results call this."""
+    lp, (A, rhs) = before(), unfolded(prepared.cuts(scaled), prepared.columns)
+    further = sparse.csr_array((len(rhs), len(lp.c) - prepared.columns))
+    return with_constraints(lp, sparse.hstack([A, further]), rhs)

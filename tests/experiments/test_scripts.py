@@ -30,7 +30,8 @@ def test_demo():
 
 
 def test_gaps_beside_scip(tmp_path):
-    script("gaps.py", "--parts", "huge", "--rows", 1, "--time-limit", 0.5, "--out", tmp_path)
+    words = "--parts", "huge", "--only", "sparse_problem", "--rows", 1, "--time-limit", 0.5
+    script("gaps.py", *words, "--out", tmp_path)
     with open(tmp_path / "huge.csv") as file:
         (row,) = csv.DictReader(file)
     assert 0.75 < float(row["defaults: ratio"]) < 1

@@ -201,6 +201,11 @@ def anneal(seed: int, *arrays: np.ndarray) -> None:
     _load()[0].anneal(seed, *arrays)
 
 
+def price_blocks(*arrays: np.ndarray) -> None:
+    """The minima of `relax.dual.blocks`, which go into the last three arrays."""
+    _load()[0].price_blocks(*arrays)
+
+
 def in_xla(task: Task, cover: Cover, *arguments: Array) -> Any:
     """The record, inside a compiled program. The arguments are the formula's."""
     from jaxcover.support.compat import varying_alike  # only now, since it imports JAX

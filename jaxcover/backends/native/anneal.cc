@@ -1,12 +1,11 @@
 // Simulated annealing over which term covers each row. relax/heuristics/levers.py says what the
 // arrays hold. Whatever comes of it is only a suggestion, which is checked.
-#include <Python.h>
+#include "buffers.h"
 
 #include <algorithm>
 #include <cmath>
 #include <cstdint>
 #include <limits>
-#include <new>
 #include <utility>
 #include <vector>
 
@@ -193,35 +192,15 @@ class Annealer {
 
 // anneal(seed, *arrays), with those of Arrays in its order. The last four are changed.
 PyObject* Anneal(PyObject*, PyObject* args) {
-  constexpr int kCount = 13;
-  if (PyTuple_Size(args) != kCount + 1) return PyErr_Format(PyExc_TypeError, "wrong arrays");
+  const Buffers<13> v(args, 1);
+  if (PyErr_Occurred()) return nullptr;
   const uint64_t seed = PyLong_AsUnsignedLongLongMask(PyTuple_GetItem(args, 0));
-  Py_buffer v[kCount];
-  int held = 0;
-  while (held < kCount &&
-         !PyObject_GetBuffer(PyTuple_GetItem(args, held + 1), v + held, PyBUF_C_CONTIGUOUS))
-    ++held;
-  bool has_memory = true;
-  if (held == kCount) {
-    const auto real = [&](int i) { return static_cast<double*>(v[i].buf); };
-    const auto whole = [&](int i) { return static_cast<int32_t*>(v[i].buf); };
-    const auto length = [&](int i) { return int64_t(v[i].len / v[i].itemsize); };
-    const Arrays arrays{static_cast<Lever*>(v[0].buf), real(1), whole(2), whole(3), whole(4),
-                        whole(5), whole(6), whole(7), real(8),
-                        static_cast<Limit*>(v[9].buf), whole(10), real(11), real(12), length(4),
-                        length(5), length(6), length(9) / 5, length(8)};
-    Py_BEGIN_ALLOW_THREADS;
-    try {
-      Annealer(arrays, seed).Run();
-    } catch (const std::bad_alloc&) {
-      has_memory = false;
-    }
-    Py_END_ALLOW_THREADS;
-  }
-  for (int i = 0; i < held; ++i) PyBuffer_Release(v + i);
-  if (held < kCount) return nullptr;
-  if (!has_memory) return PyErr_NoMemory();
-  Py_RETURN_NONE;
+  const auto real = [&](int i) { return v.As<double>(i); };
+  const auto whole = [&](int i) { return v.As<int32_t>(i); };
+  const Arrays arrays{v.As<Lever>(0), real(1), whole(2), whole(3), whole(4), whole(5), whole(6),
+                      whole(7), real(8), v.As<Limit>(9), whole(10), real(11), real(12),
+                      v.Length(4), v.Length(5), v.Length(6), v.Length(9) / 5, v.Length(8)};
+  return Unlocked([&] { Annealer(arrays, seed).Run(); });
 }
 
 }  // namespace jaxcover

@@ -8,6 +8,7 @@
 #include <atomic>
 #include <memory>
 
+#include "buffers.h"
 #include "helpers.h"
 #include "rows.h"
 #include "shares.h"
@@ -50,8 +51,9 @@ END_TARGET
 
 namespace jaxcover {
 
-void* SimplexHandler();                  // in simplex.cc
-PyObject* Anneal(PyObject*, PyObject*);  // in anneal.cc
+void* SimplexHandler();                       // in simplex.cc
+PyObject* Anneal(PyObject*, PyObject*);       // in anneal.cc
+PyObject* PriceBlocks(PyObject*, PyObject*);  // in blocks.cc
 
 namespace {
 
@@ -232,25 +234,14 @@ void RunHalpern(double reach, const Buffer* v) {
 
 // halpern(reach, *arrays), with the arrays of a HalpernJob in its order.
 PyObject* HalpernFromPython(PyObject*, PyObject* args) {
-  if (PyTuple_Size(args) != kHalpernBuffers + 1)
-    return PyErr_Format(PyExc_TypeError, "wrong number of arrays");
+  const Buffers<kHalpernBuffers> v(args, 1);
+  if (PyErr_Occurred()) return nullptr;
   const double reach = PyFloat_AsDouble(PyTuple_GetItem(args, 0));
-  Py_buffer views[kHalpernBuffers];
   Buffer buffers[kHalpernBuffers];
-  int held = 0;
-  for (; held < kHalpernBuffers; ++held) {
-    Py_buffer& view = views[held];
-    if (PyObject_GetBuffer(PyTuple_GetItem(args, held + 1), &view, PyBUF_C_CONTIGUOUS)) break;
-    buffers[held] = {view.buf, view.len / view.itemsize};
-  }
-  if (held == kHalpernBuffers) {
-    Py_BEGIN_ALLOW_THREADS;
-    views[0].itemsize == 8 ? RunHalpern<double>(reach, buffers) : RunHalpern<float>(reach, buffers);
-    Py_END_ALLOW_THREADS;
-  }
-  for (int i = 0; i < held; ++i) PyBuffer_Release(&views[i]);
-  if (held < kHalpernBuffers) return nullptr;
-  Py_RETURN_NONE;
+  for (int i = 0; i < kHalpernBuffers; ++i) buffers[i] = {v.As<void>(i), v.Length(i)};
+  return Unlocked([&] {
+    v.ItemSize(0) == 8 ? RunHalpern<double>(reach, buffers) : RunHalpern<float>(reach, buffers);
+  });
 }
 
 PyObject* Handler(PyObject*, PyObject*) {
@@ -272,6 +263,7 @@ PyObject* VectorWidth(PyObject*, PyObject* args) {
 PyMethodDef methods[] = {{"run", FromPython, METH_VARARGS, nullptr},
                          {"halpern", HalpernFromPython, METH_VARARGS, nullptr},
                          {"anneal", Anneal, METH_VARARGS, nullptr},
+                         {"price_blocks", PriceBlocks, METH_VARARGS, nullptr},
                          {"handler", Handler, METH_NOARGS, nullptr},
                          {"simplex_handler", ForSimplex, METH_NOARGS, nullptr},
                          {"vector_width", VectorWidth, METH_VARARGS, nullptr},

@@ -130,7 +130,7 @@ class Driver:
         best = self.best
         point = np.zeros_like(best.model.c) if best.point is None else best.point
         duals = np.asarray(best.proof.multipliers.constraints)[: best.prepared.scaled.A.shape[0]]
-        return Relaxed(point, duals)
+        return Relaxed(point, duals, best.proof.rows)
 
     def _report(self) -> None:
         if self.callback:

@@ -39,6 +39,7 @@ class Relaxed(NamedTuple):
 
     point: np.ndarray
     duals: np.ndarray
+    rows: np.ndarray | None = None  # what each adds to the bound, if the method knows
 
 
 class Effort(enum.Enum):
@@ -156,7 +157,7 @@ class Search:
 
     def _all_the_time(self, relaxed: Relaxed, clock: Clock) -> None:
         """In ever longer turns, of which the method that last gained gets the most."""
-        self._levers = self._levers or Levers(self._problem, *relaxed)
+        self._levers = self._levers or Levers(self._problem, relaxed.point, relaxed.duals)
         if self._is_large:
             if native.active():
                 self._anneal(np.inf, clock.within(_LARGE_SHARE * clock.left), clock)

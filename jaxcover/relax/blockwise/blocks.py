@@ -1,0 +1,103 @@
+"""A scaled problem cut into blocks, and the least cost of each. The search is in native/blocks.cc.
+
+A block is a `y` with the `x` beside it, their knapsacks and its switches. It has its own **copy** of
+each of those columns, so a column in several blocks must share out its cost among its copies.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxcover.backends import native
+from jaxcover.model.prepare.products import find_products
+from jaxcover.model.prepare.tightening import implied_bounds, one_sided
+from jaxcover.model.problem import Problem
+from jaxcover.model.terms import Terms
+
+_NEARLY_FITS = 1 + 2e-6  # times a room: more than `prepare.whole` and rounding let a pattern pass it
+_CALL_TERMS = 50_000  # of one native call, which Ctrl-C has to wait for
+
+
+class Minima(NamedTuple):
+    """A bound on each block's cost, and a point that comes near it."""
+
+    values: np.ndarray
+    copies: np.ndarray
+    shares: np.ndarray
+
+
+class Blocks:
+    """Its terms are ordered by block.
+
+    Attributes:
+        column: each copy's. The terms' `x` come first, then the `y`, then the switches.
+        row, block, need: each term's.
+        lower, upper: the columns' implied bounds.
+        owner: each knapsack's block.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        terms = Terms.of(problem)
+        order = np.argsort(terms.y, kind="stable")
+        self.lower, self.upper = implied_bounds(problem)
+        y, starts, self.block = np.unique(terms.y[order], return_index=True, return_inverse=True)
+        x, self.row, self.need = terms.x[order], terms.row[order], terms.need[order]
+        self._starts, self._y = np.append(starts, len(x)).astype("int64"), np.zeros(len(y))
+        self._switched, switches = _switches(problem, x, y, self.block)
+        self.column = np.concatenate([x, y, switches])
+        self._terms = np.column_stack([self.need, self.lower[x], self.upper[x]])
+        self._blocks = np.column_stack([self.lower[y], self.upper[y], problem.integer[y]])
+
+        products = find_products(problem, terms)
+        sizes = sparse.csr_array(products.sizes[:, order] / self.need)
+        scales = np.maximum(products.room, sizes.max(axis=1).toarray() if sizes.nnz else 1)
+        self._sizes, self._room = sparse.diags_array(1 / scales) @ sizes, products.room / scales
+        self.owner = np.searchsorted(y, products.y)
+
+    @property
+    def can_gain(self) -> bool:
+        """Whether any block knows more than its terms' hulls do."""
+        is_whole = self._blocks[:, 2].any()
+        return bool(len(self._y) < len(self.row) or len(self._switched) or is_whole)
+
+    def minima(self, costs: np.ndarray, prices: np.ndarray, weights: np.ndarray) -> Minima:
+        """With costs for the copies, and prices >= 0 for the rows.
+
+        Only an `x` with an upper bound may have a negative cost. A block's knapsacks count as one
+        sum, with these weights >= 0.
+        """
+        y, count = self._y, len(self._y)
+        on_x, on_y, on_switches = np.split(costs, np.cumsum([len(self.row), count]))
+        set_ups = np.bincount(self._switched, on_switches, count)
+        rooms = np.bincount(self.owner, weights * self._room, count) * _NEARLY_FITS
+        blocks = np.column_stack([on_y, set_ups, rooms, self._blocks])
+        terms = np.column_stack([on_x, prices[self.row], weights @ self._sizes, self._terms])
+        x, values = np.empty(len(self.row)), np.empty(count)
+        for part in np.array_split(np.arange(count), min(count, len(x) // _CALL_TERMS + 1)):
+            at, ends = slice(part[0], part[-1] + 1), self._starts[part[0] : part[-1] + 2]
+            native.price_blocks(blocks[at], ends, terms, y[at], x, values[at])
+        copies = np.concatenate([x, np.maximum(y, self._blocks[:, 0]), y[self._switched] > 0])
+        return Minima(values, copies, np.minimum(x * y[self.block] / self.need, 1))
+
+    def overflow(self, minima: Minima) -> np.ndarray:
+        """By how much of its size each knapsack is too full, or 0 in a block that is not used."""
+        excess = self._sizes @ minima.copies[: len(self.row)] - self._room
+        return np.where(self._y[self.owner] > 0, excess, 0)
+
+
+def _switches(problem: Problem, x: np.ndarray, y: np.ndarray, block: np.ndarray) -> Any:
+    """Pairs of a block and a whole column `>= 0`, whose being 0 forces its `y` or all its `x` to 0.
+
+    That takes a constraint `a . z <= m switch`, with `a, z >= 0`.
+    """
+    A, b = one_sided(problem)
+    ups, downs = (A > 0).astype(float), (A < 0).astype(float)
+    forces = (b <= 0) & (downs.sum(axis=1) == 1) & (abs(A) @ (problem.lower < 0) == 0)
+    candidates = np.flatnonzero(problem.integer & (problem.lower == 0))
+    stopped = sparse.csr_array(ups[forces].T @ downs[forces][:, candidates] > 0, dtype=float)
+    members = sparse.csr_array((np.ones(len(x)), (block, np.arange(len(x)))), (len(y), len(x)))
+    stopped_x = (members @ stopped[x]).tocoo()
+    stopped_x.data = stopped_x.data * (stopped_x.data == np.bincount(block)[stopped_x.row])
+    blocks, switches = (stopped_x + stopped[y]).nonzero()
+    return blocks, candidates[switches]
