@@ -21,15 +21,18 @@ constexpr double kFinest = 0.005;  // y falls by this share at least, and by mor
 constexpr double kGrowth = 1.05, kDecay = 0.97;  // of a limit's weight in one sweep
 constexpr double kColdGrowth = 1.5, kFading = 0.7;  // with no heat: of its weight, and of its price
 
-// Something that can be raised: a term's x, a block's y, or a block's switch.
+// Something that can be raised: a term's x, a block's y, or a switch of either.
 struct Lever {
   double cost, lower, upper, need;
 };
 
 struct Limit {
-  double excess, weight, least_weight, price, is_hard;
+  double excess, weight, least_weight, price, is_hard, grain;
 
-  double Penalty() const { return excess > kSlack ? weight * (excess + kStep * is_hard) : 0; }
+  double Penalty() const {
+    if (excess <= kSlack) return 0;
+    return weight * (grain ? grain * std::ceil((excess - kSlack) / grain) : excess + kStep * is_hard);
+  }
 
   void AfterSweep(bool is_cold) {
     if (excess > kSlack && is_hard) weight *= is_cold ? kColdGrowth : kGrowth;
@@ -39,8 +42,14 @@ struct Limit {
   }
 };
 
+// A job that left `term`, and the y that its new block had before.
+struct Move {
+  int32_t job, term;
+  double y;
+};
+
 struct Arrays {
-  const Lever* levers;  // the terms, then the blocks' y, then their switches
+  const Lever* levers;  // the terms, then the blocks' y, their switches, and the terms'
   const double* size;   // this and the next two are the levers' entries in the limits
   const int32_t *starts, *limit;
   const int32_t *block, *whole;
@@ -66,15 +75,19 @@ class Annealer {
     for (int64_t sweep = 0; sweep < in_.sweeps; ++sweep) {
       const double temperature = in_.temperatures[sweep];
       // A visit is as dear as its blocks are large, and with huge ones a sweep is cut short.
-      const int64_t first = Uniform() * in_.jobs, most = work_ + kWork * in_.jobs;
+      const int64_t first = Uniform() * in_.jobs, start = work_, most = work_ + kWork * in_.jobs;
       for (int64_t i = 0; i < in_.jobs && work_ < most; ++i)
         Visit((first + i) % in_.jobs, temperature);
+      for (int64_t b = 0; b < in_.blocks && work_ < 2 * most - start; ++b)
+        if (IsStuck(b)) Empty(b, temperature);
       for (int64_t i = 0; i < in_.limit_count; ++i) in_.limits[i].AfterSweep(temperature == 0);
     }
   }
 
  private:
   const Lever& Y(int64_t b) const { return in_.levers[in_.terms + b]; }
+  int64_t Switch(int64_t b) const { return in_.terms + in_.blocks + b; }
+  int64_t TermSwitch(int64_t term) const { return in_.terms + 2 * in_.blocks + term; }
 
   // SplitMix64, in (0, 1).
   double Uniform() {
@@ -82,6 +95,8 @@ class Annealer {
     z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9, z = (z ^ (z >> 27)) * 0x94D049BB133111EB;
     return (((z ^ (z >> 31)) >> 11) + 0.5) * 0x1p-53;
   }
+
+  double Noise(double temperature) { return temperature * std::log(-std::log(Uniform())); }
 
   // Like every function below that returns a number, it returns what it adds to the cost.
   double Raise(int64_t lever, double amount) {
@@ -96,10 +111,11 @@ class Annealer {
     return change;
   }
 
-  void Link(int32_t job, int32_t term) {
+  double Link(int32_t job, int32_t term) {
     const int32_t b = in_.block[term];
     in_.term[job] = term, in_.pieces[job] = in_.levers[term].lower;
     next_[job] = head_[b], head_[b] = job;
+    return Raise(TermSwitch(term), 1);
   }
 
   double Unlink(int32_t job) {
@@ -107,7 +123,7 @@ class Annealer {
     int32_t* place = &head_[in_.block[term]];
     while (*place != job) place = &next_[*place];
     *place = next_[job];
-    return Raise(term, in_.levers[term].lower - in_.pieces[job]);
+    return Raise(term, in_.levers[term].lower - in_.pieces[job]) + Raise(TermSwitch(term), -1);
   }
 
   // Gives each job the pieces that it needs at this y, and then lowers y as far as they allow.
@@ -123,7 +139,7 @@ class Annealer {
     if (in_.whole[b]) y = std::ceil(y * (1 - 1e-12));
     change += Raise(in_.terms + b, y - in_.y[b]), in_.y[b] = y;
     if (const bool open = y > 0; open != open_[b])
-      change += Raise(in_.terms + in_.blocks + b, open ? 1 : -1), open_[b] = open;
+      change += Raise(Switch(b), open ? 1 : -1), open_[b] = open;
     return change;
   }
 
@@ -154,25 +170,73 @@ class Annealer {
     return best;
   }
 
-  // Draws the job's term from the Boltzmann distribution, by Gumbel's trick.
-  void Visit(int32_t job, double temperature) {
+  // Of the job's other terms, the one that adds least, noise included. That
+  // must be less than `best`, or the answer is its own term. The job is not linked.
+  int32_t Choose(int32_t job, double best, double temperature) {
     const int32_t first = in_.first[job], count = in_.last[job] - first, old = in_.term[job];
-    const auto noise = [&] { return temperature * std::log(-std::log(Uniform())); };
-    double saved = Unlink(job);
-    saved += Settle(in_.block[old], kInfinity);
-    double best = noise() - saved;
     int32_t chosen = old;
     for (int32_t i = 0; i < std::min(count, kTries); ++i) {
       const int32_t term = first + (count <= kTries ? i : int32_t(Uniform() * count));
       const int32_t b = in_.block[term];
-      const double luck = noise(), y = in_.y[b];
+      const double luck = Noise(temperature), y = in_.y[b];
       if (term == old || luck >= best || Holds(b, term)) continue;
-      Link(job, term);
-      if (const double added = Settle(b, best - luck); added + luck < best)
-        best = added + luck, chosen = term;
+      const double before = luck + Link(job, term);
+      if (const double added = before + Settle(b, best - before); added < best)
+        best = added, chosen = term;
       Unlink(job), Place(b, y);
     }
-    Link(job, chosen), Settle(in_.block[chosen], kInfinity);
+    in_.term[job] = old;
+    return chosen;
+  }
+
+  double Settled(int32_t job, int32_t term) {
+    const double linked = Link(job, term);
+    return linked + Settle(in_.block[term], kInfinity);
+  }
+
+  // Draws the job's term from the Boltzmann distribution, by Gumbel's trick.
+  void Visit(int32_t job, double temperature) {
+    double saved = Unlink(job);
+    saved += Settle(in_.block[in_.term[job]], kInfinity);
+    Settled(job, Choose(job, Noise(temperature) - saved, temperature));
+  }
+
+  // Whether it has a cost that no single job's leaving would save.
+  bool IsStuck(int64_t b) const {
+    if (head_[b] < 0 || next_[head_[b]] < 0) return false;
+    if (in_.levers[Switch(b)].cost > 0) return true;
+    for (const int64_t lever : {in_.terms + b, Switch(b)})
+      for (int32_t e = in_.starts[lever]; e < in_.starts[lever + 1]; ++e) {
+        const Limit& limit = in_.limits[in_.limit[e]];
+        if (limit.excess > kSlack && (limit.is_hard || limit.grain)) return true;
+      }
+    return false;
+  }
+
+  // Moves all jobs of the block to others, and takes that back unless it gains, up to noise.
+  void Empty(int64_t b, double temperature) {
+    const double y = in_.y[b];
+    double change = Noise(temperature);
+    moves_.clear();
+    while (head_[b] >= 0) {
+      moves_.push_back({head_[b], in_.term[head_[b]], 0});
+      change += Unlink(head_[b]);
+    }
+    change += Settle(b, kInfinity);
+    size_t moved = 0;
+    for (; moved < moves_.size(); ++moved) {
+      Move& move = moves_[moved];
+      const int32_t term = Choose(move.job, -change, 0);
+      if (in_.block[term] == b) break;
+      move.y = in_.y[in_.block[term]], change += Settled(move.job, term);
+    }
+    if (moved == moves_.size()) return;
+    while (moved--) {
+      const Move& move = moves_[moved];
+      Unlink(move.job), Place(in_.block[in_.term[move.job]], move.y);
+    }
+    for (const Move& move : moves_) Link(move.job, move.term);
+    Place(b, y);
   }
 
   bool Holds(int32_t b, int32_t term) const {
@@ -186,6 +250,7 @@ class Annealer {
   int64_t work_ = 0;
   std::vector<int32_t> head_, next_;  // each block's jobs, as a list
   std::vector<char> open_;
+  std::vector<Move> moves_;
 };
 
 }  // namespace
@@ -199,7 +264,7 @@ PyObject* Anneal(PyObject*, PyObject* args) {
   const auto whole = [&](int i) { return v.As<int32_t>(i); };
   const Arrays arrays{v.As<Lever>(0), real(1), whole(2), whole(3), whole(4), whole(5), whole(6),
                       whole(7), real(8), v.As<Limit>(9), whole(10), real(11), real(12),
-                      v.Length(4), v.Length(5), v.Length(6), v.Length(9) / 5, v.Length(8)};
+                      v.Length(4), v.Length(5), v.Length(6), v.Length(9) / 6, v.Length(8)};
   return Unlocked([&] { Annealer(arrays, seed).Run(); });
 }
 

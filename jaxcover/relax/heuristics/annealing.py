@@ -1,6 +1,7 @@
 """Simulated annealing over which term covers each row. The moves are in backends/native/anneal.cc.
 
 A block's best `y` is among the few at which one of its `x` changes, so a move settles two blocks.
+A second move empties a block whose set-up or broken limit no single job could save.
 A broken limit has a penalty that grows until it holds. One that blocks share also has the
 relaxation's price, which fades at the end: a penalty alone would freeze the first jobs in place.
 """
@@ -18,8 +19,11 @@ _VISITS = 30_000  # of one native call, which Ctrl-C has to wait for
 _SLACK = 1e-11  # as in anneal.cc
 
 
-def annealed(levers: Levers, sweeps: float, seed: int, clock: Clock) -> np.ndarray:
-    """A point after so many sweeps over the jobs. It cools faster if the clock calls for that."""
+def annealed(levers: Levers, sweeps: float, seed: int, seconds: float, clock: Clock) -> np.ndarray:
+    """A point after so many sweeps over the jobs. It cools faster if that would take more `seconds`.
+
+    What is left on the clock after that may go to mending.
+    """
     if not (native.active() and len(levers.start)):
         return levers.first_point()
     sizes, limits = levers.sizes, levers.limits.copy()
@@ -33,7 +37,7 @@ def annealed(levers: Levers, sweeps: float, seed: int, clock: Clock) -> np.ndarr
         native.anneal((seed << 40) + swept, *model, temperatures, limits, term, pieces, y)
         return len(temperatures)
 
-    started, seconds, done = clock.spent, clock.left, 0.0
+    started, done = clock.spent, 0.0
     while done < 1:
         pace = max(1 / sweeps, done / max(swept, 1), 1e-9)
         count = min(_QUENCH / pace / 2 if seconds < np.inf else sweeps, swept, _VISITS / len(term))
@@ -43,7 +47,7 @@ def annealed(levers: Levers, sweeps: float, seed: int, clock: Clock) -> np.ndarr
         )
         done = max(swept / sweeps, (clock.spent - started) / seconds if seconds else 1)
     for more in range(_MENDING):
-        swept += sweep(np.zeros(1))
-        if more and not np.any(limits[:, 0] * limits[:, 4] > _SLACK):
+        if not clock.left or (more > 1 and not np.any(limits[:, 0] * limits[:, 4] > _SLACK)):
             break
+        swept += sweep(np.zeros(1))
     return levers.point(term, pieces, y)

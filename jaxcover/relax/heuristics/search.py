@@ -110,7 +110,7 @@ class Search:
         for times in _FRUGAL:
             self._levers = Levers(problem, relaxed.point, times * duals)
             sweeps = np.clip(_VISITS / max(len(self._levers.start), 1), _LEAST_SWEEPS, _MOST_SWEEPS)
-            point = self._anneal(sweeps, clock.within(clock.left / 2), clock)
+            point = self._anneal(sweeps, clock.left / 2, clock)
             if incumbent.solution is None:
                 self._with_y_of(point, clock.within(_TURN_SECONDS))
             if incumbent.solution is not None or not (duals.any() and self._goes_on(clock)):
@@ -124,9 +124,9 @@ class Search:
             self._try(by_bits(problem, clock, **first_only), clock)
         self._in_turn(clock.within(_TURN_SECONDS))
 
-    def _anneal(self, sweeps: float, cooling: Clock, clock: Clock) -> np.ndarray:
+    def _anneal(self, sweeps: float, seconds: float, clock: Clock) -> np.ndarray:
         assert self._levers
-        point = annealed(self._levers, sweeps, next(self._seeds), cooling)
+        point = annealed(self._levers, sweeps, next(self._seeds), seconds, clock)
         is_feasible = self._incumbent.offer(point)
         if not (is_feasible and self._is_large and self._levers.are_all):
             is_feasible |= self._try(point, clock)
@@ -160,14 +160,14 @@ class Search:
         self._levers = self._levers or Levers(self._problem, relaxed.point, relaxed.duals)
         if self._is_large:
             if native.active():
-                self._anneal(np.inf, clock.within(_LARGE_SHARE * clock.left), clock)
+                self._anneal(np.inf, _LARGE_SHARE * clock.left, clock)
             return
         near = Neighbourhoods(self._problem, relaxed.point)
         share, seconds = 0.5, max(clock.spent, 0.1)
         while self._goes_on(clock) and not near.is_exhausted:
             seconds = clock.left if clock.left < 8 * seconds else 2 * seconds
             turn, before = clock.within(seconds), self._incumbent.cost
-            self._anneal(np.inf, clock.within(share * seconds), clock)
+            self._anneal(np.inf, share * seconds, clock)
             share, before = _LEADERS_SHARE if self._gained(before) else share, self._incumbent.cost
             self._in_turn(turn.within(turn.left / 4))
             while self._goes_on(turn) and not near.is_exhausted:
