@@ -19,9 +19,10 @@ from jaxcover.support.clock import Clock
 _VISITS, _LEAST_STEPS, _MOST_STEPS = 1e6, 12, 200  # terms times steps, and steps
 _RATE = 0.25  # the share by which a price moves in the first step. In the last it is this / steps
 _MOMENTUM = 0.5
-# Times that rate, since these slopes are smaller: for duals and splits, and for knapsacks' weights.
-_FAST, _FASTEST = 3.0, 10.0
+_FASTER = 10.0  # times that rate for the knapsacks' weights, whose slopes are smaller
 _FLOOR = 0.3  # of its first price, so that a row's can leave zero
+_EQUAL_WEIGHT = 0.1  # the same for a knapsack
+_TINY = 1e-30
 _AT_REST = 0.02  # the size of a column at zero, in natural units
 _HELD_BACK = 1e-12  # of each cost, so that rounding cannot leave its column a negative one
 _PROOFS = 4  # in one run, for the progress line and for Ctrl-C
@@ -75,14 +76,14 @@ class _Ascent:
         self._least, self._most = _safe_duals(problem, blocks, relaxed.duals)
         self._sizes, entries = np.abs(relaxed.point) + _AT_REST, abs(problem.A)
         sides = np.minimum(np.abs(problem.A_lower), np.abs(problem.A_upper))
-        self._activities = entries @ self._sizes + np.where(sides < np.inf, sides, 0) + 1e-30
+        self._activities = entries @ self._sizes + np.where(sides < np.inf, sides, 0) + _TINY
         self._worth = (entries > 0) @ np.abs(problem.c * self._sizes) / self._activities
 
         duals = relaxed.duals.clip(self._least, self._most)
         splits = _as_parts(np.ones(len(blocks.column)), blocks.column)
         rows = self._row_costs(duals, splits) if relaxed.rows is None else relaxed.rows.clip(0)
         self._floor = _FLOOR * np.where(rows > 0, rows, rows.mean() or 1)
-        self._at = _Prices(rows, duals, splits, _as_parts(np.ones(len(blocks.owner)), blocks.owner))
+        self._at = _Prices(rows, duals, splits, _first_weights(blocks, relaxed.products))
         self._slope: _Prices | None = None
 
     def _costs(self, duals: np.ndarray, splits: np.ndarray) -> np.ndarray:
@@ -107,19 +108,18 @@ class _Ascent:
         if self._slope:
             pairs = zip(slope, self._slope, strict=True)
             slope = _Prices._make(new + _MOMENTUM * (old - new) for new, old in pairs)
-        fast, fastest = _FAST * rate, _FASTEST * rate
         rows = at.rows + rate * (at.rows + self._floor) / (1 + _FLOOR) * slope.rows
         below, above = (
             ((side - slope.duals) / self._activities).clip(-1, 1)
             for side in (self._problem.A_lower, self._problem.A_upper)
         )
-        reach = fast * (np.abs(at.duals) + self._worth)
+        reach = rate * (np.abs(at.duals) + self._worth)
         duals = (at.duals + reach * below).clip(0) + (at.duals + reach * above).clip(None, 0)
         self._slope, self._at = slope, _Prices(
             rows.clip(0),
             duals.clip(self._least, self._most),
-            _as_parts(at.splits * np.exp(fast * slope.splits), blocks.column),
-            _as_parts(at.weights * np.exp(fastest * slope.weights), blocks.owner),
+            _as_parts(at.splits * np.exp(rate * slope.splits), blocks.column),
+            _as_parts(at.weights * np.exp(_FASTER * rate * slope.weights), blocks.owner),
         )
         return found
 
@@ -161,6 +161,15 @@ def _as_parts(values: np.ndarray, group: np.ndarray) -> np.ndarray:
     """Each as a part of its group's sum."""
     parts: np.ndarray = values / np.bincount(group, values)[group]
     return parts
+
+
+def _first_weights(blocks: Blocks, duals: np.ndarray | None) -> np.ndarray:
+    """Mostly as the products' duals have them, so that the first bound is about theirs."""
+    equal = _as_parts(np.ones(len(blocks.owner)), blocks.owner)
+    if duals is None:
+        return equal
+    priced = _as_parts(duals.clip(0) * blocks.scales + _TINY, blocks.owner)
+    return priced + _EQUAL_WEIGHT * (equal - priced)
 
 
 def _safe_duals(

@@ -34,7 +34,7 @@ class Blocks:
         column: each copy's. The terms' `x` come first, then the `y`, then the switches.
         row, block, need: each term's.
         lower, upper: the columns' implied bounds.
-        owner: each knapsack's block.
+        owner, scales: each knapsack's block, and what its product was divided by.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -53,7 +53,7 @@ class Blocks:
         sizes = sparse.csr_array(products.sizes[:, order] / self.need)
         scales = np.maximum(products.room, sizes.max(axis=1).toarray() if sizes.nnz else 1)
         self._sizes, self._room = sparse.diags_array(1 / scales) @ sizes, products.room / scales
-        self.owner = np.searchsorted(y, products.y)
+        self.scales, self.owner = scales, np.searchsorted(y, products.y)
 
     @property
     def can_gain(self) -> bool:

@@ -129,8 +129,9 @@ class Driver:
     def relaxed(self) -> Relaxed:
         best = self.best
         point = np.zeros_like(best.model.c) if best.point is None else best.point
-        duals = np.asarray(best.proof.multipliers.constraints)[: best.prepared.scaled.A.shape[0]]
-        return Relaxed(point, duals, best.proof.rows)
+        duals, own = np.asarray(best.proof.multipliers.constraints), best.prepared.scaled.A.shape[0]
+        products = duals[own:] if best.model.products else None
+        return Relaxed(point, duals[:own], best.proof.rows, products)
 
     def _report(self) -> None:
         if self.callback:

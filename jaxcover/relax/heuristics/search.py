@@ -35,11 +35,17 @@ _GAIN = 1e-3  # of the cost: less is no reason to go on with one method
 
 
 class Relaxed(NamedTuple):
-    """A relaxation's solution, in natural units. `duals` are those of the problem's constraints."""
+    """A relaxation's solution, in natural units.
+
+    Attributes:
+        duals: those of the problem's constraints.
+        rows, products: those of its rows and its products, if the method has them.
+    """
 
     point: np.ndarray
     duals: np.ndarray
-    rows: np.ndarray | None = None  # what each adds to the bound, if the method knows
+    rows: np.ndarray | None = None
+    products: np.ndarray | None = None
 
 
 class Effort(enum.Enum):
