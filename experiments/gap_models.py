@@ -8,7 +8,7 @@ import jaxcover as jc
 from jaxcover.stress.middling.structures import Sketch
 
 
-def _with_patterns(m: int, seed: int, **column: float) -> tuple[Sketch, dict[int, list[int]]]:
+def with_patterns(m: int, seed: int, **column: float) -> tuple[Sketch, dict[int, list[int]]]:
     """Rows on five of `m / 3` shared `y`, and the `x` beside each."""
     sketch = Sketch(np.random.default_rng([m, seed]), decades=0.5)
     costs = sketch.rng.uniform(1, 2, max(m // 3, 5))
@@ -23,7 +23,7 @@ def _with_patterns(m: int, seed: int, **column: float) -> tuple[Sketch, dict[int
 
 def plates(m: int, seed: int = 0) -> jc.Problem:
     """Each plate has 12 slots and a set-up cost, and five of every six may be used."""
-    sketch, beside = _with_patterns(m, seed)
+    sketch, beside = with_patterns(m, seed)
     used = [sketch.column(sketch.rng.uniform(20, 60), upper=1, integer=True) for _ in beside]
     for (run, slots), binary in zip(beside.items(), used, strict=True):
         sketch.constrain(dict.fromkeys(slots, 1) | {binary: -12}, -math.inf, 0)
@@ -35,7 +35,7 @@ def plates(m: int, seed: int = 0) -> jc.Problem:
 
 def trucks(m: int, seed: int = 0) -> jc.Problem:
     """A load has a limit on weight and on volume, and is driven up to 60 whole times."""
-    sketch, beside = _with_patterns(m, seed, upper=60, integer=True)
+    sketch, beside = with_patterns(m, seed, upper=60, integer=True)
     for load in beside.values():
         for _ in ("weight", "volume"):
             sketch.constrain({x: sketch.rng.integers(5, 25) for x in load}, -math.inf, 200)
@@ -44,7 +44,7 @@ def trucks(m: int, seed: int = 0) -> jc.Problem:
 
 def shifts(m: int, seed: int = 0) -> jc.Problem:
     """Patterns share machines with overtime, trim fills each width, and orders may go short."""
-    sketch, beside = _with_patterns(m, seed)
+    sketch, beside = with_patterns(m, seed)
     for pieces in beside.values():
         widths = {x: sketch.rng.uniform(5, 20) for x in pieces}
         sketch.constrain(widths | {sketch.column(): 1}, 100, 100)

@@ -30,6 +30,7 @@ _HUGE_TERMS = 200_000  # past this, HiGHS takes gigabytes and does not get far
 # With products, most steps on such a model go to a few last rows. Beside a wide gap that is waste.
 _HUGE_TOLERANCE, _WIDE_GAP = 1e-2, 0.1
 _FIRST_SHARE = 0.6  # of a time limit, after which a first search comes before a better bound
+_BLOCKS_SHARE = 0.3  # of what is then left, for pricing whole blocks
 _RESCUE_SHARE = 0.75  # of the dual's time, which it leaves to HiGHS if it is not converging
 # With no time limit: for HiGHS after an unfinished dual, for the loop after a finished one, and for
 # a first search.
@@ -144,7 +145,7 @@ class Automatic:
     def _by_blocks(self, relaxed: Relaxed) -> None:
         task = self._task
         if task.clock.left and not self._is_closed():
-            clock = task.clock.within(self._or_the_rest(2 * _SEARCH_SECONDS) / 2)
+            clock = task.clock.within(_BLOCKS_SHARE * task.clock.left)
             for found in tightenings(task.prepared.scaled, relaxed, clock):
                 self._standings.tighten(found)
 

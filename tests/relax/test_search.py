@@ -1,5 +1,6 @@
 """Solutions from "auto". Each is checked here in rationals, by the stress run's own check."""
 
+import itertools
 import math
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxcover.backends import native
 from jaxcover.model.problem import with_columns
 from jaxcover.relax import automatic
 from jaxcover.relax.heuristics import search
+from jaxcover.relax.heuristics.levers import Levers
 from jaxcover.relax.solvers.conditioning import Unsuitable
 from jaxcover.stress.models import oracle
 from jaxcover.stress.models.checks import solution_faults
@@ -37,11 +39,11 @@ def solved(problem, **options):
 @pytest.mark.parametrize(
     ("problem", "gap"),
     [
-        (relax.sparse_problem(100), 0.2),
-        (relax.budget_problem(100), 0.35),
-        (gap_models.plates(60), 0.3),
-        (gap_models.trucks(60), 0.25),
-        (gap_models.shifts(60), 0.25),
+        (relax.sparse_problem(100), 0.14),
+        (relax.budget_problem(100), 0.19),
+        (gap_models.plates(60), 0.13),
+        (gap_models.trucks(60), 0.11),
+        (gap_models.shifts(60), 0.13),
         (hard_models.inventory(60), 1e-3),
         (hard_models.running_total(60), 1e-3),
     ],
@@ -50,6 +52,80 @@ def solved(problem, **options):
 def test_annealing_comes_near_the_bound(annealing_alone, problem, gap):
     result = solved(problem)
     assert result.gap < gap and jc.bound(problem).upper_bound == result.upper_bound
+
+
+def with_widths(m, room, **y):
+    sketch, beside = gap_models.with_patterns(m, 1, **y)
+    for xs in beside.values():
+        sketch.constrain({x: sketch.rng.uniform(5, 25) for x in xs}, -math.inf, room)
+    return sketch, beside
+
+
+def few_kinds():
+    """A pattern holds four kinds of piece at most."""
+    sketch, beside = with_widths(60, 100)
+    for xs in beside.values():
+        used = [sketch.column(0.5, upper=1, integer=True) for _ in xs]
+        for x, binary in zip(xs, used, strict=True):
+            sketch.constrain({x: 1, binary: -15}, -math.inf, 0)
+        sketch.constrain(dict.fromkeys(used, 1), -math.inf, 4)
+    return sketch.problem()
+
+
+def few_patterns():
+    """Of every three patterns, two may be used."""
+    sketch, beside = with_widths(90, 300)
+    used = [sketch.column(upper=1, integer=True) for _ in beside]
+    for y, binary in zip(beside, used, strict=True):
+        sketch.constrain({y: 1, binary: -500}, -math.inf, 0)
+    for first in range(0, len(used), 3):
+        sketch.constrain(dict.fromkeys(used[first : first + 3], 1), -math.inf, 2)
+    return sketch.problem()
+
+
+def in_order():
+    """In each group of five, no pattern runs longer than the one before it."""
+    sketch, beside = with_widths(60, 100)
+    for place, (before, after) in enumerate(itertools.pairwise(beside)):
+        if place % 5 < 4:
+            sketch.constrain({before: 1, after: -1}, 0, math.inf)
+    return sketch.problem()
+
+
+def whole_machines():
+    """Four patterns share machines of 100 hours each."""
+    sketch, beside = with_widths(90, 200)
+    for first in range(0, len(beside), 4):
+        hours = {sketch.column(120, upper=3, integer=True): -100}
+        sketch.constrain(dict.fromkeys([*beside][first : first + 4], 1) | hours, -math.inf, 0)
+    return sketch.problem()
+
+
+@pytest.mark.parametrize("make", [few_kinds, few_patterns, in_order, whole_machines])
+def test_annealing_knows_what_ties_patterns_together(annealing_alone, make):
+    assert solved(make()).gap < 0.2
+
+
+def test_a_large_model_keeps_the_limits_on_its_set_ups(annealing_alone, monkeypatch):
+    """Among so many groups, some have every plate in use until one is emptied."""
+    monkeypatch.setattr(search, "_MOST_SWEEPS", 30)
+    assert solved(gap_models.plates(4000), cuts="products").gap < 0.25
+
+
+def test_a_row_that_equal_parts_cannot_cover(annealing_alone):
+    rows = [jc.Row([0, 1], [2, 3], 11)]
+    problem = jc.Problem([1, 1, 1, 1], rows, upper=[3, 1, 3, 3], integer=[True, True, False, False])
+    point = Levers(problem, np.zeros(4), np.zeros(0)).first_point()
+    assert point[0] * point[2] + point[1] * point[3] >= 11 - 1e-9 and np.all(point <= problem.upper)
+
+
+def test_a_large_model_has_its_few_faults_mended(annealing_alone, monkeypatch):
+    """Short runs pin some rows to one pattern, which they then overfill."""
+    problem = with_widths(210, 400, upper=14)[0].problem()
+    monkeypatch.setattr(search, "_MILP_TERMS", 500)
+    solved(problem, cuts="products")
+    monkeypatch.setattr(search.Search, "_mend", lambda *_: None)
+    assert jc.bound(problem, cuts="products").solution is None
 
 
 def test_without_the_native_kernel_the_shares_give_a_solution(monkeypatch):

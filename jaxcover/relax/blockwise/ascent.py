@@ -1,4 +1,4 @@
-"""A subgradient ascent on the prices, from a relaxation's. Whatever it reaches names a valid cut."""
+"""A subgradient ascent on the prices, from a relaxation's. Any prices name a valid cut."""
 
 import math
 from collections.abc import Iterator
@@ -52,20 +52,20 @@ class _Found(NamedTuple):
 
 
 def tightenings(problem: Problem, relaxed: Relaxed, clock: Clock) -> Iterator[Tightening]:
-    """Ever better ones for a scaled problem. It takes longer strides if the clock calls for that."""
+    """Ever better ones for a scaled problem. A time limit, if there is one, decides the steps."""
     if not (native.active() and problem.rows and (blocks := Blocks(problem)).can_gain):
         return
-    ascent = _Ascent(problem, blocks, relaxed)
-    steps = np.clip(_VISITS / len(blocks.row), _LEAST_STEPS, _MOST_STEPS)
-    started, seconds = clock.spent, clock.left
-    best, done, step, proofs = None, 0.0, 0, 0
-    while done < 1:
-        found = ascent.step(_RATE / steps**done)
+    ascent, started, seconds = _Ascent(problem, blocks, relaxed), clock.spent, clock.left
+    by_size = np.clip(_VISITS // len(blocks.row), _LEAST_STEPS, _MOST_STEPS)
+    most = steps = by_size if seconds == math.inf else _MOST_STEPS
+    best, step, proofs = None, 0, 0
+    while step < steps and seconds:
+        found = ascent.step(_RATE / steps ** (step / steps))
         best = found if best is None or found.value > best.value else best
         step += 1
-        with_the_next = (clock.spent - started) * (step + 1) / step
-        done = max(step / steps, with_the_next / seconds) if math.isfinite(found.value) else 1
-        if done * _PROOFS >= proofs + 1:
+        affordable = step * seconds / max(clock.spent - started, _TINY)
+        steps = np.floor(min(most, affordable)) if math.isfinite(found.value) else step
+        if step * _PROOFS >= steps * (proofs + 1) or step >= steps:
             proofs += 1
             yield ascent.proof(best)
 
@@ -115,11 +115,14 @@ class _Ascent:
         )
         reach = rate * (np.abs(at.duals) + self._worth)
         duals = (at.duals + reach * below).clip(0) + (at.duals + reach * above).clip(None, 0)
-        self._slope, self._at = slope, _Prices(
-            rows.clip(0),
-            duals.clip(self._least, self._most),
-            _as_parts(at.splits * np.exp(rate * slope.splits), blocks.column),
-            _as_parts(at.weights * np.exp(_FASTER * rate * slope.weights), blocks.owner),
+        self._slope, self._at = (
+            slope,
+            _Prices(
+                rows.clip(0),
+                duals.clip(self._least, self._most),
+                _as_parts(at.splits * np.exp(rate * slope.splits), blocks.column),
+                _as_parts(at.weights * np.exp(_FASTER * rate * slope.weights), blocks.owner),
+            ),
         )
         return found
 
@@ -149,7 +152,9 @@ class _Ascent:
         problem, column = self._problem, self._blocks.column
         places = np.arange(len(column)), column
         copies = sparse.csr_array((found.costs, places), (len(column), len(problem.c)))
-        cut = summed(copies, np.ones(len(column)), np.append(found.prices.rows, found.minima.values))
+        cut = summed(
+            copies, np.ones(len(column)), np.append(found.prices.rows, found.minima.values)
+        )
         lp = unchecked(problem, rows=(), integer=problem.integer & False)
         lp = extended_by(unchecked(lp, upper=np.minimum(lp.upper, implied_upper(lp))), *cut)
         cutoff = 2 * abs(found.value) + np.abs(lp.c) @ self._sizes

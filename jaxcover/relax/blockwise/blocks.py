@@ -1,7 +1,7 @@
 """A scaled problem cut into blocks, and the least cost of each. The search is in native/blocks.cc.
 
-A block is a `y` with the `x` beside it, their knapsacks and its switches. It has its own **copy** of
-each of those columns, so a column in several blocks must share out its cost among its copies.
+A block is a `y` with the `x` beside it, their knapsacks and its switches. It has its own **copy**
+of each of those columns, so a column in several blocks must share out its cost among its copies.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +15,9 @@ from jaxcover.model.prepare.tightening import implied_bounds, one_sided
 from jaxcover.model.problem import Problem
 from jaxcover.model.terms import Terms
 
-_NEARLY_FITS = 1 + 2e-6  # times a room: more than `prepare.whole` and rounding let a pattern pass it
+_NEARLY_FITS = (
+    1 + 2e-6
+)  # times a room: more than `prepare.whole` and rounding let a pattern pass it
 _CALL_TERMS = 50_000  # of one native call, which Ctrl-C has to wait for
 
 

@@ -20,7 +20,7 @@ _SLACK = 1e-11  # as in anneal.cc
 
 
 def annealed(levers: Levers, sweeps: float, seed: int, seconds: float, clock: Clock) -> np.ndarray:
-    """A point after so many sweeps over the jobs. It cools faster if that would take more `seconds`.
+    """A point after so many sweeps over the jobs. It cools faster to keep within `seconds`.
 
     What is left on the clock after that may go to mending.
     """

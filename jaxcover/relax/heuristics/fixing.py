@@ -8,6 +8,7 @@ from scipy import sparse
 from jaxcover.model.prepare.whole import with_whole_limits
 from jaxcover.model.problem import Problem, unchecked, with_constraints
 from jaxcover.model.rows import Rows, flat, linear_terms, owners
+from jaxcover.model.verify.solutions import FEASIBILITY
 from jaxcover.support.arrays import as_array
 from jaxcover.support.checks import require
 from jaxcover.support.pytrees import assemble
@@ -42,6 +43,17 @@ def with_factors_above(problem: Problem, point: np.ndarray) -> Problem:
     factors = np.append(rows.x, rows.y)
     lower[factors] = np.clip(point, lower, problem.upper)[factors]
     return unchecked(problem, rows=(), lower=lower)
+
+
+def with_faults_free(problem: Problem, point: np.ndarray) -> Problem:
+    """With all factors fixed, but those of the rows whose `x` take part in a broken constraint."""
+    rows, activity, sizes = flat(problem.rows), problem.A @ point, abs(problem.A)
+    missed = np.abs(activity - activity.clip(problem.A_lower, problem.A_upper))
+    is_blamed = (missed > FEASIBILITY * (sizes @ np.abs(point))) @ sizes > 0
+    at_fault = (is_blamed[rows.x] | is_blamed[rows.y]) & (point[rows.x] > 0)
+    is_free = (np.bincount(owners(rows), at_fault) > 0)[owners(rows)]
+    factors = np.array([rows.x, rows.y])
+    return fixed(problem, point, np.setdiff1d(factors, factors[:, is_free]))
 
 
 def fixed(problem: Problem, point: np.ndarray, columns: np.ndarray) -> Problem:

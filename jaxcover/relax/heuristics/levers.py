@@ -100,7 +100,9 @@ class Levers:
         weight = self.worth * np.where(shared, _SHARED_WEIGHT, _OWN_WEIGHT)
         weight = np.where(hard, weight, limits.rate * unit)
         price = prices[limits.origin] * unit * (shared & hard)
-        self.limits = np.column_stack([-room / unit, weight, weight, price, hard, limits.grain / unit])
+        self.limits = np.column_stack(
+            [-room / unit, weight, weight, price, hard, limits.grain / unit]
+        )
         self.sizes = sparse.csr_array((entries.data / unit[limit], (lever, limit)), entries.shape)
 
     def point(self, term: np.ndarray, pieces: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -15,7 +15,12 @@ from jaxcover.relax.heuristics import patterns
 from jaxcover.relax.heuristics.annealing import annealed
 from jaxcover.relax.heuristics.completion import offer_best
 from jaxcover.relax.heuristics.diving import bits_of, by_bits, by_choices
-from jaxcover.relax.heuristics.fixing import fixed, with_factors_above, with_x_fixed
+from jaxcover.relax.heuristics.fixing import (
+    fixed,
+    with_factors_above,
+    with_faults_free,
+    with_x_fixed,
+)
 from jaxcover.relax.heuristics.levers import Levers
 from jaxcover.relax.heuristics.neighbourhoods import Neighbourhoods
 from jaxcover.relax.solvers.conditioning import Unsuitable
@@ -118,7 +123,7 @@ class Search:
             sweeps = np.clip(_VISITS / max(len(self._levers.start), 1), _LEAST_SWEEPS, _MOST_SWEEPS)
             point = self._anneal(sweeps, clock.left / 2, clock)
             if incumbent.solution is None:
-                self._with_y_of(point, clock.within(_TURN_SECONDS))
+                self._mend(point, clock)
             if incumbent.solution is not None or not (duals.any() and self._goes_on(clock)):
                 break
         if incumbent.solution is None:
@@ -140,6 +145,15 @@ class Search:
             above = with_factors_above(self._problem, point)
             self._try(by_bits(above, clock.within(0.7 * clock.left), **_ROUGHLY), clock)
         return point
+
+    def _mend(self, point: np.ndarray, clock: Clock) -> None:
+        """In a large model, HiGHS can only be given the few rows that are at fault."""
+        if not self._is_large:
+            self._with_y_of(point, clock.within(_TURN_SECONDS))
+        elif self._goes_on(clock):
+            near = with_faults_free(self._problem, point)
+            if 0 < bits_of(near).shape[1] <= _MILP_TERMS:
+                self._try(by_bits(near, clock.within(clock.left / 2), **_ROUGHLY), clock)
 
     def _with_y_of(self, point: np.ndarray, clock: Clock) -> None:
         problem, rows = self._problem, flat(self._problem.rows)

@@ -4,7 +4,10 @@ import math
 from collections.abc import Callable, Iterator
 
 from jaxcover.model.result import Result
+from jaxcover.relax.automatic import dual_driver
+from jaxcover.relax.blockwise import tightenings
 from jaxcover.relax.choice import bound
+from jaxcover.relax.task import Task
 from jaxcover.stress.middling.oracle import hull_bound, knapsacks
 from jaxcover.stress.models.checks import solution_faults
 from jaxcover.stress.models.drawing import Model, disguised
@@ -12,6 +15,7 @@ from jaxcover.stress.models.drawing import Model, disguised
 # Each is a share of the LP's value.
 _SOLVER_ERROR = 1e-6
 _CONVERGENCE = 1e-3  # ten times the dual's tolerance, since its point is only nearly feasible
+_ROUGHLY = 1e-2  # the dual's tolerance, where it only gives a start
 
 
 class Truth:
@@ -47,6 +51,19 @@ def _auto(truth: Truth) -> Iterator[str]:
     if result.status not in ("optimal", "converged", "infeasible"):
         yield f"it ends as {result.status}"
     yield from solution_faults(truth.problem, result, abs(result.bound))
+    if result.upper_bound is not None:
+        yield from _block_faults(truth, result.upper_bound)
+
+
+def _block_faults(truth: Truth, cost: float) -> Iterator[str]:
+    """No LP has their bound, so it is held to a checked solution that they know nothing of."""
+    task = Task.of(truth.problem)
+    driver = dual_driver(task, "products")
+    driver.tolerance = _ROUGHLY
+    driver.run()
+    for found in tightenings(task.prepared.scaled, driver.relaxed(), task.clock):
+        if not found.bound * task.prepared.units.cost <= cost + _SOLVER_ERROR * abs(cost):
+            yield "the blocks' bound is above a solution's cost"
 
 
 def _products(truth: Truth) -> Iterator[str]:

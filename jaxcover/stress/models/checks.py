@@ -18,6 +18,7 @@ from jaxcover.model.quadratic.inference import infer
 from jaxcover.model.result import Result
 from jaxcover.model.terms import Terms
 from jaxcover.relax import cutting_planes, dual, extended_form, fix_x, solve
+from jaxcover.relax.blockwise import tightenings
 from jaxcover.relax.choice import bound
 from jaxcover.relax.heuristics.completion import completed
 from jaxcover.relax.lifted import Lifted
@@ -75,11 +76,11 @@ def _loop(truth: Truth, **options: object) -> Iterator[str]:
     yield from _optimum_faults(truth, result)
     if not endless:
         yield from _strength_faults(truth, result)
-    yield from _cut_faults(truth, result)
+    yield from _cut_faults(truth, result.relaxation())
 
 
-def _cut_faults(truth: Truth, result: Result) -> Iterator[str]:
-    relaxation, own = result.relaxation(), truth.problem.A.shape[0]
+def _cut_faults(truth: Truth, relaxation: Problem) -> Iterator[str]:
+    own = truth.problem.A.shape[0]
     cuts = relaxation.A[own:, : truth.points.shape[1]].toarray()
     sides = relaxation.A_lower[own:]
     if np.any(truth.points @ cuts.T < sides - _ROUNDING * np.abs(sides)):
@@ -99,7 +100,7 @@ def _dual(truth: Truth) -> Iterator[str]:
     result = dual.solve(truth.problem, devices=jax.local_devices()[:1])
     feasible = truth.value < math.inf  # if not, the bound may rise for ever
     yield from _bound_faults(truth, result, may_stop=not feasible)
-    yield from _cut_faults(truth, result)
+    yield from _cut_faults(truth, result.relaxation())
     yield from _strength_faults(truth, result, _DUAL)
     if feasible and solve(result.relaxation()).bound < result.bound - _OPTIMALITY * truth.size:
         yield "its relaxation is weaker than its bound"
@@ -119,7 +120,7 @@ def _products(truth: Truth) -> Iterator[str]:
         result = bound(truth.problem, method, "products")  # type: ignore[arg-type]
         found = [*_bound_faults(truth, result, may_stop=truth.value == math.inf)]
         found += _strength_faults(truth, result, share, best)
-        found += _cut_faults(truth, result) if method == "dual" else ()
+        found += _cut_faults(truth, result.relaxation()) if method == "dual" else ()
         yield from (f"{method}, {fault}" for fault in found)
 
 
@@ -134,6 +135,17 @@ def _breaks(problem: Problem, products: Products, z: list[Fraction]) -> bool:
         > Fraction(room) * z[y] * (1 + Fraction(1, 10**15))
         for line, room, y in zip(products.sizes.toarray(), products.room, products.y, strict=True)
     )
+
+
+def _blocks(truth: Truth) -> Iterator[str]:
+    """Also where the gap is closed, so that "auto" would not run them."""
+    task = Task.of(truth.problem)
+    prepared, loop = task.prepared, Lifted(task, "products", _MAX_ROUNDS)
+    if loop.run().point is not None:
+        for found in tightenings(prepared.scaled, loop.relaxed(), task.clock):
+            if truth.exceeds(found.bound * prepared.units.cost):
+                yield "the bound is above the optimum"
+            yield from _cut_faults(truth, prepared.relaxation(found.cut))
 
 
 def _auto(truth: Truth) -> Iterator[str]:
@@ -217,6 +229,7 @@ CHECKS: dict[str, Check] = {
     "lifted, unbounded": functools.partial(_lifted, cuts="unbounded"),
     "dual": _dual,
     "products": _products,
+    "blocks": _blocks,
     "auto": _auto,
     "extended LP": functools.partial(_extended, integer=False),
     "extended MILP": functools.partial(_extended, integer=True),

@@ -1,0 +1,184 @@
+"""The bound that minimises each block as a whole, against lists of all points in rationals."""
+
+import itertools
+import math
+import pickle
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+import jaxcover as jc
+from experiments import gap_models
+from jaxcover import relax
+from jaxcover.backends import native
+from jaxcover.relax import automatic
+from jaxcover.relax.blockwise import blocks, tightenings
+from jaxcover.relax.heuristics import Relaxed
+from jaxcover.relax.task import Task
+from jaxcover.stress.models import checks, drawing, oracle
+from tests.support import small_problem
+
+pytestmark = pytest.mark.usefixtures("needs_native")
+
+
+def priced(block, terms, guess=0.0):
+    """The kernel's value. Its fields are those of `Block` and `Term` in blocks.cc."""
+    value, starts = np.empty(1), np.array([0, len(terms)], "int64")
+    arrays = np.array(block, float), starts, np.array(terms, float), np.array([guess], float)
+    native.price_blocks(*arrays, np.empty(len(terms)), value)
+    return value[0]
+
+
+def listed(block, terms):
+    """The least cost over every pattern, and every `y` at which one's cost has a corner."""
+    y_cost, set_up, room, lower, upper, is_whole = map(Fraction, block)
+    cost, price, size, need, least, most = ([*map(Fraction, v)] for v in zip(*terms, strict=True))
+    best = math.inf
+    for x in itertools.product(*map(range, map(int, least), (int(u) + 1 for u in most))):
+        if np.dot(size, x) <= room:
+            corners = [r / k for r, k in zip(need, x, strict=True) if k]
+            ys = range(int(lower), int(upper) + 1) if is_whole else [lower, upper, *corners]
+            for y in (y for y in ys if lower <= y <= upper):
+                shares = [min(1, k * y / r) for r, k in zip(need, x, strict=True)]
+                used = set_up * (y > 0) * (lower == 0 or any(shares))
+                best = min(best, y_cost * y + used + np.dot(cost, x) - np.dot(price, shares))
+    return best
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_a_block_gets_its_exact_minimum_and_never_more(seed):
+    rng = np.random.default_rng(seed)
+    n, is_whole = rng.integers(1, 5), seed % 3 == 0
+    lower = rng.choice([0, 0, 0, 1], n)
+    terms = np.column_stack(
+        [
+            rng.uniform(-0.2, 1, n) * rng.integers(0, 2),
+            rng.uniform(0, 12, n),
+            rng.choice([0, 1, 1.7, 2.9], n),
+            rng.uniform(1, 12, n),
+            lower,
+            lower + rng.integers(0, 5, n),
+        ]
+    )
+    room = terms[:, 2] @ lower + rng.uniform(0.01, 9)
+    y_lower, set_up = [(0, 0), (0, 3), (2, 0)][rng.integers(3)]
+    block = [rng.choice([0, 0.3, 1.5]), set_up, room, y_lower, rng.choice([4, 15]), float(is_whole)]
+    block = [*map(float, block)]
+    exact = listed(block, terms.tolist())
+    for guess in (0, 3):
+        assert exact - 1e-4 <= Fraction(priced(block, terms, guess)) <= exact
+
+
+def test_a_knapsack_that_runs_out_of_nodes_stays_a_bound():
+    """Even sizes in an odd room: no branch is ever pruned, and 60 is the most that fits."""
+    terms = [[0, size, size, 1, 0, 1] for size in range(2, 42, 2)]
+    assert -61.001 <= priced([0, 0, 61, 0, 1, 0], terms) <= -60
+
+
+def test_a_walk_over_millions_of_levels_stays_near_the_minimum():
+    """`y + x / 1e6` with `x y >= 1e6` is least at `x = 1e6` and `y = 1`."""
+    value = priced([1, 0, 0, 0, math.inf, 0], [[1e-6, 50, 0, 1e6, 0, math.inf]])
+    assert 1.98 <= 50 + value <= 2
+
+
+def test_a_set_up_is_paid_in_full():
+    """A run of 10 is needed, for which an LP pays a hundredth of the set-up."""
+    problem = jc.Problem(
+        [0, 0, 1, 100],
+        [jc.Row([0], [2], 1), jc.Row([1], [2], 10)],
+        A=[[0, 0, 1, -1000]],
+        A_upper=0,
+        upper=[1, 1, math.inf, 1],
+        integer=[True, True, False, True],
+    )
+    assert jc.bound(problem, "lifted", "products").bound == pytest.approx(11)
+    result = jc.bound(problem)
+    assert 109 < result.bound <= result.upper_bound == pytest.approx(110)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "upper", "lower", "found"),
+    [
+        ([0, 0, 1, -9, 0], 0, 0, [3]),
+        ([1, 2, 0, -9, 0], 0, 0, [3]),
+        ([1, 0, 0, -9, 0], 0, 0, []),
+        ([0, 0, 1, -9, 0], 1, 0, []),
+        ([0, 0, 1, -9, -1], 0, 0, []),
+        ([0, 0, 1, -9, 1], 0, 0, [3]),
+        ([0, 0, 1, -9, 1], 0, -1, []),
+        ([0, 0, 1, 0, -9], 0, 0, []),
+    ],
+    ids=["y", "all-x", "one-x", "room", "two-ways", "beside", "beside-negative", "continuous"],
+)
+def test_a_switch_is_what_every_share_needs(constraint, upper, lower, found):
+    problem = jc.Problem(
+        np.ones(5),
+        [jc.Row([0], [2], 1), jc.Row([1], [2], 2)],
+        A=[constraint],
+        A_upper=upper,
+        lower=[0, 0, 0, 0, lower],
+        upper=[3, 3, 9, 1, 1],
+        integer=[True, True, False, True, False],
+    )
+    assert blocks.Blocks(problem).column[3:].tolist() == found
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_any_start_gives_a_bound(seed):
+    problem, rng = small_problem(seed, whole_y=seed > 3), np.random.default_rng(seed)
+    problem = problem.replace(upper=np.minimum(problem.upper, 2 if seed > 3 else 12))
+    best, task = oracle.optimum(problem), Task.of(problem)
+    scaled = task.prepared.scaled
+    sizes = len(scaled.c), scaled.A.shape[0], len(problem.rows)
+    start = Relaxed(*(rng.normal(size=size) * 3 for size in sizes))
+    bounds = [found.bound for found in tightenings(scaled, start, task.clock)]
+    assert len(bounds) == 4 and bounds[0] > -math.inf
+    assert best is None or max(bounds) * task.prepared.units.cost <= best.value
+
+
+def test_the_stress_run_catches_a_block_that_is_priced_too_high(monkeypatch):
+    def faults():
+        only = {"blocks": checks.CHECKS["blocks"]}
+        return {f for i in range(12) for f in checks.faults(drawing.draw(0, i), only)}
+
+    assert not faults()
+    honest = blocks.Blocks.minima
+
+    def too_high(*arguments):
+        found = honest(*arguments)
+        return found._replace(values=found.values + 1e-2)
+
+    monkeypatch.setattr(blocks.Blocks, "minima", too_high)
+    assert faults() == {
+        "blocks: the bound is above the optimum",
+        "blocks: a cut removes a feasible point",
+    }
+
+
+@pytest.mark.parametrize(
+    "make", [relax.budget_problem, gap_models.plates, gap_models.trucks, gap_models.shifts]
+)
+def test_auto_passes_the_products_and_its_relaxation_shows_it(make, monkeypatch):
+    monkeypatch.setattr(automatic, "_MIDDLING_TERMS", 0)
+    monkeypatch.setattr(automatic, "_SEARCH_SECONDS", 0)
+    problem, states = make(50), []
+    result = jc.bound(problem, callback=states.append)
+    assert result.status == "converged" and result.history[-1] == result.bound
+    assert result.bound > 1.05 * jc.bound(problem, cuts="products").bound
+    assert states[-1].bound == result.bound
+    relaxation = pickle.loads(pickle.dumps(result)).relaxation()
+    assert relax.solve(relaxation).bound >= result.bound * (1 - 1e-7)
+
+
+def test_calls_in_parts_give_the_same_bound(monkeypatch):
+    task = Task.of(relax.sparse_problem(12, 3))
+    driver = automatic.dual_driver(task, "products")
+    driver.run()
+
+    def last():
+        return [*tightenings(task.prepared.scaled, driver.relaxed(), task.clock)][-1].bound
+
+    whole = last()
+    monkeypatch.setattr(blocks, "_CALL_TERMS", 1)
+    assert last() == whole
