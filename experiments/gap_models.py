@@ -1,4 +1,4 @@
-"""Families with a gap between bound and solution, which the search was not tuned on."""
+"""Families with a gap between bound and solution. Nothing was tuned on `coils` or `kilns`."""
 
 import math
 
@@ -57,4 +57,36 @@ def shifts(m: int, seed: int = 0) -> jc.Problem:
         jc.Row(row.x, row.y, row.r, row.delta, {sketch.column(sketch.rng.uniform(0.3, 2)): 1})
         for row in sketch.rows
     ]
+    return sketch.problem()
+
+
+def coils(m: int, seed: int = 0) -> jc.Problem:
+    """An order may go on a few nearby coils. One that is used has nine knives and a least run."""
+    sketch = Sketch(np.random.default_rng([m, seed, 1]), decades=1)
+    rng, count = sketch.rng, max(m // 2, 12)
+    runs = np.array([sketch.column(cost) for cost in rng.uniform(0.5, 1.5, count)])
+    widths: list[dict[int, int]] = [{} for _ in runs]
+    for order in range(m):
+        near = (order // 2 + rng.choice(12, rng.integers(3, 8), replace=False)) % count
+        row, width = sketch.row(shared=runs[near]), rng.integers(60, 400)
+        for coil, x in zip(near, row.x.tolist(), strict=True):
+            widths[coil][x] = width
+    for run, strips in zip(runs.tolist(), widths, strict=True):
+        used = sketch.column(rng.uniform(5, 15), upper=1, integer=True)
+        sketch.constrain(strips | {used: -1200}, -math.inf, 0)
+        sketch.constrain(dict.fromkeys(strips, 1) | {used: -9}, -math.inf, 0)
+        sketch.constrain({run: 1, used: -10}, 0, math.inf)
+    return sketch.problem()
+
+
+def kilns(m: int, seed: int = 0) -> jc.Problem:
+    """Loads are fired whole times, may have more shelves, and share a limit on gas in eights."""
+    sketch, beside = with_patterns(m, seed + 1, upper=200, integer=True)
+    rng, firings = sketch.rng, [*beside]
+    for load in beside.values():
+        shelves = {sketch.column(rng.uniform(2, 8), upper=2, integer=True): -25}
+        sketch.constrain({x: rng.uniform(4, 20) for x in load} | shelves, -math.inf, 70)
+    for first in range(0, len(firings), 8):
+        gas = {y: rng.uniform(0.7, 1.3) for y in firings[first : first + 8]}
+        sketch.constrain(gas, -math.inf, 22 * len(gas))
     return sketch.problem()

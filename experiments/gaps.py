@@ -23,7 +23,9 @@ Table = Iterator[list[Any]]  # its header first
 MAKERS: dict[str, Callable[[int], jc.Problem]] = {
     "sparse_problem": relax.sparse_problem,
     "budget_problem": relax.budget_problem,
-    **{make.__name__: make for make in (gap_models.plates, gap_models.trucks, gap_models.shifts)},
+    **{
+        name: getattr(gap_models, name) for name in ("plates", "trucks", "shifts", "coils", "kilns")
+    },
 }
 
 

@@ -91,7 +91,7 @@ class Standings:
 
     def _tightened(self, best: Result) -> Result:
         prepared, found = self.task.prepared, self._tightening
-        if found is None or (bound := found.bound * prepared.units.cost) <= best.bound:
+        if found is None or not (bound := found.bound * prepared.units.cost) > best.bound:
             return best
         return dataclasses.replace(
             best,

@@ -71,6 +71,7 @@ def test_the_dual_bound_stays_if_the_loop_does_not_reach_it(monkeypatch):
     monkeypatch.setattr(
         automatic, "CuttingPlanes", lambda task, **_: CuttingPlanes(task, "bounded", 1)
     )
+    monkeypatch.setattr(automatic, "tightenings", lambda *_: ())
     result = jc.bound(problem)
     assert (result.method, result.status, result.rounds) == ("dual", "converged", 1)
     assert result.bound == jc.bound(problem, "dual").bound

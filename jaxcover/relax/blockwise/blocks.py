@@ -14,6 +14,7 @@ from jaxcover.model.prepare.products import find_products
 from jaxcover.model.prepare.tightening import implied_bounds, one_sided
 from jaxcover.model.problem import Problem
 from jaxcover.model.terms import Terms
+from jaxcover.support.reductions import least_by
 
 _NEARLY_FITS = (
     1 + 2e-6
@@ -52,8 +53,8 @@ class Blocks:
         self._blocks = np.column_stack([self.lower[y], self.upper[y], problem.integer[y]])
 
         products = find_products(problem, terms)
-        sizes = sparse.csr_array(products.sizes[:, order] / self.need)
-        scales = np.maximum(products.room, sizes.max(axis=1).toarray() if sizes.nnz else 1)
+        sizes = (products.sizes[:, order] @ sparse.diags_array(1 / self.need)).tocoo()
+        scales = np.maximum(products.room, -least_by(sizes.row, -sizes.data, len(products.y)))
         self._sizes, self._room = sparse.diags_array(1 / scales) @ sizes, products.room / scales
         self.scales, self.owner = scales, np.searchsorted(y, products.y)
 
@@ -96,7 +97,8 @@ def _switches(problem: Problem, x: np.ndarray, y: np.ndarray, block: np.ndarray)
     A, b = one_sided(problem)
     ups, downs = (A > 0).astype(float), (A < 0).astype(float)
     forces = (b <= 0) & (downs.sum(axis=1) == 1) & (abs(A) @ (problem.lower < 0) == 0)
-    candidates = np.flatnonzero(problem.integer & (problem.lower == 0))
+    is_factor = np.bincount(np.append(x, y), minlength=len(problem.c)) > 0
+    candidates = np.flatnonzero(problem.integer & (problem.lower == 0) & ~is_factor)
     stopped = sparse.csr_array(ups[forces].T @ downs[forces][:, candidates] > 0, dtype=float)
     members = sparse.csr_array((np.ones(len(x)), (block, np.arange(len(x)))), (len(y), len(x)))
     stopped_x = (members @ stopped[x]).tocoo()
