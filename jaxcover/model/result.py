@@ -50,8 +50,8 @@ class Result:
 
     Attributes:
         status: an `Outcome`, which is a string. `bound` holds under all of them.
-        method: the one that gave `bound`: "cuts", "lifted", "extended" or "dual". None for
-            a linear problem.
+        method: the one that gave `bound`: "cuts", "lifted", "extended" or "dual". "auto" may
+            have raised its bound by pricing blocks. None for a linear problem.
         bound: no feasible point costs less. It is `inf` if there is none.
         reason: why the dual method's `bound` is `-inf`, or None.
         residual: how far the dual method is from converged: the least `tolerance` that its

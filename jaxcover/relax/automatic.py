@@ -133,7 +133,7 @@ class Automatic:
         return self._task.clock.left if self._is_limited else seconds
 
     def _look(self, effort: Effort, seconds: float) -> None:
-        """Once for each relaxation, unless that gave no solution."""
+        """Once for each relaxation, unless that gave no solution. Its blocks follow the first."""
         relaxed, standings = self._standings.relaxed, self._standings
         is_new = relaxed is not self._looked_from or self._task.incumbent.solution is None
         if relaxed and not standings.is_over and (is_new or effort != Effort.GENERAL):

@@ -37,7 +37,7 @@ def bound(
         method: "cuts" is `cutting_planes`. "extended" solves the LP over all single-row hulls,
             and "lifted" reaches its value with far fewer constraints. "dual" reaches it to
             1e-4 with no LP, at any size. "auto" takes turns with those that suit the model,
-            with products, and also looks for a solution.
+            with products. It also looks for a solution, and prices whole blocks if a gap is left.
         cuts: as in `cutting_planes`. "products" is "bounded" with each knapsack times its `y`, for
             all methods but "cuts". None is "aggregated" for that, and "bounded" for the others.
         time_limit: most seconds. None is no limit. "auto" spends what is left on its solution.

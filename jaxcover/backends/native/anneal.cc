@@ -31,7 +31,8 @@ struct Limit {
 
   double Penalty() const {
     if (excess <= kSlack) return 0;
-    return weight * (grain ? grain * std::ceil((excess - kSlack) / grain) : excess + kStep * is_hard);
+    if (grain) return weight * (grain * std::ceil((excess - kSlack) / grain));
+    return weight * (excess + kStep * is_hard);
   }
 
   void AfterSweep(bool is_cold) {
@@ -98,7 +99,7 @@ class Annealer {
 
   double Noise(double temperature) { return temperature * std::log(-std::log(Uniform())); }
 
-  // Like every function below that returns a number, it returns what it adds to the cost.
+  // Like every function below that returns a double, it returns what it adds to the cost.
   double Raise(int64_t lever, double amount) {
     double change = in_.levers[lever].cost * amount;
     work_ += (in_.starts[lever + 1] - in_.starts[lever]) / 4;
@@ -170,8 +171,8 @@ class Annealer {
     return best;
   }
 
-  // Of the job's other terms, the one that adds least, noise included. That
-  // must be less than `best`, or the answer is its own term. The job is not linked.
+  // Of the job's other terms, the one that adds least, noise included. That must be less than
+  // `best`, or the answer is its own term. The job is not linked.
   int32_t Choose(int32_t job, double best, double temperature) {
     const int32_t first = in_.first[job], count = in_.last[job] - first, old = in_.term[job];
     int32_t chosen = old;

@@ -21,11 +21,11 @@ _RATE = 0.25  # the share by which a price moves in the first step. In the last 
 _MOMENTUM = 0.5
 _FASTER = 10.0  # times that rate for the knapsacks' weights, whose slopes are smaller
 _FLOOR = 0.3  # of its first price, so that a row's can leave zero
-_EQUAL_WEIGHT = 0.1  # the same for a knapsack
-_TINY = 1e-30
+_EQUAL_WEIGHT = 0.1  # of a block's first weights, so that a knapsack's can too
 _AT_REST = 0.02  # the size of a column at zero, in natural units
 _HELD_BACK = 1e-12  # of each cost, so that rounding cannot leave its column a negative one
 _PROOFS = 4  # in one run, for the progress line and for Ctrl-C
+_TINY = 1e-30
 
 
 class Tightening(NamedTuple):
@@ -105,7 +105,7 @@ class _Ascent:
         """Evaluate the present prices, and move them."""
         at, blocks = self._at, self._blocks
         found, slope = self._evaluated(at)
-        if self._slope:
+        if self._slope is not None:
             pairs = zip(slope, self._slope, strict=True)
             slope = _Prices._make(new + _MOMENTUM * (old - new) for new, old in pairs)
         rows = at.rows + rate * (at.rows + self._floor) / (1 + _FLOOR) * slope.rows
@@ -115,14 +115,12 @@ class _Ascent:
         )
         reach = rate * (np.abs(at.duals) + self._worth)
         duals = (at.duals + reach * below).clip(0) + (at.duals + reach * above).clip(None, 0)
-        self._slope, self._at = (
-            slope,
-            _Prices(
-                rows.clip(0),
-                duals.clip(self._least, self._most),
-                _as_parts(at.splits * np.exp(rate * slope.splits), blocks.column),
-                _as_parts(at.weights * np.exp(_FASTER * rate * slope.weights), blocks.owner),
-            ),
+        self._slope = slope
+        self._at = _Prices(
+            rows.clip(0),
+            duals.clip(self._least, self._most),
+            _as_parts(at.splits * np.exp(rate * slope.splits), blocks.column),
+            _as_parts(at.weights * np.exp(_FASTER * rate * slope.weights), blocks.owner),
         )
         return found
 
@@ -134,6 +132,7 @@ class _Ascent:
         left = reduced - np.bincount(column, costs, len(reduced))
         corner = np.where(left < 0, blocks.upper, blocks.lower)
         corner = np.where(np.isfinite(corner), corner, self._point)
+        # A column is where its copies are, unless they took none of its cost.
         is_copied = np.bincount(column, (costs != 0) | (reduced[column] == 0), len(left)) > 0
         mean = np.bincount(column, at.splits * minima.copies, len(left))
         sides = np.select([at.duals > 0, at.duals < 0], [problem.A_lower, problem.A_upper])

@@ -4,7 +4,7 @@ A block is a `y` with the `x` beside it, their knapsacks and its switches. It ha
 of each of those columns, so a column in several blocks must share out its cost among its copies.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -89,7 +89,9 @@ class Blocks:
         return np.where(self._y[self.owner] > 0, excess, 0)
 
 
-def _switches(problem: Problem, x: np.ndarray, y: np.ndarray, block: np.ndarray) -> Any:
+def _switches(
+    problem: Problem, x: np.ndarray, y: np.ndarray, block: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a block and a whole column `>= 0`, whose being 0 forces its `y` or all its `x` to 0.
 
     That takes a constraint `a . z <= m switch`, with `a, z >= 0`.
