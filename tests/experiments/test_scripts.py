@@ -26,7 +26,8 @@ def test_demo():
     output = script("demo.py", XLA_FLAGS="").stdout
     assert "100,000 rows" in output and "26.000" in output and "103.453" in output
     assert "10000 covering rows" in output and "method dual" in output
-    assert "bound 122,4" in output and float(re.search(r"gap ([\d.]+)%", output)[1]) < 25
+    bound, gap = re.search(r"bound ([\d,]+), solution [\d,]+, gap ([\d.]+)%", output).groups()
+    assert int(bound.replace(",", "")) > 122_400 and float(gap) < 25
 
 
 def test_gaps_beside_scip(tmp_path):
