@@ -1,6 +1,9 @@
+import itertools
+import math
+
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import jaxcover as jc
@@ -51,15 +54,28 @@ def test_exact_at_large_u(backend):
             assert depth == pytest.approx(np.max((1 - value) / length), rel=300 * backend.eps)
 
 
+def least_depth_at_ties(row, k, x, y, eps):
+    """The least depth that rounding can give facet `k`, or a neighbour as violated as it is."""
+    violation = row.violation(k, x, y)
+    least = violation - 16 * eps * max(1, -violation)  # it is 1 less a sum, rounded in ulps of 1
+    last = [math.inf if u is None else u + 1 for u in row.u]
+    near = (range(max(i - 1, 1), min(i + 1, top) + 1) for i, top in zip(k, last, strict=True))
+    tied = (j for j in itertools.product(*near) if row.violation(j, x, y) >= least)
+    return least / max(math.hypot(*itertools.chain(*row.facet(j))) for j in tied)
+
+
 @pytest.mark.both_kernels
 @pytest.mark.parametrize("rule", ["deep", "deepest"])
 @given(rows_and_points())
+@example(case=(1.0, [2, 0, 0], [1.0] * 3, [1.0, 0, 0], [225 / 256, 0, 0]))
+@example(case=(23.0, [6, 4, 2], [1.0, 17, 11], [1, 0.75, 67 / 64], [0, 23 / 204, 1541 / 2816]))
 def test_never_shallower_than_the_most_violated(backend, rule, case):
     cover, row = backend.row(*case[:3])
     x, y = backend(case[3]), backend(case[4])
     cut, plain = jc.separate(cover, x, y, rule), jc.separate(cover, x, y)
     assert row.is_valid(*host(cut.a, cut.b))
-    assert cut.depth >= plain.depth * (1 - np.sign(plain.depth) * 8 * backend.eps)
+    if not cut.depth >= plain.depth:
+        assert cut.depth >= least_depth_at_ties(row, plain.k.tolist(), *host(x, y), backend.eps)
 
 
 def test_facet_violated_only_by_rounding_does_not_hide_the_deepest(backend):
