@@ -1,5 +1,5 @@
-import itertools
 import math
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import jaxcover as jc
 from jaxcover import exact
+from jaxcover.stress.verdict import _longest_at_ties
 from tests.support import host, rows_and_points
 
 
@@ -54,16 +55,6 @@ def test_exact_at_large_u(backend):
             assert depth == pytest.approx(np.max((1 - value) / length), rel=300 * backend.eps)
 
 
-def least_depth_at_ties(row, k, x, y, eps):
-    """The least depth that rounding can give facet `k`, or a neighbour as violated as it is."""
-    violation = row.violation(k, x, y)
-    least = violation - 16 * eps * max(1, -violation)  # it is 1 less a sum, rounded in ulps of 1
-    last = [math.inf if u is None else u + 1 for u in row.u]
-    near = (range(max(i - 1, 1), min(i + 1, top) + 1) for i, top in zip(k, last, strict=True))
-    tied = (j for j in itertools.product(*near) if row.violation(j, x, y) >= least)
-    return least / max(math.hypot(*itertools.chain(*row.facet(j))) for j in tied)
-
-
 @pytest.mark.both_kernels
 @pytest.mark.parametrize("rule", ["deep", "deepest"])
 @given(rows_and_points())
@@ -74,8 +65,14 @@ def test_never_shallower_than_the_most_violated(backend, rule, case):
     x, y = backend(case[3]), backend(case[4])
     cut, plain = jc.separate(cover, x, y, rule), jc.separate(cover, x, y)
     assert row.is_valid(*host(cut.a, cut.b))
-    if not cut.depth >= plain.depth:
-        assert cut.depth >= least_depth_at_ties(row, plain.k.tolist(), *host(x, y), backend.eps)
+    least = plain.depth
+    if plain.violated and cut.depth < least:
+        # Rounding can break a tie either way, and moves a violation by ulps of 1.
+        k, room = plain.k.tolist(), 16 * backend.eps
+        point = [list(map(Fraction, v.tolist())) for v in host(x, y)]
+        a, b = row.facet(_longest_at_ties(row, k, *point, Fraction(room)))
+        least = (row.violation(k, *point) - room) / math.hypot(*a, *b)
+    assert cut.depth >= least
 
 
 def test_facet_violated_only_by_rounding_does_not_hide_the_deepest(backend):
