@@ -51,6 +51,28 @@ def models():
     }
 
 
+def results():
+    """One of each kind, since each names a function of its own that builds its relaxation."""
+    problem = relax.sparse_problem(8, 3)
+    found = {method: jc.bound(problem, method) for method in ("auto", "cuts")}
+    for method in ("lifted", "extended", "dual"):
+        found[method] = jc.bound(problem, method, "products")
+    found["auto after the dual"] = jc.bound(relax.sparse_problem(30))
+    found["linear"] = relax.solve(relax.extended_form(problem))
+    return found
+
+
+def joint_cuts():
+    writer = learn.pretrained("writer-v2")
+    family = learn.family("sparse-v1", n=2, m=3)
+    env = learn.RoundEnv(2, 3, 2, generator=family.generator, joint=True)
+    state = env.init(jax.random.key(0))
+    action = writer.action(state.instance)
+    arrays = {"state": state, "action": action, "bound": env.step(state, action).bound}
+    followed = learn.Followed(jax.device_get(writer))
+    return {**jax.device_get(arrays), "env": env, "followed": followed}
+
+
 def episodes():
     key, writer = jax.random.key(0), learn.pretrained("writer")
     family = learn.family("sparse-v1", n=2, m=3)
@@ -83,5 +105,6 @@ if __name__ == "__main__":
     from tests import records  # so that `halved` is not stored as part of `__main__`
 
     sample = {"definitions": definitions(), **models(), **records.episodes()}
+    sample |= {"results": results(), "joint cuts": joint_cuts()}
     with open(sys.argv[1], "wb") as file:
         pickle.dump(sample, file, protocol=5)

@@ -37,8 +37,9 @@ def changes(old, new):
     return {name: (old[name], new.get(name)) for name in changed}
 
 
-def test_every_name_parameter_and_flag_of_the_last_release_is_kept():
-    assert len(pinned("3ee3eb8")) > 500 and not changes(pinned("3ee3eb8"), surface())
+@pytest.mark.parametrize("release", ["3ee3eb8", "1c4a930"])
+def test_every_name_parameter_and_flag_of_a_release_is_kept(release):
+    assert len(pinned(release)) > 500 and not changes(pinned(release), surface())
 
 
 def test_the_first_release_differs_only_where_the_last_does():
@@ -111,10 +112,14 @@ def test_pickled_episode_goes_on(stored):
     assert after.step_count == 2 and after.bound == pytest.approx(stored["next bound"], rel=1e-4)
 
 
-@pytest.fixture(scope="module")
-def last():
-    """Written by `python -m tests.records` in the release 3ee3eb8."""
-    return pickle.loads((ROOT / "tests/data/records-3ee3eb8.pickle").read_bytes())
+def records_of(release):
+    """What `python -m tests.records` wrote in that release."""
+    return pickle.loads((ROOT / f"tests/data/records-{release}.pickle").read_bytes())
+
+
+@pytest.fixture(scope="module", params=["3ee3eb8", "1c4a930"])
+def last(request):
+    return records_of(request.param)
 
 
 def test_pickled_classes_and_functions_are_todays(last):
@@ -123,7 +128,7 @@ def test_pickled_classes_and_functions_are_todays(last):
         assert value is getattr(importlib.import_module(package), name), name
 
 
-@pytest.mark.parametrize("record", ["records-0.1.0", "records-3ee3eb8"])
+@pytest.mark.parametrize("record", ["records-0.1.0", "records-3ee3eb8", "records-1c4a930"])
 def test_pickles_open_before_anything_is_imported(record):
     python(f"import pickle; pickle.load(open('tests/data/{record}.pickle', 'rb'))")
 
@@ -153,3 +158,21 @@ def test_pickled_agents_of_the_last_release_act(last):
     assert last["network"](state).tolist() == [[2, 2]] * 3
     assert last["families"] == [learn.family("sparse-v1", n=2, m=3), learn.family("trim-v1")]
     assert "deepest" in str(last["evaluation"]) and last["evaluation"].lead("deepest").mean > 0
+
+
+def test_pickled_results_of_every_method_give_their_relaxations():
+    results = records_of("1c4a930")["results"]
+    assert len(results) == 7
+    for name, result in results.items():
+        again = relax.solve(result.relaxation()).bound
+        assert result.bound * (1 - 1e-6) <= again <= (result.upper_bound or 1.01 * result.bound), (
+            name
+        )
+
+
+def test_pickled_joint_cuts_and_followed_policies_go_on():
+    stored = records_of("1c4a930")["joint cuts"]
+    env, state = stored["env"], jax.device_put(stored["state"])
+    assert type(stored["action"].joint) is learn.Joint
+    for action in (stored["action"], stored["followed"](state)):
+        assert env.step(state, action).bound == pytest.approx(stored["bound"], rel=1e-3)
