@@ -128,11 +128,11 @@ def _refuse_row_options(args: argparse.Namespace) -> None:
 
 def _replay(args: argparse.Namespace) -> int:
     from jaxcover import stress
-    from jaxcover.stress.models.cases import KIND, MIDDLING_KIND
+    from jaxcover.stress.models.cases import KINDS
     from jaxcover.support.records import kind_of
 
     found = stress.replay(args.replay, arrays=args.arrays, **_separator(args.separator))
-    is_model = kind_of(args.replay) in (KIND, MIDDLING_KIND)
+    is_model = kind_of(args.replay) in KINDS
     counts = {"models": 1} if is_model else {"rows": 1, "exact_rows": 1}
     faults = found if args.json else "; ".join(found) or None
     report({**counts, "failures": int(bool(found)), "faults": faults}, args.json)

@@ -57,7 +57,7 @@ def replay(
 
     The case may be a row or a model. `separator` and `arrays` apply to rows, as in `run`.
     """
-    if records.kind_of(path) in (model_cases.KIND, model_cases.MIDDLING_KIND):
+    if records.kind_of(path) in model_cases.KINDS:
         return replay_model(path)
     sample, rule = records.load(path, "stress-case", VERSION, _parse)
     with enable_x64(True):

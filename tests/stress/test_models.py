@@ -14,7 +14,7 @@ from jaxcover import stress
 from jaxcover.cli.main import main
 from jaxcover.relax.heuristics import completion
 from jaxcover.stress.models import cases, checks, drawing, in_scip, oracle
-from jaxcover.stress.models.worker import Worker
+from jaxcover.support.worker import Worker
 from tests.support import ROOT
 
 

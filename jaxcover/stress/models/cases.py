@@ -1,4 +1,8 @@
-"""A failing model as a small file that can be replayed."""
+"""A failing model as a small file that can be replayed.
+
+An infinite bound or side is stored as null. A small model has its matrix `A` in full, and the
+other kinds list its entries.
+"""
 
 import math
 import operator
@@ -9,38 +13,55 @@ from scipy import sparse
 
 from jaxcover.model.problem import Problem
 from jaxcover.model.rows import Row
+from jaxcover.model.verify.solutions import is_feasible
 from jaxcover.stress.middling import oracle as lp_oracle
 from jaxcover.stress.models import oracle
 from jaxcover.stress.models.drawing import Disguise, Model, disguised
 from jaxcover.stress.models.forms import FORMS, written
+from jaxcover.stress.planted.drawing import Planted
 from jaxcover.support import files, records
-from jaxcover.support.checks import one_of
+from jaxcover.support.checks import one_of, vector
 
-KIND, MIDDLING_KIND, VERSION = "stress-model", "stress-middling-model", 1
+KIND = "stress-model"
+MIDDLING_KIND = "stress-middling-model"
+PLANTED_KIND = "stress-planted-model"
+KINDS = KIND, MIDDLING_KIND, PLANTED_KIND
+VERSION = 1
 _LIMITS = {"lower": -math.inf, "upper": math.inf, "A_lower": -math.inf, "A_upper": math.inf}
 
 
 def save(
-    path: files.PathLike, kind: str, model: Model, found: list[str], seed: int, number: int
+    path: files.PathLike,
+    kind: str,
+    model: Model | Planted,
+    found: list[str],
+    seed: int,
+    number: int,
 ) -> None:
-    """An infinite bound or side is null. A middling model lists the entries of its `A`."""
-    plain, entries = model.plain, model.plain.A.tocoo()
+    fields: dict[str, Any] = {"seed": seed, "model": number, "faults": found}
+    if isinstance(model, Planted):
+        fields["plain"] = _problem_fields(model.problem, is_sparse=True)
+        fields["point"] = model.point.tolist()
+    else:
+        fields["plain"] = _problem_fields(model.plain, is_sparse=kind == MIDDLING_KIND)
+        fields["disguise"] = model.disguise._asdict()
+    records.save(path, kind, VERSION, fields)
+
+
+def _problem_fields(problem: Problem, *, is_sparse: bool) -> dict[str, Any]:
+    entries = problem.A.tocoo()
     listed = {name: getattr(entries, name).tolist() for name in ("row", "col", "data")}
-    fields = {
-        "c": plain.c.tolist(),
-        "offset": plain.offset,
-        "integer": plain.integer.tolist(),
-        "A": listed if kind == MIDDLING_KIND else plain.A.toarray().tolist(),
+    return {
+        "c": problem.c.tolist(),
+        "offset": problem.offset,
+        "integer": problem.integer.tolist(),
+        "A": listed if is_sparse else problem.A.toarray().tolist(),
         **{
-            name: [v if math.isfinite(v) else None for v in getattr(plain, name)]
+            name: [v if math.isfinite(v) else None for v in getattr(problem, name)]
             for name in _LIMITS
         },
-        "rows": [_row_fields(row) for row in plain.rows],
+        "rows": [_row_fields(row) for row in problem.rows],
     }
-    about = {"seed": seed, "model": number, "faults": found}
-    records.save(
-        path, kind, VERSION, {**about, "plain": fields, "disguise": model.disguise._asdict()}
-    )
 
 
 def _row_fields(row: Row) -> dict[str, Any]:
@@ -48,14 +69,18 @@ def _row_fields(row: Row) -> dict[str, Any]:
     return {**terms, "r": row.r, "linear": [*(row.linear or {}).items()]}
 
 
-def load(path: files.PathLike, kind: str = KIND) -> Model:
-    return records.load(path, kind, VERSION, lambda record: _parse(record, kind == MIDDLING_KIND))
+def load(path: files.PathLike, kind: str = KIND) -> Model | Planted:
+    def parse(record: dict[str, Any]) -> Model | Planted:
+        if kind == PLANTED_KIND:
+            return _parse_planted(record)
+        return _parse_model(record, kind == MIDDLING_KIND)
+
+    return records.load(path, kind, VERSION, parse)
 
 
-def _parse(record: dict[str, Any], middling: bool) -> Model:
-    fields = record["plain"]
+def _parse_problem(fields: dict[str, Any], *, is_sparse: bool) -> Problem:
     A: Any = fields["A"] or None
-    if middling:
+    if is_sparse:
         shape = len(fields["A_lower"]), len(fields["c"])
         places = [[operator.index(place) for place in A[name]] for name in ("row", "col")]
         A = sparse.coo_array((A["data"], places), shape=shape)
@@ -63,7 +88,7 @@ def _parse(record: dict[str, Any], middling: bool) -> Model:
         name: [infinite if v is None else v for v in fields[name]]
         for name, infinite in _LIMITS.items()
     }
-    plain = Problem(
+    return Problem(
         fields["c"],
         [Row(**row | {"linear": dict(row.get("linear", ()))}) for row in fields["rows"]],
         A=A,
@@ -71,6 +96,18 @@ def _parse(record: dict[str, Any], middling: bool) -> Model:
         offset=fields["offset"],
         **limits,
     )
+
+
+def _parse_planted(record: dict[str, Any]) -> Planted:
+    problem = _parse_problem(record["plain"], is_sparse=True)
+    point = vector("point", record["point"], len(problem.c))
+    if not is_feasible(problem, point):
+        raise ValueError("the planted point is not feasible")
+    return Planted(problem, point)
+
+
+def _parse_model(record: dict[str, Any], middling: bool) -> Model:
+    plain = _parse_problem(record["plain"], is_sparse=middling)
     (lp_oracle if middling else oracle).check_solvable(plain)
     model = Model(plain, Disguise(**record["disguise"]))
     units = [

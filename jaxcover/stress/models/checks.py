@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from fractions import Fraction
@@ -27,6 +28,7 @@ from jaxcover.stress.models import oracle
 from jaxcover.stress.models.drawing import Model, disguised
 from jaxcover.stress.models.forms import written
 from jaxcover.support.clock import Clock
+from jaxcover.support.worker import Worker
 
 # Each is a share of the size of the terms that it is about.
 _ROUNDING = 1e-11  # a change of units rounds the data, which moves the optimum by less than this
@@ -35,6 +37,16 @@ _OPTIMALITY = 1e-7
 _CONVERGENCE = 1e-4  # between two bounds that are equal in exact arithmetic
 _DUAL = 1e-3  # and where one of them is the dual's, whose point is only nearly feasible
 _MAX_ROUNDS = 200  # far more than any of these models needs, but for conv(S)
+_PATIENCE = 120.0  # seconds, after which a solve counts as hanging
+_workers = threading.local()
+
+
+def in_child_process(method: Callable[..., Result], problem: Problem, **options: Any) -> Result:
+    """Run a method in a process of its own. A crash or a hang raises a ChildProcessError."""
+    if not hasattr(_workers, "own"):
+        _workers.own = Worker(bound.__module__)
+    result: Result = _workers.own.call(_PATIENCE, functools.partial(method, **options), problem)
+    return result
 
 
 class Truth:
@@ -149,7 +161,7 @@ def _blocks(truth: Truth) -> Iterator[str]:
 
 
 def _auto(truth: Truth) -> Iterator[str]:
-    result = bound(truth.problem)
+    result = in_child_process(bound, truth.problem)
     yield from _bound_faults(truth, result)
     yield from solution_faults(truth.problem, result, truth.size)
     yield from _optimum_faults(truth, result)
@@ -238,7 +250,7 @@ CHECKS: dict[str, Check] = {
 }
 
 
-def faults(model: Model, checks: dict[str, Any], solved: Callable[..., Any] = Truth) -> list[str]:
+def faults(model: Any, checks: dict[str, Any], solved: Callable[..., Any] = Truth) -> list[str]:
     """What is wrong with the methods' answers: nothing, if the list is empty."""
     truth, found = solved(model), []
     for name, check in checks.items():

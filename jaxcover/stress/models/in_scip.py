@@ -13,12 +13,12 @@ from jaxcover.scip import include_separator
 from jaxcover.scip.detection import real
 from jaxcover.stress.models.checks import Truth
 from jaxcover.stress.models.forms import written
-from jaxcover.stress.models.worker import Worker
+from jaxcover.support.worker import Worker
 
 _TOLERANCE = 1e-4  # of the objective's terms: well above SCIP's own
 _LIMITS = {"limits/totalnodes": 500, "limits/time": 5}
 _PATIENCE = 10.0  # seconds. SCIP can loop for ever on a coefficient of 1e15, deaf to its own limits
-_WORKER = Worker()
+_WORKER = Worker(__name__)
 
 
 def separator_faults(truth: Truth) -> Iterator[str]:

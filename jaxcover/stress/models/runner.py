@@ -12,12 +12,18 @@ from jaxcover.stress.middling import checks as lp_checks
 from jaxcover.stress.middling.drawing import draw as draw_middling
 from jaxcover.stress.models import cases
 from jaxcover.stress.models.checks import CHECKS, Truth, faults
-from jaxcover.stress.models.drawing import Model, draw
+from jaxcover.stress.models.drawing import draw
+from jaxcover.stress.planted import checks as planted_checks
+from jaxcover.stress.planted.drawing import draw_tall, draw_wide
 from jaxcover.stress.report import MAX_CASES, ModelReport
 from jaxcover.support import files, records
 from jaxcover.support.checks import whole_number
 from jaxcover.support.forks import require_jax
 from jaxcover.support.resuming import SaveFile, require_same
+
+# One model in so many has a planted point: among the small models, and among the middling ones.
+_WIDE_PERIOD = 20
+_TALL_PERIOD = 25
 
 
 def run_models(
@@ -34,7 +40,8 @@ def run_models(
 
     The seed alone decides the models. The other arguments are as in `run`, and `callback` gets
     the report after each model. With `middling`, the models have 50 to 1,000 rows, and the dual
-    method and "auto" are held to an LP solver's answer.
+    method and "auto" are held to an LP solver's answer. In both runs a few models have no exact
+    optimum, and are built around a feasible point.
     """
     require_jax()
     whole_number("models", models, 1, 2**53)
@@ -48,22 +55,35 @@ def run_models(
     def steps(state: ModelReport) -> Iterator[ModelReport]:
         started = time.monotonic() - state.seconds
         while state.models < models and state.failures < max_failures:
-            state = _step(state, suite, Path(cases_folder))
+            next_suite = _planted_suite(state.models, middling) or suite
+            state = _step(state, next_suite, Path(cases_folder))
             yield dataclasses.replace(state, seconds=time.monotonic() - started)
 
     return file.follow(first, steps(first), callback)
 
 
 def replay_model(path: files.PathLike) -> list[str]:
-    suite = _suite(middling=records.kind_of(path) == cases.MIDDLING_KIND)
+    kind = records.kind_of(path)
+    suite = _WIDE if kind == cases.PLANTED_KIND else _suite(middling=kind == cases.MIDDLING_KIND)
     return faults(cases.load(path, suite.kind), suite.checks, suite.truth)
 
 
 class _Suite(NamedTuple):
     kind: str  # of its files
-    draw: Callable[[int, int], Model]
-    truth: Callable[[Model], Any]
+    draw: Callable[[int, int], Any]
+    truth: Callable[[Any], Any]
     checks: dict[str, Any]
+
+
+_WIDE = _Suite(cases.PLANTED_KIND, draw_wide, lambda model: model, planted_checks.CHECKS)
+_TALL = _WIDE._replace(draw=draw_tall)
+
+
+def _planted_suite(number: int, middling: bool) -> _Suite | None:
+    """Return the suite of this model, if it is one of those with a planted point."""
+    if middling:
+        return _TALL if (number + 1) % _TALL_PERIOD == 0 else None
+    return _WIDE if (number + 1) % _WIDE_PERIOD == 0 else None
 
 
 def _suite(middling: bool) -> _Suite:
