@@ -50,7 +50,9 @@ class Progress:
         **details: Any,
     ) -> Result:
         """`point` is one of the incumbent's scaled problem, and may have further columns."""
-        bound, upper_bound, solution, _ = self.verdict
+        bound, upper_bound, solution, met = self.verdict
+        if met and status == Outcome.INFEASIBLE:  # the user's start is feasible to the tolerance
+            status = Outcome.OPTIMAL
         if self._incumbent and point is not None:
             prepared = self._incumbent.prepared
             point = prepared.point(point[: len(prepared.scaled.c)])[: prepared.columns]

@@ -26,8 +26,9 @@ class Outcome(enum.StrEnum):
     OPTIMAL = "optimal"
     """The bounds have met."""
     CONVERGED = "converged"
-    """No cut is left to add, or the dual method has met its tolerance."""
+    """No cut is left to add, the dual method has met its tolerance, or the gap is as asked."""
     ROUND_LIMIT = "round_limit"
+    """A limit on rounds or steps is reached, or "auto" has used up a budget of work."""
     TIME_LIMIT = "time_limit"
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
@@ -88,15 +89,19 @@ class Result:
     @property
     def gap(self) -> float | None:
         """`(upper_bound - bound) / |upper_bound|`, or None with no solution."""
-        if self.upper_bound is None:
-            return None
-        difference = self.upper_bound - self.bound
-        return difference / abs(self.upper_bound) if self.upper_bound else difference and math.inf
+        return None if self.upper_bound is None else relative_gap(self.bound, self.upper_bound)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         if state["status"] in set(Outcome):  # it may have been pickled as a plain string
             self.__dict__["status"] = Outcome(state["status"])
+
+
+def relative_gap(lower: float, upper: float) -> float:
+    """Return `(upper - lower) / |upper|`. Beside an upper bound of 0, any gap is infinite."""
+    if upper:
+        return (upper - lower) / abs(upper)
+    return math.inf if lower else 0.0
 
 
 def bounds_meet(lower: float, upper: float | None) -> bool:

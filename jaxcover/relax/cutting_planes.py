@@ -17,7 +17,7 @@ from jaxcover.model.problem import Problem
 from jaxcover.model.result import Result
 from jaxcover.model.selection import Selector
 from jaxcover.relax.aggregate import Aggregator
-from jaxcover.relax.heuristics import Effort, Search
+from jaxcover.relax.heuristics import Search
 from jaxcover.relax.loop import MAX_ROUNDS, Loop
 from jaxcover.relax.solvers.lp import ProvenLP
 from jaxcover.relax.task import Task
@@ -25,8 +25,8 @@ from jaxcover.support.checks import one_of
 from jaxcover.support.clock import Clock
 
 _PATIENCE = 20  # rounds that a cut may lie slack before it leaves the LP
-_TURN, _LONE_TURN = 0.2, 0.5  # of the time left, for sums of rows: beside single rows, and alone
-_SEARCH_SECONDS = 10.0
+_TURN, _LONE_TURN = 0.2, 0.5  # of the budget, for sums of rows: beside single rows, and alone
+_SEARCH_WORK = 10.0
 
 
 def cutting_planes(
@@ -77,7 +77,8 @@ def cutting_planes(
 class CuttingPlanes(Loop):
     """The loop on the problem's own columns.
 
-    `start` is cuts that are known already, and `last` how to look for a solution when none is left.
+    With aggregated cuts it tries their patterns as solutions. When no cut is left it also runs the
+    general search for a solution, unless `searches` is False because the caller will.
     """
 
     def __init__(
@@ -90,8 +91,7 @@ class CuttingPlanes(Loop):
         units: str = "natural",
         tol: float = DEFAULT_TOL,
         select: Selector | None = None,
-        start: Cuts | None = None,
-        last: tuple[Effort, ...] = (Effort.ORDER, Effort.GENERAL),
+        searches: bool = True,
     ) -> None:
         self.prepared, problem = task.prepared, task.prepared.scaled
         lp = ProvenLP(problem, feasibility=min(max(tol / 10, 1e-10), 1e-7))
@@ -104,39 +104,37 @@ class CuttingPlanes(Loop):
         self.owners = np.zeros(0, int)  # each cut's covering row, or -1
         self.idle = np.zeros(0, int)  # rounds since it was last tight
         self.purged_at = -np.inf
-        if start:
-            self._append(np.arange(len(start.rhs)), start)
         for rows, batch in self.batches:
             first = facet(batch.cover, np.ones_like(batch.x))
             self._append(rows, batch.cuts(np.arange(len(rows)), first.a, first.b, first.rhs))
         self.cuts = 0  # the paper starts from sum x >= 1, and does not count those
 
-        self.aggregator, self.next_turn, self.last = None, 0.0, last
+        self.searches = searches
+        self.aggregator: Aggregator | None = None
+        self.single_rows_turn: Clock | None = None  # while it runs, sums of rows have to wait
         if cuts == "aggregated":
-            self.aggregator = Aggregator(problem, Clock(task.clock.left / 2))
-            self.search = Search(
-                task.incumbent, self.aggregator.masters, lambda: self.progress.verdict.met
-            )
+            self.aggregator = Aggregator(problem, task.clock.share(1 / 2))
+            self.search = Search(task.incumbent, self.aggregator.masters, self.is_close_enough)
 
     def separate(self, point: np.ndarray) -> list[tuple[np.ndarray, Cuts]] | None:
         """Cuts, with the row that each belongs to."""
         found = [each for each in self._single_rows(point) if len(each[0])]
         clock, aggregator = self.task.clock, self.aggregator
-        if aggregator is None or (found and clock.spent < self.next_turn):
+        if aggregator is None or (found and self.single_rows_turn and self.single_rows_turn.left):
             return found or None
-        # Sums of rows stop in time for the LP. If cut short, they leave single rows as much time.
-        started, seconds = clock.spent, (_TURN if found else _LONE_TURN) * clock.left
-        aggregator.clock.allow(seconds)
+        # Sums of rows stop in time for the LP. If cut short, they leave single rows a turn too.
+        share = _TURN if found else _LONE_TURN
+        aggregator.clock.reset_to(clock.share(share))
         shared = aggregator.separate(point, self.rule, self.tol)
         finished = aggregator.clock.left > 0
-        self.next_turn = 0 if finished else 2 * clock.spent - started
-        self.search.run(self.relaxed(), Effort.PATTERNS, clock.within(seconds / 2))
+        self.single_rows_turn = None if finished else clock.share(_TURN / (1 - _TURN))
+        self.search.try_patterns(self.relaxed(), clock.share(share / 2))
         if len(shared.rhs):
             found.append((np.full(len(shared.rhs), -1), shared))
-        if found or not (finished or self.progress.verdict.met):
+        if found or not (finished or self.is_close_enough()):
             return found
-        for effort in self.last if self.batches else ():
-            self.search.run(self.relaxed(), effort, Clock(min(clock.left / 2, _SEARCH_SECONDS)))
+        if self.searches and self.batches:
+            self.search.find(self.relaxed(), clock.share(1 / 2).within(work=_SEARCH_WORK))
         return None
 
     def add(self, found: list[tuple[np.ndarray, Cuts]]) -> None:
@@ -146,12 +144,6 @@ class CuttingPlanes(Loop):
 
     def relaxation(self) -> Callable[[], Problem]:
         return functools.partial(self.prepared.relaxation, self.lp.cuts)
-
-    def tight_cuts(self) -> Cuts:
-        """Those that hold up the last bound."""
-        (A, rhs), own = self.lp.cuts, len(self.prepared.units.constraints)
-        tight = np.flatnonzero(self.lp.duals[own : own + len(rhs)])
-        return Cuts(A[tight], rhs[tight])
 
     def _append(self, rows: np.ndarray, cuts: Cuts) -> None:
         self.lp.add(cuts)

@@ -5,22 +5,19 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from jaxcover.hull.facets import has_cap
 from jaxcover.hull.precision import DEFAULT_TOL
 from jaxcover.model.batch import Batch, separate_all
 from jaxcover.model.cuts import Cuts, stacked
-from jaxcover.model.prepare.products import Products, find_products
+from jaxcover.model.prepare.products import find_products
 from jaxcover.model.problem import Problem, with_constraints
-from jaxcover.relax.aggregate.strengthening import priced_products
 from jaxcover.relax.extended import TermColumns
 from jaxcover.relax.loop import MAX_ROUNDS, Loop
 from jaxcover.relax.solvers.lp import ProvenLP
 from jaxcover.relax.task import Task
 
 _HARMLESS = 1e-7  # by so much a share may pass its piece
-_STALLED = 1e-3  # of the bound: pricing ends after a round that has gained less
 
 
 class Lifted(Loop):
@@ -34,14 +31,16 @@ class Lifted(Loop):
         self.columns = TermColumns(problem, bounded=self.bounded)
         super().__init__(task, "lifted", ProvenLP(self.columns.widened(most=1)), max_rounds)
         self.terms, self.k = np.zeros(0, int), np.zeros(0)
-        self.others: tuple[Cuts, ...] = ()  # the cuts that are no pieces
+        self.products = stacked([], len(problem.c) + len(self.columns.u))
         u = self.columns.u
         capped = np.flatnonzero(has_cap(u))
         self._add_pieces(
             np.append(np.arange(len(u)), capped), np.append(np.ones_like(u), u[capped] + 1)
         )
         if cuts == "products":
-            self._add_other(self.columns.cuts_of(find_products(problem, self.columns.terms)))
+            self.products = self.columns.cuts_of(find_products(problem, self.columns.terms))
+            self.lp.add(self.products)
+            self.cuts += len(self.products.rhs)
 
     def separate(self, point: np.ndarray) -> list[Any] | None:
         """The pieces of the rows' facets that cut off their `w`, as terms and indices."""
@@ -52,7 +51,7 @@ class Lifted(Loop):
             terms = np.flatnonzero(np.isin(self.columns.row, rows))
             excess = point[batch.columns + terms] - (cut.a * x + cut.b * y)[live]
             # Where the hull holds, shares that are too large matter only to the products.
-            harmless = np.where(cut.violated, 0, _HARMLESS if self.others else np.inf)
+            harmless = np.where(cut.violated, 0, _HARMLESS if len(self.products.rhs) else np.inf)
             k[terms] = cut.k[live] * (excess > np.broadcast_to(harmless[:, None], live.shape)[live])
         terms = np.flatnonzero(k)
         k = k[terms]
@@ -64,49 +63,15 @@ class Lifted(Loop):
 
     def relaxation(self) -> Callable[[], Problem]:
         prepared = self.task.prepared
-        others = [prepared.cuts(cuts) for cuts in self.others]
+        products = prepared.cuts(self.products)
         return functools.partial(
-            _relaxation, prepared.given, self.bounded, self.terms, self.k, *others
+            _relaxation, prepared.given, self.bounded, self.terms, self.k, products
         )
 
     def _add_pieces(self, terms: np.ndarray, k: np.ndarray) -> None:
         self.lp.add(self.columns.pieces(terms, k))
         self.terms, self.k = np.append(self.terms, terms), np.append(self.k, k)
         self.cuts += len(k)
-
-    def _add_other(self, cuts: Cuts) -> None:
-        if len(cuts.rhs):
-            self.lp.add(cuts)
-            self.others += (cuts,)
-            self.cuts += len(cuts.rhs)
-
-
-class Priced(Lifted):
-    """With products, those that pricing finds, and the cuts on the problem's columns in `start`.
-
-    Pricing takes at most so many `seconds`.
-    """
-
-    def __init__(self, task: Task, start: Cuts, seconds: float) -> None:
-        super().__init__(task, "products")
-        unused = sparse.csr_array((len(start.rhs), len(self.columns.u)))
-        self._add_other(Cuts(sparse.hstack([start.A, unused], format="csr"), start.rhs))
-        self._priced_at, self._pricing = -np.inf, task.clock.within(seconds)
-
-    def separate(self, point: np.ndarray) -> list[Any] | None:
-        bound, terms = self.progress.history[-1], self.columns.terms
-        if (pieces := super().separate(point)) or bound <= self._priced_at + _STALLED * abs(bound):
-            return pieces
-        shares = np.zeros(len(terms.u))
-        shares[terms.u > 0], self._priced_at = point[terms.columns :], bound
-        found = priced_products(self.task.prepared.scaled, terms, point, shares, self._pricing)
-        return [found] if len(found.y) else None
-
-    def add(self, found: list[Any]) -> None:
-        if isinstance(found[0], Products):
-            self._add_other(self.columns.cuts_of(found[0]))
-        else:
-            super().add(found)
 
 
 def _names(terms: np.ndarray, k: np.ndarray) -> np.ndarray:

@@ -10,8 +10,10 @@ from jaxcover.model.result import Outcome, Result
 from jaxcover.relax.heuristics import Relaxed
 from jaxcover.relax.solvers.lp import ProvenLP
 from jaxcover.relax.task import Task
+from jaxcover.support.clock import Clock
 
 MAX_ROUNDS = 10_000
+_ROUND_WORK, _COLUMN_WORK = 1e-3, 5e-7  # of separating and adding cuts, beside that of the LP
 
 
 class Loop:
@@ -20,6 +22,15 @@ class Loop:
     def __init__(self, task: Task, method: str, lp: ProvenLP, max_rounds: int | None) -> None:
         self.task, self.progress, self.lp = task, task.progress(method, max_rounds), lp
         self.cuts = 0
+        self._round_work = _ROUND_WORK + _COLUMN_WORK * len(task.prepared.scaled.c)
+
+    @property
+    def clock(self) -> Clock:
+        return self.task.clock
+
+    def is_close_enough(self) -> bool:
+        """Whether the bounds have met, or their gap is as small as the user asked."""
+        return self.task.incumbent.is_close_enough(self.progress.history[-1])
 
     def solve(self) -> Outcome:
         return self.lp.solve(self.task.clock)
@@ -39,7 +50,8 @@ class Loop:
         while (status := self._solve_and_record()) == Outcome.OPTIMAL:
             self._report()
             assert self.lp.point is not None
-            found = None if self.progress.verdict.met else self.separate(self.lp.point)
+            self.task.clock.charge(self._round_work)
+            found = None if self.is_close_enough() else self.separate(self.lp.point)
             if found is None:
                 met = self.progress.verdict.met
                 return self._result(Outcome.OPTIMAL if met else Outcome.CONVERGED)

@@ -1,5 +1,7 @@
 """What a bounding method is given."""
 
+import math
+import numbers
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,15 +25,19 @@ class Task(NamedTuple):
 
     @classmethod
     def of(
-        cls, problem: Problem, time_limit: float | None = None, callback: Callback | None = None
+        cls,
+        problem: Problem,
+        time_limit: float | None = None,
+        callback: Callback | None = None,
+        gap: float | None = None,
     ) -> "Task":
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a jaxcover.Problem, not {type(problem).__name__}")
-        clock, prepared = Clock(time_limit), Prepared(problem)
-        return cls(prepared, Incumbent(prepared), clock, callback)
-
-    def within(self, seconds: float) -> "Task":
-        return self._replace(clock=self.clock.within(seconds))
+        if gap is not None and not (isinstance(gap, numbers.Real) and 0 <= gap < math.inf):
+            raise ValueError(f"gap must be a finite number >= 0, such as 0.01 for 1%, not {gap!r}")
+        clock = Clock(time_limit)
+        prepared = Prepared(problem)
+        return cls(prepared, Incumbent(prepared, gap), clock, callback)
 
     def progress(self, method: str | None, max_rounds: int | None = None) -> Progress:
         return Progress(method, self.clock, max_rounds, self.incumbent)

@@ -12,11 +12,10 @@ from pyscipopt import SCIP_RESULT, SCIP_STAGE
 from jaxcover.hull.precision import DEFAULT_TOL
 from jaxcover.model.cuts import Cuts
 from jaxcover.model.prepare.prepared import Prepared
-from jaxcover.model.rows import flat
 from jaxcover.model.selection import Selector
 from jaxcover.model.verify.solutions import Incumbent
 from jaxcover.relax.aggregate import Aggregator
-from jaxcover.relax.heuristics import Effort, Relaxed, Search
+from jaxcover.relax.heuristics import Relaxed, Search
 from jaxcover.scip.detection import Detected, to_problem
 from jaxcover.scip.heuristic import SolutionHeuristic
 from jaxcover.scip.library import pressed_ctrl_c
@@ -24,7 +23,7 @@ from jaxcover.scip.lp import Run
 from jaxcover.support.clock import Clock
 
 _AGGREGATED_ROUNDS = 10  # at each root
-_AGGREGATED_WORK = 150_000  # items priced, which takes about 10 s
+_AGGREGATED_WORK = 10.0  # for all of them together
 _ROOT_PATIENCE = 3  # rounds in a row that may give no cut, or no better bound
 _ITERATIONS_PER_CALL = 500  # of SCIP's LP, for each call in the tree: some 3% of the time
 
@@ -180,17 +179,10 @@ class CoverSeparator(pyscipopt.Sepa):
         cuts = self._aggregator.separate(scaled, "deepest", DEFAULT_TOL, facets=False)
         no_duals = np.zeros(run.prepared.scaled.A.shape[0])
         relaxed = Relaxed(scaled, no_duals)
-        self._search.run(relaxed, Effort.PATTERNS, self._aggregator.clock)
-        if not run.few_patterns and not len(cuts.rhs) and self._needs_a_plan(run):
-            self._search.run(relaxed, Effort.ORDER, self._aggregator.clock)
+        self._search.try_patterns(relaxed, self._aggregator.clock)
         if self._incumbent.solution is not known:
             self._offer(self._incumbent.solution)
         return run.prepared.cuts(cuts)
-
-    def _needs_a_plan(self, run: Run) -> bool:
-        """Patterns know only the costs of `y`. Beside others, SCIP does better from its own."""
-        problem = run.prepared.presolved
-        return not (self.model.getNSols() and np.delete(problem.c, flat(problem.rows).y).any())
 
     def _offer(self, solution: np.ndarray | None) -> None:
         """Give surplus and product variables their values, and hand the solution over."""

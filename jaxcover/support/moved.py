@@ -28,6 +28,7 @@ MOVED = {
     "relax.problem": "model.problem",
     "relax.result": "model.result",
     "relax.snapshot": "model.snapshot",
+    "relax.standings": "relax.portfolio.state",
     "relax.writing": "relax.solvers.writing",
 }
 

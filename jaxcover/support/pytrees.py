@@ -1,8 +1,10 @@
 """Dataclasses that are pytrees as soon as JAX is there, without importing it."""
 
 import dataclasses
+import functools
 import importlib.util
 import sys
+from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any, TypeVar
@@ -34,6 +36,36 @@ def assemble(cls: type[T], **fields: Any) -> T:
     instance = object.__new__(cls)
     instance.__dict__.update(fields)
     return instance
+
+
+def map_arrays(function: Callable[[Any], Any], tree: T) -> T:
+    """Apply a function to each array in nested NamedTuples and dataclasses, without JAX."""
+    if tree is None:
+        return tree
+    if isinstance(tree, tuple):
+        return type(tree)(*(map_arrays(function, part) for part in tree))
+    if dataclasses.is_dataclass(tree):
+        fields = {name: map_arrays(function, part) for name, part in vars(tree).items()}
+        return assemble(type(tree), **fields)
+    mapped: T = function(tree)
+    return mapped
+
+
+def jit_on_first_call(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """Return `jax.jit(function, **options)`, but import JAX only when it is first called."""
+
+    @functools.cache
+    def compiled() -> Any:
+        import jax
+
+        return jax.jit(function, **options)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> T:
+        result: T = compiled()(*arguments, **keywords)
+        return result
+
+    return call
 
 
 def serializable(cls: type[T]) -> type[T]:

@@ -14,6 +14,7 @@ from jaxcover.hull.minimize import Minimum
 from jaxcover.hull.separation import Cut
 from jaxcover.support.arrays import namespace, optional_jax
 from jaxcover.support.checks import whole_number
+from jaxcover.support.clock import Clock
 from jaxcover.support.types import Array
 
 SIMPLEX = "jaxcover_simplex"
@@ -22,6 +23,8 @@ _TARGET = "jaxcover_rows"
 _INDEX = np.dtype(np.int32)
 _NO_WEIGHTS = np.empty(0)
 _MAX_THREADS = 1024
+_ANNEALING_STEP_WORK = 1.6e-8
+_BLOCK_STEP_WORK = 4e-9
 
 
 class _Output(NamedTuple):
@@ -88,6 +91,11 @@ def threads() -> int:
 def active() -> bool:
     """Whether NumPy arrays go to the native kernel."""
     return _load()[0] is not None
+
+
+def why_inactive() -> str:
+    """Say why there is no native kernel, or return an empty string if there is one."""
+    return _load()[1]
 
 
 @functools.cache
@@ -196,14 +204,23 @@ def halpern(program: Any, steps: Any, anchor: Any, at: Any, pulls: Array, reach:
     return moved
 
 
-def anneal(seed: int, *arrays: np.ndarray) -> None:
-    """Sweeps of `relax.heuristics.annealing`, which change the last four arrays."""
-    _load()[0].anneal(seed, *arrays)
+def anneal(clock: Clock, seed: int, *arrays: np.ndarray) -> None:
+    """Run sweeps of `relax.heuristics.annealing`, which change the last four arrays."""
+    _call_within(clock, _ANNEALING_STEP_WORK, _load()[0].anneal, seed, *arrays)
 
 
-def price_blocks(*arrays: np.ndarray) -> None:
-    """The minima of `relax.dual.blocks`, which go into the last three arrays."""
-    _load()[0].price_blocks(*arrays)
+def price_blocks(clock: Clock, *arrays: np.ndarray) -> None:
+    """Write the minima of `relax.blockwise.blocks` into the last three arrays.
+
+    Blocks that are not reached before the clock runs out are left as they were.
+    """
+    _call_within(clock, _BLOCK_STEP_WORK, _load()[0].price_blocks, *arrays)
+
+
+def _call_within(clock: Clock, step_work: float, routine: Any, *arguments: Any) -> None:
+    """Call a routine that counts its steps with watch.h, and charge each as `step_work`."""
+    steps = routine(clock.left, clock.work_left / step_work, *arguments)
+    clock.charge(steps * step_work)
 
 
 def in_xla(task: Task, cover: Cover, *arguments: Array) -> Any:

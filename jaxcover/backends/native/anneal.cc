@@ -1,6 +1,7 @@
 // Simulated annealing over which term covers each row. relax/heuristics/levers.py says what the
 // arrays hold. Whatever comes of it is only a suggestion, which is checked.
 #include "buffers.h"
+#include "watch.h"
 
 #include <algorithm>
 #include <cmath>
@@ -64,28 +65,35 @@ struct Arrays {
 
 class Annealer {
  public:
-  Annealer(const Arrays& in, uint64_t seed)
-      : in_(in), random_(seed), head_(in.blocks, -1), next_(in.jobs), open_(in.blocks) {}
+  Annealer(const Arrays& in, uint64_t seed, Watch& watch)
+      : in_(in), random_(seed), watch_(watch), head_(in.blocks, -1), next_(in.jobs),
+        open_(in.blocks) {}
 
+  // Whenever the watch stops it, every job has a term and enough pieces.
   void Run() {
     for (int32_t job = 0; job < in_.jobs; ++job) Link(job, in_.term[job]);
     for (int64_t b = 0; b < in_.blocks; ++b) {
       const double given = std::exchange(in_.y[b], Y(b).lower);
       given > 0 ? Place(b, given) : Settle(b, kInfinity);
     }
-    for (int64_t sweep = 0; sweep < in_.sweeps; ++sweep) {
+    for (int64_t sweep = 0; sweep < in_.sweeps && !watch_.IsOver(); ++sweep) {
       const double temperature = in_.temperatures[sweep];
       // A visit is as dear as its blocks are large, and with huge ones a sweep is cut short.
-      const int64_t first = Uniform() * in_.jobs, start = work_, most = work_ + kWork * in_.jobs;
-      for (int64_t i = 0; i < in_.jobs && work_ < most; ++i)
+      const int64_t first = Uniform() * in_.jobs;
+      last_step_ = watch_.steps() + kWork * in_.jobs;
+      for (int64_t i = 0; i < in_.jobs && MayGoOn(); ++i)
         Visit((first + i) % in_.jobs, temperature);
-      for (int64_t b = 0; b < in_.blocks && work_ < 2 * most - start; ++b)
+      last_step_ += kWork * in_.jobs;
+      for (int64_t b = 0; b < in_.blocks && MayGoOn(); ++b)
         if (IsStuck(b)) Empty(b, temperature);
       for (int64_t i = 0; i < in_.limit_count; ++i) in_.limits[i].AfterSweep(temperature == 0);
     }
   }
 
  private:
+  // Whether both the call and the present half of the sweep have steps left.
+  bool MayGoOn() { return watch_.steps() < last_step_ && !watch_.IsOver(); }
+
   const Lever& Y(int64_t b) const { return in_.levers[in_.terms + b]; }
   int64_t Switch(int64_t b) const { return in_.terms + in_.blocks + b; }
   int64_t TermSwitch(int64_t term) const { return in_.terms + 2 * in_.blocks + term; }
@@ -102,7 +110,7 @@ class Annealer {
   // Like every function below that returns a double, it returns what it adds to the cost.
   double Raise(int64_t lever, double amount) {
     double change = in_.levers[lever].cost * amount;
-    work_ += (in_.starts[lever + 1] - in_.starts[lever]) / 4;
+    watch_.Count((in_.starts[lever + 1] - in_.starts[lever]) / 4);
     for (int32_t e = in_.starts[lever]; e < in_.starts[lever + 1]; ++e) {
       Limit& limit = in_.limits[in_.limit[e]];
       const double before = limit.Penalty();
@@ -122,7 +130,7 @@ class Annealer {
   double Unlink(int32_t job) {
     const int32_t term = in_.term[job];
     int32_t* place = &head_[in_.block[term]];
-    while (*place != job) place = &next_[*place];
+    for (; *place != job; watch_.Count(1)) place = &next_[*place];
     *place = next_[job];
     return Raise(term, in_.levers[term].lower - in_.pieces[job]) + Raise(TermSwitch(term), -1);
   }
@@ -135,7 +143,8 @@ class Annealer {
       const Lever& x = in_.levers[in_.term[job]];
       const double pieces = std::max(std::ceil(x.need * inverse), x.lower);
       if (pieces != in_.pieces[job]) change += Raise(in_.term[job], pieces - in_.pieces[job]);
-      in_.pieces[job] = pieces, y = std::max(y, x.need / pieces), ++work_;
+      in_.pieces[job] = pieces, y = std::max(y, x.need / pieces);
+      watch_.Count(1);
     }
     if (in_.whole[b]) y = std::ceil(y * (1 - 1e-12));
     change += Raise(in_.terms + b, y - in_.y[b]), in_.y[b] = y;
@@ -164,7 +173,7 @@ class Annealer {
       if (change - spare >= std::min(best, wanted) || target < least) break;
       change += Place(b, target);
       if (change < best) best = change, best_y = in_.y[b];
-      if (in_.y[b] >= before) break;
+      if (in_.y[b] >= before || watch_.IsOver()) break;
     }
     if (best >= wanted) return kInfinity;
     if (best_y != in_.y[b]) Place(b, best_y);
@@ -215,6 +224,7 @@ class Annealer {
   }
 
   // Moves all jobs of the block to others, and takes that back unless it gains, up to noise.
+  // That is quadratic in the size of the blocks, so it also gives up when the steps run out.
   void Empty(int64_t b, double temperature) {
     const double y = in_.y[b];
     double change = Noise(temperature);
@@ -225,7 +235,7 @@ class Annealer {
     }
     change += Settle(b, kInfinity);
     size_t moved = 0;
-    for (; moved < moves_.size(); ++moved) {
+    for (; moved < moves_.size() && MayGoOn(); ++moved) {
       Move& move = moves_[moved];
       const int32_t term = Choose(move.job, -change, 0);
       if (in_.block[term] == b) break;
@@ -240,15 +250,16 @@ class Annealer {
     Place(b, y);
   }
 
-  bool Holds(int32_t b, int32_t term) const {
+  bool Holds(int32_t b, int32_t term) {
     int32_t job = head_[b];
-    while (job >= 0 && in_.term[job] != term) job = next_[job];
+    for (; job >= 0 && in_.term[job] != term; watch_.Count(1)) job = next_[job];
     return job >= 0;
   }
 
   const Arrays in_;
   uint64_t random_;
-  int64_t work_ = 0;
+  Watch& watch_;
+  int64_t last_step_ = 0;
   std::vector<int32_t> head_, next_;  // each block's jobs, as a list
   std::vector<char> open_;
   std::vector<Move> moves_;
@@ -256,17 +267,18 @@ class Annealer {
 
 }  // namespace
 
-// anneal(seed, *arrays), with those of Arrays in its order. The last four are changed.
+// anneal(seconds, steps, seed, *arrays), with those of Arrays in its order. The last four are
+// changed. Returns the steps that it took.
 PyObject* Anneal(PyObject*, PyObject* args) {
-  const Buffers<13> v(args, 1);
+  const Buffers<13> v(args, 3);
   if (PyErr_Occurred()) return nullptr;
-  const uint64_t seed = PyLong_AsUnsignedLongLongMask(PyTuple_GetItem(args, 0));
+  const uint64_t seed = PyLong_AsUnsignedLongLongMask(PyTuple_GetItem(args, 2));
   const auto real = [&](int i) { return v.As<double>(i); };
   const auto whole = [&](int i) { return v.As<int32_t>(i); };
   const Arrays arrays{v.As<Lever>(0), real(1), whole(2), whole(3), whole(4), whole(5), whole(6),
                       whole(7), real(8), v.As<Limit>(9), whole(10), real(11), real(12),
                       v.Length(4), v.Length(5), v.Length(6), v.Length(9) / 6, v.Length(8)};
-  return Unlocked([&] { Annealer(arrays, seed).Run(); });
+  return Watched(args, [&](Watch& watch) { Annealer(arrays, seed, watch).Run(); });
 }
 
 }  // namespace jaxcover

@@ -2,6 +2,7 @@
 // over a block's y and whole x, with sum_j size_j x_j <= room. docs/mathematics.md derives it.
 // Bounds rest on these values, so each must be at most the true minimum.
 #include "buffers.h"
+#include "watch.h"
 
 #include <algorithm>
 #include <cmath>
@@ -17,6 +18,8 @@ constexpr int kNodes = 200;  // for one knapsack. What they leave open counts at
 // y falls by this share at least, times the terms and the square of the step. So every walk ends
 // soon, and only one over very many levels gives up some of its bound.
 constexpr double kFinest = 1e-8;
+// What a term costs at one level, and a lot in the sort, where a lot in an LP costs one step.
+constexpr int kStepsForTerm = 4, kStepsToSort = 8;
 
 struct Term {
   double cost, price, size, need, lower, upper;
@@ -35,10 +38,13 @@ struct Lot {
 
 class Knapsack {
  public:
+  explicit Knapsack(Watch& watch) : watch_(watch) {}
+
   std::vector<Lot> lots;
 
   // An upper bound on the gain. Where it is above `wanted`, the lots' `taken` come near it.
   double Solve(double room, double wanted) {
+    watch_.Count(kStepsToSort * lots.size());
     std::sort(lots.begin(), lots.end(), [](const Lot& a, const Lot& b) { return a.rate > b.rate; });
     const double relaxed = Fill<true>(0, room);
     if (relaxed <= wanted || lots.empty() || lots.back().taken == lots.back().count) return relaxed;
@@ -53,6 +59,7 @@ class Knapsack {
   double Fill(size_t first, double room) {
     double gain = 0;
     for (size_t i = first; i < lots.size(); ++i) {
+      watch_.Count(1);
       Lot& lot = lots[i];
       const bool fits = lot.size * lot.count <= room;
       const double taken = fits ? lot.count : room / lot.size;
@@ -87,13 +94,17 @@ class Knapsack {
     }
   }
 
+  Watch& watch_;
   int nodes_;
   double found_, open_;
 };
 
 class Pricer {
  public:
-  // Returns the bound. `y` comes as a guess, and leaves with `x` as a point that is near it.
+  explicit Pricer(Watch& watch) : watch_(watch), knapsack_(watch) {}
+
+  // Returns the bound, which is minus infinity if the watch stops the walk. `y` comes as a guess,
+  // and leaves with `x` as a point that is near the bound.
   double Minimize(const Block& block, const Term* terms, int64_t count, double* y, double* x) {
     block_ = block, terms_ = terms, count_ = count, y_ = y, x_ = x, best_ = kInfinity;
     double size = block.set_up + block.cost * block.lower, top = block.lower;
@@ -109,6 +120,7 @@ class Pricer {
     // All but the cost of y can only rise as y falls. So each level bounds those below it, and the
     // walk skips the ones that this rules out.
     for (double step = 1, level = top; level > 0; ++step) {
+      if (watch_.IsOver()) return -kInfinity;
       const double rest = Try(level), even = block.cost > 0 ? (best_ - rest) / block.cost : 0;
       const double next = std::min(even, level * (1 - kFinest * count * step * step));
       least = std::min(least, rest + block.cost * std::max(next, block.lower));
@@ -135,6 +147,7 @@ class Pricer {
   double Try(double level) {
     double value = level > 0 ? block_.set_up : 0, room = block_.room;
     knapsack_.lots.clear();
+    watch_.Count(kStepsForTerm * count_);
     for (int64_t j = 0; j < count_; ++j) {
       const Term& term = terms_[j];
       const double share = std::min(level / term.need, 1.0);
@@ -173,20 +186,22 @@ class Pricer {
   const Term* terms_;
   int64_t count_;
   double *y_, *x_, best_;
+  Watch& watch_;
   Knapsack knapsack_;
 };
 
 }  // namespace
 
-// price_blocks(blocks, starts, terms, y, x, values). The last three are changed.
+// price_blocks(seconds, steps, blocks, starts, terms, y, x, values). The last three are changed,
+// as far as the budget reaches. Returns the steps that it took.
 PyObject* PriceBlocks(PyObject*, PyObject* args) {
-  const Buffers<6> v(args, 0);
+  const Buffers<6> v(args, 2);
   if (PyErr_Occurred()) return nullptr;
-  return Unlocked([&] {
+  return Watched(args, [&](Watch& watch) {
     const int64_t* starts = v.As<int64_t>(1);
     double *y = v.As<double>(3), *x = v.As<double>(4), *values = v.As<double>(5);
-    Pricer pricer;
-    for (int64_t b = 0; b < v.Length(3); ++b)
+    Pricer pricer(watch);
+    for (int64_t b = 0; b < v.Length(3) && !watch.IsOver(); ++b)
       values[b] = pricer.Minimize(v.As<Block>(0)[b], v.As<Term>(2) + starts[b],
                                   starts[b + 1] - starts[b], y + b, x + starts[b]);
   });

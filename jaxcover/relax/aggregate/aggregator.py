@@ -123,7 +123,7 @@ class _GroupCuts:
             # With fractional delta, rounding up keeps z whole and the aggregated row true.
             exact = np.array_equal(block.yields.data, np.round(block.yields.data))
             weights.append(np.ceil(pi @ block.yields * (1 if exact else 1 + 1e-12)))
-            U.append(whole.floor(pricer(weights[-1], self.master.clock.left).bound))
+            U.append(whole.floor(pricer(weights[-1], self.master.clock).bound))
         if max(w.max() for w in weights) <= 1e9:
             need = float(pi @ self.group.r) * (1 - len(pi) * EPS)
             self.sums[pi.tobytes()] = need, np.array(U)[self.group.kind], weights

@@ -15,6 +15,7 @@ from jaxcover.support.rounding import EPS
 LARGEST_X = 1e9
 """A bound past this is too large to price with."""
 _MAX_MASTER = 20_000_000  # rows times kinds of block
+_BLOCK_WORK, _TERM_WORK = 6e-4, 2e-6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,6 +99,7 @@ def _group(rows: list[Any], constraints: Limits, clock: Clock) -> Group | None:
     for terms in np.split(order, starts[1:]):
         if not clock.left or len(rows) * len(blocks) > _MAX_MASTER:
             return None
+        clock.charge(_BLOCK_WORK + _TERM_WORK * len(terms))
         # Columns in the order of their rows, so that like blocks look alike.
         place = {column: i for i, column in enumerate(dict.fromkeys(x[terms].tolist()))}
         own = np.array(list(place))

@@ -23,6 +23,7 @@ from jaxcover.support.clock import Clock
 
 _ALWAYS_ADDED = 100  # patterns at a time, even past the time limit
 _SMOOTHING = 0.7  # pricing near the best weights so far calms the duals of a degenerate master
+_COLUMN_WORK, _ENTRY_WORK = 5e-5, 1e-8  # of adding a pattern, and of each of its items and rows
 
 
 class Weights(NamedTuple):
@@ -68,7 +69,7 @@ class ColumnGeneration:
         """The cut for these weights, and the patterns met on the way."""
         rounding = (len(pi) + 4) * np.finfo(float).eps
         priced = [
-            pricer(pi @ block.yields, self.clock.left)
+            pricer(pi @ block.yields, self.clock)
             for block, pricer in zip(self.blocks, self.pricers, strict=True)
         ]
         U = np.array([bound for bound, _ in priced]) * (1 + rounding)
@@ -83,7 +84,7 @@ class ColumnGeneration:
         if not self._covered.all():
             yield best
             return
-        while self.clock.work > 0 and self._master.run(self.clock.left) == Outcome.OPTIMAL:
+        while self._master.run(self.clock) == Outcome.OPTIMAL:
             self.usage = np.maximum(self._master.values()[1:], 0) * self._volume
             target = self._master.objective() * self._volume * (1 - 1e-12)
             duals = np.maximum(self._master.duals(), 0)
@@ -98,7 +99,6 @@ class ColumnGeneration:
                 values = [pi @ block.yields for block in self.blocks]
                 better = [(c, x) for c, x in patterns if values[c] @ x > prices[c] * (1 + 1e-10)]
                 grew = self.add(better)
-            self.clock.work -= sum(pricer.work for pricer in self.pricers)
             yield best
             if best.bound(shares) >= target or not (grew or self._try_harder()):
                 return
@@ -137,6 +137,7 @@ class ColumnGeneration:
             key = kind, at.tobytes() + x[at].tobytes()
             if key not in self._seen:
                 self._seen.add(key)
+                self.clock.charge(_COLUMN_WORK + _ENTRY_WORK * (len(x) + len(self.r)))
                 yields = self.blocks[kind].yields @ x
                 self._covered |= yields > 0
                 uses = -1.0 * (np.arange(len(self.blocks)) == kind)

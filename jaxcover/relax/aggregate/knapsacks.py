@@ -9,6 +9,10 @@ from jaxcover.support.clock import Clock
 
 SPARE_PATTERNS = 12  # good ones beside the best, which save rounds of column generation
 _TIE = 1e-12  # a filling that could gain no more than this share is not followed up
+# The work of one bundle, and of each cell of the table or filling on the frontier that it meets.
+_TABLE_WORK, _CELL_WORK = 1e-5, 1e-9
+_FRONTIER_WORK, _FILLING_WORK = 5e-5, 8e-8
+_LISTING_WORK = 1e-6  # of a bundle that the frontier may never reach
 
 
 class Priced(NamedTuple):
@@ -35,6 +39,7 @@ def by_table(values: np.ndarray, block: Block, clock: Clock) -> Priced:
         while left:
             count = min(count, left)
             span = count * size
+            clock.charge(_TABLE_WORK + _CELL_WORK * capacity)
             with_it = best[:-span] + count * values[item]
             bundles.append((item, count, span, np.packbits(with_it > best[span:]).tobytes()))
             np.maximum(best[span:], with_it, out=best[span:])
@@ -68,8 +73,10 @@ def by_frontier(values: np.ndarray, block: Block, width: int, clock: Clock) -> t
     used, worth = np.zeros(1, np.int64), np.zeros(1)
     steps: list[_Step] = []
     best = lost = 0.0
+    clock.charge(_LISTING_WORK * len(bundles))
     for (item, count), rate in zip(bundles, rates, strict=False):
         span, before = count * sizes[item], len(used)
+        clock.charge(_FRONTIER_WORK + _FILLING_WORK * before)
         fitting = int(np.searchsorted(used, capacity - span, side="right"))
         used = np.append(used, used[:fitting] + span)
         worth = np.append(worth, worth[:fitting] + count * values[item])

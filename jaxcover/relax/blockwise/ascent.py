@@ -52,20 +52,29 @@ class _Found(NamedTuple):
 
 
 def tightenings(problem: Problem, relaxed: Relaxed, clock: Clock) -> Iterator[Tightening]:
-    """Ever better ones for a scaled problem. A time limit, if there is one, decides the steps."""
-    if not (native.active() and problem.rows and (blocks := Blocks(problem)).can_gain):
+    """Yield ever better bounds for a scaled problem.
+
+    The step size falls over the whole run, so the number of steps is planned from the model's size
+    or from the time limit, and is lowered as soon as the clock turns out not to allow it.
+    """
+    if not (native.active() and problem.rows and clock.left):
         return
-    ascent, started, seconds = _Ascent(problem, blocks, relaxed), clock.spent, clock.left
+    blocks = Blocks(problem)
+    if not blocks.can_gain:
+        return
+    ascent = _Ascent(problem, blocks, relaxed)
+    clock = clock.within()  # whose `share_used` counts the steps alone
     by_size = np.clip(_VISITS // len(blocks.row), _LEAST_STEPS, _MOST_STEPS)
-    most = steps = by_size if seconds == math.inf else _MOST_STEPS
+    most = steps = _MOST_STEPS if clock.has_time_limit else by_size
     best, step, proofs = None, 0, 0
-    while step < steps and seconds:
-        found = ascent.step(_RATE / steps ** (step / steps))
-        best = found if best is None or found.value > best.value else best
+    while step < steps and clock.left:
+        found = ascent.step(_RATE / steps ** (step / steps), clock)
         step += 1
-        affordable = step * seconds / max(clock.spent - started, _TINY)
+        affordable = step / max(clock.share_used, _TINY)
         steps = np.floor(min(most, affordable)) if math.isfinite(found.value) else step
-        if step * _PROOFS >= steps * (proofs + 1) or step >= steps:
+        if found.value > (best.value if best else -math.inf):
+            best = found
+        if best and (step * _PROOFS >= steps * (proofs + 1) or step >= steps):
             proofs += 1
             yield ascent.proof(best)
 
@@ -101,10 +110,10 @@ class _Ascent:
         parts = _as_parts(self._sizes[blocks.column[:terms]], blocks.block)
         return np.bincount(blocks.row, spent[:terms] + spent[terms:][blocks.block] * parts)
 
-    def step(self, rate: float) -> _Found:
+    def step(self, rate: float, clock: Clock) -> _Found:
         """Evaluate the present prices, and move them."""
         at, blocks = self._at, self._blocks
-        found, slope = self._evaluated(at)
+        found, slope = self._evaluated(at, clock)
         if self._slope is not None:
             pairs = zip(slope, self._slope, strict=True)
             slope = _Prices._make(new + _MOMENTUM * (old - new) for new, old in pairs)
@@ -124,10 +133,10 @@ class _Ascent:
         )
         return found
 
-    def _evaluated(self, at: _Prices) -> tuple[_Found, _Prices]:
+    def _evaluated(self, at: _Prices, clock: Clock) -> tuple[_Found, _Prices]:
         problem, blocks, column = self._problem, self._blocks, self._blocks.column
         costs = self._costs(at.duals, at.splits)
-        minima = blocks.minima(costs, at.rows, at.weights)
+        minima = blocks.minima(costs, at.rows, at.weights, clock)
         reduced = problem.c - at.duals @ problem.A
         left = reduced - np.bincount(column, costs, len(reduced))
         corner = np.where(left < 0, blocks.upper, blocks.lower)

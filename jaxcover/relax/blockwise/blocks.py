@@ -14,12 +14,12 @@ from jaxcover.model.prepare.products import find_products
 from jaxcover.model.prepare.tightening import implied_bounds, one_sided
 from jaxcover.model.problem import Problem
 from jaxcover.model.terms import Terms
+from jaxcover.support.clock import Clock
 from jaxcover.support.reductions import least_by
 
 _NEARLY_FITS = (
     1 + 2e-6
 )  # times a room: more than `prepare.whole` and rounding let a pattern pass it
-_CALL_TERMS = 50_000  # of one native call, which Ctrl-C has to wait for
 
 
 class Minima(NamedTuple):
@@ -64,11 +64,13 @@ class Blocks:
         is_whole = self._blocks[:, 2].any()
         return bool(len(self._y) < len(self.row) or len(self._switched) or is_whole)
 
-    def minima(self, costs: np.ndarray, prices: np.ndarray, weights: np.ndarray) -> Minima:
+    def minima(
+        self, costs: np.ndarray, prices: np.ndarray, weights: np.ndarray, clock: Clock
+    ) -> Minima:
         """With costs for the copies, and prices >= 0 for the rows.
 
         Only an `x` with an upper bound may have a negative cost. A block's knapsacks count as one
-        sum, with these weights >= 0.
+        sum, with these weights >= 0. A block that the clock cuts off gets the value `-inf`.
         """
         y, count = self._y, len(self._y)
         on_x, on_y, on_switches = np.split(costs, np.cumsum([len(self.row), count]))
@@ -76,10 +78,8 @@ class Blocks:
         rooms = np.bincount(self.owner, weights * self._room, count) * _NEARLY_FITS
         blocks = np.column_stack([on_y, set_ups, rooms, self._blocks])
         terms = np.column_stack([on_x, prices[self.row], weights @ self._sizes, self._terms])
-        x, values = np.empty(len(self.row)), np.empty(count)
-        for part in np.array_split(np.arange(count), min(count, len(x) // _CALL_TERMS + 1)):
-            at, ends = slice(part[0], part[-1] + 1), self._starts[part[0] : part[-1] + 2]
-            native.price_blocks(blocks[at], ends, terms, y[at], x, values[at])
+        x, values = np.zeros(len(self.row)), np.full(count, -np.inf)
+        native.price_blocks(clock, blocks, self._starts, terms, y, x, values)
         copies = np.concatenate([x, np.maximum(y, self._blocks[:, 0]), y[self._switched] > 0])
         return Minima(values, copies, np.minimum(x * y[self.block] / self.need, 1))
 

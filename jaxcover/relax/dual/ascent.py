@@ -5,18 +5,14 @@ import functools
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
 from jaxcover.model.multipliers import Multipliers
 from jaxcover.relax.dual import pricing
-from jaxcover.relax.dual.gradient import GradientAscent
-from jaxcover.relax.dual.method import Pdhg
 from jaxcover.relax.dual.pdhg import WINDOW
 from jaxcover.relax.dual.pricing import Guess, Lagrangian
-from jaxcover.support.arrays import repeat
+from jaxcover.relax.dual.runners import method_for
+from jaxcover.support.arrays import namespace, repeat
 from jaxcover.support.checks import whole_number
-from jaxcover.support.pytrees import pytree
+from jaxcover.support.pytrees import jit_on_first_call, pytree
 from jaxcover.support.types import Array, Float
 
 
@@ -55,13 +51,16 @@ def ascend(
     """
     windows = math.ceil(whole_number("steps", steps, 1) / WINDOW)
     given = None if start is None else pricing.checked(model, start)
-    method = Pdhg() if optimizer is None else GradientAscent(optimizer)
+    method = method_for(optimizer)
     found: Ascent = _ascend(model, given, windows, method)
     return found
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@functools.partial(jit_on_first_call, static_argnums=(2, 3))
 def _ascend(model: Lagrangian, start: Multipliers | None, windows: int, method: Any) -> Ascent:
+    import jax
+    import jax.numpy as jnp
+
     still, start = jax.lax.stop_gradient((model, start))
     start = start and pricing.converted(still, start, to_natural=True)
     data, first = method.prepare(still, start)
@@ -93,6 +92,7 @@ def _with_the_bounds_gradient(
     model: Lagrangian, at: pricing.Prices, point: Array, shares: Array
 ) -> Array:
     """The Lagrangian at a fixed point. Its own minimisers would not do: at the maximum they tie."""
+    jnp = namespace(point)
     by_terms = at.on_y * point[model.y] * jnp.log(pricing.needs(model))
     if sizes := model.products:
         by_terms = jnp.append(by_terms, at.duals[sizes.row] * sizes.value * shares[sizes.term])

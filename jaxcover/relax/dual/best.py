@@ -3,7 +3,6 @@
 import functools
 import math
 
-import jax
 import numpy as np
 
 from jaxcover.model.cuts import Cuts, normalized
@@ -16,6 +15,7 @@ from jaxcover.relax.dual.pricing import Guess
 from jaxcover.relax.dual.program import Program
 from jaxcover.relax.dual.proof import Prover
 from jaxcover.relax.task import Task
+from jaxcover.support.arrays import loaded
 from jaxcover.support.types import Array
 
 _NOISE = 1e-9  # of the objective's constant: a bound that is no further above it may be just that
@@ -31,10 +31,11 @@ class Best:
 
     def __init__(self, task: Task, cuts: str = "bounded", start: Multipliers | None = None) -> None:
         self.prepared, self.clock, self.progress = task.prepared, task.clock, task.progress("dual")
+        self.incumbent = task.incumbent
         self._prover = Prover(task.prepared, task.clock, cuts)
         model = self.model = self._prover.model
         if start is not None:
-            start = pricing.checked(model, jax.device_get(start))
+            start = pricing.checked(model, _on_host(start))
             start = pricing.converted(model, start, to_natural=True)
         self.start, self.steps = start, 0
         self.point: np.ndarray | None = None
@@ -91,6 +92,8 @@ class Best:
             status = Outcome.INFEASIBLE
         elif gave_up and bound == -math.inf:
             status = Outcome.NO_BOUND
+        elif status != Outcome.RUNNING and self.progress.verdict.met:
+            status = Outcome.OPTIMAL
         return self.progress.result(
             status,
             functools.partial(_relaxation, prepared, cuts),
@@ -114,6 +117,11 @@ class Best:
             "found leave it a cost that falls without limit: the relaxation may be unbounded, "
             "and a bound on that column would help"
         )
+
+
+def _on_host(multipliers: Multipliers) -> Multipliers:
+    jax = loaded("jax")  # without it, they cannot be anywhere else
+    return jax.device_get(multipliers) if jax else multipliers
 
 
 def _relaxation(prepared: Prepared, cuts: Cuts) -> Problem:

@@ -4,8 +4,6 @@ import dataclasses
 import functools
 from typing import Any, Literal, get_args
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcover.hull.cover import Cover, bounds_of
@@ -19,9 +17,9 @@ from jaxcover.model.snapshot import Snapshot, of_instance
 from jaxcover.model.snapshot_units import in_units, units_of
 from jaxcover.model.terms import Terms
 from jaxcover.relax.dual.pricing import Lagrangian, ProductSizes
-from jaxcover.support.arrays import is_jax, namespace
+from jaxcover.support.arrays import is_jax, loaded, namespace
 from jaxcover.support.checks import one_of
-from jaxcover.support.pytrees import assemble
+from jaxcover.support.pytrees import assemble, jit_on_first_call
 from jaxcover.support.reductions import sum_by
 
 Kind = Literal["bounded", "unbounded", "products"]
@@ -40,6 +38,8 @@ def lagrangian(model: Problem | Any, cuts: Kind = "bounded") -> Lagrangian:
             the first each knapsack times its `y`. For an instance there is a place for each
             constraint and each column, and most are not used.
     """
+    import jax
+
     one_of("cuts", cuts, get_args(Kind))
     if isinstance(model, Problem):
         built: Lagrangian = jax.device_put(on_host(Prepared(model), cuts, _CLIFF_MARGIN)[0])
@@ -124,8 +124,10 @@ def _dual_limits(
     return np.clip(np.minimum(least, greatest), *by_sign), np.clip(greatest, *by_sign)
 
 
-@functools.partial(jax.jit, static_argnames="cuts")
+@functools.partial(jit_on_first_call, static_argnames="cuts")
 def _of_instance(instance: Any, cuts: str) -> Lagrangian:
+    import jax.numpy as jnp
+
     model = of_snapshot(of_instance(instance, jnp), products=cuts == "products")
     if cuts != "unbounded":
         return model
@@ -135,7 +137,7 @@ def _of_instance(instance: Any, cuts: str) -> Lagrangian:
 
 def of_snapshot(given: Snapshot, *, products: bool = False) -> Lagrangian:
     """Of the snapshot's model, without its cuts, in its own array library."""
-    units = units_of(jax.lax.stop_gradient(given) if is_jax(given.c) else given)
+    units = units_of(loaded("jax").lax.stop_gradient(given) if is_jax(given.c) else given)
     lp = in_units(given, units)
     model = of_natural(lp, units)
     return with_products(model, knapsacks(lp)) if products else model

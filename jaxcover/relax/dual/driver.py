@@ -13,19 +13,20 @@ from jaxcover.model.problem import Problem
 from jaxcover.model.result import Outcome, Result
 from jaxcover.relax.dual.best import Best
 from jaxcover.relax.dual.building import Kind
-from jaxcover.relax.dual.gradient import GradientAscent
 from jaxcover.relax.dual.method import Pdhg
 from jaxcover.relax.dual.pdhg import WINDOW
-from jaxcover.relax.dual.runners import Method, Runner, default_devices
+from jaxcover.relax.dual.runners import Method, Runner, default_devices, method_for
 from jaxcover.relax.heuristics import Relaxed
 from jaxcover.relax.task import Task
 from jaxcover.support.checks import one_of, whole_number
+from jaxcover.support.clock import Clock
 
 _MAX_STEPS, _TOLERANCE = 20_000, 1e-4
 _SLOW_STEPS, _SLOW_INFEASIBILITY = 2_000, 1e-2  # most models are done by then, or nearly
 # A review and a check cost some steps each. They come when the steps have grown by these shares.
 _REVIEW_GROWTH, _CHECK_GROWTH = 0.03, 0.08
-_PROOF_SHARE = 0.2  # of the time, at most, for proofs that only serve the callback
+# Proofs for a callback or a wanted gap come in the same way. A proof costs about 50 steps.
+_PROOF_GROWTH, _PROOF_STEPS = 0.3, 100
 _PATIENCE = 2000  # steps that float32 still gets once it is noisy: float64 is far slower
 
 
@@ -81,9 +82,14 @@ def solve(
         raise ValueError("devices must name at least one device")
     if not (isinstance(tolerance, numbers.Real) and 0 < tolerance < 1):
         raise ValueError(f"tolerance must lie between 0 and 1, not {tolerance!r}")
-    method = Pdhg() if optimizer is None else GradientAscent(optimizer)
+    method = method_for(optimizer)
     best = Best(Task.of(problem, time_limit), cuts, start)
     return Driver(best, callback, method, dtype, tolerance, max_steps, devices).run()
+
+
+def dual_driver(task: Task, cuts: str) -> "Driver":
+    """Return the dual method for a task, with its default options."""
+    return Driver(Best(task, cuts), task.callback)
 
 
 @dataclasses.dataclass(eq=False)
@@ -102,10 +108,16 @@ class Driver:
     devices: list[Any] | None = None
     reserve: float = 0.0
 
+    @property
+    def clock(self) -> Clock:
+        return self.best.clock
+
     def run(self) -> Result:
         """After a time limit, a second call goes on from there."""
         best = self.best
         late = self.devices is None and not best.clock.left  # processes must decide that together
+        if self._has_wanted_gap():
+            return best.result(Outcome.CONVERGED)
         if best.proof.bound == math.inf or late or not self.max_steps:
             return best.result(Outcome.TIME_LIMIT if self.max_steps else Outcome.ROUND_LIMIT)
         try:
@@ -121,7 +133,7 @@ class Driver:
     def _start(self) -> None:
         best = self.best
         self._reviewed = self._checked = self._proven = 0  # at these steps
-        self._proven_at, self._noisy_since = best.clock.spent, math.inf
+        self._noisy_since = math.inf
         self._report()
         devices = self.devices or default_devices(self.method, best.model, best.clock.left)
         self.runner = Runner(self.method, best.model, best.start, self.dtype, devices)
@@ -153,18 +165,29 @@ class Driver:
             self._review()
             if best.steps > self._checked * (1 + _CHECK_GROWTH) and (status := self._check()):
                 return status
-            due = _PROOF_SHARE * (clock.spent - self._proven_at) > best.proof_seconds
-            if agreed(due and self.callback is not None):
+            if agreed(self._is_proof_due()):
                 self._prove()
             if self._proven == best.steps:
                 self._report()
+                if self._has_wanted_gap():
+                    return Outcome.CONVERGED
         return self._end(Outcome.ROUND_LIMIT)
+
+    def _is_proof_due(self) -> bool:
+        """Whether somebody waits for a newer bound. Steps decide this, so that a run repeats."""
+        incumbent = self.best.incumbent
+        is_gap_watched = incumbent.wanted_gap is not None and incumbent.solution is not None
+        is_stale = self.best.steps >= self._proven * (1 + _PROOF_GROWTH) + _PROOF_STEPS
+        return is_stale and (self.callback is not None or is_gap_watched)
+
+    def _has_wanted_gap(self) -> bool:
+        return self.best.incumbent.is_close_enough(self.best.progress.history[-1])
 
     def _prove(self) -> None:
         if self._proven < self.best.steps:
             self._review()
             self.best.offer(self.runner.ask("guess"))
-            self._proven, self._proven_at = self.best.steps, self.best.clock.spent
+            self._proven = self.best.steps
 
     def _review(self) -> None:
         if self._reviewed < self.best.steps:
@@ -202,4 +225,4 @@ class Driver:
         self._prove()
         if limit == Outcome.ROUND_LIMIT and self.best.steps > _SLOW_STEPS and not self._is_done():
             self.best.offer_ray(self.runner.ask("ray"))  # beside large costs, one may not show yet
-        return Outcome.CONVERGED if self._is_done() else limit
+        return Outcome.CONVERGED if self._is_done() or self._has_wanted_gap() else limit

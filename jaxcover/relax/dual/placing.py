@@ -1,5 +1,6 @@
 """Pad a program, and put it on one device or spread its terms over many."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -10,6 +11,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxcover.relax.dual.program import Iterate, Program
+from jaxcover.support.compat import enable_x64
 
 Tree = TypeVar("Tree")
 
@@ -21,7 +23,7 @@ _OF_COLUMNS, _OF_ROWS = ("c", "lower", "upper", "z"), ("wanted", "rows")
 _OF_CONSTRAINTS = "A_lower", "A_upper", "duals"
 
 
-def padded(program: Program, at: Iterate, devices: int) -> tuple[Program, Iterate]:
+def _padded(program: Program, at: Iterate, devices: int) -> tuple[Program, Iterate]:
     """With terms and entries that divide among the devices.
 
     Small programs get one of a few sizes, so that they are compiled once. All padding lies on a
@@ -71,6 +73,18 @@ class Placement:
     def across_processes(self) -> bool:
         return len({device.process_index for device in self.devices}) > 1
 
+    def padded(self, program: Program, at: Iterate) -> tuple[Program, Iterate]:
+        return _padded(program, at, len(self.devices))
+
+    @staticmethod
+    def precision(dtype: str) -> contextlib.AbstractContextManager[Any]:
+        """Return a scope in which JAX computes in this dtype, whatever the process has set."""
+        return enable_x64(dtype == "float64")
+
+    def call(self, method: Any, name: str, data: Any, state: Any) -> Any:
+        """Run the method's function of this name, compiled, and wait for it."""
+        return jax.block_until_ready(_compiled(method, name, self, data, state))
+
     def _of(self, tree: Any) -> Any:
         """The sharding of each array of a model or of a method's state."""
 
@@ -109,3 +123,8 @@ class Placement:
         shape = (len(self.devices),)
         votes = jax.make_array_from_callback(shape, self._split, lambda _: np.array([wish]))
         return bool(self.fetch(votes).any())
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _compiled(method: Any, name: str, placement: Placement, data: Any, state: Any) -> Any:
+    return placement.kept(getattr(method, name)(data, state))

@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcover.backends.api import blend_index, minimize
@@ -14,7 +13,7 @@ from jaxcover.model.multipliers import Multipliers
 from jaxcover.model.snapshot import Entries
 from jaxcover.model.terms import Grid
 from jaxcover.support.arrays import as_array, namespace
-from jaxcover.support.pytrees import assemble, pytree
+from jaxcover.support.pytrees import assemble, jit_on_first_call, pytree
 from jaxcover.support.reductions import least_by, sum_by
 from jaxcover.support.types import Array, Bool, Float, Int
 
@@ -316,6 +315,6 @@ def natural_value(model: Lagrangian, natural: Multipliers) -> Array:
     return total(model, at, row_values(model, at), model.lower, model.upper)
 
 
-@jax.jit
+@jit_on_first_call
 def _value(model: Lagrangian, multipliers: Multipliers) -> Array:
     return natural_value(model, converted(model, multipliers, to_natural=True)) * model.cost_unit

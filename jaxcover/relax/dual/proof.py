@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy import sparse
 
@@ -18,6 +17,7 @@ from jaxcover.relax.dual.building import on_host
 from jaxcover.relax.dual.pricing import Lagrangian
 from jaxcover.relax.dual.repair import reach, repaired
 from jaxcover.support.clock import Clock
+from jaxcover.support.pytrees import map_arrays
 from jaxcover.support.rounding import EPS
 from jaxcover.support.types import Array
 
@@ -84,7 +84,7 @@ class Prover:
 
     def _cleaned(self, natural: Multipliers, point: np.ndarray) -> tuple[Multipliers, np.ndarray]:
         inside = np.clip(_finite(point), self.model.lower, self.model.upper)
-        return jax.tree.map(_finite, natural), inside
+        return map_arrays(_finite, natural), inside
 
     def _from(self, natural: Multipliers, point: np.ndarray) -> tuple[Proof, bool]:
         """The proof, and whether it gives as much as if no column could stray far from `point`."""

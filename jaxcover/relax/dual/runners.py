@@ -1,28 +1,45 @@
-"""Where a method runs: on the host with nothing to compile, or compiled on devices."""
+"""Where a method runs: on the host with nothing to compile, or compiled on devices.
+
+JAX takes a second or more to import, so it is imported only for a run that may use a device.
+"""
 
 import functools
+import importlib.metadata
+import importlib.util
+import os
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
-import jax
 import numpy as np
 
 from jaxcover.backends import native
 from jaxcover.model.multipliers import Multipliers
-from jaxcover.relax.dual.gradient import GradientAscent
 from jaxcover.relax.dual.method import Pdhg
-from jaxcover.relax.dual.placing import Placement, padded
 from jaxcover.relax.dual.pricing import Lagrangian
 from jaxcover.relax.dual.program import Program
-from jaxcover.support.compat import enable_x64
+from jaxcover.support.arrays import loaded
 from jaxcover.support.forks import jax_is_lost, require_jax
+from jaxcover.support.pytrees import map_arrays
+
+if TYPE_CHECKING:
+    from jaxcover.relax.dual.gradient import GradientAscent
+    from jaxcover.relax.dual.placing import Placement
 
 Tree = TypeVar("Tree")
-Method = Pdhg | GradientAscent
+Method: TypeAlias = "Pdhg | GradientAscent"
 
 _WITHOUT_FLOAT64 = "tpu"
 _WORTH_COMPILING = 20_000  # terms, columns and entries together
 _COMPILING_SECONDS = 5.0  # with less time than this, it takes a far larger model to be worth it
+
+
+def method_for(optimizer: Any) -> Method:
+    """Return a gradient ascent with this optimizer of optax's, or PDHG if it is None."""
+    if optimizer is None:
+        return Pdhg()
+    from jaxcover.relax.dual.gradient import GradientAscent
+
+    return GradientAscent(optimizer)
 
 
 class Runner:
@@ -36,9 +53,13 @@ class Runner:
         dtype: str,
         devices: Sequence[Any] | None,
     ) -> None:
+        self._team: Placement | None = None
         if devices is not None:
             require_jax()
-        self._team = self._placement = None if devices is None else Placement(tuple(devices))
+            from jaxcover.relax.dual import placing
+
+            self._team = placing.Placement(tuple(devices))
+        self._placement = self._team
         self._method, self._model, self._start, self.dtype = method, model, start, dtype
         self._load(None)
 
@@ -69,28 +90,32 @@ class Runner:
         with np.errstate(all="ignore"):
             data, first = self._method.prepare(self._model, self._start)
         if self._team and isinstance(data, Program):
-            data, at = padded(data, first.at, len(self._team.devices))
+            data, at = self._team.padded(data, first.at)
             first = first._replace(at=at)
-        self._data, self._state = self._put((data, state or first))
+        self._data = self._put(data)
+        self._state = self._put(state or first)
         if state is None:
             self.move("begin")
 
     def _put(self, tree: Tree) -> Tree:
-        typed: Tree = jax.tree.map(functools.partial(_cast, dtype=self.dtype), tree)
-        with enable_x64(self.dtype == "float64"):
-            return self._placement.put(typed) if self._placement else typed
+        typed = map_arrays(functools.partial(_cast, dtype=self.dtype), tree)
+        if not self._placement:
+            return typed
+        with self._placement.precision(self.dtype):
+            return self._placement.put(typed)
 
     def _fetch(self, tree: Tree) -> Tree:
-        with enable_x64(self.dtype == "float64"):
-            return self._placement.fetch(tree) if self._placement else tree
+        if not self._placement:
+            return tree
+        with self._placement.precision(self.dtype):
+            return self._placement.fetch(tree)
 
     def _call(self, name: str) -> Any:
         if not self._placement:
             with np.errstate(all="ignore"):
                 return getattr(self._method, name)(self._data, self._state)
-        with enable_x64(self.dtype == "float64"):
-            result = _compiled(self._method, name, self._placement, self._data, self._state)
-        return jax.block_until_ready(result)  # or the clock would not see the work
+        with self._placement.precision(self.dtype):
+            return self._placement.call(self._method, name, self._data, self._state)
 
 
 def default_devices(method: Method, model: Lagrangian, seconds: float) -> list[Any] | None:
@@ -99,10 +124,31 @@ def default_devices(method: Method, model: Lagrangian, seconds: float) -> list[A
     small = size < _WORTH_COMPILING * (1 if seconds > _COMPILING_SECONDS else 20)
     if (small or jax_is_lost()) and isinstance(method, Pdhg):
         return None
+    runs_natively = isinstance(method, Pdhg) and native.active()
+    if runs_natively and not _may_have_accelerator():
+        return None
     require_jax()
+    import jax
+
     (device,) = jax.device_put(np.zeros((), "int32")).devices()
-    has_twin = isinstance(method, Pdhg) and device.platform == "cpu" and native.active()
-    return None if has_twin else [device]
+    return None if runs_natively and device.platform == "cpu" else [device]
+
+
+def _may_have_accelerator() -> bool:
+    """Whether JAX could have any device but a CPU. This does not import JAX.
+
+    JAX finds its back ends as the package `libtpu`, in the namespace package or the entry points
+    `jax_plugins`, and through two environment variables.
+    """
+    if loaded("jax"):
+        return True
+    if os.environ.get("JAX_PLATFORMS") == "cpu":
+        return False
+    return bool(
+        any(map(os.environ.get, ("PJRT_NAMES_AND_LIBRARY_PATHS", "TPU_LIBRARY_PATH")))
+        or any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
+        or importlib.metadata.entry_points(group="jax_plugins")
+    )
 
 
 def _cast(value: Any, dtype: str) -> np.ndarray:
@@ -110,8 +156,3 @@ def _cast(value: Any, dtype: str) -> np.ndarray:
     by_kind = {"f": dtype, "i": "int32"}
     with np.errstate(over="ignore"):
         return np.asarray(value, by_kind.get(value.dtype.kind), order="C")
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _compiled(method: Method, name: str, placement: Placement, data: Any, state: Any) -> Any:
-    return placement.kept(getattr(method, name)(data, state))

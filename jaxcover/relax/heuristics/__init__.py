@@ -1,5 +1,5 @@
 """Everything that looks for a solution."""
 
-from jaxcover.relax.heuristics.search import Effort, Relaxed, Search
+from jaxcover.relax.heuristics.search import Relaxed, Search
 
-__all__ = ["Effort", "Relaxed", "Search"]
+__all__ = ["Relaxed", "Search"]

@@ -15,17 +15,17 @@ from jaxcover.support.clock import Clock
 _HOT, _COLD = 0.35, 0.06  # temperatures, in costs of a job
 _QUENCH = 0.04  # of the run, at its end and with no heat
 _MENDING = 40  # further such sweeps at most, while a limit is broken
-_VISITS = 30_000  # of one native call, which Ctrl-C has to wait for
+_VISITS = 30_000  # of one native call, after which the pace of cooling is adjusted
 _SLACK = 1e-11  # as in anneal.cc
 
 
-def annealed(levers: Levers, sweeps: float, seed: int, seconds: float, clock: Clock) -> np.ndarray:
-    """A point after so many sweeps over the jobs. It cools faster to keep within `seconds`.
+def annealed(levers: Levers, sweeps: float, seed: int, cooling: Clock, clock: Clock) -> np.ndarray:
+    """Return a point after so many sweeps over the jobs. This needs the native kernel.
 
-    What is left on the clock after that may go to mending.
+    Args:
+        cooling: the temperature falls faster where that is needed to end within this budget.
+        clock: a budget that is no smaller. What is left of it may go to mending.
     """
-    if not (native.active() and len(levers.start)):
-        return levers.first_point()
     sizes, limits = levers.sizes, levers.limits.copy()
     wholes = sizes.indptr, sizes.indices, levers.block, levers.is_whole, levers.first, levers.last
     model = levers.table, sizes.data, *(v.astype("int32") for v in wholes)
@@ -34,18 +34,18 @@ def annealed(levers: Levers, sweeps: float, seed: int, seconds: float, clock: Cl
 
     def sweep(temperatures: np.ndarray) -> int:
         limits[:, 0] = levers.limits[:, 0]  # each call adds up the excesses anew
-        native.anneal((seed << 40) + swept, *model, temperatures, limits, term, pieces, y)
+        native.anneal(clock, (seed << 40) + swept, *model, temperatures, limits, term, pieces, y)
         return len(temperatures)
 
-    started, done = clock.spent, 0.0
+    done = 0.0
     while done < 1:
         pace = max(1 / sweeps, done / max(swept, 1), 1e-9)
-        count = min(_QUENCH / pace / 2 if seconds < np.inf else sweeps, swept, _VISITS / len(term))
+        count = min(_QUENCH / pace / 2, swept, _VISITS / len(term))
         stages = done + pace * np.arange(max(count // 1, 1))
         swept += sweep(
             np.where(stages < 1 - _QUENCH, levers.worth * _HOT * (_COLD / _HOT) ** stages, 0)
         )
-        done = max(swept / sweeps, (clock.spent - started) / seconds if seconds else 1)
+        done = max(swept / sweeps, cooling.share_used if clock.left else 1)
     for more in range(_MENDING):
         if not clock.left or (more > 1 and not np.any(limits[:, 0] * limits[:, 4] > _SLACK)):
             break

@@ -11,6 +11,7 @@ from jaxcover.relax.solvers.milp import Milp
 from jaxcover.support.clock import Clock
 
 _MAX_NODES = 100
+_MAX_WORK = 20.0  # of one search, where there is no time limit
 _TURNS = 3
 
 
@@ -22,7 +23,7 @@ def offer_best(incumbent: Incumbent, linear: Problem, clock: Clock) -> bool:
     open_integers = linear.integer & (linear.lower < linear.upper)
     linear = linear if open_integers.any() else unchecked(linear, integer=open_integers)
     search = Milp(incumbent, linear, mip_max_nodes=_MAX_NODES)
-    search.run_highs(clock)
+    search.run_highs(clock.bounded(_MAX_WORK))
     return search.point is not None
 
 

@@ -5,7 +5,7 @@ unless `b_k` is 1. HiGHS dives in that MILP for a few nodes. Only the `x` that i
 A term with a fixed factor is linear as it is.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,36 +16,13 @@ from jaxcover.model.problem import Problem, unchecked, with_columns
 from jaxcover.model.result import Outcome
 from jaxcover.model.rows import flat, owners
 from jaxcover.model.terms import Terms
-from jaxcover.relax.heuristics.fixing import fixed, linear_part, scaled_rows
-from jaxcover.relax.solvers.highs import Highs
+from jaxcover.relax.heuristics.fixing import linear_part, scaled_rows
+from jaxcover.relax.solvers.highs_milp import HighsMilp
 from jaxcover.support.clock import Clock
 
 _MAX_NODES = 200
 _MAX_BITS = 12  # of one x
-
-
-class Choice(NamedTuple):
-    """The columns `x` take the values in one line of `options`."""
-
-    x: np.ndarray
-    options: np.ndarray
-
-
-def by_choices(
-    problem: Problem, choices: list[Choice], point: np.ndarray, clock: Clock
-) -> np.ndarray | None:
-    """A point with these choices. An `x` in none of them stays as in `point`, rounded."""
-    rest = np.setdiff1d(flat(problem.rows).x, np.concatenate([each.x for each in choices]))
-    problem = fixed(problem, point, rest)
-    blocks, placed = [], np.zeros(len(problem.c), bool)
-    for x, options in choices:
-        first = ~placed[x]  # a column in several choices follows the first
-        placed[x] = True
-        at = np.repeat(np.arange(len(options)), first.sum()), np.tile(x[first], len(options))
-        shape = len(options), len(problem.c)
-        blocks.append(sparse.csr_array((options[:, first].ravel(), at), shape=shape))
-    one_each = sparse.block_diag([np.ones((1, block.shape[0])) for block in blocks])
-    return Dive(problem, sparse.vstack(blocks).T.tocsr(), one_each=one_each).run(clock)[1]
+_BUILDING_WORK, _COLUMN_WORK = 5e-3, 2e-6
 
 
 def bits_of(problem: Problem) -> Any:
@@ -62,37 +39,29 @@ def bits_of(problem: Problem) -> Any:
 def by_bits(
     problem: Problem, clock: Clock, cutoff: float = np.inf, **options: Any
 ) -> np.ndarray | None:
-    """A point in which each `x` may take any value."""
-    return Dive(problem, bits_of(problem), cutoff, **options).run(clock)[1]
+    """Return the point that `dive` finds, or None."""
+    return dive(problem, clock, cutoff, **options)[1]
 
 
-class Dive:
-    """`x = values @ b` for binaries `b`, of which one is 1 in each line of `one_each`.
+def dive(
+    problem: Problem, clock: Clock, cutoff: float = np.inf, **options: Any
+) -> tuple[Outcome, np.ndarray | None]:
+    """Return HiGHS's status, and a point that costs less than `cutoff` if it finds one.
 
-    A point must cost less than `cutoff`. `options` go to HiGHS.
+    The point is not checked. `options` go to HiGHS.
     """
-
-    def __init__(
-        self,
-        problem: Problem,
-        values: Any,
-        cutoff: float = np.inf,
-        one_each: Any = None,
-        **options: Any,
-    ) -> None:
-        one_each = sparse.csr_array((0, values.shape[1])) if one_each is None else one_each
-        options = {"mip_max_nodes": _MAX_NODES, "objective_bound": cutoff, **options}
-        self._highs = Highs(_milp(problem, values, one_each), integer=True, **options)
-        self._columns, self._cutoff = len(problem.c), cutoff
-
-    def run(self, clock: Clock) -> tuple[Outcome, np.ndarray | None]:
-        status, point = self._highs.run(clock.left), self._highs.point()
-        if point is None or self._highs.objective() > self._cutoff:
-            return status, None
-        return status, point[: self._columns]
+    if not clock.left:
+        return Outcome.TIME_LIMIT, None
+    options = {"mip_max_nodes": _MAX_NODES, "objective_bound": cutoff, **options}
+    clock.charge(_BUILDING_WORK + _COLUMN_WORK * len(problem.c))
+    highs = HighsMilp(_milp(problem, bits_of(problem)), **options)
+    status = highs.run(clock)
+    if highs.state.point is None or highs.state.objective > cutoff:
+        return status, None
+    return status, highs.state.point[: len(problem.c)]
 
 
-def _milp(problem: Problem, values: Any, one_each: Any) -> Problem:
+def _milp(problem: Problem, values: Any) -> Problem:
     """Its columns are the problem's, then `b`, then a `w` for each `b` and each `y` beside it."""
     rows, (columns, binaries) = scaled_rows(problem), values.shape
     moves = problem.lower < problem.upper
@@ -113,18 +82,10 @@ def _milp(problem: Problem, values: Any, one_each: Any) -> Problem:
     covers = sparse.csr_array((yields, (row, w)), shape=(len(rows), count))
     shares = sparse.csr_array((yields / rows.r[row], (term, w)), shape=(len(rows.x), count))
     products = find_products(problem, Terms.of(problem))
-    # Of the binaries in one choice only one is 1, so their `w` can share their `y`.
-    choice = (np.arange(one_each.shape[0]) @ one_each)[b] if one_each.shape[0] else b
-    (_, shared_y), share = np.unique([choice, y], axis=1, return_inverse=True)
     families: list[tuple[list[Any], Any, Any]] = [  # on the columns, on b, on w; lower, upper
         ([problem.A, None, None], problem.A_lower, problem.A_upper),
         ([picks(x, columns), -values[x], None], 0, 0),
-        ([sparse.csr_array((one_each.shape[0], columns)), one_each, None], 1, 1),
-        (
-            [picks(shared_y.astype(int), columns), None, -picks(share.ravel(), len(shared_y)).T],
-            0,
-            np.inf,
-        ),
+        ([picks(y, columns), None, -each_w], 0, np.inf),
         ([sparse.csr_array((count, columns)), picks(b, binaries, most), -each_w], 0, np.inf),
         ([linear_part(problem, rows, ~moves[rows.x]), None, covers], rows.r, np.inf),
         ([products.on_columns(columns), None, -products.sizes @ shares], 0, np.inf),

@@ -70,10 +70,10 @@ class Levers:
 
         x, y = point[self._x].clip(0), point[self._y][self.block].clip(0)
         fewest = np.ceil(need / ends[self._y][self.block])
-        self._pieces = np.maximum(np.round(x), np.maximum(fewest, 1))
+        usual_pieces = np.maximum(np.round(x), np.maximum(fewest, 1))
         is_factor = np.bincount(factors, minlength=len(lower)) > 0
         limits = _limits(problem, lower, upper, is_slack | is_factor, is_priced)
-        self._set_limits(columns, limits, np.where(is_priced, 0, abs(duals)))
+        self._set_limits(columns, limits, np.where(is_priced, 0, abs(duals)), usual_pieces)
         self._set_jobs(parts, row, largest_share(x, y / need, ends[self._x]))
 
     def _set_jobs(self, parts: np.ndarray, row: np.ndarray, shares: Any) -> None:
@@ -83,7 +83,9 @@ class Levers:
         rank = np.arange(len(job)) - np.searchsorted(job, job)
         self.start = np.lexsort((-shares, row))[self.first + rank]
 
-    def _set_limits(self, columns: Any, limits: "_Limits", prices: np.ndarray) -> None:
+    def _set_limits(
+        self, columns: Any, limits: "_Limits", prices: np.ndarray, usual_pieces: np.ndarray
+    ) -> None:
         entries, room = (columns @ limits.A.T).tocoo(), limits.room
         lever, limit = entries.coords
 
@@ -91,7 +93,7 @@ class Levers:
             counts = np.maximum(np.bincount(limit, minlength=len(room)), 1)
             return np.bincount(limit, values, len(room)) / counts
 
-        usual = np.append(self._pieces, np.ones(2 * len(self._y) + len(self._x)))
+        usual = np.append(usual_pieces, np.ones(2 * len(self._y) + len(self._x)))
         unit = mean(abs(entries.data) * usual[lever]) + _TINY
         blocks = np.arange(len(self._y))
         owner = np.concatenate([self.block, blocks, blocks, self.block])[lever]
@@ -110,12 +112,6 @@ class Levers:
         point = self._rest.copy()
         np.maximum.at(point, np.append(self._x[term], self._y), np.append(pieces, y))
         return np.where(np.append(y, point[self._x]) @ self._switches > 0, 1, point)
-
-    def first_point(self) -> np.ndarray:
-        """Each job on its start, with about the relaxation's `x`."""
-        pieces, y = self._pieces[self.start], np.zeros(len(self._y))
-        np.maximum.at(y, self.block[self.start], self.table[self.start, 3] / pieces)
-        return self.point(self.start, pieces, np.where(self.is_whole, np.ceil(y), y))
 
 
 def _slacks(problem: Problem, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

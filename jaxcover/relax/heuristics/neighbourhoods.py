@@ -8,7 +8,7 @@ from jaxcover.model.problem import Problem
 from jaxcover.model.result import Outcome
 from jaxcover.model.rows import flat, owners
 from jaxcover.model.verify.solutions import Incumbent
-from jaxcover.relax.heuristics.diving import Dive, bits_of
+from jaxcover.relax.heuristics.diving import dive
 from jaxcover.relax.heuristics.fixing import fixed
 from jaxcover.support.clock import Clock
 
@@ -39,8 +39,7 @@ class Neighbourhoods:
         else:
             kept = np.setdiff1d(x, x[self._terms(point)])
             problem, clock, nodes = fixed(problem, point, kept), clock.within(_SECONDS), 200
-        dive = Dive(problem, bits_of(problem), incumbent.cutoff, mip_max_nodes=nodes)
-        status, found = dive.run(clock)
+        status, found = dive(problem, clock, incumbent.cutoff, mip_max_nodes=nodes)
         finished = status in (Outcome.OPTIMAL, Outcome.INFEASIBLE)
         self.is_exhausted = whole and finished
         if found is None or not finished:

@@ -8,7 +8,6 @@ from jaxcover.model.prepare.tightening import one_sided
 from jaxcover.model.problem import Problem
 from jaxcover.relax.aggregate.blocks import Group
 from jaxcover.relax.aggregate.columns import ColumnGeneration
-from jaxcover.relax.heuristics.diving import Choice
 
 Masters = list[tuple[Group, ColumnGeneration]]
 
@@ -18,23 +17,14 @@ def in_turn(masters: Masters, columns: int, *, ordered: bool) -> Iterator[np.nda
 
     Columns that get no value are NaN.
     """
-    for backwards in (False, True)[: 1 + ordered] if masters else ():
+    if not masters:
+        return
+    directions = (False, True) if ordered else (False,)
+    for backwards in directions:
         plan = np.full(columns, np.nan)
         for group, master in masters:
             _place(group, master, plan, backwards=backwards)
         yield plan
-
-
-def choices_of(masters: Masters) -> list[Choice]:
-    """Each block may take any pattern in use that has its yields, or stay empty."""
-    choices = []
-    for group, master in masters:
-        used = [(kind, x) for kind, x, _ in master.plan()] or master.patterns[:1]
-        alike = [block.key()[:3] for block in group.blocks]  # their yields
-        for kind, x in zip(group.kind, group.x, strict=True):
-            patterns = [pattern for other, pattern in used if alike[other] == alike[kind]]
-            choices.append(Choice(x, np.unique([group.blocks[kind].lower, *patterns], axis=0)))
-    return choices
 
 
 def _place(group: Group, master: ColumnGeneration, point: np.ndarray, *, backwards: bool) -> None:

@@ -1,4 +1,4 @@
-"""The one place that talks to HiGHS."""
+"""HiGHS's simplex solver, for an LP that changes a little between solves."""
 
 from typing import Any
 
@@ -8,42 +8,66 @@ from jaxcover.model.problem import Problem, unchecked
 from jaxcover.model.result import Outcome
 from jaxcover.relax.solvers.conditioning import Unsuitable, conditioned
 from jaxcover.relax.solvers.solver_thread import SolverThread
+from jaxcover.support import highs_model
 from jaxcover.support.clock import Clock
 
-_STATUS = {
+REFUSED = "HiGHS refused the model: check it for numbers of extreme size"
+
+_OUTCOMES = {
     "kOptimal": Outcome.OPTIMAL,
     "kInfeasible": Outcome.INFEASIBLE,
     "kUnbounded": Outcome.UNBOUNDED,
-    "kTimeLimit": Outcome.TIME_LIMIT,
     "kSolutionLimit": Outcome.ROUND_LIMIT,
+    # These three say that the clock has run out: of seconds, or of work in an LP or a MILP.
+    "kTimeLimit": Outcome.TIME_LIMIT,
+    "kIterationLimit": Outcome.TIME_LIMIT,
+    "kInterrupt": Outcome.TIME_LIMIT,
 }
-_OPTIONS = {"output_flag": False, "threads": 1, "mip_rel_gap": 0.0, "mip_abs_gap": 0.0}
+_MAX_ITERATIONS = 2**31 - 1
+_SET_UP_ITERATIONS = 30  # what a solve costs before its first iteration
+
+
+def outcome_of(model_status: str) -> Outcome:
+    """Translate the name of one of HiGHS's model statuses."""
+    return _OUTCOMES.get(model_status, Outcome.SOLVER_FAILED)
+
+
+def conditioned_problem(problem: Problem) -> Problem:
+    """Return the problem with no coefficient that HiGHS would drop or refuse."""
+    A, lower, upper = conditioned(problem.A, problem.A_lower, problem.A_upper, problem.lower)
+    return unchecked(problem, A=A, A_lower=lower, A_upper=upper)
+
+
+def arrays_of(problem: Problem, integer: np.ndarray) -> highs_model.Arrays:
+    """Return the problem's linear part as HiGHS takes it, with these columns integer."""
+    return highs_model.Arrays(
+        c=problem.c,
+        offset=problem.offset,
+        lower=problem.lower,
+        upper=problem.upper,
+        integer=integer,
+        A_lower=problem.A_lower,
+        A_upper=problem.A_upper,
+        indptr=problem.A.indptr,
+        indices=problem.A.indices,
+        data=problem.A.data,
+    )
 
 
 class Highs:
-    """A problem's linear part, loaded. Later solves start from the last basis.
+    """The LP relaxation of a problem's linear part. Later solves start from the last basis.
 
     Attributes:
         loaded: that problem, `conditioned` as HiGHS got it.
     """
 
-    def __init__(self, problem: Problem, *, integer: bool = False, **options: Any) -> None:
-        import highspy
-
-        self._raw, self._thread = highspy.Highs(), SolverThread()
-        self.is_mip = integer and bool(problem.integer.any())
-        self.set_options(**_OPTIONS | options)
-        A, lower, upper = conditioned(problem.A, problem.A_lower, problem.A_upper, problem.lower)
-        self.loaded = unchecked(problem, A=A, A_lower=lower, A_upper=upper)
-        kinds = (problem.integer & integer).astype(np.int32)
-        row_wise, minimise = 2, 1
-        self._check(
-            self.raw.passModel(
-                *(A.shape[1], A.shape[0], A.nnz, row_wise, minimise, problem.offset),
-                *(problem.c, problem.lower, problem.upper, lower, upper),
-                *(A.indptr[:-1].astype(np.int32), A.indices.astype(np.int32), A.data, kinds),
-            )
-        )
+    def __init__(self, problem: Problem, **options: Any) -> None:
+        self.loaded = conditioned_problem(problem)
+        self._thread = SolverThread()
+        no_integers = np.zeros_like(problem.integer)
+        self._raw = highs_model.load(arrays_of(self.loaded, no_integers), options)
+        if self._raw is None:
+            raise Unsuitable(REFUSED)
 
     @property
     def raw(self) -> Any:
@@ -54,11 +78,10 @@ class Highs:
     @staticmethod
     def _check(status: Any) -> None:
         if status.name == "kError":
-            raise Unsuitable("HiGHS refused the model: check it for numbers of extreme size")
+            raise Unsuitable(REFUSED)
 
     def set_options(self, **options: Any) -> None:
-        for name, value in options.items():
-            self._check(self.raw.setOptionValue(name, value))
+        highs_model.set_options(self.raw, options)
 
     def add_rows(self, A: Any, lower: np.ndarray) -> None:
         """Add `A z >= lower`, which must be `conditioned`."""
@@ -84,38 +107,48 @@ class Highs:
     def set_costs(self, costs: np.ndarray) -> None:
         self._check(self.raw.changeColsCost(len(costs), np.arange(len(costs)), costs))
 
-    def run(self, seconds: float = np.inf) -> Outcome:
+    def run(self, clock: Clock) -> Outcome:
         """Solve, from a fresh start if the first try fails."""
-        clock = Clock(seconds)
-        status = self._run_once(seconds)
+        status = self._run_once(clock)
         if status == Outcome.SOLVER_FAILED:  # a worn basis, or presolve that cannot tell why
             self.start_afresh()
-            status = self._run_once(clock.left)
+            status = self._run_once(clock)
         return status
 
-    def _run_once(self, seconds: float) -> Outcome:
-        # For an LP the limit counts all runs of this instance, for a MILP only this one.
-        self.set_options(time_limit=seconds + (0.0 if self.is_mip else self.raw.getRunTime()))
-        if self._thread.call(self.raw.run, seconds, self._stop) is None:
+    def _run_once(self, clock: Clock) -> Outcome:
+        if not clock.work_left:
+            return Outcome.TIME_LIMIT
+        raw = self.raw
+        seconds = clock.left
+        iteration_work = self._iteration_work()
+        iterations = min(1 + clock.work_left / iteration_work, _MAX_ITERATIONS)
+        # HiGHS's time limit counts all runs of this instance, and its iteration limit only one.
+        self.set_options(
+            time_limit=seconds + raw.getRunTime(), simplex_iteration_limit=int(iterations)
+        )
+        if self._thread.call(raw.run, seconds, self._stop) is None:
             return Outcome.TIME_LIMIT  # it does not look at the clock while it sets up
-        return _STATUS.get(self.raw.getModelStatus().name, Outcome.SOLVER_FAILED)
+        status = raw.getModelStatus().name
+        if status != "kIterationLimit":
+            is_known, count = raw.getInfoValue("simplex_iteration_count")
+            iterations = max(count, 0) if is_known.name == "kOk" else 0  # or else it is garbage
+        clock.charge((_SET_UP_ITERATIONS + iterations) * iteration_work)
+        return outcome_of(status)
+
+    def _iteration_work(self) -> float:
+        """Estimate the work of one simplex iteration. Sparsity makes it sublinear in the size."""
+        size = self.raw.getNumRow() + self.raw.getNumCol() + self.raw.getNumNz()
+        return float(4e-6 + 4e-8 * size**0.8)
 
     def _stop(self) -> None:
         """A run reads its limit again and again. That needs no callback, which would slow it."""
         self._raw.setOptionValue("time_limit", 0.0)
 
-    def point(self) -> np.ndarray | None:
-        """The solution, if it is feasible."""
-        feasible = 2
-        if self._thread.is_busy or self.raw.getInfoValue("primal_solution_status")[1] != feasible:
-            return None
-        return self.values()
-
     def duals(self) -> np.ndarray:
         return np.array(self.raw.getSolution().row_dual)
 
     def values(self) -> np.ndarray:
-        """The solution, feasible or not."""
+        """The last solution, feasible or not."""
         return np.array(self.raw.getSolution().col_value)
 
     def ray(self) -> np.ndarray | None:
@@ -128,19 +161,5 @@ class Highs:
         self.raw.clearSolver()
         self.set_options(presolve="off", **options)
 
-    def nodes(self) -> int:
-        return 0 if self._thread.is_busy else max(int(self.raw.getInfo().mip_node_count), 0)
-
     def objective(self) -> float:
         return float(self.raw.getObjectiveValue())
-
-    def bound(self, status: Outcome) -> float:
-        """What the last run claims about the minimum, to HiGHS's tolerances."""
-        if self._thread.is_busy:
-            return -np.inf
-        if status == Outcome.INFEASIBLE:
-            return np.inf
-        if self.is_mip and status not in (Outcome.UNBOUNDED, Outcome.SOLVER_FAILED):
-            info = self.raw.getInfo()
-            return float(info.mip_dual_bound) if info.valid else -np.inf
-        return self.objective() if status == Outcome.OPTIMAL else -np.inf

@@ -16,6 +16,9 @@ from jaxcover.support.clock import Clock
 TOLERANCE = 1e-9
 """HiGHS's, in natural units. It decides how strong a bound is, and never whether it holds."""
 _LOSS = 1e-7  # of the objective's terms: a proof that falls short by more is worth another try
+_PROOF_WORK, _PROOF_WORK_PER_ENTRY = 7e-4, 1e-7
+_RAY_TOLERANCE = 1e-9  # of the size of a constraint's terms along a ray, and of the cost's
+_RAY_NOISE = 1e-13  # an entry of a ray that is smaller than this is HiGHS's rounding of zero
 
 
 class ProvenLP:
@@ -67,29 +70,64 @@ class ProvenLP:
         self._highs.set_bounds(lower, upper)
         self._lp = unchecked(self._lp, lower=lower, upper=np.minimum(upper, self._implied))
 
+    def set_costs(self, c: np.ndarray) -> None:
+        self._highs.set_costs(c)
+        self._lp = unchecked(self._lp, c=c)
+
     def solve(self, clock: Clock) -> Outcome:
         """Solve, and once more from a fresh start if the answer does not stand up."""
         self.bound = -np.inf
-        status = self._highs.run(clock.left)
-        if not self._stands_up(status) or status == Outcome.UNBOUNDED:
+        status = self._highs.run(clock)
+        clock.charge(_PROOF_WORK + _PROOF_WORK_PER_ENTRY * self._lp.A.nnz)
+        if not self._stands_up(status, clock):
             self._highs.start_afresh(dual_feasibility_tolerance=TOLERANCE / 10)
-            status = self._highs.run(clock.left)
-            if not self._stands_up(status) and status != Outcome.OPTIMAL:
-                return Outcome.SOLVER_FAILED
+            status = self._highs.run(clock)
+            if not self._stands_up(status, clock) and status != Outcome.OPTIMAL:
+                return Outcome.SOLVER_FAILED if clock.left else Outcome.TIME_LIMIT
         return status
 
-    def _stands_up(self, status: Outcome) -> bool:
+    def _stands_up(self, status: Outcome, clock: Clock) -> bool:
         """Prove what can be proven of HiGHS's answer, and say whether that is all of it."""
         highs, lp = self._highs, self._lp
         if status == Outcome.INFEASIBLE:
             if proves_infeasible(lp, beyond_reach(lp)) or proves_infeasible(lp, highs.ray()):
                 self.bound = np.inf
             return self.bound == np.inf
-        if status == Outcome.UNBOUNDED:  # not proven, but refuted if no cost can fall for ever
-            return bool(np.isinf(np.where(lp.c > 0, lp.lower, lp.upper))[lp.c != 0].any())
+        if status == Outcome.UNBOUNDED:
+            return _has_improving_ray(lp, clock)
         if status != Outcome.OPTIMAL:
             return True
         self.point, self.duals = highs.values(), highs.duals()
         self.bound = max(self.bound, dual_bound(lp, self.duals, self.point))
         size = 1 + np.abs(lp.c) @ np.abs(self.point)
         return bool(self.bound >= lp.c @ self.point + lp.offset - _LOSS * size)
+
+
+def _has_improving_ray(lp: Problem, clock: Clock) -> bool:
+    """Whether the cost falls along a direction that no bound or constraint ever stops.
+
+    HiGHS looks for one in the recession cone within the unit box, and the check is our own.
+    """
+
+    def homogeneous(sides: np.ndarray) -> np.ndarray:
+        return np.where(np.isfinite(sides), 0, sides)
+
+    cone = unchecked(
+        lp,
+        offset=0.0,
+        lower=homogeneous(lp.lower).clip(-1, 1),
+        upper=homogeneous(lp.upper).clip(-1, 1),
+        A_lower=homogeneous(lp.A_lower),
+        A_upper=homogeneous(lp.A_upper),
+    )
+    highs = Highs(
+        cone, primal_feasibility_tolerance=TOLERANCE, dual_feasibility_tolerance=TOLERANCE
+    )
+    if highs.run(clock) != Outcome.OPTIMAL:
+        return False
+    ray = highs.values().clip(cone.lower, cone.upper)
+    ray[np.abs(ray) < _RAY_NOISE] = 0
+    activity = lp.A @ ray
+    violation = np.maximum(cone.A_lower - activity, activity - cone.A_upper)
+    is_in_cone = np.all(violation <= _RAY_TOLERANCE * (abs(lp.A) @ np.abs(ray)))
+    return bool(is_in_cone and lp.c @ ray < -_RAY_TOLERANCE * (np.abs(lp.c) @ np.abs(ray)))

@@ -15,7 +15,7 @@ from jaxcover.model.prepare.prepared import Prepared
 from jaxcover.model.problem import Problem, unchecked
 from jaxcover.model.result import Outcome
 from jaxcover.model.verify.solutions import Incumbent
-from jaxcover.relax.solvers.highs import Highs
+from jaxcover.relax.solvers.highs_milp import HighsMilp
 from jaxcover.relax.solvers.lp import ProvenLP
 from jaxcover.support.clock import Clock
 
@@ -82,16 +82,38 @@ class Milp:
         return min(self._closed, *(part.bound for part in self._open), known)
 
     def run(self, clock: Clock) -> Outcome:
-        if self._problem.integer.any():
-            if self._prove(clock):
-                return self._ending()
-            if self._big_m:
-                warnings.warn(
-                    "the MILP's bound rests on HiGHS, which can be wrong beside a big M: "
-                    "tighten the largest coefficients if you can",
-                    stacklevel=3,
-                )
-        return self.run_highs(clock)
+        if not self._problem.integer.any():
+            return self._run_lp(clock)
+        status = self._prove(clock)
+        if status == Outcome.UNBOUNDED:
+            return self._unbounded_or_infeasible(clock)
+        if status is not None:
+            return status
+        if self._big_m:
+            warnings.warn(
+                "the MILP's bound rests on HiGHS, which can be wrong beside a big M: "
+                "tighten the largest coefficients if you can",
+                stacklevel=3,
+            )
+        status = self.run_highs(clock)
+        is_unexplained = status in (Outcome.UNBOUNDED, Outcome.SOLVER_FAILED)
+        if is_unexplained and self.bound == -np.inf:  # our own search may have had no turn
+            is_unbounded = ProvenLP(self._problem).solve(clock) == Outcome.UNBOUNDED
+            return self._unbounded_or_infeasible(clock) if is_unbounded else Outcome.SOLVER_FAILED
+        return Outcome.SOLVER_FAILED if is_unexplained else status
+
+    def _unbounded_or_infeasible(self, clock: Clock) -> Outcome:
+        """Settle a MILP whose LP relaxation is unbounded, by a short search for any point.
+
+        With rational data, such a MILP is itself unbounded unless it has no point at all. If the
+        search proves neither, the status speaks of the relaxation.
+        """
+        no_costs = unchecked(self._problem, c=np.zeros_like(self._problem.c), offset=0.0)
+        incumbent = Incumbent(Prepared(no_costs))
+        if Milp(incumbent, incumbent.prepared.scaled)._prove(clock) != Outcome.INFEASIBLE:
+            return Outcome.UNBOUNDED
+        self._open = []
+        return Outcome.INFEASIBLE
 
     def run_highs(self, clock: Clock) -> Outcome:
         """Leave the whole problem to HiGHS."""
@@ -117,22 +139,23 @@ class Milp:
     def _ending(self) -> Outcome:
         return Outcome.INFEASIBLE if self.bound == np.inf else Outcome.OPTIMAL
 
-    def _prove(self, clock: Clock) -> bool:
-        """Branch depth first for a while, and say whether that has closed every part."""
+    def _prove(self, clock: Clock) -> Outcome | None:
+        """Branch depth first for a while. Return the status, or None if parts are still open."""
         budget = min(_PROOF_NODES, _PROOF_WORK // (1 + self._problem.A.nnz))
-        share = Clock(clock.left / 4)
+        share = clock.share(1 / 4)
         lp = ProvenLP(self._problem)
         for _ in range(budget * (_BIG_M_PATIENCE if self._big_m else 1)):
             part = self._open[-1]
             lp.restrict(part.lower, part.upper)
-            if not share.left or lp.solve(share) not in (Outcome.OPTIMAL, Outcome.INFEASIBLE):
-                return False
+            status = lp.solve(share) if share.left else Outcome.TIME_LIMIT
+            if status not in (Outcome.OPTIMAL, Outcome.INFEASIBLE):
+                return status if status == Outcome.UNBOUNDED else None
             self.nodes += 1
             part = part._replace(bound=max(part.bound, lp.bound * self._cost_unit))
             self._replace_last(*self._branches(part, lp.point, share))
             if not self._open:
-                return True
-        return False
+                return self._ending()
+        return None
 
     def _branches(
         self, part: _Part, point: np.ndarray | None, clock: Clock
@@ -159,19 +182,19 @@ class Milp:
         options = {**self._options, "mip_feasibility_tolerance": part.tolerance}
         if self._big_m:  # there presolve often removes the optimum
             options["presolve"] = "off"
-        highs, status = Highs(boxed, integer=True, **options), Outcome.RUNNING
+        highs, status = HighsMilp(boxed, **options), Outcome.RUNNING
         try:
-            status = highs.run(clock.left)
+            status = highs.run(clock)
         finally:
-            self._take(highs, status, Clock(clock.left + _GRACE))
+            self._take(highs, status, clock.with_grace(_GRACE))
         return status
 
-    def _take(self, highs: Highs, status: Outcome, clock: Clock) -> None:
+    def _take(self, highs: HighsMilp, status: Outcome, clock: Clock) -> None:
         """Close the last part with HiGHS's answer, or try it again in halves or more strictly."""
         part, claimed = self._open[-1], highs.bound(status) / _COST_FACTOR
         part = part._replace(bound=max(part.bound, claimed * self._cost_unit))
-        self.nodes += highs.nodes()
-        point, tries = None if status == Outcome.UNBOUNDED else highs.point(), []
+        self.nodes += highs.state.nodes
+        point, tries = None if status == Outcome.UNBOUNDED else highs.state.point, []
         if point is not None:
             self._offer(point, clock)
             if status == Outcome.OPTIMAL and not self._is_closed(part):

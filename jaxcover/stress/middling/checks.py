@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Iterator
 
 from jaxcover.model.result import Result
-from jaxcover.relax.automatic import dual_driver
 from jaxcover.relax.blockwise import tightenings
 from jaxcover.relax.choice import bound
+from jaxcover.relax.dual.driver import dual_driver
 from jaxcover.relax.task import Task
 from jaxcover.stress.middling.oracle import hull_bound, knapsacks
 from jaxcover.stress.models.checks import solution_faults
