@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from jaxcover.cli.lists import add_list_options, read_list
 from jaxcover.cli.models import (
     add_explain,
-    add_solution,
     explain,
     for_the_model,
+    naming,
     note_the_unused,
     read_quietly,
-    save_solution,
 )
 from jaxcover.cli.plans import plan_as_json, print_plan
 from jaxcover.cli.policies import add_policy, selector
+from jaxcover.cli.solution_files import add_solution, add_start, read_solution, save_solution
 from jaxcover.cli.terminal import (
     CHECK_FAILED,
     INTERRUPTED,
@@ -26,12 +26,14 @@ from jaxcover.cli.terminal import (
     note,
     progress,
     report,
+    share,
     whole,
 )
 from jaxcover.support.formats import is_model
 
 if TYPE_CHECKING:
     from jaxcover.cutting_stock import Instance, Plan
+    from jaxcover.model.verify.solutions import Incumbent
     from jaxcover.relax import Problem, Result
     from jaxcover.scip import Detected
 
@@ -76,6 +78,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_policy(parser)
     add_time_limit(parser)
     add(
+        "--gap",
+        type=share,
+        metavar="G",
+        help="stop once the solution is within this share of the bound, such as 0.01 or 1%%",
+    )
+    add_start(parser)
+    add(
         "--max-rounds",
         type=whole(1),
         default=10_000,
@@ -117,6 +126,8 @@ class _Input(NamedTuple):
     source: "Instance | Problem"
     sign: float = 1.0  # -1 if the file maximises
     found: "Detected | None" = None
+    start: "Incumbent | None" = None
+    gap: float | None = None
 
 
 def run(args: argparse.Namespace) -> int:
@@ -126,7 +137,7 @@ def run(args: argparse.Namespace) -> int:
     given = _read(args)
     result, plan = _bound_or_interrupt(given, args)
     if given.found:
-        result = for_the_model(given.found, result, args.time_limit)
+        result = for_the_model(given.found, result, args.time_limit, given.start)
     fields = _fields(given, result)
     if args.whole and plan:
         fields["stocks"] = int(plan.total)
@@ -185,11 +196,14 @@ def _check_options(args: argparse.Namespace) -> None:
         raise ValueError("columns are named for a cut list, and this is a model file")
     if args.solution and not is_model(args.file):
         raise ValueError("--solution is for a model file: --json --plan gives a cut list's plan")
+    if args.start is not None and not is_model(args.file):
+        raise ValueError("--start is for a model file, and this is a cut list")
     by_patterns = args.method in ("auto", "cuts") and args.cuts in (None, "aggregated")
     if args.whole and (args.policy or not by_patterns):
         raise ValueError("--whole works with patterns, so it takes no --policy, --method or --cuts")
     if args.write:
         check_suffix(args.write)
+        files.check_writable(args.write, keep=args.start)
     for path in filter(None, (args.write, args.solution)):
         files.check_writable(path, keep=args.file)
     if args.write and args.solution and Path(args.write).resolve() == Path(args.solution).resolve():
@@ -198,14 +212,24 @@ def _check_options(args: argparse.Namespace) -> None:
 
 def _read(args: argparse.Namespace) -> _Input:
     if not is_model(args.file):
-        return _Input(read_list(args))
+        return _Input(read_list(args), gap=args.gap)
     from jaxcover.scip import to_problem
+    from jaxcover.scip.start import checked_start
 
     found = to_problem(read_quietly(args.file), envelopes=True)
     (explain if args.explain else note_the_unused)(found)
     if found.maximize:
         note("the model maximises, so the bound is one from above")
-    return _Input(found.problem, -1.0 if found.maximize else 1.0, found)
+    start = None
+    if args.start is not None:
+        names = [variable.name for variable in found.variables]
+        with naming(args.start):
+            start = checked_start(found, read_solution(args.start, names))
+    gap = args.gap
+    if gap is not None and found.dropped:
+        note("--gap is not used: with constraints dropped, the gap is known only at the end")
+        gap = None
+    return _Input(found.problem, -1.0 if found.maximize else 1.0, found, start, gap)
 
 
 def _bound_or_interrupt(given: _Input, args: argparse.Namespace) -> tuple["Result", "Plan | None"]:
@@ -216,7 +240,7 @@ def _bound_or_interrupt(given: _Input, args: argparse.Namespace) -> tuple["Resul
     with progress() as show:
         latest = _Latest(show, given.sign)
         try:
-            return _bound(given.source, args, latest)
+            return _bound(given, args, latest)
         except KeyboardInterrupt:
             if latest.result is None:
                 raise
@@ -244,29 +268,36 @@ def _fields(given: _Input, result: "Result") -> dict[str, Any]:
 
 
 def _bound(
-    source: "Instance | Problem", args: argparse.Namespace, latest: _Latest
+    given: _Input, args: argparse.Namespace, latest: _Latest
 ) -> tuple["Result", "Plan | None"]:
     from jaxcover import cutting_stock
+    from jaxcover.cutting_stock.optimizing import optimize_to_gap
     from jaxcover.relax.choice import by_method
     from jaxcover.relax.extended import check_size
+    from jaxcover.relax.start import offer_near
     from jaxcover.relax.task import Task
 
+    source = given.source
     cuts, method = args.cuts or "aggregated", args.method
     is_orders = isinstance(source, cutting_stock.Instance)
     if method == "auto" and cuts == "products":
         method = "lifted" if args.given else method
     elif method == "auto" and (is_orders or args.given or args.policy):  # these are the loop's
         method = "cuts"
-    limits = {"time_limit": args.time_limit, "callback": latest}
+    limits = {"time_limit": args.time_limit, "callback": latest, "gap": given.gap}
     if isinstance(source, cutting_stock.Instance):
         if method == "extended":
             check_size(len(source.pieces) * (sum(source.pieces) + len(source.pieces) + 2))
         elif method == "cuts" and cuts == "aggregated" and not args.policy:
             options = {"whole": args.whole, "max_rounds": args.max_rounds}
-            return cutting_stock.optimize(source, **options, **limits)
+            return optimize_to_gap(source, **options, **limits)
         source = cutting_stock.bilinear_model(source)
     loops: dict[str, dict[str, Any]] = {
         "cuts": {"max_rounds": args.max_rounds, "rule": args.rule, "select": selector(args.policy)},
         "lifted": {"max_rounds": args.max_rounds},
     }
-    return by_method(Task.of(source, **limits), method, args.cuts, **loops.get(method, {})), None
+    task = Task.of(source, **limits)
+    if given.start and given.start.solution is not None:
+        offer_near(task.incumbent, given.start.solution, task.clock)
+        task.incumbent.mark_as_start()
+    return by_method(task, method, args.cuts, **loops.get(method, {})), None

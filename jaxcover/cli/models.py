@@ -1,19 +1,22 @@
 """A model file on the command line: what was read from it, and a result in its terms."""
 
 import argparse
+import contextlib
 import dataclasses
-import math
-from collections.abc import Iterable
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from jaxcover.cli.terminal import note
 
 if TYPE_CHECKING:
+    from jaxcover.model.verify.solutions import Incumbent
     from jaxcover.relax import Result
     from jaxcover.scip import Detected
+    from jaxcover.support.clock import Clock
 
 _LISTED = 20  # constraints, without --explain
-_COMPLETION_SECONDS, _AFTER_CTRL_C = 5.0, 0.2
+_COMPLETION_WORK = 5.0
+_AFTER_CTRL_C = 0.2  # seconds for the completion
 
 
 def read_quietly(path: str) -> Any:
@@ -50,44 +53,62 @@ def _subject(name: str) -> str:
     return name if name.startswith("the ") else f"constraint {name}"
 
 
-def for_the_model(found: "Detected", result: "Result", time_limit: float | None) -> "Result":
-    """A solution of the relaxation counts only if it can be completed to one of the model."""
+@contextlib.contextmanager
+def naming(path: str) -> Iterator[None]:
+    """Put this file's name before the message of a ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def for_the_model(
+    found: "Detected", result: "Result", time_limit: float | None, start: "Incumbent | None" = None
+) -> "Result":
+    """Turn the result for a model's relaxation into one for the model.
+
+    Where constraints were dropped, the relaxation's solution counts only if it can be completed to
+    one that keeps them. The user's `start` stays unless that solution is cheaper.
+    """
     from jaxcover.model.result import Outcome
+
+    best = None
+    if found.dropped:
+        if result.status == Outcome.UNBOUNDED:
+            reason = "without the dropped constraints the cost can fall without limit"
+            result = dataclasses.replace(result, status=Outcome.NO_BOUND, reason=reason)
+        elif found._is_quadratic and result.solution is not None:
+            best = found._completed(result.solution, _completion_clock(result, time_limit))
+        result = _with_solution_of(best, result)
+    if start and (result.upper_bound is None or start.cost < result.upper_bound):
+        result = _with_solution_of(start, result)
+    return result
+
+
+def _completion_clock(result: "Result", time_limit: float | None) -> "Clock":
     from jaxcover.support.clock import Clock
 
-    if not found.dropped:
-        return result
-    if result.status == Outcome.UNBOUNDED:
-        reason = "without the dropped constraints the cost can fall without limit"
-        return dataclasses.replace(result, status=Outcome.NO_BOUND, reason=reason)
-    seconds = min(_COMPLETION_SECONDS, 0.3 + (time_limit or math.inf) / 10)
-    seconds = _AFTER_CTRL_C if result.status == Outcome.INTERRUPTED else seconds
-    bound, upper_bound, solution, met = result.bound, None, None, False
-    if found._is_quadratic and result.solution is not None:
-        best = found._completed(result.solution, Clock(seconds))
-        bound, upper_bound, solution, met = best.verdict(result.bound)
+    if result.status == "interrupted":
+        return Clock(_AFTER_CTRL_C)
+    seconds = None if time_limit is None else 0.3 + time_limit / 10
+    return Clock(seconds, work=_COMPLETION_WORK)
+
+
+def _with_solution_of(incumbent: "Incumbent | None", result: "Result") -> "Result":
+    """Give the result this incumbent's solution, or none, and the status that goes with it."""
+    from jaxcover.model.result import Outcome
+    from jaxcover.model.verify.solutions import Verdict
+
+    verdict = incumbent.verdict(result.bound) if incumbent else Verdict(result.bound)
     status = result.status
-    if status in (Outcome.OPTIMAL, Outcome.CONVERGED):
-        status = Outcome.OPTIMAL if met else Outcome.CONVERGED
+    if status in (Outcome.OPTIMAL, Outcome.CONVERGED, Outcome.INFEASIBLE) and verdict.met:
+        status = Outcome.OPTIMAL
+    elif status == Outcome.OPTIMAL:
+        status = Outcome.CONVERGED
     return dataclasses.replace(
-        result, status=status, bound=bound, upper_bound=upper_bound, solution=solution
+        result,
+        status=status,
+        bound=verdict.bound,
+        upper_bound=verdict.upper_bound,
+        solution=verdict.solution,
     )
-
-
-def add_solution(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--solution", metavar="OUT", help="save the best solution, in SCIP's format"
-    )
-
-
-def save_solution(path: str, variables: list[Any], values: Iterable[float], cost: float) -> None:
-    """As SCIP writes one, with all digits. What is left out is zero."""
-    from jaxcover.support import files
-
-    lines = [f"objective value: {float(cost)!r:>36}"]
-    for variable, value in zip(variables, values, strict=False):
-        if value:
-            lines.append(
-                f"{variable.name:<32} {float(value)!r:>20} \t(obj:{variable.getObj():.15g})"
-            )
-    files.write_text(path, "\n".join(lines) + "\n")

@@ -8,8 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxcover.cli import process
-from jaxcover.cli.models import add_explain, add_solution, explain, read_quietly, save_solution
+from jaxcover.cli.models import add_explain, explain, naming, read_quietly
 from jaxcover.cli.policies import add_policy, selector
+from jaxcover.cli.solution_files import add_solution, add_start, read_solution, save_solution
 from jaxcover.cli.terminal import (
     INTERRUPTED,
     add_json,
@@ -33,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="SCIP's random seed (default 0)",
     )
     add_policy(parser)
+    add_start(parser)
     add_solution(parser)
     add_explain(parser)
     add_json(parser)
@@ -42,6 +44,7 @@ def run(args: argparse.Namespace) -> int:
     from jaxcover.scip import include_separator, library, to_problem
     from jaxcover.scip.detection import real
     from jaxcover.scip.root_bound import RootBound
+    from jaxcover.scip.start import give_start
     from jaxcover.support import files
     from jaxcover.support.streams import silenced
 
@@ -51,6 +54,10 @@ def run(args: argparse.Namespace) -> int:
     detected = to_problem(model)
     if args.explain:
         explain(detected)
+    if args.start is not None:
+        names = [variable.name for variable in detected.variables]
+        with naming(args.start), silenced(1):
+            give_start(model, detected, read_solution(args.start, names))
     separator = include_separator(model, select=select)
     separator._assume(detected)
     model.setParam("limits/time", min(args.time_limit or math.inf, 1e20))

@@ -33,6 +33,15 @@ def positive(text: str) -> float:
     raise argparse.ArgumentTypeError(f"must be a positive number, not {text!r}")
 
 
+def share(text: str) -> float:
+    """An argument type for finite numbers from zero up, which may read `0.01` or `1%`."""
+    with contextlib.suppress(ValueError):
+        value = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+        if 0 <= value < math.inf:
+            return value
+    raise argparse.ArgumentTypeError(f"must be a share such as 0.01 or 1%, not {text!r}")
+
+
 def add_time_limit(parser: argparse.ArgumentParser, what: str = "stop") -> None:
     about = f"{what} after this many seconds"
     parser.add_argument("--time-limit", type=positive, metavar="S", help=about)

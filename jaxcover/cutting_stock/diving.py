@@ -14,7 +14,7 @@ from jaxcover.cutting_stock.instance import Instance, whole_lengths
 from jaxcover.cutting_stock.master import master_of, relaxation_of
 from jaxcover.cutting_stock.plan import Pieces, Plan, checked_plan, pieces_of
 from jaxcover.model.progress import Progress
-from jaxcover.model.result import Outcome, Result
+from jaxcover.model.result import Outcome, Result, relative_gap
 from jaxcover.relax.aggregate import ColumnGeneration
 
 _DETOURS = 3  # how often one dive may pass over the pattern that looks best
@@ -27,13 +27,14 @@ Callback = Callable[[Result, Callable[[], Plan]], None]
 
 
 def whole_plan(
-    instance: Instance, progress: Progress, callback: Callback | None
+    instance: Instance, progress: Progress, callback: Callback | None, gap: float
 ) -> tuple[Result, Plan]:
-    """`optimize` for whole stocks. A round is one master LP."""
-    search = _Search(instance, progress, callback)
+    """Run `optimize` for whole stocks, down to this relative gap. A round is one master LP."""
+    search = _Search(instance, progress, callback, gap)
     search.run()
-    met = search.stocks == search.bound
-    status = Outcome.OPTIMAL if met else progress.limit or Outcome.CONVERGED
+    status = Outcome.CONVERGED if search.is_close_enough else progress.limit or Outcome.CONVERGED
+    if search.stocks == search.bound:
+        status = Outcome.OPTIMAL
     plan = _as_plan(instance, search.best)
     return search.result(status, float(search.stocks)), plan
 
@@ -63,8 +64,11 @@ class _Node:
 class _Search:
     """Depth first, with a limited number of detours (Harvey and Ginsberg's discrepancy search)."""
 
-    def __init__(self, instance: Instance, progress: Progress, callback: Callback | None) -> None:
+    def __init__(
+        self, instance: Instance, progress: Progress, callback: Callback | None, gap: float
+    ) -> None:
         self.instance, self.progress, self.callback = instance, progress, callback
+        self.wanted_gap = gap
         self.root = _Node([], np.array(instance.demands))
         self.best = _filled_greedily(instance, self.root).cut
         self.bound = 0
@@ -74,21 +78,23 @@ class _Search:
     def stocks(self) -> int:
         return sum(count for _, count in self.best)
 
+    @property
+    def is_close_enough(self) -> bool:
+        return relative_gap(self.bound, self.stocks) <= self.wanted_gap
+
     def run(self) -> None:
         master = master_of(self.instance, self.progress.clock, self.root.left)
         for weights in master.run(np.ones(1)):
             self.bound = math.ceil(weights.bound(np.ones(1)))
             self._count_a_round()
-            if self.stocks == self.bound or self.progress.limit:
+            if self.is_close_enough or self.progress.limit:
                 break
         # The nodes that wait, each with its parent's master and the detours that it has left.
         waiting = self._children(self.root, master, _DETOURS)
-        while (
-            waiting and self.stocks > self.bound and self.spare_lps > 0 and not self.progress.limit
-        ):
+        while waiting and self.spare_lps > 0 and not (self.is_close_enough or self.progress.limit):
             node, parent, detours = waiting.pop()
             self._offer(node)
-            master_or_none = self._solved(node, parent) if self.stocks > self.bound else None
+            master_or_none = None if self.is_close_enough else self._solved(node, parent)
             if master_or_none is None:
                 self.spare_lps = min(self.spare_lps, _SPARE_LPS)
             else:

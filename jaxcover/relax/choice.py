@@ -49,14 +49,14 @@ def bound(
             with products. It also looks for a solution, and prices whole blocks if a gap is left.
         cuts: as in `cutting_planes`. "products" is "bounded" with each knapsack times its `y`, for
             all methods but "cuts". None is "aggregated" for that, and "bounded" for the others.
-        time_limit: most seconds. "auto" spends what is left on its solution. With None, each of its
-            stages has a budget of counted work, and the same model gives the same result.
+        time_limit: most seconds. "auto" spends what is left on its solution. With None, each of
+            its stages has a budget of counted work, and the same model gives the same result.
         callback: gets the state as the work goes on. Keep the last to have it after Ctrl-C.
-        gap: stop as "converged" once `Result.gap` is at most this, such as 0.01 for 1%. That takes
-            a solution, which "auto" and aggregated cuts look for, and other methods need as `start`.
-        start: a known solution, with a value for each column. The result's solution is no worse. One
-            that is feasible only to a solver's tolerance of 1e-6 is repaired first, and one that is
-            not feasible raises a ValueError.
+        gap: stop as "converged" once `Result.gap` is at most this, such as 0.01 for 1%. That
+            takes a solution, which "auto" and aggregated cuts look for. Other methods need `start`.
+        start: a known solution, with a value for each column. The result's solution is no worse.
+            One that is feasible only to a solver's tolerance of 1e-6 is repaired first, and one
+            that is not feasible raises a ValueError.
 
     >>> from math import inf
     >>> from jaxcover import Row

@@ -20,7 +20,6 @@ from jaxcover.support.clock import Clock
 from jaxcover.support.types import ArrayLike
 
 _SOLVER_TOLERANCE = 1e-6  # the default of SCIP, Gurobi and HiGHS for a MILP
-_REPAIR_WORK = 20.0
 
 
 def accept_start(incumbent: Incumbent, start: ArrayLike, names: Sequence[str] = ()) -> None:
@@ -39,27 +38,53 @@ def accept_start(incumbent: Incumbent, start: ArrayLike, names: Sequence[str] = 
         floors = prepared.units.constraints
         if wide := constraint_violation(given, point, _SOLVER_TOLERANCE, floors, names):
             raise _infeasible(wide)
-        offer_near(incumbent, point)
+        offer_near(incumbent, point, Clock())
     if incumbent.solution is None:
         raise _infeasible(f"{violation}, and no values of the other columns mend that for its x")
     incumbent.mark_as_start()
 
 
-def start_of_model(model: Quadratic, start: np.ndarray) -> Incumbent:
-    """Check a start against a model with all its quadratic constraints, or raise a ValueError."""
+def start_of_model(model: Quadratic, start: np.ndarray, auxiliary: Sequence[int] = ()) -> Incumbent:
+    """Check a start against a model with all its quadratic constraints, or raise a ValueError.
+
+    Args:
+        auxiliary: columns whose values follow from the others, such as an objective's variable.
+            They are in no product, and no two share a constraint.
+    """
     point = _snapped(model.linear, start)
-    incumbent = Incumbent(Prepared(with_factors_fixed(model, point, np.zeros(0, int))))
+    linear = with_factors_fixed(model, point, np.zeros(0, int))
+    if auxiliary:
+        point[auxiliary] = _cheapest_values(linear, point, auxiliary)
+    incumbent = Incumbent(Prepared(linear))
     names = [*model.linear_names, *(constraint.name for constraint in model.constraints)]
     accept_start(incumbent, point, names)
     return incumbent
 
 
-def offer_near(incumbent: Incumbent, values: np.ndarray) -> None:
+def offer_near(incumbent: Incumbent, values: np.ndarray, clock: Clock) -> None:
     """Offer the point that has these values first. If that fails, keep its `x` and solve again."""
     prepared = incumbent.prepared
     scaled = _scaled(prepared, _padded(prepared, values))
     if not incumbent.offer(scaled):
-        offer_best(incumbent, with_x_fixed(prepared.scaled, scaled), Clock(work=_REPAIR_WORK))
+        offer_best(incumbent, with_x_fixed(prepared.scaled, scaled), clock)
+
+
+def _cheapest_values(linear: Problem, point: np.ndarray, columns: Sequence[int]) -> np.ndarray:
+    """Return the best value that the constraints leave each of these columns, at this point."""
+    others = point.copy()
+    others[columns] = 0
+    entries = linear.A[:, columns].tocoo()
+    entries.eliminate_zeros()
+    activity = (linear.A @ others)[entries.row]
+    sides = np.array([linear.A_lower[entries.row], linear.A_upper[entries.row]])
+    least, most = np.sort((sides - activity) / entries.data, axis=0)
+    lower = linear.lower[columns]
+    upper = linear.upper[columns]
+    np.maximum.at(lower, entries.col, least)
+    np.minimum.at(upper, entries.col, most)
+    cheapest = np.where(linear.c[columns] < 0, upper, lower)
+    cheapest = np.where(np.isfinite(cheapest), cheapest, np.clip(0, lower, upper))
+    return np.clip(cheapest, linear.lower[columns], linear.upper[columns])
 
 
 def _checked_vector(start: ArrayLike, columns: int) -> np.ndarray:

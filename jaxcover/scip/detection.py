@@ -22,7 +22,7 @@ from jaxcover.support.clock import Clock
 OBJECTIVE = "the objective"
 """Its name in `Detected.dropped`."""
 # SCIP's readers move a nonlinear objective into a constraint, on a new variable.
-_OBJECTIVES = {"quadobj": "quadobjvar", "qmatrix": "qmatrixvar", "objcons": "nlobjvar"}
+OBJECTIVE_VARIABLES = {"quadobj": "quadobjvar", "qmatrix": "qmatrixvar", "objcons": "nlobjvar"}
 _LINEAR = ("linear", "knapsack", "setppc", "logicor", "varbound")
 
 
@@ -159,7 +159,7 @@ def _indicator(
 def _users_name(constraint: Any, variables: Collection[str]) -> str:
     """What the user wrote, where the constraint is one that SCIP made of something else."""
     name: str = constraint.name
-    if constraint.isNonlinear() and _OBJECTIVES.get(name) in variables:
+    if constraint.isNonlinear() and OBJECTIVE_VARIABLES.get(name) in variables:
         return OBJECTIVE
     variable = name.removeprefix("semicont_").removesuffix("_semibound")
     if (

@@ -75,7 +75,7 @@ class Clock:
 
     @property
     def left(self) -> float:
-        """The seconds that are left. It is 0 once the work is used up, or the caller has stopped."""
+        """The seconds that are left: 0 once the work is used up, or the caller has stopped."""
         if not self.work_left or self._is_stopped():
             return 0.0
         return self._seconds_left

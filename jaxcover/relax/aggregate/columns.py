@@ -18,7 +18,7 @@ from jaxcover.model.problem import Problem
 from jaxcover.model.result import Outcome
 from jaxcover.relax.aggregate.blocks import Block
 from jaxcover.relax.aggregate.pricing import Pricer
-from jaxcover.relax.solvers.highs import Highs
+from jaxcover.relax.solvers.highs import PRIMAL_SIMPLEX, Highs
 from jaxcover.support.clock import Clock
 
 _ALWAYS_ADDED = 100  # patterns at a time, even past the time limit
@@ -58,9 +58,8 @@ class ColumnGeneration:
         self._volume = max(np.max(r / self._unit) / 1e6, min(np.max(r / self._unit), 1.0))
         column = sparse.csr_array(np.repeat([0.0, 1.0], [m, kinds])[:, None])
         sides = np.concatenate([r / self._unit / self._volume, np.zeros(kinds)])
-        primal_simplex = 4
         options: dict[str, Any] = {
-            "simplex_strategy": primal_simplex,
+            "simplex_strategy": PRIMAL_SIMPLEX,
             "dual_feasibility_tolerance": 1e-10,
         }
         self._master = Highs(Problem([1.0], A=column, A_lower=sides), presolve="off", **options)

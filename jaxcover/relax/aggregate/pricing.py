@@ -34,7 +34,6 @@ _FIRST_WIDTH, _MAX_FILLINGS = 500, 50_000_000
 _FIRST_NODES, _MAX_NODES = 4, 256
 # The relative gaps that are worth more effort. Only a knapsack's is likely to close altogether.
 _KNAPSACK_GAP, _BRANCHING_GAP = 1e-9, 1e-3
-_MANY_PIECES = 1_000  # with real weights and so many of an item, a knapsack's is unlikely to
 
 
 class Pricer:
@@ -119,9 +118,9 @@ class Pricer:
         if not self._is_integer_knapsack:
             patterns = self._feasible(np.maximum(patterns, self.block.lower))
         found = Priced(bound * self._round_up, patterns)
-        may_close = self._is_integral or self.block.upper.max() < _MANY_PIECES
-        has_gap = _has_gap(found, values, _KNAPSACK_GAP if may_close else _BRANCHING_GAP)
-        self._could_widen = is_thinned and self.is_knapsack and has_gap
+        is_worth_it = self._is_integral or _is_coarse(found, values)
+        is_open = is_thinned and _has_gap(found, values, _KNAPSACK_GAP)
+        self._could_widen = self.is_knapsack and is_open and is_worth_it
         return found
 
     def _by_branching(self, values: np.ndarray, clock: Clock) -> Priced:
@@ -136,9 +135,10 @@ class Pricer:
             min(found.bound, searched.bound),
             np.vstack([found.patterns, self._feasible(searched.patterns)]),
         )
-        self._could_branch = _has_gap(found, values, _BRANCHING_GAP)
+        is_open = _has_gap(found, values, _BRANCHING_GAP)
+        self._could_branch = is_open and _is_coarse(found, values)
         needs_patterns = not len(found.patterns) or self._nodes > _FIRST_NODES
-        if self._could_branch and needs_patterns and clock.left:
+        if is_open and needs_patterns and clock.left:
             proposed = self._feasible(self._search.proposal(values, clock))
             found = found._replace(patterns=np.vstack([found.patterns, proposed]))
         return found
@@ -169,6 +169,11 @@ def _best_value(found: Priced, values: np.ndarray) -> float:
 def _has_gap(found: Priced, values: np.ndarray, share: float) -> bool:
     """Whether the bound passes the best pattern's value by more than this share."""
     return found.bound > max(_best_value(found, values), 0) * (1 + share)
+
+
+def _is_coarse(found: Priced, values: np.ndarray) -> bool:
+    """Whether one piece is a noticeable part of the bound. If not, integrality is worth little."""
+    return bool(values.max() > _BRANCHING_GAP * found.bound)
 
 
 def _knapsack_relaxation(block: Block) -> Block | None:

@@ -27,7 +27,7 @@ def constructed(levers: Levers, clock: Clock) -> np.ndarray:
 
 
 def _assigned_terms(levers: Levers, clock: Clock) -> np.ndarray:
-    """Keep each job on the relaxation's term if it fits there, and else take the first that fits."""
+    """Keep each job on the relaxation's term if it fits there, or else on the first that does."""
     terms = len(levers.block)
     x = levers.table[:terms]
     largest_y = levers.table[terms + levers.block, _UPPER]

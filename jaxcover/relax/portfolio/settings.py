@@ -28,7 +28,9 @@ class Settings:
     keeps_up: float = 0.02
     """The loop goes on after its trial if its bound is within this share of the best."""
     loop_work: float = 20.0
-    """For the loop after its trial."""
+    """For the loop after its trial, at most."""
+    loop_work_per_term: float = 0.25
+    """The same for each term, so that a tiny model with hard blocks does not take long."""
     lp_work: float = 300.0
     """For a method over LPs on which the bound depends, such as after an unconverged dual."""
     search_work: float = 30.0
@@ -37,7 +39,7 @@ class Settings:
     """For the Lagrangian decomposition."""
 
     first_share: float = 0.6
-    """After this share of the time left, a bounding method pauses so that a solution comes first."""
+    """After this share of the time left, a method pauses so that a solution comes first."""
     paused_search_share: float = 1 / 3
     """The share of the time left that the search gets during such a pause."""
     decomposition_share: float = 0.3

@@ -94,9 +94,11 @@ class Portfolio:
         """Let a loop that its trial cut short go on, if its bound keeps up with the best."""
         if not self._state.was_cut_short(loop) or not self._may_go_on():
             return
+        settings = self._settings
         best = self._state.result().bound
-        if loop.progress.history[-1] >= best - self._settings.keeps_up * abs(best):
-            loop.clock.reset_to(self._first_turn(self._settings.loop_work).clock)
+        if loop.progress.history[-1] >= best - settings.keeps_up * abs(best):
+            work = min(settings.loop_work, settings.loop_work_per_term * self._terms)
+            loop.clock.reset_to(self._first_turn(work).clock)
             self._run_with_pause(loop)
 
     def _solve_rlt_relaxation(self) -> None:
@@ -150,7 +152,7 @@ class Portfolio:
         return not is_huge or gap is None or gap < self._settings.wide_gap
 
     def _rescue_by_highs(self, cuts: str) -> None:
-        """Solve the relaxation on which the dual method has not converged, by the simplex method."""
+        """Use the simplex method on a relaxation where the dual method has not converged."""
         if not self._may_go_on():
             return
         task = self._first_turn(self._settings.lp_work)
@@ -167,7 +169,7 @@ class Portfolio:
             self._resume_after_pause(method)
 
     def _resume_after_pause(self, method: Method) -> Outcome:
-        """Under a time limit, find a solution and then give the method all the time that is left."""
+        """Under a time limit, find a solution and then give the method the rest of the time."""
         if not self._clock.has_time_limit:
             return Outcome.TIME_LIMIT
         self._find_solution(self._clock.share(self._settings.paused_search_share))

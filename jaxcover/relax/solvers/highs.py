@@ -23,8 +23,9 @@ _OUTCOMES = {
     "kIterationLimit": Outcome.TIME_LIMIT,
     "kInterrupt": Outcome.TIME_LIMIT,
 }
+_DUAL_SIMPLEX, PRIMAL_SIMPLEX = 1, 4  # values of HiGHS's option "simplex_strategy"
 _MAX_ITERATIONS = 2**31 - 1
-_SET_UP_ITERATIONS = 30  # what a solve costs before its first iteration
+_SET_UP_ITERATIONS = 60  # what a solve costs before its first iteration
 
 
 def outcome_of(model_status: str) -> Outcome:
@@ -108,11 +109,23 @@ class Highs:
         self._check(self.raw.changeColsCost(len(costs), np.arange(len(costs)), costs))
 
     def run(self, clock: Clock) -> Outcome:
-        """Solve, from a fresh start if the first try fails."""
+        """Solve. If that fails, try from a fresh start, and then by the other simplex method."""
         status = self._run_once(clock)
         if status == Outcome.SOLVER_FAILED:  # a worn basis, or presolve that cannot tell why
             self.start_afresh()
             status = self._run_once(clock)
+        if status == Outcome.SOLVER_FAILED:
+            status = self._run_other_simplex(clock)
+        return status
+
+    def _run_other_simplex(self, clock: Clock) -> Outcome:
+        """Where coefficients span 1e12, the primal and the dual method seldom both fail."""
+        _, usual = self.raw.getOptionValue("simplex_strategy")
+        other = _DUAL_SIMPLEX if usual == PRIMAL_SIMPLEX else PRIMAL_SIMPLEX
+        self._check(self.raw.passModel(self.raw.getLp()))  # this drops HiGHS's scaling too
+        self.set_options(simplex_strategy=other)
+        status = self._run_once(clock)
+        self._raw.setOptionValue("simplex_strategy", usual)  # an overdue run is not waited for
         return status
 
     def _run_once(self, clock: Clock) -> Outcome:

@@ -22,7 +22,7 @@ from jaxcover.support.forks import require_jax
 from jaxcover.support.resuming import SaveFile, require_same
 
 # One model in so many has a planted point: among the small models, and among the middling ones.
-_WIDE_PERIOD = 20
+_WIDE_PERIOD = 40
 _TALL_PERIOD = 25
 
 

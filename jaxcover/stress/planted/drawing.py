@@ -36,7 +36,7 @@ def draw_wide(seed: int, number: int) -> Planted:
     model = _around_a_point(rng, u, x_costs)
     for block in range(shape[1]):
         for _ in range(rng.choice([1, 1, 2, 3])):
-            model = _with_knapsack(rng, model, _x_columns(shape)[:, block])
+            model = _with_knapsack(rng, model, _x_columns(u.shape)[:, block])
     return model
 
 
@@ -50,7 +50,7 @@ def draw_tall(seed: int, number: int) -> Planted:
         if rng.random() < 0.6:
             model = _with_set_up(rng, model, y=u.size + block)
         if rng.random() < 0.4:
-            model = _with_knapsack(rng, model, _x_columns(shape)[:, block])
+            model = _with_knapsack(rng, model, _x_columns(u.shape)[:, block])
     return model
 
 
