@@ -9,7 +9,7 @@ from jaxcover.relax.choice import bound
 from jaxcover.relax.dual.driver import dual_driver
 from jaxcover.relax.task import Task
 from jaxcover.stress.middling.oracle import hull_bound, knapsacks
-from jaxcover.stress.models.checks import solution_faults
+from jaxcover.stress.models.checks import in_child_process, solution_faults
 from jaxcover.stress.models.drawing import Model, disguised
 
 # Each is a share of the LP's value.
@@ -46,7 +46,7 @@ def _dual(truth: Truth) -> Iterator[str]:
 
 
 def _auto(truth: Truth) -> Iterator[str]:
-    result = bound(truth.problem, "auto", cuts="bounded")
+    result = in_child_process(bound, truth.problem, cuts="bounded")
     yield from status_faults(truth, result)
     if result.status not in ("optimal", "converged", "infeasible"):
         yield f"it ends as {result.status}"

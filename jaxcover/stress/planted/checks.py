@@ -17,7 +17,7 @@ from jaxcover.stress.models.checks import in_child_process, solution_faults
 from jaxcover.stress.planted.drawing import Planted
 
 _TIME_LIMIT = 0.1  # seconds, and as much again for each 1,000 rows
-_LOOP_ROUNDS = 5
+_LOOP_ROUNDS, _LOOP_SECONDS = 5, 1.0  # the plain loop has no budget of its own
 _LOOP_ROWS = 100  # past this, the plain loop is no method that anyone would choose
 _OPTIMALITY = 1e-7  # of the cost: by so much an "optimal" solution may be dearer than the point
 
@@ -41,8 +41,10 @@ def _auto_under_a_limit(model: Planted) -> Iterator[str]:
 
 def _aggregated(model: Planted) -> Iterator[str]:
     if len(model.problem.rows) <= _LOOP_ROWS:
-        result = in_child_process(cutting_planes, model.problem, max_rounds=_LOOP_ROUNDS)
-        yield from _result_faults(model, result, ("optimal", "converged", "round_limit"))
+        limits = {"max_rounds": _LOOP_ROUNDS, "time_limit": _LOOP_SECONDS}
+        result = in_child_process(cutting_planes, model.problem, **limits)
+        endings = "optimal", "converged", "round_limit", "time_limit"
+        yield from _result_faults(model, result, endings)
 
 
 def _result_faults(model: Planted, result: Result, endings: tuple[str, ...]) -> Iterator[str]:
