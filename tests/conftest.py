@@ -1,3 +1,4 @@
+import dataclasses
 import gc
 import os
 
@@ -6,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from jaxcover.backends import native
+from jaxcover.relax.portfolio import stages
 from jaxcover.support.compat import enable_x64
 from tests.support import BACKENDS, Backend
 
@@ -55,3 +57,13 @@ def needs_native():
         ):
             pytest.fail(native.describe())
         pytest.skip(native.describe())
+
+
+@pytest.fixture
+def set_portfolio(monkeypatch):
+    """A function that changes settings of "auto" for this test."""
+
+    def change(**settings):
+        monkeypatch.setattr(stages, "SETTINGS", dataclasses.replace(stages.SETTINGS, **settings))
+
+    return change

@@ -78,7 +78,7 @@ def test_part_stays_clear_of(part, forbidden):
     ("pattern", "home"),
     [
         (r"\bResult\(", "model/progress.py"),
-        (r"import highspy", "relax/solvers/highs.py"),
+        (r"import highspy", "support/highs_model.py"),
         (r"scaling\.scaled\(", "model/prepare/prepared.py"),
     ],
 )

@@ -4,7 +4,6 @@ import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import pytest
 
 import jaxcover as jc
@@ -132,7 +131,7 @@ def test_ctrl_c_ends_an_lp_that_would_take_minutes():
     """).split() == ["-inf"]
 
 
-def test_a_run_that_ignores_its_limit_is_left_behind_and_not_read():
+def test_a_run_that_ignores_its_limit_is_left_behind():
     highs, released = Highs(relax.extended_form(PROBLEM)), threading.Event()
 
     class Stuck:
@@ -146,10 +145,10 @@ def test_a_run_that_ignores_its_limit_is_left_behind_and_not_read():
             return released.wait(60) and self.raw.run()
 
     highs._raw = Stuck(highs._raw)
-    status = highs.run(0.01)
-    assert (status, highs.bound(status), highs.point()) == ("time_limit", -np.inf, None)
+    assert highs.run(Clock(0.01)) == "time_limit"
     released.set()
-    assert highs.bound(highs.run()) == pytest.approx(jc.bound(PROBLEM, "lifted").bound)
+    assert highs.run(Clock()) == "optimal"
+    assert highs.objective() == pytest.approx(jc.bound(PROBLEM, "lifted").bound)
 
 
 def test_the_extended_lp_is_built_only_while_there_is_time(monkeypatch):

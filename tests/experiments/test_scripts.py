@@ -38,6 +38,12 @@ def test_gaps_beside_scip(tmp_path):
     assert 0.75 < float(row["defaults: ratio"]) < 1
 
 
+def test_a_loaded_machine_is_compared_with_an_idle_one(tmp_path):
+    script("repeatability.py", "--only", "trucks(20)", "--load", 1, "--out", tmp_path)
+    with open(tmp_path / "repeatability.csv") as file:
+        assert [row["identical"] for row in csv.DictReader(file)] == ["True"]
+
+
 def test_every_contender_in_the_race_reaches_the_bound_of_a_small_model(tmp_path):
     script("large_models.py", "--parts", "race", "--rows", 16, "--time-limit", 3, "--out", tmp_path)
     with open(tmp_path / "race.csv") as file:

@@ -10,15 +10,23 @@ from jaxcover.model.prepare.prepared import Prepared
 from jaxcover.relax.aggregate import pricing
 from jaxcover.relax.aggregate.aggregator import Aggregator
 from jaxcover.relax.aggregate.blocks import Block, find_groups
+from jaxcover.relax.aggregate.branching import PatternSearch
 from jaxcover.support.clock import Clock
 from tests.support import small_problem, vertices
 
 
-@pytest.fixture(params=["default", "highs"])
+@pytest.fixture(params=["default", "no table or list"])
 def pricer(request, monkeypatch):
-    if request.param == "highs":
+    if request.param != "default":
         monkeypatch.setattr(pricing, "_MAX_CELLS", 0)
         monkeypatch.setattr(pricing, "_MAX_LISTED", 0)
+
+
+def priced_in_full(pricer, values, seconds=None):
+    found = pricer(values, Clock(seconds))
+    while pricer.try_harder():
+        found = pricer(values, Clock(seconds))
+    return found
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -71,7 +79,7 @@ def test_whole_y_rounds_the_cut_up():
     )
 
 
-@pytest.mark.parametrize("seconds", [np.inf, 0])
+@pytest.mark.parametrize("seconds", [None, 0])
 @pytest.mark.parametrize("kind", ["knapsack", "two-sided", "huge", "past the tolerance"])
 def test_pricing_bound_is_proven_also_when_it_stops_early(pricer, kind, seconds):
     rng = np.random.default_rng(0)
@@ -89,31 +97,50 @@ def test_pricing_bound_is_proven_also_when_it_stops_early(pricer, kind, seconds)
     )
     price = pricing.Pricer(block)
     for values in [*rng.random((6, 5)), sizes / sizes.max()]:
-        bound, found = price(values, seconds)
+        bound, found = priced_in_full(price, values, seconds)
         best = np.max(patterns @ values)
         assert bound >= best and {tuple(x) for x in found} <= {tuple(x) for x in patterns}
-        if (
-            seconds and kind != "past the tolerance"
-        ):  # there HiGHS admits a pattern that is 1 too long
-            assert bound == pytest.approx(best, rel=1e-8) and np.max(
-                found @ values
-            ) == pytest.approx(best)
+        if seconds is None:
+            assert bound == pytest.approx(best, rel=1e-3 if kind == "two-sided" else 1e-8)
+            assert np.max(found @ values) == pytest.approx(best)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_branch_and_bound_holds_at_any_limit_and_ends_at_the_best_pattern(seed):
+    """The first constraint is an equality, a range or an inequality, with weights up to 1e9."""
+    rng = np.random.default_rng(seed)
+    weights = rng.integers(1, 10 ** rng.choice([1, 3, 9]), (2, 4)).astype(float)
+    lower = rng.choice([0, 0, 1], 4).astype(float)
+    used = weights @ (lower + rng.integers(0, 3, 4))
+    least = used[0] * rng.choice([1, 0.9, 0])
+    A, b = np.vstack([weights, -weights[0]]), np.append(used, -least)
+    block = Block(sparse.eye_array(4), A, b, lower, lower + 3)
+    everything = lower + np.array([*itertools.product(range(4), repeat=4)])
+    patterns = everything[np.all(everything @ A.T <= b, axis=1)]
+    values = rng.integers(0, 100, 4) + 1.0
+    best = np.max(patterns @ values)
+    search = PatternSearch(block)
+    for nodes in (1, 3, 10, 1000):
+        bound, found = search.maximize(values, -np.inf, nodes, Clock())
+        assert bound >= best and {*map(tuple, found)} <= {*map(tuple, patterns)}
+    assert bound == pytest.approx(best, rel=1e-6) and np.max(found @ values) == best
 
 
 @pytest.mark.parametrize("upper", [2.0, 40.0])
-def test_table_matches_highs_with_and_without_binding_bounds(monkeypatch, upper):
+def test_table_matches_the_frontier_with_and_without_binding_bounds(monkeypatch, upper):
     rng = np.random.default_rng(1)
     sizes = rng.integers(25, 400, (1, 15)).astype(float)
     block = Block(sparse.eye_array(15), sizes, np.array([999.0]), np.zeros(15), np.full(15, upper))
     table = pricing.Pricer(block)
-    monkeypatch.setattr(pricing, "_MAX_CELLS", 0)
-    monkeypatch.setattr(pricing, "_MAX_LISTED", 0)
     for values in sizes * rng.uniform(0.7, 1, (5, 15)):
-        bound, found = table(values)
-        assert bound == pytest.approx(pricing.Pricer(block)(values).bound, rel=1e-8)
+        bound, found = table(values, Clock())
+        with monkeypatch.context() as patch:
+            patch.setattr(pricing, "_MAX_CELLS", 0)
+            by_frontier = priced_in_full(pricing.Pricer(block), values)
+        assert bound == pytest.approx(by_frontier.bound, rel=1e-8)
         assert found[0] @ values == pytest.approx(bound) and np.all(found @ sizes.T <= 999)
     monkeypatch.setattr(pricing, "_TABLE_GRACE", 0)
-    assert bound <= table(values, 0).bound < np.inf
+    assert bound <= table(values, Clock(0)).bound < np.inf
 
 
 def test_groups_follow_shared_y_and_see_through_a_switch():

@@ -12,11 +12,12 @@ import jaxcover as jc
 from experiments import gap_models
 from jaxcover import relax
 from jaxcover.backends import native
-from jaxcover.relax import automatic
 from jaxcover.relax.blockwise import blocks, tightenings
+from jaxcover.relax.dual.driver import dual_driver
 from jaxcover.relax.heuristics import Relaxed
 from jaxcover.relax.task import Task
 from jaxcover.stress.models import checks, drawing, oracle
+from jaxcover.support.clock import Clock
 from tests.support import small_problem
 
 pytestmark = pytest.mark.usefixtures("needs_native")
@@ -26,7 +27,7 @@ def priced(block, terms, guess=0.0):
     """The kernel's value. Its fields are those of `Block` and `Term` in blocks.cc."""
     value, starts = np.empty(1), np.array([0, len(terms)], "int64")
     arrays = np.array(block, float), starts, np.array(terms, float), np.array([guess], float)
-    native.price_blocks(*arrays, np.empty(len(terms)), value)
+    native.price_blocks(Clock(), *arrays, np.empty(len(terms)), value)
     return value[0]
 
 
@@ -159,9 +160,8 @@ def test_the_stress_run_catches_a_block_that_is_priced_too_high(monkeypatch):
 @pytest.mark.parametrize(
     "make", [relax.budget_problem, gap_models.plates, gap_models.trucks, gap_models.shifts]
 )
-def test_auto_passes_the_products_and_its_relaxation_shows_it(make, monkeypatch):
-    monkeypatch.setattr(automatic, "_MIDDLING_TERMS", 0)
-    monkeypatch.setattr(automatic, "_SEARCH_SECONDS", 0)
+def test_auto_passes_the_products_and_its_relaxation_shows_it(make, set_portfolio):
+    set_portfolio(small_terms=0, search_work=0)
     problem, states = make(50), []
     result = jc.bound(problem, callback=states.append)
     assert result.status == "converged" and result.history[-1] == result.bound
@@ -171,14 +171,15 @@ def test_auto_passes_the_products_and_its_relaxation_shows_it(make, monkeypatch)
     assert relax.solve(relaxation).bound >= result.bound * (1 - 1e-7)
 
 
-def test_calls_in_parts_give_the_same_bound(monkeypatch):
-    task = Task.of(relax.sparse_problem(12, 3))
-    driver = automatic.dual_driver(task, "products")
+def test_a_decomposition_that_runs_out_of_work_gives_only_weaker_bounds():
+    problem = small_problem(1)
+    task = Task.of(problem)
+    driver = dual_driver(task, "products")
     driver.run()
-
-    def last():
-        return [*tightenings(task.prepared.scaled, driver.relaxed(), task.clock)][-1].bound
-
-    whole = last()
-    monkeypatch.setattr(blocks, "_CALL_TERMS", 1)
-    assert last() == whole
+    optimum = float(oracle.optimum(problem).value) / task.prepared.units.cost
+    counts = set()
+    for work in np.geomspace(1e-7, 1, 15):
+        found = [*tightenings(task.prepared.scaled, driver.relaxed(), Clock(work=work))]
+        assert all(each.bound <= optimum for each in found)
+        counts.add(len(found))
+    assert len(counts) > 2

@@ -4,9 +4,9 @@ import pytest
 import jaxcover as jc
 from jaxcover import cutting_stock, relax
 from jaxcover.model.prepare import scaling
-from jaxcover.relax import automatic
 from jaxcover.relax.aggregate.aggregator import Aggregator
 from jaxcover.relax.cutting_planes import CuttingPlanes
+from jaxcover.relax.portfolio import stages
 from jaxcover.support.clock import Clock
 from tests.support import python, small_problem
 
@@ -50,13 +50,24 @@ def test_a_small_model_gets_the_loop_and_never_loads_jax(needs_native):
     assert python(code) == "cuts optimal True False\n"
 
 
+def test_a_large_model_that_runs_natively_never_loads_jax(needs_native):
+    code = """
+        import sys, jaxcover as jc
+        from jaxcover import relax
+        for make in (relax.sparse_problem, relax.budget_problem):
+            found = jc.bound(make(400), callback=lambda state: None)
+            print(found.method, found.solution is not None, "jax" in sys.modules)
+    """
+    assert python(code) == "dual True False\n" * 2
+
+
 def test_a_large_sparse_model_gets_the_dual_alone():
     result = jc.bound(relax.sparse_problem(400), time_limit=0.3)
     assert (result.method, result.rounds) == ("dual", 0)
 
 
-def test_a_large_dense_model_gets_the_dual_and_then_sums_of_rows(monkeypatch):
-    monkeypatch.setattr(automatic, "_SMALL_DENSE_TERMS", 200)
+def test_a_large_dense_model_gets_the_dual_and_then_sums_of_rows(set_portfolio):
+    set_portfolio(small_dense_terms=200)
     problem, states = cutting_stock.bilinear_model(cutting_stock.rand(20)), []
     result = jc.bound(problem, callback=states.append)
     assert (result.method, result.status) == ("cuts", "optimal") and result.steps
@@ -69,9 +80,9 @@ def test_a_large_dense_model_gets_the_dual_and_then_sums_of_rows(monkeypatch):
 def test_the_dual_bound_stays_if_the_loop_does_not_reach_it(monkeypatch):
     problem = relax.sparse_problem(40).replace(A_upper=np.inf)
     monkeypatch.setattr(
-        automatic, "CuttingPlanes", lambda task, **_: CuttingPlanes(task, "bounded", 1)
+        stages, "CuttingPlanes", lambda task, **_: CuttingPlanes(task, "bounded", 1)
     )
-    monkeypatch.setattr(automatic, "tightenings", lambda *_: ())
+    monkeypatch.setattr(stages, "tightenings", lambda *_: ())
     result = jc.bound(problem)
     assert (result.method, result.status, result.rounds) == ("dual", "converged", 1)
     assert result.bound == jc.bound(problem, "dual").bound
@@ -110,9 +121,9 @@ def test_aggregation_leaves_time_for_the_lp(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["auto", "cuts", "lifted", "extended", "dual"])
-def test_a_call_scales_the_model_once(monkeypatch, method):
+def test_a_call_scales_the_model_once(monkeypatch, set_portfolio, method):
     calls, units = [], scaling.natural_units
     monkeypatch.setattr(scaling, "natural_units", lambda problem: calls.append(1) or units(problem))
-    monkeypatch.setattr(automatic, "_SMALL_TERMS", 0)  # so that "auto" takes two methods
+    set_portfolio(small_terms=0)  # so that "auto" takes two methods
     result = jc.bound(relax.sparse_problem(3, 2), method)
     assert len(calls) == 1 and (result.solution is not None or method not in ("auto", "cuts"))

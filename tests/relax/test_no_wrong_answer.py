@@ -7,6 +7,7 @@ import jaxcover as jc
 from jaxcover import cutting_stock, relax
 from jaxcover.relax.solvers import milp
 from jaxcover.relax.solvers.highs import Highs
+from jaxcover.support.clock import Clock
 
 INF = np.inf
 
@@ -129,15 +130,23 @@ def test_policy_sees_the_costs_behind_an_objective_variable(pivot, equality):
     assert jc.cutting_planes(problem.replace(upper=[5, 6, INF, INF, 24])).status == "infeasible"
 
 
-def test_retry_shares_the_time_limit(monkeypatch):
-    limits, clock = [], iter([0.0, 7.0])
-    monkeypatch.setattr("time.perf_counter", lambda: next(clock))
-    monkeypatch.setattr(
-        Highs, "_run_once", lambda _, seconds: limits.append(seconds) or "solver_failed"
-    )
-    Highs(example(rows=[])).run(10)
-    monkeypatch.undo()
-    assert limits == [10, 3]
+def test_retries_share_the_clock_and_end_with_the_other_simplex_method(monkeypatch):
+    tries = []
+
+    def fail(highs, clock):
+        tries.append((clock.work_left, highs.raw.getOptionValue("simplex_strategy")[1]))
+        clock.charge(3)
+        return "solver_failed"
+
+    monkeypatch.setattr(Highs, "_run_once", fail)
+    assert Highs(example(rows=[])).run(Clock(work=10)) == "solver_failed"
+    assert tries == [(10, 1), (7, 1), (4, 4)]
+
+
+def test_unboundedness_that_has_no_ray_is_not_reported(monkeypatch):
+    answers, run = iter([jc.Outcome.UNBOUNDED, None] * 2), Highs.run
+    monkeypatch.setattr(Highs, "run", lambda *arguments: next(answers) or run(*arguments))
+    assert jc.cutting_planes(example(), cuts="bounded").status == "solver_failed"
 
 
 def test_bound_that_rests_on_highs_beside_a_big_m_comes_with_a_warning(monkeypatch):

@@ -10,13 +10,9 @@ import pytest
 
 import jaxcover as jc
 from jaxcover import learn, relax
-from jaxcover.model.cuts import stacked
 from jaxcover.relax import dual
-from jaxcover.relax.lifted import Priced
-from jaxcover.relax.task import Task
 from jaxcover.scip import read_model, to_problem
 from jaxcover.stress.middling.oracle import hull_bound
-from jaxcover.stress.models import oracle
 from tests.support import data_folder, small_problem
 
 SMALL = relax.budget_problem(12, 4)
@@ -112,18 +108,6 @@ def test_an_instance_has_the_problems_products_under_jit_vmap_and_grad():
         more = problem.replace(rows=[jc.Row(row.x, row.y, 1.001 * row.r) for row in problem.rows])
         rate = (jc.bound(more, "extended", "products").bound - bound) / 0.001
         assert slopes[i] @ batch.cover.r[i] == pytest.approx(rate, rel=0.03)
-
-
-def test_pricing_strengthens_the_products_and_keeps_the_optimum():
-    gains = []
-    for seed in range(6):
-        problem = small_problem(seed)
-        task, best = Task.of(problem), oracle.optimum(problem)
-        result = Priced(task, stacked([], len(problem.c)), np.inf).run()
-        assert best is None or result.bound <= best.value + 1e-9
-        assert relax.solve(result.relaxation()).bound == pytest.approx(result.bound)
-        gains.append(result.bound / jc.bound(problem, "lifted", "products").bound if best else 1)
-    assert min(gains) > 1 - 1e-6 and max(gains) > 1.02
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -11,20 +11,20 @@ from experiments import gap_models, hard_models
 from jaxcover import relax
 from jaxcover.backends import native
 from jaxcover.model.problem import with_columns
-from jaxcover.relax import automatic
 from jaxcover.relax.heuristics import search
+from jaxcover.relax.heuristics.construction import constructed
 from jaxcover.relax.heuristics.levers import Levers
 from jaxcover.relax.solvers.conditioning import Unsuitable
 from jaxcover.stress.models import oracle
 from jaxcover.stress.models.checks import solution_faults
-from tests.support import small_problem
+from jaxcover.support.clock import Clock
+from tests.support import python, small_problem
 
 
 @pytest.fixture
-def annealing_alone(monkeypatch, needs_native):
-    """As on a large model, where no time limit of ours has a say in the result."""
-    monkeypatch.setattr(automatic, "_SMALL_TERMS", 0)
-    monkeypatch.setattr(automatic, "_MIDDLING_TERMS", 0)
+def annealing_alone(monkeypatch, set_portfolio, needs_native):
+    """As on a large model, which gets the dual method and no MILP."""
+    set_portfolio(small_terms=0, lifted_terms=0)
     monkeypatch.setattr(search, "_MILP_TERMS", 0)
 
 
@@ -115,7 +115,7 @@ def test_a_large_model_keeps_the_limits_on_its_set_ups(annealing_alone, monkeypa
 def test_a_row_that_equal_parts_cannot_cover(annealing_alone):
     rows = [jc.Row([0, 1], [2, 3], 11)]
     problem = jc.Problem([1, 1, 1, 1], rows, upper=[3, 1, 3, 3], integer=[True, True, False, False])
-    point = Levers(problem, np.zeros(4), np.zeros(0)).first_point()
+    point = constructed(Levers(problem, np.zeros(4), np.zeros(0)), Clock())
     assert point[0] * point[2] + point[1] * point[3] >= 11 - 1e-9 and np.all(point <= problem.upper)
 
 
@@ -128,9 +128,28 @@ def test_a_large_model_has_its_few_faults_mended(annealing_alone, monkeypatch):
     assert jc.bound(problem, cuts="products").solution is None
 
 
-def test_without_the_native_kernel_the_shares_give_a_solution(monkeypatch):
+@pytest.mark.filterwarnings("ignore:jaxcover runs without its native kernel")
+@pytest.mark.parametrize("make", [relax.sparse_problem, relax.budget_problem, gap_models.plates])
+def test_without_the_native_kernel_a_construction_gives_a_solution(monkeypatch, make):
     monkeypatch.setattr(native, "active", lambda: False)
-    assert solved(relax.sparse_problem(16, 3), cuts="products").gap < 0.5
+    monkeypatch.setattr(search, "by_bits", lambda *_, **__: None)
+    assert solved(make(60), cuts="products").gap < 0.4
+
+
+def test_a_missing_native_kernel_is_named_once():
+    code = """
+        import sys, warnings
+        sys.modules["jaxcover.backends.native._rows"] = None
+        import jaxcover as jc
+        from jaxcover import relax
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            for seed in range(2):
+                jc.bound(relax.sparse_problem(2, 2, seed))
+        print(*(f"{each.filename}: {each.message}" for each in said), sep="\\n")
+    """
+    (warning,) = python(code, JAXCOVER_REQUIRE_NATIVE="").splitlines()
+    assert warning.startswith("<string>: ") and "no Lagrangian decomposition" in warning
 
 
 def test_a_row_that_no_term_can_cover_is_split(annealing_alone):
@@ -188,10 +207,10 @@ def test_an_open_gap_uses_the_time_and_reports_each_solution():
     assert costs == sorted(costs, reverse=True) and costs[0] > costs[-1] == result.upper_bound
 
 
-def test_a_huge_model_with_a_narrow_gap_gets_the_full_tolerance(annealing_alone, monkeypatch):
-    monkeypatch.setattr(automatic, "_HUGE_TERMS", 0)
+def test_a_huge_model_with_a_narrow_gap_gets_the_full_tolerance(annealing_alone, set_portfolio):
+    set_portfolio(huge_terms=0)
     assert 1e-4 < solved(relax.sparse_problem(100)).residual <= 1e-2
-    monkeypatch.setattr(automatic, "_WIDE_GAP", 0.5)
+    set_portfolio(wide_gap=0.5)
     assert solved(relax.sparse_problem(100)).residual <= 1e-4
 
 
