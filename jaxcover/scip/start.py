@@ -7,6 +7,7 @@ unless SCIP's reader has added it to the user's model.
 from typing import Any
 
 import numpy as np
+import pyscipopt
 
 from jaxcover.model.verify.solutions import Incumbent
 from jaxcover.relax.start import start_of_model
@@ -43,14 +44,38 @@ def give_start(model: Any, found: Detected, values: dict[int, float]) -> None:
 
 
 def _add_if_feasible(model: Any, found: Detected, point: np.ndarray) -> bool:
-    solution = model.createOrigSol()
-    for variable, value in zip(found.variables, point, strict=True):
-        model.setSolVal(solution, variable, float(value))
-    if not model.checkSol(solution, printreason=False, original=True):
-        model.freeSol(solution)
+    by_index = {
+        variable.getIndex(): value for variable, value in zip(found.variables, point, strict=True)
+    }
+    values = [by_index[variable.getIndex()] for variable in model.getVars()]
+    if not _passes_scips_check(model, values):
         return False
-    model.addSol(solution)
+    model.addSol(_scip_solution(model, values))
     return True
+
+
+def _passes_scips_check(model: Any, values: list[float]) -> bool:
+    """Check values for `model.getVars()` against the original problem.
+
+    SCIP's handlers of SOS constraints fail on a violated one until the problem is transformed,
+    which a presolve with no time does. That is done to a copy, since a model that is transformed
+    a second time may take the values of its nonlinear expressions from a stale cache.
+    """
+    copy = pyscipopt.Model(sourceModel=model, origcopy=True)
+    copy.hideOutput()
+    solution = _scip_solution(copy, values)
+    copy.setParam("limits/time", 0)
+    copy.presolve()
+    passes: bool = copy.checkSol(solution, printreason=False, original=True)
+    copy.freeSol(solution)
+    return passes
+
+
+def _scip_solution(model: Any, values: list[float]) -> Any:
+    solution = model.createOrigSol()
+    for variable, value in zip(model.getVars(), values, strict=True):
+        model.setSolVal(solution, variable, float(value))
+    return solution
 
 
 def _dense(found: Detected, values: dict[int, float]) -> np.ndarray:

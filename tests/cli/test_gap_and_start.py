@@ -54,7 +54,8 @@ def test_a_start_is_kept_with_no_time_and_improved_with_some(capsys, command):
 @pytest.mark.parametrize(
     "text",
     [
-        "solution status: optimal solution found\nobjective value: 98\nx1 2 \t(obj:-1)\ny1 10 (obj:10)",
+        "solution status: optimal solution found\nobjective value: 98\n"
+        "x1 2 \t(obj:-1)\ny1 10 (obj:10)",
         "# Objective value = 98\nx1 2\nx2 0\ny1 1e+01\ny2 -0\n",
         "=obj= 98\nx1 2.0000000001\ny1 9.9999999\n",
         "\ufeff x1\t2\r\n\r\ny1\t10.\r\n",
@@ -113,7 +114,9 @@ def test_a_start_needs_no_value_for_what_scip_adds(capsys, command, old, new, co
     model = MODEL.replace(old, new).replace(" x2 <= 6", " x2 <= 6\n y1 <= 15\n y2 <= 15")
     Path("m.lp").write_text(model)
     start = POOR + "on 1\n" * (" on\n" in model)
-    assert cost_from(capsys, command, start, *AT_ONCE) == pytest.approx(cost)
+    found = cost_from(capsys, command, start, *AT_ONCE)
+    # Even with no time, `bound` may complete the relaxation's point to the optimum.
+    assert found == pytest.approx(cost) or (command == "bound" and found == pytest.approx(23))
 
 
 def test_a_start_is_held_to_a_dropped_constraint_and_outlives_the_relaxations_solution(capsys):
@@ -145,7 +148,7 @@ def test_a_start_of_a_model_that_maximises(capsys):
 
 @pytest.mark.parametrize("flags", [[], ["--whole"]])
 def test_a_gap_ends_a_cut_list_early(capsys, flags):
-    assert main(["generate", "rand", "--lengths", "60", "-o", "orders.txt"]) == 0
+    assert main(["generate", "rand", "--orders", "60", "-o", "orders.txt"]) == 0
     full = run(capsys, "bound", "orders.txt", *flags)
     early = run(capsys, "bound", "orders.txt", "--gap", "10%", *flags)
     assert early["status"] == "converged" and 0 < early["gap"] <= 0.1
@@ -161,7 +164,6 @@ def test_a_gap_ends_a_model_before_its_time_limit(capsys, needs_native):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("m.lp --gap=-1", "must be a share such as 0.01 or 1%"),
         ("m.lp --start none.sol", "none.sol"),
         ("m.lp --start a.lp --write a.lp", "it is the input"),
         ("orders.txt --start a.sol", "--start is for a model file"),
@@ -169,3 +171,9 @@ def test_a_gap_ends_a_model_before_its_time_limit(capsys, needs_native):
 )
 def test_refusals(capsys, words, message):
     assert main(["bound", *words.split()]) == 2 and message in capsys.readouterr().err
+
+
+def test_a_negative_gap_is_refused(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["bound", "m.lp", "--gap=-1"])
+    assert "must be a share such as 0.01 or 1%" in capsys.readouterr().err

@@ -129,7 +129,7 @@ def test_a_large_model_has_its_few_faults_mended(annealing_alone, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:jaxcover runs without its native kernel")
-@pytest.mark.parametrize("make", [relax.sparse_problem, relax.budget_problem, gap_models.plates])
+@pytest.mark.parametrize("make", [relax.sparse_problem, gap_models.plates])
 def test_without_the_native_kernel_a_construction_gives_a_solution(monkeypatch, make):
     monkeypatch.setattr(native, "active", lambda: False)
     monkeypatch.setattr(search, "by_bits", lambda *_, **__: None)

@@ -31,7 +31,8 @@ def exact_sum(weights, values):
 def test_the_point_is_feasible_in_rationals(draw, count):
     for problem, z in (draw(1, number) for number in range(count)):
         assert np.all((problem.lower <= z) & (z <= problem.upper) & (z == np.round(z)))
-        for a, lower, upper in zip(problem.A.toarray(), problem.A_lower, problem.A_upper):
+        constraints = zip(problem.A.toarray(), problem.A_lower, problem.A_upper, strict=True)
+        for a, lower, upper in constraints:
             assert lower.item() <= exact_sum(a, z) <= upper.item()
         assert all(exact_sum(z[row.x], z[row.y]) >= float(row.r) for row in problem.rows)
 

@@ -1,8 +1,14 @@
-"""Give each block one of the patterns that a master LP uses. In cutting stock that is optimal."""
+"""The pattern heuristic: give each block one of the patterns that a master LP uses.
 
-from collections.abc import Iterator
+In cutting stock that is optimal. A model may break the symmetry of like blocks with constraints
+such as `y_1 >= y_2`, and the patterns are then given out in the order that those ask for.
+"""
+
+import graphlib
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from jaxcover.model.prepare.tightening import one_sided
 from jaxcover.model.problem import Problem
@@ -12,40 +18,96 @@ from jaxcover.relax.aggregate.columns import ColumnGeneration
 Masters = list[tuple[Group, ColumnGeneration]]
 
 
-def in_turn(masters: Masters, columns: int, *, ordered: bool) -> Iterator[np.ndarray]:
-    """The most used pattern goes to the first block and, if `ordered`, then to the last.
+class _LikeBlocks(NamedTuple):
+    """The blocks of one kind, in an order in which `key @ (x, y)` must not fall.
 
-    Columns that get no value are NaN.
+    Attributes:
+        columns: for each block, its `x` columns and then its `y` column.
+        key: all zeros if the model asks for no order.
     """
-    if not masters:
-        return
-    directions = (False, True) if ordered else (False,)
-    for backwards in directions:
-        plan = np.full(columns, np.nan)
+
+    master: ColumnGeneration
+    kind: int
+    columns: np.ndarray
+    key: np.ndarray
+
+
+class PatternPlanner:
+    """Turns the present solutions of the master LPs into values for the problem's `x` columns."""
+
+    def __init__(self, problem: Problem, masters: Masters) -> None:
+        self._columns = len(problem.c)
+        self._kinds: list[_LikeBlocks] = []
+        if not masters:
+            return
+        constraints, sides = one_sided(problem)
+        homogeneous = constraints[sides == 0]
         for group, master in masters:
-            _place(group, master, plan, backwards=backwards)
-        yield plan
+            for kind in range(len(group.blocks)):
+                members = np.flatnonzero(group.kind == kind)
+                columns = np.array([np.append(group.x[i], group.y[i]) for i in members])
+                order, key = _required_order(homogeneous, columns)
+                self._kinds.append(_LikeBlocks(master, kind, columns[order], key))
+
+    def plan(self) -> np.ndarray | None:
+        """Return a point with NaN in the columns that get no value, or None if none gets one."""
+        point = np.full(self._columns, np.nan)
+        for blocks in self._kinds:
+            _place(blocks, point)
+        return None if np.isnan(point).all() else point
 
 
-def _place(group: Group, master: ColumnGeneration, point: np.ndarray, *, backwards: bool) -> None:
-    """Write the patterns in use into `point`. Spare blocks repeat the least used one."""
-    plan = master.plan()
-    for kind in range(len(group.blocks)):
-        patterns = [x for c, x, _ in plan if c == kind]
-        patterns = patterns or [x for c, x in master.patterns if c == kind][:1]
-        members = np.flatnonzero((group.kind == kind) & bool(patterns))
-        for order, i in enumerate(members[::-1] if backwards else members):
-            point[group.x[i]] = patterns[min(order, len(patterns) - 1)]
+def _place(blocks: _LikeBlocks, point: np.ndarray) -> None:
+    """Write the most used patterns into `point`. Spare blocks repeat the least used one."""
+    master = blocks.master
+    used = [np.append(x, usage) for kind, x, usage in master.plan() if kind == blocks.kind]
+    if used:
+        spare = used[-1][:-1]
+    else:
+        spare = next((x for kind, x in master.patterns if kind == blocks.kind), None)
+    if spare is None:
+        return
+    count = len(blocks.columns)
+    values = np.array(used[:count] + [np.append(spare, 0.0)] * (count - len(used)))
+    order = np.argsort(values @ blocks.key, kind="stable")
+    point[blocks.columns[:, :-1]] = values[order, :-1]
 
 
-def is_ordered(problem: Problem, group: Group) -> bool:
-    """Whether some constraint weighs one block's columns up and another's down."""
-    block = np.full(len(problem.c), -1)
-    for i, (x, y) in enumerate(zip(group.x, group.y, strict=True)):
-        block[x] = block[y] = i
-    entries = one_sided(problem)[0].tocoo()
-    inside = block[entries.col] >= 0
-    row, owner, value = entries.row[inside], block[entries.col[inside]], entries.data[inside]
-    linking = np.bincount(np.unique([row, owner], axis=1)[0]) > 1
-    ups, downs = np.bincount(row, value > 0), np.bincount(row, value < 0)
-    return bool(np.any(linking & (ups > 0) & (downs > 0)))
+def _required_order(
+    homogeneous: sparse.csr_array, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return an order of these like blocks, and the key by which the model sorts them.
+
+    A constraint `key @ block_i - key @ block_j <= 0` puts block i before block j. The first such
+    constraint sets the key, and those with another key are left to the solve that follows.
+
+    Args:
+        homogeneous: the matrix of the constraints `A z <= 0`.
+        columns: each block's columns, in a line of its own.
+    """
+    count, width = columns.shape
+    key = np.zeros(width)
+    sorter = graphlib.TopologicalSorter({block: () for block in range(count)})
+    inside = homogeneous[:, columns.ravel()]
+    lengths = np.diff(inside.indptr)
+    is_candidate = (lengths > 0) & (lengths == np.diff(homogeneous.indptr))
+    for constraint in np.flatnonzero(is_candidate):
+        entries = slice(inside.indptr[constraint], inside.indptr[constraint + 1])
+        block, place = np.divmod(inside.indices[entries], width)
+        pair, which = np.unique(block, return_inverse=True)
+        if len(pair) != 2:
+            continue
+        weights = np.zeros((2, width))
+        weights[which, place] = inside.data[entries] / np.abs(inside.data[entries]).max()
+        if not np.allclose(weights[0], -weights[1]):
+            continue
+        if not key.any():
+            key = weights[0]
+        if np.allclose(weights[0], key):
+            sorter.add(pair[1], pair[0])
+        elif np.allclose(weights[1], key):
+            sorter.add(pair[0], pair[1])
+    try:
+        return np.array(list(sorter.static_order())), key
+    except graphlib.CycleError:  # the keys must be equal, so no order is better than another
+        return np.arange(count), np.zeros(width)

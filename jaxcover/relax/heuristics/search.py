@@ -68,16 +68,17 @@ class Search:
         masters: patterns.Masters | None = None,
         done: Callable[[], bool] = lambda: False,
     ) -> None:
-        self._incumbent, self._masters, self._done = incumbent, masters or [], done
+        self._incumbent = incumbent
+        self._done = done
         self._problem = problem = incumbent.prepared.scaled
         self._is_large = len(flat(problem.rows).x) > _MILP_TERMS
         self._tried: set[bytes] = set()
         self._levers: Levers | None = None
         self._seeds = itertools.count()
-        self._ordered = any(patterns.is_ordered(problem, group) for group, _ in self._masters)
+        self._planner = patterns.PatternPlanner(problem, masters or [])
 
     def try_patterns(self, relaxed: Relaxed, clock: Clock) -> None:
-        """Give the masters' patterns to the blocks, in the order of their use."""
+        """Give the masters' most used patterns to the blocks."""
         self._attempt(self._by_patterns, relaxed, clock)
 
     def find(self, relaxed: Relaxed, clock: Clock) -> None:
@@ -106,10 +107,10 @@ class Search:
         return offer_best(self._incumbent, with_x_fixed(self._problem, point), clock)
 
     def _by_patterns(self, relaxed: Relaxed, clock: Clock) -> None:
-        for plan in patterns.in_turn(self._masters, len(relaxed.point), ordered=self._ordered):
-            if clock.left and plan.tobytes() not in self._tried:
-                self._tried.add(plan.tobytes())
-                self._try(np.where(np.isnan(plan), relaxed.point, plan), clock)
+        plan = self._planner.plan()
+        if plan is not None and plan.tobytes() not in self._tried:
+            self._tried.add(plan.tobytes())
+            self._try(np.where(np.isnan(plan), relaxed.point, plan), clock)
 
     def _in_general(self, relaxed: Relaxed, clock: Clock) -> None:
         problem, incumbent, duals = self._problem, self._incumbent, relaxed.duals
