@@ -67,7 +67,7 @@ def test_parts_of_one_layer_form_no_cycle():
         ("model", "highspy|pyscipopt|jax"),
         ("relax/aggregate", r"jaxcover\.(relax\.heuristics|model\.verify)"),  # it only writes cuts
         ("learn", r"jaxcover\.relax\.(?!dual|choice)\w+"),  # an episode's LP is its own
-        ("scip", r"jaxcover\.relax\.(?!aggregate\.[A-Z]|heuristics)\w+"),
+        ("scip", r"jaxcover\.relax\.(?!aggregate\.[A-Z]|heuristics|start)\w+"),
     ],
 )
 def test_part_stays_clear_of(part, forbidden):

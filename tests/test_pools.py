@@ -79,6 +79,7 @@ def test_first_calls_may_come_from_several_threads_while_one_imports_jax():
 
         with ThreadPoolExecutor(4) as pool:
             others = pool.map(while_jax_loads, ["lifted", "dual", "extended"])
+            import jax
             print(jc.bound(relax.sparse_problem(5), "dual").status, *others)
     """).split()
         == ["converged"] * 4

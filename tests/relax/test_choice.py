@@ -77,15 +77,16 @@ def test_a_large_dense_model_gets_the_dual_and_then_sums_of_rows(set_portfolio):
     assert {state.status for state in states} == {"running"}
 
 
-def test_the_dual_bound_stays_if_the_loop_does_not_reach_it(monkeypatch):
-    problem = relax.sparse_problem(40).replace(A_upper=np.inf)
+def test_the_dual_bound_stays_if_the_loop_does_not_reach_it(monkeypatch, set_portfolio):
+    set_portfolio(small_dense_terms=200)
+    problem = cutting_stock.bilinear_model(cutting_stock.rand(20))
     monkeypatch.setattr(
         stages, "CuttingPlanes", lambda task, **_: CuttingPlanes(task, "bounded", 1)
     )
     monkeypatch.setattr(stages, "tightenings", lambda *_: ())
     result = jc.bound(problem)
     assert (result.method, result.status, result.rounds) == ("dual", "converged", 1)
-    assert result.bound == jc.bound(problem, "dual").bound
+    assert result.bound == jc.bound(problem, "dual", "products").bound
 
 
 @pytest.mark.parametrize(

@@ -61,12 +61,10 @@ def _place(blocks: _LikeBlocks, point: np.ndarray) -> None:
     """Write the most used patterns into `point`. Spare blocks repeat the least used one."""
     master = blocks.master
     used = [np.append(x, usage) for kind, x, usage in master.plan() if kind == blocks.kind]
-    if used:
-        spare = used[-1][:-1]
-    else:
-        spare = next((x for kind, x in master.patterns if kind == blocks.kind), None)
-    if spare is None:
+    known = [x for kind, x in master.patterns if kind == blocks.kind]
+    if not known:
         return
+    spare = used[-1][:-1] if used else known[0]
     count = len(blocks.columns)
     values = np.array(used[:count] + [np.append(spare, 0.0)] * (count - len(used)))
     order = np.argsort(values @ blocks.key, kind="stable")
