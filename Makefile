@@ -10,6 +10,8 @@ test test-slow test-oldest: export JAX_TRACEBACK_IN_LOCATIONS_LIMIT = 0
 test test-slow test-oldest: export OPENBLAS_NUM_THREADS = 1
 unexport PYTHONDONTWRITEBYTECODE
 
+KERNEL_TESTS := tests/hull tests/backends tests/separator
+
 .PHONY: demo test test-slow test-oldest lint docs
 
 demo: .venv/installed
@@ -22,7 +24,7 @@ PYTEST = XLA_FLAGS="$$(XLA_FLAGS="$(QUICK)" $(BIN)/python -c 'import jax; jax.de
 # The second run holds the array kernels, fully optimised, to the same exact checks as the native one.
 test: .venv/installed-dev
 	$(PYTEST) -m "not slow"
-	JAXCOVER_KERNEL=array $(BIN)/pytest -q -n 2 --dist loadfile -m "both_kernels and not slow" tests/hull tests/backends
+	JAXCOVER_KERNEL=array $(BIN)/pytest -q -n 2 --dist loadfile -m "both_kernels and not slow" $(KERNEL_TESTS)
 
 # The scripts in experiments/, simulated clusters, the notebook, training, and whole stress runs.
 test-slow: .venv/installed-dev
@@ -31,7 +33,7 @@ test-slow: .venv/installed-dev
 # The kernel tests on the oldest JAX that pyproject.toml allows.
 test-oldest: .venv/installed-dev .venv-oldest/installed
 	PYTHONPATH="$(CURDIR)" XLA_FLAGS=--xla_backend_optimization_level=0 \
-		.venv-oldest/bin/pytest -q -n 2 --dist loadfile -m "not slow" tests/hull tests/backends
+		.venv-oldest/bin/pytest -q -n 2 --dist loadfile -m "not slow" $(KERNEL_TESTS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxcover.model.rows import Row, Rows
     from jaxcover.relax.choice import bound
     from jaxcover.relax.cutting_planes import cutting_planes
+    from jaxcover.separator import Separator, SparseCuts
 
 __version__ = "0.2.0"
 
@@ -33,6 +34,8 @@ __all__ = [
     "Result",
     "Row",
     "Rows",
+    "Separator",
+    "SparseCuts",
     "Status",
     "blend",
     "blend_index",
@@ -60,6 +63,7 @@ _HOMES = {
     "model.problem": ("Problem",),
     "model.rows": ("Row", "Rows"),
     "model.result": ("Outcome", "Result"),
+    "separator": ("Separator", "SparseCuts"),
 }
 
 if not TYPE_CHECKING:

@@ -37,17 +37,29 @@ def _dot(left: Vector, right: Vector) -> Fraction:
     return sum((p * q for p, q in zip(left, right, strict=True)), Fraction(0))
 
 
-def _argmin(f: Callable[[int], Fraction], last: int | None) -> int:
-    """The least minimiser over `1..last` of a function that falls and then rises."""
-    if last is not None and last <= _ENUMERATE_UP_TO:
-        return min(range(1, last + 1), key=f)
-    low, high = 1, 1
+def _argmin(f: Callable[[int], Fraction], first: int, last: int | None) -> int:
+    """The least minimiser over `first..last` of a function that falls and then rises."""
+    if last is not None and last - first < _ENUMERATE_UP_TO:
+        return min(range(first, last + 1), key=f)
+    low = high = first
     while (last is None or high < last) and f(high + 1) < f(high):
         low, high = high + 1, 2 * high if last is None else min(2 * high, last)
     while low < high:
         middle = (low + high) // 2
         low, high = (middle + 1, high) if f(middle + 1) < f(middle) else (low, middle)
     return low
+
+
+def _lower_bounds(lower: list[Any], u: tuple[int | None, ...]) -> tuple[int, ...]:
+    if len(lower) != len(u):
+        raise ValueError(f"u has {len(u)} terms, but lower has {len(lower)}")
+    for i, (least, most) in enumerate(zip(lower, u, strict=True)):
+        in_range = 0 <= least < math.inf and (most is None or least <= most)
+        if not in_range or least != int(least):
+            raise ValueError(
+                f"lower must hold whole numbers from 0 to u, but lower[{i}] is {least}"
+            )
+    return tuple(map(int, lower))
 
 
 class Optimum(NamedTuple):
@@ -64,9 +76,12 @@ class Row:
         r: positive.
         u: a whole number for each term, or None or `inf` for no bound.
         delta: positive weights. None is 1.
+        lower: a whole number from 0 to `u` for each term. None is 0.
     """
 
-    def __init__(self, r: Any, u: Numbers, delta: Numbers | None = None) -> None:
+    def __init__(
+        self, r: Any, u: Numbers, delta: Numbers | None = None, lower: Numbers | None = None
+    ) -> None:
         bounds = [None if bound is None or bound == math.inf else _exact(bound) for bound in u]
         self.r = _exact(r)
         self.u = tuple(None if bound is None else int(bound) for bound in bounds)
@@ -77,22 +92,27 @@ class Row:
             raise ValueError(f"r and delta must be positive, not {r} and {delta}")
         if any(bound is not None and (bound < 0 or bound.denominator > 1) for bound in bounds):
             raise ValueError(f"u must hold whole numbers >= 0, not {u}")
+        self.lower = _lower_bounds([0] * len(self.u) if lower is None else list(lower), self.u)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickle, which may have no lower bounds."""
+        self.__dict__.update({"lower": (0,) * len(state["u"])} | state)
 
     def _height(self, i: int, x: int) -> Fraction:
         """The `y` with which term `i` covers `r` alone at this `x`."""
         return self.r / (self.delta[i] * x)
 
     def _piece(self, i: int, k: int) -> tuple[Fraction, Fraction]:
-        """The line `a x + b y = 1` along the `k`-th edge of term `i`'s staircase of points."""
-        bound = self.u[i]
-        if k < 1 or (bound is not None and k > bound + 1):
-            raise ValueError(f"k[{i}] must lie from 1 to u + 1, but is {k}")
+        """The line `a (x - lower) + b y = 1` through term `i`'s points at `k - 1` and `k`."""
+        least, bound = self.lower[i], self.u[i]
+        if k <= least or (bound is not None and k > bound + 1):
+            raise ValueError(f"k[{i}] must lie from {least + 1} to u + 1, but is {k}")
         if bound is not None and k == bound + 1:  # level with the last point
             return Fraction(0), 1 / self._height(i, bound) if bound else Fraction(0)
         if k == 1:  # upright through the first point
             return Fraction(1), Fraction(0)
         y0, y1 = self._height(i, k - 1), self._height(i, k)
-        determinant = (k - 1) * y1 - k * y0
+        determinant = (k - 1 - least) * y1 - (k - least) * y0
         return (y1 - y0) / determinant, -1 / determinant
 
     def _bounded(self) -> list[int]:
@@ -101,25 +121,33 @@ class Row:
         return [bound for bound in self.u if bound is not None]
 
     def facet(self, k: Iterable[int]) -> tuple[Vector, Vector]:
-        """`a` and `b` of the facet `a . x + b . y >= 1` with these indices."""
+        """`a` and `b` of the facet `a . (x - lower) + b . y >= 1` with these indices."""
         a, b = zip(*(self._piece(i, int(index)) for i, index in enumerate(k)), strict=True)
         return a, b
 
+    def _above_lower(self, x: Numbers) -> Vector:
+        return tuple(value - least for value, least in zip(_vector(x), self.lower, strict=True))
+
+    def _whole_values(self) -> list[range]:
+        """The values that each `x` of a bounded row can take."""
+        pairs = zip(self.lower, self._bounded(), strict=True)
+        return [range(least, bound + 1) for least, bound in pairs]
+
     def indices(self) -> Iterator[tuple[int, ...]]:
         """The indices of every facet of a bounded row."""
-        return itertools.product(*(range(1, bound + 2) for bound in self._bounded()))
+        return itertools.product(*([x + 1 for x in values] for values in self._whole_values()))
 
     def points(self) -> Iterator[tuple[Vector, Vector]]:
         """Every whole `x` of a bounded row, with each least `y` that has one nonzero entry."""
-        for x in itertools.product(*(range(bound + 1) for bound in self._bounded())):
+        for x in itertools.product(*self._whole_values()):
             for i in (i for i, count in enumerate(x) if count):
                 y = [self._height(i, x[i]) if j == i else 0 for j in range(len(x))]
                 yield _vector(x), _vector(y)
 
     def violation(self, k: Iterable[int], x: Numbers, y: Numbers) -> Fraction:
-        """`1 - a . x - b . y` for the facet with these indices."""
+        """`1 - a . (x - lower) - b . y` for the facet with these indices."""
         a, b = self.facet(k)
-        return 1 - _dot(a, _vector(x)) - _dot(b, _vector(y))
+        return 1 - _dot(a, self._above_lower(x)) - _dot(b, _vector(y))
 
     def squared_depth(self, k: Sequence[int], x: Numbers, y: Numbers) -> Fraction:
         """The squared distance from the point to this facet, negative if it is satisfied."""
@@ -127,15 +155,15 @@ class Row:
         return violation * abs(violation) / (_dot(a, a) + _dot(b, b))
 
     def most_violated(self, x: Numbers, y: Numbers) -> tuple[tuple[int | None, ...], Fraction]:
-        """The indices and the supremum of the violation, for `x, y >= 0`.
+        """The indices and the supremum of the violation, for `x >= lower` and `y >= 0`.
 
-        An unbounded term with `y = 0 < x` has no best index, and gets None.
+        An unbounded term with `y = 0` and `x > lower` has no best index, and gets None.
         """
         indices: list[int | None] = []
         total = Fraction(0)
-        for i, point in enumerate(zip(_vector(x), _vector(y), strict=True)):
+        for i, point in enumerate(zip(self._above_lower(x), _vector(y), strict=True)):
             if min(point) < 0:
-                raise ValueError(f"x and y must be >= 0, but term {i} is {point}")
+                raise ValueError(f"x - lower and y must be >= 0, but term {i} is {point}")
             bound = self.u[i]
             if bound is None and point[1] == 0 < point[0]:
                 indices.append(None)
@@ -144,7 +172,7 @@ class Row:
             def value(k: int, i: int = i, point: Vector = point) -> Fraction:
                 return _dot(self._piece(i, k), point)
 
-            best = _argmin(value, None if bound is None else bound + 1)
+            best = _argmin(value, self.lower[i] + 1, None if bound is None else bound + 1)
             indices.append(best)
             total += value(best)
         return tuple(indices), 1 - total
@@ -157,7 +185,7 @@ class Row:
 
     def _in_box(self, x: Vector, y: Vector) -> bool:
         below = all(bound is None or v <= bound for v, bound in zip(x, self.u, strict=True))
-        return below and min(x + y) >= 0
+        return below and min(self._above_lower(x) + y) >= 0
 
     def contains(self, x: Numbers, y: Numbers) -> bool:
         """Whether the point lies in the closed convex hull."""
@@ -180,7 +208,8 @@ class Row:
         ):
             return Optimum("UNBOUNDED", None)
         idle = [
-            min(Fraction(0), cost * (bound or 0)) for cost, bound in zip(c, self.u, strict=True)
+            min(cost * least, cost * (least if bound is None else bound))
+            for cost, least, bound in zip(c, self.lower, self.u, strict=True)
         ]
         total, options = sum(idle, Fraction(0)), []
         for i, bound in enumerate(self.u):
@@ -191,11 +220,15 @@ class Row:
             if bound is None and c[i] == 0 < d[i]:
                 options.append((total, True))
             elif bound != 0:
-                options.append((total - idle[i] + cost(_argmin(cost, bound)), False))
+                cheapest = _argmin(cost, max(self.lower[i], 1), bound)
+                options.append((total - idle[i] + cost(cheapest), False))
         value, only_a_limit = min(options)
         return Optimum("NOT_ATTAINED" if only_a_limit else "OPTIMAL", value)
 
     def is_valid(self, a: Numbers, b: Numbers, rhs: Any = 1) -> bool:
-        """Whether every point of the set satisfies `a . x + b . y >= rhs`."""
+        """Whether every point of the set satisfies `a . x + b . y >= rhs`.
+
+        With lower bounds a cut's `rhs` is not 1, so pass it.
+        """
         status, value = self.minimize(a, b)
         return status == "INFEASIBLE" or (value is not None and value >= _exact(rhs))

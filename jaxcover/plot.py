@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcover.backends.api import separate
 from jaxcover.backends.kernels import Rule
-from jaxcover.hull.cover import Cover, broadcast_shape
+from jaxcover.hull.cover import Cover, broadcast_shape, refuse_lower
 
 __all__ = ["plot_hull"]
 
@@ -27,6 +27,7 @@ def plot_hull(
         point: `(x, y)`, drawn with the cut that `separate` finds for it under `rule`.
         ax: where to draw. The default is pyplot's current axes.
     """
+    refuse_lower(cover, "plot_hull")
     if (shape := broadcast_shape(cover)) != (1,):
         raise ValueError(f"plot_hull draws one row of one term, but the cover has shape {shape}")
     u, delta = (

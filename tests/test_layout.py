@@ -14,6 +14,7 @@ LAYERS = [
     ["exact"],
     ["backends"],
     ["model"],
+    ["separator"],
     ["relax"],
     ["cutting_stock", "learn", "stress", "scip", "plot"],
     ["cli"],

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcover.backends.dispatch import choose, run
 from jaxcover.backends.kernels import BLEND, BLEND_INDEX, FACET, MINIMIZE, SEPARATE, Kernel, Rule
-from jaxcover.hull.cover import Cover, broadcast_shape
+from jaxcover.hull.cover import Cover, broadcast_shape, refuse_lower
 from jaxcover.hull.facets import Facet, last_index
 from jaxcover.hull.minimize import Minimum
 from jaxcover.hull.precision import DEFAULT_TOL
@@ -26,7 +26,8 @@ def separate(
     """Find, for each row, a valid inequality that the point violates.
 
     A facet picks an index `k_i` for each term and reads `sum_i (a_i x_i + b_i y_i) >= 1`.
-    The most violated has `k = clip(ceil(sqrt(r x / (delta y))), 1, u + 1)`.
+    The most violated has `k = clip(ceil(sqrt(r x / (delta y))), 1, u + 1)`. If the cover has
+    lower bounds, the facets are those of the hull for `lower <= x <= u`, as `facet` gives them.
 
     Args:
         cover: the rows.
@@ -42,7 +43,7 @@ def separate(
     """
     one_of("rule", rule, SEPARATE)
     # The default goes in as a constant, which saves a transfer on every call.
-    settings = {} if tol is DEFAULT_TOL else {"tol": _checked_tol(tol)}
+    settings = {} if tol is DEFAULT_TOL else {"tol": checked_tol(tol)}
     return run(SEPARATE[rule], float_dtype(x, y), cover, x, y, **settings)
 
 
@@ -65,12 +66,13 @@ def facet(cover: Cover, k: Real[ArrayLike, "*#batch n"]) -> Facet:
     """The facet with indices `k`, in the cover's dtype.
 
     Index `k <= u` gives `a = 1 / (2k - 1)` and `b = delta k (k - 1) / (r (2k - 1))`.
-    Index `u + 1`, the cap, gives `a = 0` and `b = delta u / r`.
+    Index `u + 1`, the cap, gives `a = 0` and `b = delta u / r`. With lower bounds,
+    `2k - 1 - lower` takes the place of `2k - 1`, and the right-hand side is `1 + a . lower`.
 
     Args:
         cover: the rows.
-        k: `(..., n)`, whole numbers from 1 to `u + 1`. Others raise a ValueError or, where
-            they are traced, give that row the harmless `0 >= 0`.
+        k: `(..., n)`, whole numbers from `lower + 1` to `u + 1`. Others raise a ValueError or,
+            where they are traced, give that row the harmless `0 >= 0`.
 
     >>> cut = facet(Cover(20, u=[10, 10]), k=[3, 11])
     >>> cut.a, cut.b
@@ -86,7 +88,7 @@ def blend(cover: Cover, k: Real[ArrayLike, "*#batch n"]) -> Facet:
     this is `facet`. Every valid cut with `a, b >= 0` is implied by a blend.
 
     Args:
-        cover: the rows.
+        cover: the rows, with no `lower`.
         k: `(..., n)`, from 1 to `u + 1`. Others raise a ValueError or, where they are traced,
             give that row the harmless `0 >= 0`.
 
@@ -94,6 +96,7 @@ def blend(cover: Cover, k: Real[ArrayLike, "*#batch n"]) -> Facet:
     >>> cut.a.round(4), cut.b.round(4)
     (array([0.6667, 0.    ]), array([0.0167, 0.5   ]))
     """
+    refuse_lower(cover, "blend")
     return _from_indices(BLEND, cover, k)
 
 
@@ -108,6 +111,7 @@ def blend_index(
     >>> blend_index(Cover(20, u=[10, 10]), c=[2, 0], d=[0.05, 3]).round(4)
     array([ 1.5, 11. ])
     """
+    refuse_lower(cover, "blend_index")
     return run(BLEND_INDEX, float_dtype(c, d), cover, c, d).k
 
 
@@ -115,13 +119,15 @@ def _from_indices(kernel: Kernel[Facet], cover: Cover, k: ArrayLike) -> Facet:
     k = as_array("k", k)
     backend = choose(cover, k)
     dtype = backend.canonical(float_dtype(cover.r, cover.u, cover.delta))
-    if not (is_traced(k) or is_traced(cover.u)):
+    if not (is_traced(k) or is_traced(cover.u) or is_traced(cover.lower)):
         last = last_index(np.asarray(np.inf if cover.u is None else on_host(cover.u), dtype))
         index = np.broadcast_to(on_host(k), broadcast_shape(cover, k=k))
-        good, kind = (index >= 1) & (index <= last.astype(float)), "a number"
+        first = 1 if cover.lower is None else on_host(cover.lower).astype(float) + 1
+        good, kind = (index >= first) & (index <= last.astype(float)), "a number"
         if kernel is FACET:
             good, kind = good & (index == np.floor(index)), "a whole number"
-        require("k", index, good, f"{kind} from 1 to u + 1, within the dtype's limit")
+        start = "1" if cover.lower is None else "lower + 1"
+        require("k", index, good, f"{kind} from {start} to u + 1, within the dtype's limit")
     return run(kernel, dtype, cover, k)
 
 
@@ -141,7 +147,8 @@ def minimize(
     return run(MINIMIZE, float_dtype(c, d), cover, c, d)
 
 
-def _checked_tol(tol: float | Array) -> float | Array:
+def checked_tol(tol: float | Array) -> float | Array:
+    """Return the tolerance if it is a JAX array or a finite number `>= 0`, and raise if not."""
     if is_jax(tol):
         return tol
     if not (isinstance(tol, numbers.Real) and 0 <= tol < np.inf):

@@ -8,13 +8,12 @@ import numpy as np
 
 from jaxcover.backends.api import separate
 from jaxcover.backends.kernels import Rule
-from jaxcover.hull.cover import Cover, broadcast_shape
+from jaxcover.hull.cover import Cover, broadcast_shape, with_arrays
 from jaxcover.hull.precision import DEFAULT_TOL
 from jaxcover.hull.separation import Cut
 from jaxcover.support.arrays import as_array, float_dtype, optional_jax
 from jaxcover.support.checks import whole_number
 from jaxcover.support.forks import jax_is_lost
-from jaxcover.support.pytrees import assemble
 from jaxcover.support.types import Array, ArrayLike, Real
 
 
@@ -45,17 +44,15 @@ def separate_chunks(
         raise ValueError(f"a batch of rows has shape (rows, ..., n), not {shape}")
     size = min(chunk_size, shape[0])
 
-    def piece(rows: slice, value: Array | None, rank: int = len(shape)) -> Array | None:
-        if value is None or value.ndim < rank or len(value) == 1:
+    def piece(rows: slice, value: Array, rank: int = len(shape)) -> Array:
+        if value.ndim < rank or len(value) == 1:
             return value
         part = np.asarray(value[rows])
         return np.pad(part, [(0, size - len(part))] + [(0, 0)] * (rank - 1), mode="edge")
 
     def run(rows: slice) -> Cut:
         take = functools.partial(piece, rows)
-        part = assemble(
-            Cover, r=take(cover.r, len(shape) - 1), u=take(cover.u), delta=take(cover.delta)
-        )
+        part = with_arrays(cover, take(cover.r, len(shape) - 1), take)
         point = (np.asarray(take(value), dtype) for value in (x, y))
         cut = separate_compiled(part, *point, rule=rule, tol=tol)
         return Cut(**{name: value[: rows.stop - rows.start] for name, value in vars(cut).items()})

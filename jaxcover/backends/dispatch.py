@@ -19,7 +19,7 @@ def choose(cover: Cover, *values: object) -> ModuleType:
     """
     if not isinstance(cover, Cover):
         raise TypeError(f"cover must be a jaxcover.Cover, not {type(cover).__name__}")
-    return _xla() if is_jax(*values, cover.r, cover.u, cover.delta) else host
+    return _xla() if is_jax(*values, cover.r, cover.u, cover.delta, cover.lower) else host
 
 
 def run(

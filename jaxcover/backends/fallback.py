@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxcover.hull.cover import Cover, term_data
+from jaxcover.hull.cover import Cover, term_data, with_arrays
 from jaxcover.hull.division import quotient
 from jaxcover.hull.precision import ULPS_A, ULPS_B, ULPS_Y, precision
 from jaxcover.hull.status import Status
-from jaxcover.support.pytrees import assemble
 
 Fields = dict[str, np.ndarray]
 Settled = tuple[np.ndarray, np.ndarray]
@@ -23,27 +22,32 @@ _BLOCK = 2**14  # terms
 
 
 def fill(
-    out: Fields, quick: QuickPass, formula: Callable[..., Any], arrays: Sequence[Any], *scalars: Any
+    out: Fields,
+    quick: QuickPass,
+    formula: Callable[..., Any],
+    cover: Cover,
+    terms: Sequence[np.ndarray],
+    *scalars: Any,
 ) -> None:
-    """`arrays` are `r`, `u`, `delta` and two more, by row. `u` and `delta` may be shared."""
-    count, n = arrays[-1].shape
-    size, left = max(_BLOCK // n, 1), []
-    for start in range(0, count, size):
-        block = slice(start, start + size)
-        terms, rows = quick({k: v[block] for k, v in out.items()}, *_at(arrays, block), *scalars)
-        if not (terms.all() and rows.all()):
-            left.append(start + np.flatnonzero(~(terms.all(axis=-1) & rows)))
-    unsettled = np.concatenate(left) if left else np.empty(0, int)
+    """Write the record of each row into `out`. All rows may share a per-term array of the cover."""
+    count, n = terms[0].shape
+    size = max(_BLOCK // n, 1)
+
+    def arguments(rows: slice | np.ndarray) -> tuple[Any, ...]:
+        some = with_arrays(cover, cover.r[rows], lambda v: v[rows] if v.ndim == 2 else v)
+        return some, *(value[rows] for value in terms), *scalars
+
+    is_settled = np.zeros(count, bool)
+    if cover.lower is None:  # the quick passes know no lower bounds
+        for start in range(0, count, size):
+            block = slice(start, start + size)
+            plain, finite = quick({k: v[block] for k, v in out.items()}, *arguments(block))
+            is_settled[block] = finite if plain.all() else plain.all(axis=-1) & finite
+    unsettled = np.flatnonzero(~is_settled)
     for start in range(0, len(unsettled), size):
         some = unsettled[start : start + size]
-        for name, value in vars(formula(*_at(arrays, some), *scalars)).items():
+        for name, value in vars(formula(*arguments(some))).items():
             out[name][some] = value
-
-
-def _at(arrays: Sequence[Any], rows: slice | np.ndarray) -> tuple[Cover, np.ndarray, np.ndarray]:
-    r, *terms = arrays
-    u, delta, p, q = (v[rows] if v is not None and v.ndim == 2 else v for v in terms)
-    return assemble(Cover, r=r[rows], u=u, delta=delta), p, q
 
 
 def separate(out: Fields, cover: Cover, x: np.ndarray, y: np.ndarray, tol: np.ndarray) -> Settled:

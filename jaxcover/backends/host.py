@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcover.backends import fallback, native
 from jaxcover.backends.kernels import Kernel, Record
-from jaxcover.hull.cover import Cover, broadcast_shape, cast
+from jaxcover.hull.cover import Cover, broadcast_shape, cast, with_arrays
 from jaxcover.support.pytrees import assemble
 
 canonical = np.dtype
@@ -50,12 +50,13 @@ def _in_numpy(
         whole = value if value.shape == full else np.broadcast_to(value, full)
         return whole if batch == 1 else whole.reshape(-1, *full[batch:])
 
-    data = [v if v is None or v.ndim < 2 else by_row(v, shape) for v in (cover.u, cover.delta)]
-    arrays = [by_row(cover.r, shape[:-1]), *data, *(by_row(v, shape) for v in terms)]
+    r = by_row(cover.r, shape[:-1])
+    cover = with_arrays(cover, r, lambda value: value if value.ndim < 2 else by_row(value, shape))
+    arrays = [by_row(value, shape) for value in terms]
     fields = native.empty_outputs(kernel.native, shape, terms[0].dtype)
     out = {name: by_row(value, value.shape) for name, value in fields.items()}
     with np.errstate(all="ignore"):
-        fallback.fill(out, kernel.in_numpy, kernel.formula, arrays, *scalars)
+        fallback.fill(out, kernel.in_numpy, kernel.formula, cover, arrays, *scalars)
     return fields
 
 

@@ -12,12 +12,11 @@ import numpy as np
 from jaxcover.backends import native
 from jaxcover.backends.batching import folding_vmap, in_blocks, per_device
 from jaxcover.backends.kernels import Kernel, Record
-from jaxcover.hull.cover import Cover, broadcast_shape
+from jaxcover.hull.cover import Cover, broadcast_shape, with_arrays
 from jaxcover.support import compat
 from jaxcover.support.arrays import is_jax
 from jaxcover.support.forks import require_jax
 from jaxcover.support.placement import on_one_device
-from jaxcover.support.pytrees import assemble
 from jaxcover.support.types import Array
 
 canonical = jax.dtypes.canonicalize_dtype
@@ -49,16 +48,12 @@ def compiled(
     rank = len(broadcast_shape(cover, **dict(zip(kernel.terms, terms, strict=True))))
 
     def lift(value: Any, rank: int) -> Any:
-        if value is None:
-            return None
         return jnp.expand_dims(jnp.asarray(value, canonical(dtype)), range(rank - jnp.ndim(value)))
 
     for name, value in settings.items():
         if jnp.ndim(value):
             raise ValueError(f"{name} must be a scalar, but its shape is {value.shape}")
-    cover = assemble(
-        Cover, r=lift(cover.r, rank - 1), u=lift(cover.u, rank), delta=lift(cover.delta, rank)
-    )
+    cover = with_arrays(cover, lift(cover.r, rank - 1), lambda value: lift(value, rank))
     terms = [lift(value, rank) for value in terms]
     scalars = [lift(value, rank - 1) for value in (kernel.settings | settings).values()]
     call = _with_own_derivative if kernel.tangent else _on_platform
@@ -92,7 +87,9 @@ def _on_platform(kernel: Kernel, cover: Cover, terms: list[Array], scalars: list
     """The formula, or on a lone CPU its faster twin."""
     full = _full(cover, terms, scalars)
     arguments = cover, *full, *scalars
-    anywhere = functools.partial(per_device, kernel.formula) if kernel.loops else kernel.formula
+    bisects = kernel.many_passes and cover.lower is not None
+    loops = kernel.loops or bisects
+    anywhere = functools.partial(per_device, kernel.formula) if loops else kernel.formula
     on_cpu = kernel.on_cpu
     symbolic = any(map(jax.export.is_symbolic_dim, full[0].shape))  # an export takes no FFI call
     if kernel.native and not symbolic and native.registered():
@@ -106,5 +103,6 @@ def _on_platform(kernel: Kernel, cover: Cover, terms: list[Array], scalars: list
 
 def _full(cover: Cover, terms: list[Array], scalars: list[Array]) -> list[jax.Array]:
     """The per-term arrays at the shape, and so the sharding, of the result."""
-    others = [cover.u, cover.delta, *(value[..., None] for value in (cover.r, *scalars))]
+    per_row = [value[..., None] for value in (cover.r, *scalars)]
+    others = [cover.u, cover.delta, cover.lower, *per_row]
     return jnp.broadcast_arrays(*terms, *(v for v in others if v is not None))[: len(terms)]

@@ -10,9 +10,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxcover.hull.cover import Cover, term_data
+from jaxcover.hull.cover import Cover, above, term_data
 from jaxcover.hull.division import reciprocal
 from jaxcover.hull.facets import coefficients
+from jaxcover.hull.layouts import EqualRows
 from jaxcover.hull.lengths import sums_and_lengths
 from jaxcover.hull.precision import precision
 from jaxcover.hull.separation import Choice, Cut, best_index, first_choice, written_out
@@ -39,26 +40,41 @@ def deep_cut(cover: Cover, x: Array, y: Array, tol: Array, branch: bool = False)
     return written_out(cover, _deepened(_guess, cover, x, y, first))
 
 
+def deep_indices(rule: str, terms: Terms, k: Array, is_violated: Array) -> Array:
+    """Return the indices that a deep rule proposes, given those of the most violated facet.
+
+    They mean nothing in a row that is not violated.
+    """
+    left, right = _ends(terms, k)
+    left = left._replace(gain=namespace(k).where(is_violated, left.gain, 0))
+    search = _search if rule == "deepest" else _guess
+    return materialized(search(terms, left, right))
+
+
 def _deepened(
     search: Callable[[Terms, Probe, Probe], Array], cover: Cover, x: Array, y: Array, choice: Choice
 ) -> Choice:
     """In the `VIOLATED` rows, take the facet that `search` finds, if it is deeper."""
     xp, violated = namespace(x), choice.status == Status.VIOLATED.value
+    lower = cover.lower
+    rise = above(lower, x)
 
     def terms_with(r: Array) -> Terms:
         s, u, _ = term_data(cover, r)
         w = xp.minimum(s * xp.maximum(y, 0), precision(x.dtype).huge)
-        return Terms(s, u, xp.maximum(x, 0), w)
+        return Terms(s, u, xp.maximum(rise, 0), w, lower, EqualRows(x.shape[-1]))
 
     # Both stand for r. Written in a new way each time, s costs a GPU no kernel of its own.
-    left, right = _ends(terms_with(xp.where(x < math.inf, cover.r[..., None], 1)))
+    terms = terms_with(xp.where(x < math.inf, cover.r[..., None], 1))
+    inside = terms.rise if lower is None else xp.maximum(x, lower)
+    left, right = _ends(terms, kept_on_cpu(best_index(terms.u, inside, terms.w, lower)))
     terms = s, u, *_ = terms_with(xp.where(violated, cover.r, 1)[..., None])
     left = left._replace(gain=xp.where(violated, left.gain, 0))  # no other row holds up the search
     best = materialized(search(terms, left, right))
 
     first = xp.maximum(choice.k, 1).astype(x.dtype)
-    (a, b), before = (coefficients(s, k > u, k) for k in (best, first))
-    value, length, first_length = sums_and_lengths([a * x + b * y], [(a, b), before])
+    (a, b), before = (coefficients(s, k > u, k, lower) for k in (best, first))
+    value, length, first_length = sums_and_lengths([a * rise + b * y], [(a, b), before])
     depth = (1 - value) * reciprocal(length)
     deeper = violated & (depth > choice.violation * reciprocal(first_length))
     violation, deeper = materialized((xp.where(deeper, 1 - value, choice.violation), deeper))
@@ -69,16 +85,18 @@ def _deepened(
     )
 
 
-def _ends(terms: Terms) -> tuple[Probe, Probe]:
-    """The probe at weight 0, and a hopeful one at a weight that no facet's aim exceeds."""
-    s, u, x, w = terms
-    xp, limits = namespace(x), precision(x.dtype)
-    k = kept_on_cpu(best_index(u, x, w))
-    a, b_over_s = coefficients(1.0, k > u, k)
+def _ends(terms: Terms, k: Array) -> tuple[Probe, Probe]:
+    """The probe at weight 0, which has the indices `k`, and a hopeful one past every aim."""
+    s, u, rise, w, lower, layout = terms
+    xp, limits = namespace(rise), precision(rise.dtype)
+    a, b_over_s = coefficients(1.0, k > u, k, lower)
     # No piece is shorter than this: q is 1 at k = 1, and q >= 2 a b >= 4 s / 9 up to the cap.
-    shortest = xp.broadcast_to(xp.minimum(xp.minimum(s * u, 1), xp.sqrt(s) * (2 / 3)), x.shape)
-    value, total, longest = sums_and_lengths([a * x + b_over_s * w, shortest], [(a, s * b_over_s)])
-    most, least = xp.maximum(side(x.dtype) - value, 0), total * (1 / math.sqrt(x.shape[-1]))
+    shortest = xp.broadcast_to(xp.minimum(xp.minimum(s * u, 1), xp.sqrt(s) * (2 / 3)), rise.shape)
+    value, total, longest = layout.sums_and_lengths(
+        [a * rise + b_over_s * w, shortest], [(a, s * b_over_s)]
+    )
+    most = xp.maximum(side(rise.dtype) - value, 0)
+    least = total * (1 / layout.root_of_length(rise.dtype))
     per_longest, per_least = (xp.where(least > 0, reciprocal(v), 0) for v in (longest, least))
     root, zero = xp.sqrt(most * 0.5), xp.zeros_like(most)
     last = xp.minimum(root * per_least * limits.up(16), limits.huge)
@@ -133,7 +151,7 @@ class _Search(NamedTuple):
 
 def _search(terms: Terms, first: Probe, last: Probe) -> Array:
     """The deepest facet's indices."""
-    xp, exact = namespace(terms.x), exact_steps(terms.x.dtype)
+    xp, exact = namespace(terms.rise), exact_steps(terms.rise.dtype)
 
     def step(at: _Search) -> _Search:
         new = probe(terms, at.mu, exact)

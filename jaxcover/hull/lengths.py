@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from jaxcover.hull.division import reciprocal
-from jaxcover.support.arrays import by_platform, namespace
+from jaxcover.hull.precision import precision
+from jaxcover.support.arrays import by_platform, is_jax, namespace
 from jaxcover.support.barrier import kept_on_cpu
 from jaxcover.support.reductions import folded, row_sum
 from jaxcover.support.types import Array
@@ -11,6 +14,20 @@ from jaxcover.support.types import Array
 
 def norm(a: Array, b: Array) -> Array:
     """The length along the last axis."""
+    if is_jax(a, b):
+        return _scaled_by_largest(a, b)
+    with np.errstate(over="ignore", under="ignore"):
+        squares = np.einsum("...i,...i->...", a, a) + np.einsum("...i,...i->...", b, b)
+    limits = precision(squares.dtype)
+    lengths = np.asarray(np.sqrt(squares))
+    is_extreme = ~((squares > limits.tiny / limits.eps**2) & (squares < np.inf))
+    if is_extreme.any():
+        lengths[is_extreme] = _scaled_by_largest(a[is_extreme], b[is_extreme])
+    return lengths[()]
+
+
+def _scaled_by_largest(a: Array, b: Array) -> Array:
+    """`norm` at any size, in several passes."""
     xp = namespace(a, b)
     largest = xp.max(xp.maximum(xp.abs(a), xp.abs(b)), axis=-1, keepdims=True)
     scale = reciprocal(xp.where(largest > 0, largest, 1))

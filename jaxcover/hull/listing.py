@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxcover.hull.cover import Cover, bounds_of, broadcast_shape
+from jaxcover.hull.cover import Cover, bounds_of, broadcast_shape, refuse_lower
 from jaxcover.hull.facets import Facet, facet_kernel
 from jaxcover.hull.precision import ULPS_Y, precision
 from jaxcover.support.types import Float
@@ -29,6 +29,7 @@ class Hull:
     """
 
     def __init__(self, cover: Cover, n: int | None = None) -> None:
+        refuse_lower(cover, "Hull")
         shape = broadcast_shape(cover) if n is None else broadcast_shape(cover, n=np.empty(n))
         if len(shape) > 1:
             raise ValueError(f"Hull takes a single row, but the cover has shape {shape}")

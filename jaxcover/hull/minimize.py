@@ -3,7 +3,7 @@
 import dataclasses
 import math
 
-from jaxcover.hull.cover import Cover, term_data
+from jaxcover.hull.cover import Cover, above, term_data
 from jaxcover.hull.division import quotient
 from jaxcover.hull.precision import ULPS_Y, precision
 from jaxcover.hull.status import Status
@@ -39,25 +39,29 @@ class Minimum(Batched):
 
 def minimize_kernel(cover: Cover, c: Array, d: Array) -> Minimum:
     """Rest every `x` at its cheaper bound, then pay for the cheapest term to cover `r` alone."""
-    xp = namespace(c)
+    xp, lower = namespace(c), cover.lower
     _, u, usable = term_data(cover)
     need = cover.r[..., None] if cover.delta is None else quotient(cover.r[..., None], cover.delta)
-    k = cheapest_index(need, u, c, d)
-    rank = _rank(xp.maximum(c, 0) * k + d * quotient(need, k), usable, u, c, d)
+    k = cheapest_index(need, u, c, d, lower)
+    rank = _rank(xp.maximum(c, 0) * above(lower, k) + d * quotient(need, k), usable, u, c, d)
     resting_costs = xp.where(u < math.inf, xp.minimum(c, 0) * u, 0)
-    best = least_and_sums(rank, [resting_costs, xp.minimum(u, 1)], cheapest_index, need, u, c, d)
+    term = [need, u, c, d]
+    if lower is not None:
+        resting_costs = resting_costs + xp.maximum(c, 0) * lower
+        term.append(lower)
+    best = least_and_sums(rank, [resting_costs, xp.minimum(u, 1)], cheapest_index, *term)
     resting_cost, live_terms = best.sums
 
     value = resting_cost + xp.maximum(best.key, 0)
     status = _status(best.key, value, live_terms == 0)
     found = (status == Status.OPTIMAL.value) | (status == Status.NOT_ATTAINED.value)
-    rest = xp.where(c < 0, u, 0)
+    rest = xp.where(c < 0, u, 0 if lower is None else lower)
     x, y = _point(need, xp.where(found, best.place, -1)[..., None], best.carried[..., None], rest)
     return Minimum(_reported(value, status), x, y, status)
 
 
-def cheapest_index(need: Array, u: Array, c: Array, d: Array) -> Array:
-    """The whole `k` in `[1, u]` of least `c k + d need / k`.
+def cheapest_index(need: Array, u: Array, c: Array, d: Array, lower: Array | None = None) -> Array:
+    """The whole `k` in `[max(lower, 1), u]` of least `c k + d need / k`.
 
     For `c > 0` it is the least with `k (k + 1) >= need d / c`.
     """
@@ -68,7 +72,8 @@ def cheapest_index(need: Array, u: Array, c: Array, d: Array) -> Array:
     near = xp.floor(xp.minimum(root, limits.huge))
     k = xp.where(near * c * (near + 1) < need * d, near + 1, near)
     without_cost = xp.where(u < math.inf, u, xp.where(d > 0, limits.max_index, xp.ones_like(k)))
-    return xp.maximum(xp.minimum(xp.where(c > 0, k, without_cost), u), 1)
+    least = 1 if lower is None else xp.maximum(lower, 1)
+    return xp.maximum(xp.minimum(xp.where(c > 0, k, without_cost), u), least)
 
 
 def _rank(extra: Array, usable: Array, u: Array, c: Array, d: Array) -> Array:

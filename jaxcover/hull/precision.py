@@ -19,10 +19,16 @@ class Precision(NamedTuple):
     max_scale: float
     """`r`, `delta` and `delta / r` lie between this and its reciprocal, so that no
     coefficient overflows and none is subnormal, which a device may flush to zero."""
+    max_shift: float
+    """The largest constant of a piece. A larger one would drown a cut's violation in rounding."""
 
     def up(self, ulps: int) -> float:
         """A factor that outweighs `ulps` units of rounding error in a positive number."""
         return 1 + ulps * self.eps
+
+    def down(self, ulps: int) -> float:
+        """A factor that takes a positive number down by `ulps` units of rounding error."""
+        return 1 - ulps * self.eps
 
 
 # Error budgets. They allow 1.5 ulps for a reciprocal and 2 for a quotient, as division.py gives
@@ -30,6 +36,7 @@ class Precision(NamedTuple):
 ULPS_A = 3
 ULPS_B = 8
 ULPS_Y = 7
+ULPS_RHS = 3
 ULPS_BLEND = 2  # on top of those of its pieces
 
 
@@ -39,4 +46,6 @@ def precision(dtype: Any) -> Precision:
     info = np.finfo(dtype)
     # 2 k - 1 is exact in float32 up to 2**23; in float64 the limit keeps k within int32.
     max_index, max_scale = (2.0**23, 2.0**100) if info.bits == 32 else (2.0**30, 2.0**400)
-    return Precision(float(info.eps), float(info.tiny), float(info.max), max_index, max_scale)
+    max_shift = 2.0**7 if info.bits == 32 else 2.0**20
+    limits = float(info.eps), float(info.tiny), float(info.max)
+    return Precision(*limits, max_index, max_scale, max_shift)

@@ -30,7 +30,7 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.SATISFIED: "The point lies in the hull, so there is no cut to add.",
     Status.VIOLATED: "The point lies outside the hull: add the cut.",
-    Status.OUT_OF_BOUNDS: "The point breaks 0 <= x <= u or y >= 0: add the cut, that bound.",
+    Status.OUT_OF_BOUNDS: "The point breaks a bound on x or y >= 0: add the cut, that bound.",
     Status.INVALID: (
         "The row holds NaN, inf or data outside its dtype's range: "
         "check the inputs, rescale them or use float64."

@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxcover.model.rows import Row, Rows, flat, least_needs, owners, sparse_matrix
+from jaxcover.model.rows import (
+    Row,
+    Rows,
+    checked_rows,
+    owners,
+    require_columns_within,
+    sparse_matrix,
+)
 from jaxcover.support.checks import require, vector
 from jaxcover.support.pytrees import assemble
 from jaxcover.support.types import ArrayLike, Bool, Float, Real, Sparse
@@ -90,37 +97,12 @@ class Problem:
         self._check_rows()
 
     def _check_rows(self) -> None:
-        for j, row in enumerate(() if isinstance(self.rows, Rows) else self.rows):
-            if not isinstance(row, Row):
-                raise TypeError(f"rows[{j}] must be a jaxcover.Row, not {type(row).__name__}")
-        rows, as_factor = flat(self.rows), self.lower >= 0
-        good = (np.minimum(rows.x, rows.y) >= 0) & (np.maximum(rows.x, rows.y) < len(self.c))
-        good &= (as_factor & self.integer).take(rows.x, mode="clip")
-        good &= as_factor.take(rows.y, mode="clip")
-        if not good.all():
-            self._name_the_fault(owners(rows)[np.argmin(good)])
-        if rows.linear is not None:
-            self._check_linear_terms(rows)
-
-    def _check_linear_terms(self, rows: Rows) -> None:
-        assert rows.linear is not None
-        terms = rows.linear.tocoo()
-        good = (terms.col < len(self.c)) & (self.lower >= 0).take(terms.col, mode="clip")
-        if not good.all():
-            raise ValueError(
-                f"rows[{terms.row[~good][0]}].linear must name columns from 0 to {len(self.c) - 1} "
-                f"with lower >= 0, not column {terms.col[~good][0]}"
-            )
-        least_needs(rows, self.lower)
-
-    def _name_the_fault(self, j: int) -> None:
-        row = self.rows[j]
-        for factor, columns in (("x", row.x), ("y", row.y)):
-            name = f"rows[{j}].{factor}"
-            inside = (columns >= 0) & (columns < len(self.c))
-            require(name, columns, inside, f"columns from 0 to {len(self.c) - 1}")
-            require(name, columns, self.lower[columns] >= 0, "columns with lower >= 0")
-        require(f"rows[{j}].x", row.x, self.integer[row.x], "integer columns")
+        rows = checked_rows(self.rows)
+        require_columns_within(rows, self.lower)
+        is_integer = self.integer[rows.x]
+        if not is_integer.all():
+            j = owners(rows)[np.argmin(is_integer)]
+            require(f"rows[{j}].x", rows[j].x, self.integer[rows[j].x], "integer columns")
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed."""

@@ -2,12 +2,13 @@
 
 import dataclasses
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from jaxcover.model.flattening import flattened_terms
 from jaxcover.support.arrays import as_array
 from jaxcover.support.checks import require, vector
 from jaxcover.support.pytrees import assemble
@@ -53,11 +54,13 @@ class Rows(Sequence[Row]):
     """Many rows from a few arrays, far faster than a `Row` each. It reads as a sequence of them.
 
     Args:
-        x, y: `(m, n)`, the columns of each term's factors. They broadcast.
+        x, y: the columns of each term's factors. They are arrays that broadcast to `(m, n)`, or
+            lists of `m` lists of any lengths, or with `starts` flat arrays of shape `(terms,)`.
         r: `(m,)`, or one for all.
-        delta: `(m, n)`, or what broadcasts to it. A term of weight 0 is left out, whatever its
-            columns, so that rows can differ in length.
+        delta: the weights in the same form, or one for all. A term of weight 0 is left out,
+            whatever its columns.
         linear: `(m, columns)`, dense or sparse: the coefficients of linear terms, as in `Row`.
+        starts: `(m + 1,)`, from 0 to `terms`. Row `j` has the terms `starts[j]:starts[j + 1]`.
 
     Attributes:
         x, y, delta: `(terms,)`, one row after another.
@@ -66,6 +69,8 @@ class Rows(Sequence[Row]):
     >>> rows = Rows(x=[[0, 1], [2, 3]], y=[4, 5], r=[20, 30], delta=[[1, 2], [1, 0]])
     >>> len(rows), rows[1]
     (2, Row(x=array([2]), y=array([4]), r=30.0, delta=array([1.]), linear=None))
+    >>> Rows(x=[[0, 1], [2]], y=[[4, 5], [4]], r=20).starts
+    array([0, 2, 3])
     """
 
     x: Int[np.ndarray, "terms"]
@@ -82,31 +87,31 @@ class Rows(Sequence[Row]):
         r: Real[ArrayLike, "#m"],
         delta: Real[ArrayLike, "#m #n"] = 1.0,
         linear: Real[ArrayLike | Sparse, "m columns"] | None = None,
+        *,
+        starts: Int[ArrayLike, "m+1"] | None = None,
     ) -> None:
-        given = [np.asarray(as_array(*pair)) for pair in (("x", x), ("y", y), ("delta", delta))]
-        try:
-            x, y, delta = np.broadcast_arrays(*given)
-            _, _ = x.shape
-        except ValueError:
-            shapes = ", ".join(str(value.shape) for value in given)
-            raise ValueError(f"x, y and delta must broadcast to (m, n), not {shapes}") from None
+        x, y, delta, starts = flattened_terms(x, y, delta, starts)
         _require_columns(x, y)
-        need, used = vector("r", r, len(x)), delta != 0
+        count = len(starts) - 1
+        need = vector("r", r, count)
         terms = (
-            sparse.csr_array((len(x), 0))
+            sparse.csr_array((count, 0))
             if linear is None
-            else sparse_matrix("linear", linear, len(x), "columns")
+            else sparse_matrix("linear", linear, count, "columns")
         )
+        used = delta != 0
         _require_sizes(need, np.where(used, delta, 1.0), terms.data)
-        sizes = used.sum(axis=1)
-        if not sizes.all():
-            raise ValueError(f"row {np.argmin(sizes)} has no term with a positive weight")
+        if not used.all():
+            starts = np.append(0, np.cumsum(used))[starts]
+        is_empty = np.diff(starts) == 0
+        if is_empty.any():
+            raise ValueError(f"row {np.argmax(is_empty)} has no term with a positive weight")
         self.__dict__.update(
             x=x[used].astype(int, copy=False),
             y=y[used].astype(int, copy=False),
             r=need,
             delta=delta[used].astype(float, copy=False),
-            starts=np.append(0, np.cumsum(sizes)),
+            starts=starts,
             linear=terms if terms.nnz else None,
         )
 
@@ -146,6 +151,50 @@ def flat(rows: Sequence[Row]) -> Rows:
         starts=np.cumsum([0, *(len(row.x) for row in rows)]),
         linear=_stacked([row.linear or {} for row in rows]),
     )
+
+
+def products_of(rows: Rows) -> Rows:
+    """Return the rows without their linear terms. In a folded problem that is a relaxation."""
+    return assemble(Rows, **vars(rows) | {"linear": None})
+
+
+def checked_rows(rows: Iterable[Row]) -> Rows:
+    """Return the rows in arrays, or raise a TypeError that names one that is no `Row`."""
+    if isinstance(rows, Rows):
+        return rows
+    if not isinstance(rows, Iterable):
+        raise TypeError(f"rows must be a Rows or a list of Row, not {type(rows).__name__}")
+    listed = tuple(rows)
+    for j, row in enumerate(listed):
+        if not isinstance(row, Row):
+            raise TypeError(f"rows[{j}] must be a jaxcover.Row, not {type(row).__name__}")
+    return flat(listed)
+
+
+def require_columns_within(rows: Rows, lower: np.ndarray) -> None:
+    """Raise a ValueError unless every column that the rows name exists and has `lower >= 0`."""
+    count, is_allowed = len(lower), lower >= 0
+
+    def is_good(columns: np.ndarray) -> np.ndarray:
+        return (columns >= 0) & (columns < count) & is_allowed.take(columns, mode="clip")
+
+    good = is_good(rows.x) & is_good(rows.y)
+    if not good.all():
+        j = owners(rows)[np.argmin(good)]
+        for name, columns in ((f"rows[{j}].x", rows[j].x), (f"rows[{j}].y", rows[j].y)):
+            inside = (columns >= 0) & (columns < count)
+            require(name, columns, inside, f"columns from 0 to {count - 1}")
+            require(name, columns, is_allowed[columns], "columns with lower >= 0")
+    if rows.linear is None:
+        return
+    terms = rows.linear.tocoo()
+    good = is_good(terms.col)
+    if not good.all():
+        raise ValueError(
+            f"rows[{terms.row[~good][0]}].linear must name columns from 0 to {count - 1} "
+            f"with lower >= 0, not column {terms.col[~good][0]}"
+        )
+    least_needs(rows, lower)
 
 
 def sparse_matrix(name: str, value: Any, *shape: int | str) -> Any:

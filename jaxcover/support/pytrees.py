@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import importlib.util
+import json
 import sys
 from collections.abc import Callable
 from importlib.machinery import ModuleSpec
@@ -16,6 +17,9 @@ T = TypeVar("T")
 LATE = {"late": True}
 """The metadata of a last field that is no child while it is None. A program that was exported
 before the field was added then still takes the record."""
+
+STATIC = {"static": True}
+"""The metadata of a field that holds a plain number on which shapes depend. It is no child."""
 
 _waiting: list[type] = []
 
@@ -45,10 +49,18 @@ def map_arrays(function: Callable[[Any], Any], tree: T) -> T:
     if isinstance(tree, tuple):
         return type(tree)(*(map_arrays(function, part) for part in tree))
     if dataclasses.is_dataclass(tree):
-        fields = {name: map_arrays(function, part) for name, part in vars(tree).items()}
+        static = _static_names(type(tree))
+        fields = {
+            name: part if name in static else map_arrays(function, part)
+            for name, part in vars(tree).items()
+        }
         return assemble(type(tree), **fields)
     mapped: T = function(tree)
     return mapped
+
+
+def _static_names(cls: type) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(cls) if field.metadata == STATIC)
 
 
 def jit_on_first_call(function: Callable[..., T], **options: Any) -> Callable[..., T]:
@@ -84,31 +96,36 @@ def _name(cls: type) -> str:
 def _register(cls: type) -> None:
     import jax.export
 
-    names = [field.name for field in dataclasses.fields(cls)]
-    always = sum(field.metadata != LATE for field in dataclasses.fields(cls))
+    static = _static_names(cls)
+    children = [field for field in dataclasses.fields(cls) if field.name not in static]
+    names = [field.name for field in children]
+    always = sum(field.metadata != LATE for field in children)
     keys = [jax.tree_util.GetAttrKey(name) for name in names]
 
-    def flatten(node: Any) -> tuple[list[Any], None]:
+    def flatten(node: Any) -> tuple[list[Any], Any]:
         leaves = [getattr(node, name) for name in names]
         while len(leaves) > always and leaves[-1] is None:
             leaves.pop()
-        return leaves, None
+        return leaves, tuple(getattr(node, name) for name in static) if static else None
 
-    def unflatten(_: None, leaves: Any) -> Any:
+    def unflatten(numbers: Any, leaves: Any) -> Any:
         # JAX rebuilds trees around gradients and placeholders, which the checks would refuse.
         node: Any = object.__new__(cls)
         node.__dict__.update(zip(names, leaves, strict=False))  # an old export lacks later fields
+        if static:
+            node.__dict__.update(zip(static, numbers, strict=True))
         return node
 
-    def with_keys(node: Any) -> tuple[list[Any], None]:
-        return list(zip(keys, flatten(node)[0], strict=False)), None
+    def with_keys(node: Any) -> tuple[list[Any], Any]:
+        leaves, numbers = flatten(node)
+        return list(zip(keys, leaves, strict=False)), numbers
 
     jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
     jax.export.register_pytree_node_serialization(
         cls,
         serialized_name=_name(cls),
-        serialize_auxdata=lambda _: b"",
-        deserialize_auxdata=lambda _: None,
+        serialize_auxdata=lambda numbers: json.dumps(numbers).encode() if numbers else b"",
+        deserialize_auxdata=lambda text: tuple(json.loads(bytes(text))) if len(text) else None,
     )
 
 

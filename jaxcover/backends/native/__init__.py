@@ -19,9 +19,12 @@ from jaxcover.support.types import Array
 
 SIMPLEX = "jaxcover_simplex"
 """The foreign call that solves a batch of small LPs."""
+RAGGED = "jaxcover_ragged"
+"""The foreign call that finds the cuts of ragged rows."""
+ABSENT = np.empty(0)
+"""What the kernels take for an array that is None."""
 _TARGET = "jaxcover_rows"
 _INDEX = np.dtype(np.int32)
-_NO_WEIGHTS = np.empty(0)
 _MAX_THREADS = 1024
 _ANNEALING_STEP_WORK = 1.6e-8
 _BLOCK_STEP_WORK = 4e-9
@@ -93,6 +96,11 @@ def active() -> bool:
     return _load()[0] is not None
 
 
+def module() -> Any:
+    """Return the extension module, which must be `active`."""
+    return _load()[0]
+
+
 def why_inactive() -> str:
     """Say why there is no native kernel, or return an empty string if there is one."""
     return _load()[1]
@@ -113,6 +121,7 @@ def registered() -> bool:
     try:
         jax.ffi.register_ffi_target(_TARGET, _load()[0].handler(), platform="cpu")
         jax.ffi.register_ffi_target(SIMPLEX, _load()[0].simplex_handler(), platform="cpu")
+        jax.ffi.register_ffi_target(RAGGED, _load()[0].ragged_handler(), platform="cpu")
     except Exception as error:  # whatever this jaxlib raises for a handler it cannot take
         warnings.warn(
             f"jaxcover uses its array kernel: XLA refused the native one ({error})", stacklevel=2
@@ -123,12 +132,12 @@ def registered() -> bool:
 
 def describe() -> str:
     """The path that CPU calls take, and why."""
-    module, reason = _load()
-    if module is None:
+    loaded, reason = _load()
+    if loaded is None:
         return f"array ({reason})"
     if optional_jax() is not None and not registered():
-        return f"native ({module.vector_width()}) for NumPy, array (XLA refused it) for JAX"
-    return f"native ({module.vector_width()})"
+        return f"native ({loaded.vector_width()}) for NumPy, array (XLA refused it) for JAX"
+    return f"native ({loaded.vector_width()})"
 
 
 def _fit(xp: Any, value: Any, full: tuple[int, ...], shared: tuple[int, ...]) -> Array:
@@ -144,11 +153,17 @@ def _fit(xp: Any, value: Any, full: tuple[int, ...], shared: tuple[int, ...]) ->
 
 
 def _operands(xp: Any, cover: Cover, shape: tuple[int, ...], terms: Sequence[Array]) -> list[Array]:
-    """`r`, `u`, `delta` (empty for none) and more per-term inputs, as the kernel reads them."""
+    """`r`, `u`, `delta`, `lower` and more per-term inputs, as the kernel reads them.
+
+    An empty `delta` or `lower` stands for none.
+    """
     dtype, row = cover.r.dtype, shape[-1:]
     u = xp.full(row, np.inf, dtype) if cover.u is None else _fit(xp, cover.u, shape, row)
-    delta = xp.empty(0, dtype) if cover.delta is None else _fit(xp, cover.delta, shape, row)
-    return [_fit(xp, cover.r, shape[:-1], ()), u, delta, *[_fit(xp, v, shape, row) for v in terms]]
+    others = [
+        xp.empty(0, dtype) if value is None else _fit(xp, value, shape, row)
+        for value in (cover.delta, cover.lower, *terms)
+    ]
+    return [_fit(xp, cover.r, shape[:-1], ()), u, *others]
 
 
 def on_host(
@@ -170,12 +185,14 @@ def as_they_are(
     shape, dtype, r, u, delta = p.shape, p.dtype, cover.r, cover.u, cover.delta
     if not (shape and shape[-1] and r.shape == shape[:-1] and r.dtype is dtype):
         return None
-    for value in (q, u, delta):
+    lower = cover.lower
+    for value in (q, u, delta, lower):
         if value is not None and (value.shape != shape or value.dtype is not dtype):
             return None
     outputs = empty_outputs(task, shape, dtype)
     u = np.full(shape[-1], np.inf, dtype) if u is None else u
-    inputs = r, u, _NO_WEIGHTS if delta is None else delta, p, q, *scalars
+    delta = ABSENT if delta is None else delta
+    inputs = r, u, delta, ABSENT if lower is None else lower, p, q, *scalars
     done = _load()[0].run(task.code, shape[-1], threads(), *inputs, *outputs.values())
     return outputs if done else None
 

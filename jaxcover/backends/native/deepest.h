@@ -4,15 +4,30 @@
 template <class T>
 class Deepest {
  public:
-  // Lanes past the row's end hold padding terms: u = 0, with the one index 1.
-  explicit Deepest(int64_t n)
-      : n_(n), padded_((n + W::lanes - 1) / W::lanes * W::lanes), memory_(kSlots * padded_, 1.0) {
-    std::fill_n(At(kU), padded_, 0.0);
+  explicit Deepest(int64_t n) { Resize(n); }
+
+  // Make room for a row of `n` terms, with no lower bounds. Lanes past its end hold padding
+  // terms: u = 0, with the one index 1.
+  INLINE void Resize(int64_t n) {
+    n_ = n;
+    padded_ = (n + W::lanes - 1) / W::lanes * W::lanes;
+    has_lower_ = false;
+    if (int64_t(memory_.size()) < kSlots * padded_) memory_.resize(kSlots * padded_);
+    if (!n) return;
+    for (Slot slot : {kS, kRise, kY, kIndex}) W::Store(At(slot) + padded_ - W::lanes, W::All(1));
+    for (Slot slot : {kU, kLower}) W::Store(At(slot) + padded_ - W::lanes, V{});
   }
 
-  // Fill the first five, with the most violated facet in kIndex, and call Improve.
-  enum Slot { kS, kU, kX, kY, kIndex, kInsideX, kW, kLast, kSlots };
+  // Fill the first five, with x in kRise and the most violated facet in kIndex. Then call
+  // SetLower if there are lower bounds, and Improve.
+  enum Slot { kS, kU, kRise, kY, kIndex, kLower, kInsideX, kW, kLast, kSlots };
   double* At(Slot slot) { return memory_.data() + slot * padded_; }
+
+  INLINE void SetLower(const T* lower) {
+    has_lower_ = std::any_of(lower, lower + n_, [](T least) { return least > 0; });
+    std::copy_n(lower, n_, At(kLower));
+    for (int64_t i = 0; i < n_; ++i) At(kRise)[i] -= lower[i];
+  }
 
   // Whether it finds a deeper facet, which is then in kIndex. `exact` is the rule "deepest".
   INLINE bool Improve(bool exact, T& violation) {
@@ -42,15 +57,17 @@ class Deepest {
 
   INLINE V Get(Slot slot, int64_t i) { return W::Load(At(slot) + i); }
 
-  // The facet in kIndex, at the point or at its nearest with x, y >= 0.
+  // The facet in kIndex, at the point or at its nearest with x >= lower and y >= 0.
   template <bool kInside>
   INLINE Facet Measure() {
     V value = {}, squares = {};
     for (int64_t i = 0; i < padded_; i += W::lanes) {
-      const auto [a, b_over_s] = Coefficients<T>(W::All(1), Get(kU, i), Get(kIndex, i));
+      const V one = W::All(1), u = Get(kU, i), k = Get(kIndex, i);
+      const auto [a, b_over_s] =
+          has_lower_ ? Coefficients<T>(one, u, k, Get(kLower, i)) : Coefficients<T>(one, u, k);
       const V b = b_over_s * Get(kS, i);
-      value +=
-          kInside ? a * Get(kInsideX, i) + b_over_s * Get(kW, i) : a * Get(kX, i) + b * Get(kY, i);
+      value += kInside ? a * Get(kInsideX, i) + b_over_s * Get(kW, i)
+                       : a * Get(kRise, i) + b * Get(kY, i);
       squares += a * a + b * b;
     }
     return {W::Total(value), W::Total(squares)};
@@ -65,7 +82,7 @@ class Deepest {
     V least = {};
     for (int64_t i = 0; i < padded_; i += W::lanes) {
       const V s = Get(kS, i), u = Get(kU, i), zero = {}, top = W::All(Limits<T>::max_index);
-      const V x = Max(Get(kX, i), zero), w = Min(s * Max(Get(kY, i), zero), W::All(kMost));
+      const V x = Max(Get(kRise, i), zero), w = Min(s * Max(Get(kY, i), zero), W::All(kMost));
       W::Store(At(kInsideX) + i, Min(x, W::All(kMost)));
       W::Store(At(kW) + i, w);
       W::Store(At(kLast) + i, u <= top ? u + 1 : top);
@@ -126,6 +143,7 @@ class Deepest {
 
   // Each step is a loop of its own, so that the CPU can overlap the terms' chains of divisions.
   __attribute__((noinline)) void IndexAt(double weight, int steps) {
+    if (has_lower_) return IndexByBisection(weight);
     const V one = W::All(1), t = W::All(Min(weight, kMost));
     const V log_t = 2 * RoughLog2(W::All(std::sqrt(weight)));  // to start where tradeoff.py does
     const auto quartic = [&](int64_t i) INLINED {
@@ -156,7 +174,28 @@ class Deepest {
     }
   }
 
-  const int64_t n_, padded_;
+  // The first index that the next one does not beat, as in tradeoff.py.
+  INLINE void IndexByBisection(double weight) {
+    const V one = W::All(1), t = W::All(Min(weight, kMost));
+    for (int64_t i = 0; i < padded_; i += W::lanes) {
+      const V lower = Get(kLower, i), u = Get(kU, i), rise = Get(kInsideX, i), w = Get(kW, i);
+      const V quartic = Min(weight * Get(kS, i) * Get(kS, i), W::All(kMost));
+      V low = lower + 1, high = Get(kLast, i);
+      for (auto width = int64_t(-W::Least(low - high)[0]); width > 0; width /= 2) {
+        const V k = Floor(0.5 * (low + high)), own = 2 * k - 1 - lower;
+        const V common = k == u ? own : own * (own + 2), a_sum = k == u ? one : 2 * own + 2;
+        const V b_sum = k * (k == u ? k - 1 + own : 2 * (k * (own + 1) - 1));
+        const V added = k * (k - lower) * (w * common + quartic * b_sum);
+        const auto is_beaten = (rise * common + t * a_sum > added) & (low < high);
+        low = is_beaten ? k + 1 : low;
+        high = is_beaten ? high : k;
+      }
+      W::Store(At(kIndex) + i, low);
+    }
+  }
+
+  int64_t n_, padded_;
+  bool has_lower_;
   std::vector<double> memory_;
   Probe best_;
 };

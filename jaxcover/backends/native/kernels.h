@@ -5,5 +5,8 @@
 #include "deepest.h"
 #include "separate.h"
 #include "minimize.h"
+#include "ragged_terms.h"
+#include "ragged_cut.h"
+#include "ragged.h"
 #include "halpern.h"
 #undef VECTOR_BYTES

@@ -47,9 +47,17 @@ class Minimize {
     V least = never, place = {}, index = {}, here = W::Places();
     row.ForEachSpan([&](auto span) INLINED {
       const V u = span.Load(row.u), c = span.Load(row.p), d = span.Load(row.q);
-      const V price = d * row.Need(span), paid = Max(c, zero), rest = c < 0 ? u : zero;
-      const V k = Max(one, Min(Nearest(Sqrt(price / paid + T(0.25))), u));  // NaN if u is
-      const V offer = MulAdd(paid, k, u > 0 ? zero : never) + price / k;
+      const V price = d * row.Need(span), paid = Max(c, zero);
+      V rest = c < 0 ? u : zero;
+      V k = Max(one, Min(Nearest(Sqrt(price / paid + T(0.25))), u));  // NaN if u is
+      V rise = k;
+      if constexpr (Row::has_lower) {
+        const V lower = row.Lower(span);
+        rest = Max(rest, lower);  // NaN if the lower bound is
+        k = Max(lower, k);
+        rise = k - lower;
+      }
+      const V offer = MulAdd(paid, rise, u > 0 ? zero : never) + price / k;
       resting += MulAdd(c, rest, price * zero);  // which is NaN unless the price is finite
       // Min passes over a NaN in its first argument, as from u = inf.
       margin = Min(Min(Floor(u) - u, Min(d, u)), margin), total += k;
@@ -85,12 +93,15 @@ class Minimize {
       const T delta = in.delta.data ? in.delta.Row(row, in.n)[i] : 1, need = r / delta;
       const bool endless = u[i] == L::inf;
       sound &= InRange(delta) && InRange(need) && Whole(u[i]) && Finite(c[i]) && Finite(d[i]);
+      const T lower = in.lower.data ? in.lower.Row(row, in.n)[i] : 0;
+      sound &= IsLowerBound(lower, u[i]);
       falls |= d[i] < 0 || (c[i] < 0 && endless);
-      const T rest = c[i] < 0 ? u[i] : 0;
+      const T rest = c[i] < 0 ? u[i] : lower;
       const T root = std::sqrt(need) * std::sqrt(d[i]) / std::sqrt(c[i]);
       const T near = std::floor(Min(root, L::huge));
       T k = near * c[i] * (near + 1) < need * d[i] ? near + 1 : near;
       k = Max(Min(c[i] > 0 ? k : !endless ? u[i] : d[i] > 0 ? L::max_index : 1, u[i]), T(1));
+      k = Max(lower, k);
       const T extra = Min(c[i] * (k - rest) + d[i] * (need / k), L::huge);
       const T rank = c[i] <= 0 && d[i] == 0 ? -2 : endless && c[i] == 0 ? -1 : extra;
       if (u[i] > 0 && rank < best.rank) best = {i, rank, k, need};

@@ -88,8 +88,8 @@ void RunHere(Arguments&&... arguments) {
 // The caller works too, and `ask(helpers, work)` gets others to call `work(1)`, `work(2)` and so
 // on. False if there was no memory for a block.
 template <class Job, class Ask>
-bool RunShared(const Job& job, int64_t least_terms, int64_t threads, Ask ask) {
-  const auto shares = std::make_shared<Shares>(job.in.count, least_terms / job.in.n + 1, threads);
+bool RunShared(const Job& job, int64_t rows, int64_t least_rows, int64_t threads, Ask ask) {
+  const auto shares = std::make_shared<Shares>(rows, least_rows, threads);
   if (shares->threads > 1)
     ask(shares->threads - 1, [=](int64_t thread) { RunHere(job, *shares, thread); });
   RunHere(job, *shares, 0);
@@ -113,26 +113,36 @@ struct Buffer {
 
 // The first tasks are the rules of `separate`.
 enum Task : int32_t { kMinimize = kDeepest + 1 };
-constexpr int kMaxBuffers = 12;
+constexpr int kMaxBuffers = 13;
 
 // The arrays of each task, inputs first:
-//   separate  r, u, delta, x, y, tol;  k, rhs, violation, status, a, b
-//   minimize  r, u, delta, c, d;       value, x, y, status
-// The first per-term output gives the number of terms. It is the seventh array of both.
-int64_t Terms(const Buffer* v) { return v[6].size; }
+//   separate  r, u, delta, lower, x, y, tol;  k, rhs, violation, status, a, b
+//   minimize  r, u, delta, lower, c, d;       value, x, y, status
+// The first per-term output gives the number of terms. It is the eighth array of both.
+int64_t Terms(const Buffer* v) { return v[7].size; }
 
-// Less is not worth a thread's time.
-int64_t LeastTerms(int32_t task) { return task == kDeep || task == kDeepest ? 256 : 4096; }
+// Fewer rows of `n` terms are not worth a thread's time.
+int64_t LeastRows(int32_t task, int64_t n) {
+  return (task == kDeep || task == kDeepest ? 256 : 4096) / std::max<int64_t>(n, 1) + 1;
+}
+
+// For `RunShared`, with the threads of XLA's pool as the helpers.
+auto AskXla(ffi::ThreadPool& pool) {
+  return [&pool](int64_t helpers, auto work) {
+    for (int64_t i = 1; i <= helpers; ++i) pool.Schedule([=] { work(i); });
+  };
+}
 
 template <class T, class Runner>
 bool Dispatch(int32_t task, int64_t n, const Buffer* v, Runner run) {
   const int64_t terms = Terms(v), rows = terms / n;
   const auto by_term = [&](int i) { return v[i].In<T>(terms); };
-  const Rows<T> in{rows, n, v[0].In<T>(rows), by_term(1), by_term(2), by_term(3), by_term(4)};
+  const Operand<T> r = v[0].In<T>(rows);
+  const Rows<T> in{rows, n, r, by_term(1), by_term(2), by_term(3), by_term(4), by_term(5)};
   if (task == kMinimize)
-    return run(MinimizeJob<T>{in, v[5].As<T>(), v[6].As<T>(), v[7].As<T>(), v[8].As<int32_t>()});
-  return run(SeparateJob<T>{in, v[5].In<T>(rows), Rule(task), v[6].As<int32_t>(), v[7].As<T>(),
-                            v[8].As<T>(), v[9].As<int32_t>(), v[10].As<T>(), v[11].As<T>()});
+    return run(MinimizeJob<T>{in, v[6].As<T>(), v[7].As<T>(), v[8].As<T>(), v[9].As<int32_t>()});
+  return run(SeparateJob<T>{in, v[6].In<T>(rows), Rule(task), v[7].As<int32_t>(), v[8].As<T>(),
+                            v[9].As<T>(), v[10].As<int32_t>(), v[11].As<T>(), v[12].As<T>()});
 }
 
 // A large output is fresh from the system, and faulting it in 4 KiB at a time would cost more
@@ -162,9 +172,7 @@ ffi::Error FromXla(ffi::ThreadPool pool, int32_t task, int64_t n, ffi::Remaining
   if (!Terms(buffers)) return ffi::Error::Success();
   const bool wide = args.get<ffi::AnyBuffer>(0)->element_type() == ffi::F64;
   const auto run = [&](const auto& job) {
-    return RunShared(job, LeastTerms(task), pool.num_threads(), [&](int64_t helpers, auto work) {
-      for (int64_t i = 1; i <= helpers; ++i) pool.Schedule([=] { work(i); });
-    });
+    return RunShared(job, job.in.count, LeastRows(task, n), pool.num_threads(), AskXla(pool));
   };
   const bool done =
       wide ? Dispatch<double>(task, n, buffers, run) : Dispatch<float>(task, n, buffers, run);
@@ -182,7 +190,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxcoverRows, FromXla,
 // run(task, n, threads, *arrays). False, with nothing done, unless each is contiguous and aligned.
 PyObject* FromPython(PyObject*, PyObject* args) {
   const int count = int(PyTuple_Size(args)) - 3;
-  if (count < 9 || count > kMaxBuffers)
+  if (count < 10 || count > kMaxBuffers)
     return PyErr_Format(PyExc_TypeError, "wrong number of arrays");
   const int32_t task = int32_t(PyLong_AsLong(PyTuple_GetItem(args, 0)));
   const int64_t n = PyLong_AsLongLong(PyTuple_GetItem(args, 1));
@@ -200,7 +208,7 @@ PyObject* FromPython(PyObject*, PyObject* args) {
   bool done = true;
   if (fit && held == count && Terms(buffers)) {
     const auto run = [=](const auto& job) {
-      return RunShared(job, LeastTerms(task), threads, Helpers::Offer);
+      return RunShared(job, job.in.count, LeastRows(task, n), threads, Helpers::Offer);
     };
     Py_BEGIN_ALLOW_THREADS;
     done = views[0].itemsize == 8 ? Dispatch<double>(task, n, buffers, run)
@@ -212,6 +220,8 @@ PyObject* FromPython(PyObject*, PyObject* args) {
   if (!done) return PyErr_NoMemory();
   return PyBool_FromLong(fit);
 }
+
+#include "ragged_calls.h"
 
 constexpr int kHalpernBuffers = 42;
 
@@ -261,6 +271,10 @@ PyObject* VectorWidth(PyObject*, PyObject* args) {
 }
 
 PyMethodDef methods[] = {{"run", FromPython, METH_VARARGS, nullptr},
+                         {"violated_rows", ViolatedRows, METH_VARARGS, nullptr},
+                         {"count_terms", CountTerms, METH_VARARGS, nullptr},
+                         {"cuts_of", CutsOf, METH_VARARGS, nullptr},
+                         {"ragged_handler", ForRaggedRows, METH_NOARGS, nullptr},
                          {"halpern", HalpernFromPython, METH_VARARGS, nullptr},
                          {"anneal", Anneal, METH_VARARGS, nullptr},
                          {"price_blocks", PriceBlocks, METH_VARARGS, nullptr},

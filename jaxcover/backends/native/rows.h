@@ -48,7 +48,9 @@ struct Limits {
   static constexpr T nan = std::numeric_limits<T>::quiet_NaN();
   static constexpr T max_index = sizeof(T) == 4 ? 0x1p23 : 0x1p30;
   static constexpr T max_scale = sizeof(T) == 4 ? 0x1p100 : 0x1p400;
+  static constexpr T max_shift = sizeof(T) == 4 ? 0x1p7 : 0x1p20;
   static constexpr T up_a = 1 + 3 * eps, up_b = 1 + 8 * eps, up_y = 1 + 7 * eps;
+  static constexpr T down_rhs = 1 - 3 * eps;
 };
 
 template <class T>
@@ -68,6 +70,10 @@ INLINE T LastIndex(T u) {
   return HasCap(u) ? u + 1 : Limits<T>::max_index;
 }
 template <class T>
+INLINE bool IsLowerBound(T lower, T u) {
+  return Whole(lower) && lower <= u && lower < Limits<T>::max_index;
+}
+template <class T>
 INLINE bool InRange(T v) {
   return v >= 1 / Limits<T>::max_scale && v <= Limits<T>::max_scale;
 }
@@ -84,8 +90,9 @@ struct Operand {
 template <class T>
 struct Rows {
   int64_t count, n;
-  Operand<T> r, u, delta;  // delta.data is null where there are no weights
-  Operand<T> p, q;         // the point, or the costs
+  Operand<T> r, u;
+  Operand<T> delta, lower;  // their data is null where the cover has none
+  Operand<T> p, q;          // the point, or the costs
 };
 
 template <class T>
@@ -104,6 +111,49 @@ struct MinimizeJob {
   Rows<T> in;
   T *value, *x, *y;
   int32_t* status;
+};
+
+// A `Query` of backends/ragged. An array that is None there is null here.
+template <class T>
+struct RaggedRows {
+  int64_t count, terms;
+  const int32_t *starts, *columns, *merge_steps;
+  const T *s, *lower, *u, *y_lower, *y_upper;
+  const T *z, *node_lower, *node_upper;
+  T tol;
+  Rule rule;
+
+  int64_t Length(int64_t row) const { return starts[row + 1] - starts[row]; }
+  // Whether the only bounds are 0 <= x <= u and y >= 0, and no node tightens them.
+  bool IsPlain() const { return !lower && !y_lower && !y_upper && !node_lower; }
+};
+
+// Mark the rows that the point violates, and those that read a value that is not finite.
+template <class T>
+struct ScreenJob {
+  RaggedRows<T> in;
+  uint8_t* is_marked;
+};
+
+// Find the cuts of the listed rows. Cut `j` has room for its entries from `begins[j]` on, but may
+// be put right after cut `j - 1` instead, and `begins[j]` then says so. Its `rhs` is 0 if the row
+// has no cut, and NaN if the row is unsound. `data` is null if no matrix is wanted.
+template <class T>
+struct ListedCutsJob {
+  RaggedRows<T> in;
+  const int64_t* rows;
+  T *rhs, *depth;
+  bool* is_local;
+  T* data;
+  int32_t *indices, *begins, *sizes;
+};
+
+// Write the `RowCuts` of ragged_cuts.py, which have a place for every row.
+template <class T>
+struct AllCutsJob {
+  RaggedRows<T> in;
+  T *entries, *rhs, *depth;
+  bool* is_local;
 };
 
 // These two are as in relax/dual/program.py.

@@ -16,17 +16,30 @@ class Separate {
     int32_t* const k = job_.k;
     T *const a = job_.a, *const b = job_.b;
     V sums[kBlockRows];
-    block.ForEachRow([&](const auto& row) INLINED { sums[row.place] = PlainValue(row, k, a, b); });
+    block.ForEachRow([&](const auto& row) INLINED {
+      if constexpr (Block::has_lower) {
+        sums[row.place] = PlainValueWithLower(row, k, a, b);
+      } else {
+        sums[row.place] = PlainValue(row, k, a, b);
+      }
+    });
     const bool all_plain = RecordAll(sums, block.first, block.count);
     for (int64_t j = 0; !all_plain && j < block.count; ++j) {
       if (Finite(job_.violation[block.first + j])) continue;
       General(block.first + j);
       if (kAtOnce) WriteCoefficients(block.At(j), k, a, b);
     }
-    if (kAtOnce) return;
-    for (int64_t j = block.first; j < block.first + block.count; ++j)
-      if (job_.status[j] == kViolated) Deepen(j);
-    block.ForEachRow([=](const auto& row) INLINED { WriteCoefficients(row, k, a, b); });
+    if (!kAtOnce) {
+      for (int64_t j = block.first; j < block.first + block.count; ++j)
+        if (job_.status[j] == kViolated) Deepen(j);
+      block.ForEachRow([=](const auto& row) INLINED { WriteCoefficients(row, k, a, b); });
+    }
+    if constexpr (Block::has_lower) {
+      block.ForEachRow([&](const auto& row) INLINED {
+        const int64_t j = block.first + row.place;
+        if (job_.status[j] <= kViolated) job_.rhs[j] = RaisedSide(row, a);
+      });
+    }
   }
 
  private:
@@ -50,6 +63,24 @@ class Separate {
     return Spoiled(sum, (margin < 0) | (largest >= L::max_index));
   }
 
+  // The same for `a . (x - lower) + b . y`.
+  template <class Row>
+  static INLINE V PlainValueWithLower(const Row& row, int32_t* k, T* as, T* bs) {
+    V sum = {}, margin = {}, largest = {};
+    row.ForEachSpan([&](auto span) INLINED {
+      const V lower = row.Lower(span), u = span.Load(row.u), s = row.Scale(span);
+      const V x = span.Load(row.p), y = span.Load(row.q), rise = x - lower;
+      const V index = LowestIndex<T>(lower, u, rise, s * y);
+      const auto [a, b] = Coefficients<T>(s, u, index, lower);
+      sum = MulAdd(a, rise, MulAdd(b, y, sum));
+      margin = Min(Min(Min(rise, y), Min(Floor(u) - u, u - x)), margin);
+      largest = Max((s * y == 0) & (u > L::max_index) ? W::All(L::inf) : index, largest);
+      span.Store(k + row.first, __builtin_convertvector(index, typename W::Ints));
+      if (kAtOnce) span.Store(as + row.first, a), span.Store(bs + row.first, b);
+    });
+    return Spoiled(sum, (margin < 0) | (largest >= L::max_index));
+  }
+
   // Whether every row was plain.
   INLINE bool RecordAll(const V* sums, int64_t first, int64_t count) const {
     const T* tol = job_.tol.Row(first, 1);
@@ -67,8 +98,12 @@ class Separate {
     const T k = std::ceil(std::sqrt(Max(x, T(0)) / Max(std::abs(w), L::tiny)));
     return Max(HasCap(u) & (w < L::tiny) ? u + 1 : Min(k, LastIndex(u)), T(1));
   }
+  static INLINE T Index(T u, T rise, T w, T lower) {
+    const V size = W::All(HasCap(u) ? w : std::abs(w));
+    return LowestIndex<T>(W::All(lower), W::All(u), W::All(Max(rise, T(0))), size)[0];
+  }
   static INLINE T BoxBound(T u) { return HasCap(u) ? u : u * (1 + 2 * L::eps); }
-  static INLINE bool IsOpen(T u, T x, T w) { return !HasCap(u) & (w == 0) & (x > 0); }
+  static INLINE bool IsOpen(T u, T rise, T w) { return !HasCap(u) & (w == 0) & (rise > 0); }
 
   INLINE T Scale(int64_t row, int64_t i) const {
     const T inverse = 1 / *job_.in.r.Row(row, 1);
@@ -83,33 +118,47 @@ class Separate {
   __attribute__((noinline)) void General(int64_t row) const {
     const int64_t n = job_.in.n;
     const T *u = job_.in.u.Row(row, n), *x = job_.in.p.Row(row, n), *y = job_.in.q.Row(row, n);
+    const T* lower = job_.in.lower.data ? job_.in.lower.Row(row, n) : nullptr;
+    const auto least = [=](int64_t i) { return lower ? lower[i] : T(0); };
     const T allowed = *job_.tol.Row(row, 1);
     int32_t* indices = job_.k + row * n;
     bool sound = InRange(*job_.in.r.Row(row, 1));
     T sum = 0, spare = 0, worst = -L::inf;
     int64_t at = 0;
     for (int64_t i = 0; i < n; ++i) {
-      const T s = Scale(row, i), w = s * y[i], index = Index(u[i], x[i], w);
-      sound &= Whole(u[i]) & Finite(x[i]) & Finite(y[i]);
+      const T s = Scale(row, i), w = s * y[i], rise = x[i] - least(i);
+      const T index = lower ? Index(u[i], rise, w, lower[i]) : Index(u[i], x[i], w);
+      sound &= Whole(u[i]) & Finite(x[i]) & Finite(y[i]) & IsLowerBound(least(i), u[i]);
       if (job_.in.delta.data) sound &= InRange(job_.in.delta.Row(row, n)[i]) & InRange(s);
-      const T beyond = Max(Max(-x[i], -y[i]), x[i] - BoxBound(u[i]));
+      const T beyond = Max(Max(-rise, -y[i]), x[i] - BoxBound(u[i]));
       if (beyond > worst) worst = beyond, at = i;
-      const auto [a, b] = Coefficients<T>(s, u[i], index);
-      const bool open = IsOpen(u[i], x[i], w);
-      open ? spare += x[i] : sum += a * x[i] + b * y[i];
+      const auto [a, b] =
+          lower ? Coefficients<T>(s, u[i], index, lower[i]) : Coefficients<T>(s, u[i], index);
+      const bool open = IsOpen(u[i], rise, w);
+      open ? spare += rise : sum += a * rise + b * y[i];
       indices[i] = open ? 0 : int32_t(index);
     }
     if (!sound || worst > allowed) {
       std::fill_n(indices, n, 0);
-      if (sound) indices[at] = -x[at] == worst ? kXLower : -y[at] == worst ? kYLower : kXUpper;
-      job_.rhs[row] = indices[at] == kXUpper ? -BoxBound(u[at]) : 0;
+      const bool is_below = least(at) - x[at] == worst;
+      if (sound) indices[at] = is_below ? kXLower : -y[at] == worst ? kYLower : kXUpper;
+      const int32_t mark = indices[at];
+      job_.rhs[row] = mark == kXUpper ? -BoxBound(u[at]) : mark == kXLower ? least(at) : 0;
       job_.violation[row] = sound ? worst : 0, job_.status[row] = sound ? kOutOfBounds : kInvalid;
       return;
     }
-    const T room = 1 - sum - allowed;
-    const T t = Min(room > 0 ? std::floor(spare / room + T(1.5)) : L::inf, L::max_index);
-    std::replace(indices, indices + n, 0, int32_t(t));
-    Record(row, 1 - sum - spare * Coefficients<T>(T(1), L::inf, t).first);
+    const T t = SharedIndex(1 - sum, spare, allowed);
+    if (!lower) {
+      std::replace(indices, indices + n, 0, int32_t(t));
+      return Record(row, 1 - sum - spare * Coefficients<T>(T(1), L::inf, t).first);
+    }
+    for (int64_t i = 0; i < n; ++i) {
+      if (indices[i]) continue;
+      const T index = Min(t + lower[i], L::max_index);
+      indices[i] = int32_t(index);
+      sum += (x[i] - lower[i]) * Coefficients<T>(T(1), L::inf, index, lower[i]).first;
+    }
+    Record(row, 1 - sum);
   }
 
   __attribute__((noinline)) void Deepen(int64_t row) {
@@ -118,7 +167,9 @@ class Separate {
     int32_t* indices = job_.k + row * n;
     for (int64_t i = 0; i < n; ++i) search_.At(D::kS)[i] = Scale(row, i);
     std::copy_n(job_.in.u.Row(row, n), n, search_.At(D::kU));
-    std::copy_n(job_.in.p.Row(row, n), n, search_.At(D::kX));
+    std::copy_n(job_.in.p.Row(row, n), n, search_.At(D::kRise));
+    const T* lower = job_.in.lower.data ? job_.in.lower.Row(row, n) : nullptr;
+    if (lower) search_.SetLower(lower);
     std::copy_n(job_.in.q.Row(row, n), n, search_.At(D::kY));
     std::copy_n(indices, n, search_.At(D::kIndex));
     if (search_.Improve(job_.rule == kDeepest, job_.violation[row]))

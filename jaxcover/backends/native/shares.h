@@ -45,6 +45,13 @@ class Shares {
 
   void Finish(Share share) { done_ += share.end - share.begin; }
 
+  // Fail the job, and count this share and all that are left as finished.
+  void GiveUp(int64_t thread, Share share) {
+    failed = true;
+    do Finish(share);
+    while (Claim(thread, share));
+  }
+
   void Wait() const {
     while (done_ < rows_) std::this_thread::yield();
   }

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxcover.hull.cover import Cover, bounds_of
+from jaxcover.hull.cover import Cover, bounds_of, refuse_lower
 from jaxcover.model.batch import Batch
 from jaxcover.model.observer import indirect_costs
 from jaxcover.model.prepare.prepared import Prepared
@@ -47,6 +47,9 @@ class Instance:
     y_columns: Int[Array, "m n"]
     indirect_costs: Float[Array, "columns"] | None = None
     integer: Bool[Array, "columns"] | None = None
+
+    def __post_init__(self) -> None:
+        refuse_lower(self.cover, "learn.Instance")
 
     @classmethod
     def from_problem(cls, problem: Problem) -> "Instance":

@@ -1,0 +1,310 @@
+"""From an LP's point to its cuts, in one call, at any node of a search tree."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxcover.backends.api import checked_tol
+from jaxcover.backends.kernels import SEPARATE, Rule
+from jaxcover.backends.ragged import CompressedCuts, NotFiniteError, Query, host
+from jaxcover.hull.precision import DEFAULT_TOL, precision
+from jaxcover.hull.ragged import RaggedCover
+from jaxcover.model.problem import Problem
+from jaxcover.model.ragged import NegativeTerms, negative_terms, ragged_cover
+from jaxcover.model.rows import Row, Rows, checked_rows, require_columns_within
+from jaxcover.support.arrays import as_array, float_dtype, is_jax, is_traced, namespace, on_host
+from jaxcover.support.checks import one_of, require, vector, whole_number
+from jaxcover.support.forks import require_jax
+from jaxcover.support.pytrees import STATIC, assemble, jit_on_first_call, map_arrays, pytree
+from jaxcover.support.types import Array, ArrayLike, Bool, Float, Int, Real
+
+Node = tuple[Array, Array]
+"""The lower and upper bounds of all columns at a node."""
+
+_MAX_COLUMNS = 2**31 - 1
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class SparseCuts:
+    """The cuts `A @ z >= rhs` that a `Separator` found. `len` counts them.
+
+    For a JAX array `z` the shapes are fixed. An unused cut is then `0 >= 0`, and its row is -1.
+
+    Attributes:
+        A: `(cuts, columns)`, a SciPy CSR array, or for a JAX array `z` a `BCSR` array of
+            `jax.experimental.sparse`. Each coefficient lies between 1.4e-8 and 1.1e9.
+        rhs: `(cuts,)`. The cut of a row that no point within the bounds can cover is `0 >= 1`.
+        rows: `(cuts,)`, the row that each cut comes from.
+        depth: `(cuts,)`, the distance from `z` to each cut. It is `inf` for `0 >= 1`.
+        local: `(cuts,)`, whether a cut rests on the node's bounds, and so holds only within them.
+    """
+
+    A: Any
+    rhs: Float[Array, "cuts"]
+    rows: Int[Array, "cuts"]
+    depth: Float[Array, "cuts"]
+    local: Bool[Array, "cuts"]
+
+    def __len__(self) -> int:
+        return len(self.rhs)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
+class Separator:
+    """Finds cuts for covering rows whose factors are columns of one vector `z`.
+
+    It is a pytree that holds no state between calls, so threads can share it.
+
+    Args:
+        rows: a `Rows`, or any number of `Row`. The columns that they name as `x` must be integer.
+        upper, lower: `(columns,)`, the bounds that hold at every node. One of them may be a
+            single number. A column that a row names needs `lower >= 0`.
+
+    >>> rows = Rows(x=[[0, 1], [2]], y=[[3, 4], [4]], r=[20, 2])
+    >>> separator = Separator(rows, upper=[5, 6, 4, np.inf, np.inf])
+    >>> cuts = separator([5, 6, 4, 1, 5 / 6])
+    >>> cuts.rows, cuts.A.toarray(), cuts.rhs
+    (array([0]), array([[0.  , 0.  , 0.  , 0.25, 0.3 ]]), array([1.]))
+    """
+
+    _cover: RaggedCover
+    _negative_terms: NegativeTerms | None
+    _lower: Float[Array, "columns"]
+    _upper: Float[Array, "columns"]
+    _longest_row: int = dataclasses.field(metadata=STATIC)
+
+    def __init__(
+        self,
+        rows: Rows | Iterable[Row],
+        upper: Real[ArrayLike, "#columns"],
+        lower: Real[ArrayLike, "#columns"] = 0,
+    ) -> None:
+        lower, upper = _column_bounds(lower, upper)
+        rows = checked_rows(rows)
+        require_columns_within(rows, lower)
+        cover = ragged_cover(rows, lower, upper)
+        self.__dict__.update(
+            _cover=cover,
+            _negative_terms=negative_terms(rows, lower),
+            _lower=lower,
+            _upper=upper,
+            _longest_row=int(np.diff(cover.starts).max(initial=0)),
+        )
+
+    @classmethod
+    def from_problem(cls, problem: Problem) -> "Separator":
+        """Return the separator of a problem's rows, under the bounds of its columns."""
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a jaxcover.Problem, not {type(problem).__name__}")
+        return cls(problem.rows, problem.upper, problem.lower)
+
+    def __call__(
+        self,
+        z: Real[ArrayLike, "columns"],
+        rule: Rule = "violation",
+        tol: float | Float[Array, ""] = DEFAULT_TOL,
+        top: int | None = None,
+        lower: Real[ArrayLike, "#columns"] | None = None,
+        upper: Real[ArrayLike, "#columns"] | None = None,
+    ) -> SparseCuts:
+        """Return one cut for each row that `z` violates, in the order of the rows.
+
+        Every cut is valid in exact arithmetic, and `z` violates it by more than `tol`. A value
+        that is not finite and crossed bounds raise a ValueError. Where they are traced, the rows
+        that name their columns get no cut.
+
+        Args:
+            z: `(columns,)`, the point. It is clipped to the bounds while the cuts are chosen.
+            rule: as in `separate`. A deep rule gives the deeper of its facet and of the most
+                violated cut.
+            tol: the violation that counts as none, as a share of a row's right-hand side.
+            top: return only so many cuts, the deepest first.
+            lower, upper: `(columns,)`, the bounds at a node. The separator's own still hold.
+        """
+        one_of("rule", rule, SEPARATE)
+        tol = checked_tol(tol)
+        if top is not None:
+            top = whole_number("top", top, 0, _MAX_COLUMNS)
+        z = self._per_column("z", z)
+        node = self._node(lower, upper)
+        if is_jax(z) or any(map(is_traced, (self._lower, tol, *(node or ())))):
+            return self._in_jax(z, node, rule, tol, top)
+        return self._in_numpy(z, node, rule, float(tol), top)
+
+    def __repr__(self) -> str:
+        rows, terms = self._cover.starts.shape[-1] - 1, self._cover.s.shape[-1]
+        return f"Separator({rows} rows, {terms} terms, {self._upper.shape[-1]} columns)"
+
+    def _per_column(self, name: str, value: ArrayLike, *, broadcasts: bool = False) -> Array:
+        array, shape = as_array(name, value), self._upper.shape
+        if broadcasts and not array.ndim:
+            array = namespace(array).broadcast_to(array, shape)
+        if array.shape != shape:
+            raise ValueError(
+                f"{name} must have shape {shape}, an entry for each column, not {array.shape}"
+            )
+        return array
+
+    def _node(self, lower: ArrayLike | None, upper: ArrayLike | None) -> Node | None:
+        """Return a node's bounds, and raise if those that are concrete leave a column no value."""
+        if lower is None and upper is None:
+            return None
+        lower = self._lower if lower is None else self._per_column("lower", lower, broadcasts=True)
+        upper = self._upper if upper is None else self._per_column("upper", upper, broadcasts=True)
+        _require_ordered("lower", lower, "upper", upper)
+        _require_ordered("lower", lower, "the separator's upper", self._upper)
+        _require_ordered("the separator's lower", self._lower, "upper", upper)
+        return lower, upper
+
+    def _in_numpy(
+        self, z: Array, node: Node | None, rule: str, tol: float, top: int | None
+    ) -> SparseCuts:
+        if type(self._upper) is not np.ndarray:
+            self = map_arrays(on_host, self)
+        dtype = self._upper.dtype  # float32 only if JAX has cast the separator
+        with np.errstate(over="ignore"):
+            z = _plain_array(z, dtype)
+            if node is not None:
+                node = _plain_array(node[0], dtype), _plain_array(node[1], dtype)
+            cover, is_raised = self._cover_at(node)
+        try:
+            found = host.cuts(Query(cover, z, node, rule, tol), top)
+        except NotFiniteError:
+            self._require_finite(z)
+            if node is not None:
+                require("lower", node[0], node[0] < np.inf, "below inf")
+            self._require_scales(cover, dtype)
+            raise
+        matrix = found.data.astype(float, copy=False), found.indices, found.indptr
+        A = sparse.csr_array(matrix, shape=(len(found.rows), len(z)))
+        return _with_matrix(A, found, is_raised)
+
+    def _in_jax(
+        self, z: Array, node: Node | None, rule: str, tol: float | Array, top: int | None
+    ) -> SparseCuts:
+        require_jax()
+        if np.ndim(tol):
+            raise ValueError(f"tol must be a scalar, but its shape is {np.shape(tol)}")
+        if not (is_traced(z) or is_traced(self._upper)):
+            self._require_finite(on_host(z))
+        # Numbers that were rounded to float32 need the safety margins of float32.
+        given = [array for array in (z, self._upper, *(node or ())) if is_jax(array)]
+        sizes = [float_dtype(array).itemsize for array in (self._upper, *given[:1])]
+        dtype = namespace(*given, tol).result_type(f"float{8 * min(sizes)}")
+        if not is_jax(self._upper):
+            self._require_scales(self._cover, dtype)
+
+        def as_float(array: Any) -> Any:
+            """Without x64, JAX would wrap a large int64 round."""
+            return array if is_jax(array) else np.asarray(array, dtype)
+
+        with np.errstate(over="ignore"):
+            z, tol = as_float(z), as_float(tol)
+            node = None if node is None else (as_float(node[0]), as_float(node[1]))
+        cuts: SparseCuts = _compiled(self, z, node, tol, dtype=dtype, rule=rule, top=top)
+        return cuts
+
+    def _cover_at(self, node: Node | None) -> tuple[RaggedCover, Array | None]:
+        """Return the rows at a node, and those whose negative terms leave more to cover there."""
+        if node is None or self._negative_terms is None:
+            return self._cover, None
+        return self._negative_terms.at_node(self._cover, self._lower, node[0])
+
+    def _require_finite(self, z: np.ndarray) -> None:
+        is_fine = np.isfinite(z)
+        if not is_fine.all():
+            is_named = np.zeros(len(z), bool)
+            is_named[on_host(self._cover.columns)] = True
+            require("z", z, is_fine | ~is_named, "finite")
+
+    def _require_scales(self, cover: RaggedCover, dtype: np.dtype) -> None:
+        limit = precision(dtype).max_scale
+        if cover.s.size and not 1 / limit <= cover.s.min() <= cover.s.max() <= limit:
+            row = cover.owners[np.argmax(~((cover.s >= 1 / limit) & (cover.s <= limit)))]
+            raise ValueError(
+                f"row {row} has a delta / r outside the range of {dtype}, {1 / limit:.0e} to "
+                f"{limit:.0e}: rescale it or use float64"
+            )
+
+
+def _traced_cuts(
+    separator: Separator,
+    z: Array,
+    node: Node | None,
+    tol: Array,
+    dtype: np.dtype,
+    rule: str,
+    top: int | None,
+) -> SparseCuts:
+    """Return the cuts with fixed shapes, computed in `dtype`."""
+    import jax.numpy as jnp
+    from jax.experimental.sparse import BCSR
+
+    from jaxcover.backends.ragged import xla
+
+    def cast(array: Array) -> Array:
+        return array.astype(dtype) if array.dtype.kind == "f" else array
+
+    separator, z = map_arrays(cast, separator), z.astype(dtype)
+    if node is not None:
+        lower, upper = node = node[0].astype(dtype), node[1].astype(dtype)
+        has_room = jnp.maximum(lower, separator._lower) <= jnp.minimum(upper, separator._upper)
+        z = jnp.where(has_room, z, jnp.nan)
+    cover, is_raised = separator._cover_at(node)
+    query = Query(cover, z, node, rule, jnp.asarray(tol, dtype))
+    found = xla.cuts(query, top, separator._longest_row)
+    matrix: Any = found.data, found.indices, found.indptr
+    A = BCSR(matrix, shape=(len(found.rows), len(z)))
+    return _with_matrix(A, found, is_raised)
+
+
+_compiled = jit_on_first_call(_traced_cuts, static_argnames=("dtype", "rule", "top"))
+
+
+def _with_matrix(A: Any, found: CompressedCuts, is_raised: Array | None) -> SparseCuts:
+    local = found.is_local
+    if is_raised is not None:
+        local = local | (is_raised[found.rows] & (found.rows >= 0))
+    return assemble(SparseCuts, A=A, rhs=found.rhs, rows=found.rows, depth=found.depth, local=local)
+
+
+def _plain_array(values: Array, dtype: np.dtype) -> np.ndarray:
+    """Return the values as the native kernel reads them, with no copy if they are already so."""
+    array = np.ascontiguousarray(on_host(values), dtype)
+    return array if array.flags.aligned else array.copy()
+
+
+def _column_bounds(lower: ArrayLike, upper: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Return copies of the bounds, with an entry for each column."""
+    lower, upper = as_array("lower", lower), as_array("upper", upper)
+    if is_traced(lower) or is_traced(upper):
+        raise ValueError("a Separator needs concrete bounds: pass traced ones to its call")
+    shape = upper.shape or lower.shape
+    if len(shape) != 1 or not 0 < shape[0] <= _MAX_COLUMNS:
+        raise ValueError(f"upper must have shape (columns,), an entry for each, not {upper.shape}")
+    lower, upper = vector("lower", lower, shape[0]), vector("upper", upper, shape[0])
+    _require_ordered("lower", lower, "upper", upper)
+    require("lower", lower, lower < np.inf, "below inf")
+    return lower, upper
+
+
+def _require_ordered(lower_name: str, lower: Array, upper_name: str, upper: Array) -> None:
+    """Raise a ValueError that names a column whose concrete bounds are NaN or crossed."""
+    if is_traced(lower) or is_traced(upper):
+        return
+    lower, upper = on_host(lower), on_host(upper)
+    # A bound that was cast to float32 must not seem to cross the one that it was equal to.
+    dtype = min(float_dtype(lower), float_dtype(upper), key=lambda each: each.itemsize)
+    with np.errstate(over="ignore"):
+        has_room = lower.astype(dtype, copy=False) <= upper.astype(dtype, copy=False)
+    if not has_room.all():
+        column = np.argmin(has_room)
+        raise ValueError(
+            f"the bounds leave column {column} no value: {lower_name}[{column}] is "
+            f"{lower[column]}, and {upper_name}[{column}] is {upper[column]}"
+        )
