@@ -132,7 +132,8 @@ class Separator:
             top = whole_number("top", top, 0, _MAX_COLUMNS)
         z = self._per_column("z", z)
         node = self._node(lower, upper)
-        if is_jax(z) or any(map(is_traced, (self._lower, tol, *(node or ())))):
+        others = self._lower, tol, *(node or ())
+        if is_jax(z) or (is_jax(*others) and any(map(is_traced, others))):
             return self._in_jax(z, node, rule, tol, top)
         return self._in_numpy(z, node, rule, float(tol), top)
 
@@ -167,11 +168,11 @@ class Separator:
         if type(self._upper) is not np.ndarray:
             self = map_arrays(on_host, self)
         dtype = self._upper.dtype  # float32 only if JAX has cast the separator
-        with np.errstate(over="ignore"):
-            z = _plain_array(z, dtype)
-            if node is not None:
-                node = _plain_array(node[0], dtype), _plain_array(node[1], dtype)
-            cover, is_raised = self._cover_at(node)
+        z = _plain_array(z, dtype)
+        if node is not None:
+            upper = _plain_array(node[1], dtype)
+            node = _plain_array(node[0], dtype), upper if dtype == float else _kept_positive(upper)
+        cover, is_raised = self._cover_at(node)
         try:
             found = host.cuts(Query(cover, z, node, rule, tol), top)
         except NotFiniteError:
@@ -255,6 +256,7 @@ def _traced_cuts(
         lower, upper = node = node[0].astype(dtype), node[1].astype(dtype)
         has_room = jnp.maximum(lower, separator._lower) <= jnp.minimum(upper, separator._upper)
         z = jnp.where(has_room, z, jnp.nan)
+        node = lower, _kept_positive(upper)
     cover, is_raised = separator._cover_at(node)
     query = Query(cover, z, node, rule, jnp.asarray(tol, dtype))
     found = xla.cuts(query, top, separator._longest_row)
@@ -273,10 +275,20 @@ def _with_matrix(A: Any, found: CompressedCuts, is_raised: Array | None) -> Spar
     return assemble(SparseCuts, A=A, rhs=found.rhs, rows=found.rows, depth=found.depth, local=local)
 
 
+def _kept_positive(upper: Array) -> Array:
+    """Raise upper bounds that a cast or a device may have flushed to zero."""
+    raised: Array = namespace(upper).maximum(upper, precision(upper.dtype).tiny)
+    return raised
+
+
 def _plain_array(values: Array, dtype: np.dtype) -> np.ndarray:
     """Return the values as the native kernel reads them, with no copy if they are already so."""
-    array = np.ascontiguousarray(on_host(values), dtype)
-    return array if array.flags.aligned else array.copy()
+    if type(values) is np.ndarray and values.dtype == dtype:
+        flags = values.flags
+        if flags.c_contiguous and flags.aligned:
+            return values
+    with np.errstate(over="ignore"):
+        return np.array(on_host(values), dtype)
 
 
 def _column_bounds(lower: ArrayLike, upper: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

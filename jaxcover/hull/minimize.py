@@ -43,7 +43,7 @@ def minimize_kernel(cover: Cover, c: Array, d: Array) -> Minimum:
     _, u, usable = term_data(cover)
     need = cover.r[..., None] if cover.delta is None else quotient(cover.r[..., None], cover.delta)
     k = cheapest_index(need, u, c, d, lower)
-    rank = _rank(xp.maximum(c, 0) * above(lower, k) + d * quotient(need, k), usable, u, c, d)
+    rank = _rank(xp.maximum(c, 0) * above(lower, k) + d * quotient(need, k), usable, u, c, d, lower)
     resting_costs = xp.where(u < math.inf, xp.minimum(c, 0) * u, 0)
     term = [need, u, c, d]
     if lower is not None:
@@ -76,10 +76,11 @@ def cheapest_index(need: Array, u: Array, c: Array, d: Array, lower: Array | Non
     return xp.maximum(xp.minimum(xp.where(c > 0, k, without_cost), u), least)
 
 
-def _rank(extra: Array, usable: Array, u: Array, c: Array, d: Array) -> Array:
+def _rank(extra: Array, usable: Array, u: Array, c: Array, d: Array, lower: Array | None) -> Array:
     xp, endless = namespace(c), u == math.inf
     rank = xp.where(endless & (c == 0), _VANISHING, xp.minimum(extra, precision(c.dtype).huge))
-    rank = xp.where((c <= 0) & (d == 0), _FREE, rank)
+    has_free_x = c <= 0 if lower is None else (c <= 0) | (lower > 0)
+    rank = xp.where(has_free_x & (d == 0), _FREE, rank)
     rank = xp.where(u > 0, rank, math.inf)
     rank = xp.where((d < 0) | ((c < 0) & endless), _FALLS, rank)
     return xp.where(usable & xp.isfinite(c) & xp.isfinite(d), rank, _UNSOUND)

@@ -195,7 +195,8 @@ def most_violated(cover: Cover, x: Array, y: Array, tol: Array) -> Choice:
     else:
         index = materialized(open_index(t[..., None], lower))
         open_values = xp.where(opened, coefficients(1, False, index, lower)[0] * rise, 0)
-        violation = 1 - value - row_sum(open_values)
+        # Every piece above a lower bound has a y, so its value can overflow.
+        violation = xp.maximum(1 - value - row_sum(open_values), -precision(x.dtype).huge)
         if_open = index.astype("int32")
 
     invalid, is_facet = worst == math.inf, worst <= tol

@@ -16,6 +16,11 @@ class Cuts(NamedTuple):
     rhs: Float[np.ndarray, "cuts"]
 
 
+def cuts_with_rows(found: Any) -> tuple[np.ndarray, Cuts]:
+    """Return the rows and the cuts of a `SparseCuts` for a NumPy point."""
+    return found.rows, Cuts(found.A, found.rhs)
+
+
 def stacked(parts: list[Cuts], columns: int) -> Cuts:
     """All these cuts as one block."""
     if len(parts) == 1:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxcover.backends.api import separate
 from jaxcover.backends.kernels import Rule
 from jaxcover.hull.cover import bounds_of
 from jaxcover.hull.facets import last_index
-from jaxcover.hull.precision import DEFAULT_TOL
-from jaxcover.model.batch import Batch
+from jaxcover.model.batch import NOISE, Batch
 from jaxcover.model.cuts import Cuts, stacked
 from jaxcover.model.joint import Joint, joint_cut
 from jaxcover.model.snapshot import Snapshot
@@ -75,8 +75,11 @@ def cuts_of(lp: Snapshot, chosen: Chosen) -> tuple[np.ndarray, Cuts]:
 
 def by_rule(lp: Snapshot, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
     """Each violated row's facet, with depth measured in the snapshot's own units."""
-    rows, k, _ = _batch(lp).separate(np.asarray(lp.point), rule, DEFAULT_TOL)
-    return rows, k.astype(float)
+    point = np.where(lp.point > NOISE, lp.point, 0)
+    x, y = np.minimum(point[lp.x_columns], bounds_of(lp.cover)), point[lp.y_columns]
+    cut = separate(lp.cover, x, y, rule)
+    rows = np.flatnonzero(cut.violated)
+    return rows, np.asarray(cut.k, float)[rows]
 
 
 def _batch(lp: Snapshot) -> Batch:

@@ -1,26 +1,28 @@
 """The paper's cutting-plane loop."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
 
-from jaxcover.backends.api import facet
 from jaxcover.backends.kernels import SEPARATE, Rule
 from jaxcover.hull.precision import DEFAULT_TOL
 from jaxcover.model import selection
-from jaxcover.model.batch import Batch
-from jaxcover.model.cuts import Cuts
+from jaxcover.model.batch import NOISE
+from jaxcover.model.cuts import Cuts, cuts_with_rows
 from jaxcover.model.observer import Observer, Solved
 from jaxcover.model.problem import Problem
 from jaxcover.model.result import Result
+from jaxcover.model.rows import flat, products_of
 from jaxcover.model.selection import Selector
+from jaxcover.model.terms import Terms
 from jaxcover.relax.aggregate import Aggregator
 from jaxcover.relax.heuristics import Search
 from jaxcover.relax.loop import MAX_ROUNDS, Loop
 from jaxcover.relax.solvers.lp import ProvenLP
 from jaxcover.relax.task import Task
+from jaxcover.separator import Separator
 from jaxcover.support.checks import one_of
 from jaxcover.support.clock import Clock
 
@@ -100,13 +102,18 @@ class CuttingPlanes(Loop):
         self.selects = [select] if select else []  # asked in turn, until one cuts the solution off
         if units == "given":
             self.selects.append(functools.partial(selection.by_rule, rule=rule))
-        self.batches = Batch.by_length(problem, bounded=self.bounded)
+        terms = Terms.of(problem, bounded=self.bounded)
+        # The paper's hulls know no bounds but the upper ones of x.
+        upper = np.full(len(problem.c), np.inf)
+        upper[terms.x] = terms.u
+        self.separator = Separator(products_of(flat(problem.rows)), upper)
+        self.has_rows = len(problem.rows) > 0
         self.owners = np.zeros(0, int)  # each cut's covering row, or -1
         self.idle = np.zeros(0, int)  # rounds since it was last tight
         self.purged_at = -np.inf
-        for rows, batch in self.batches:
-            first = facet(batch.cover, np.ones_like(batch.x))
-            self._append(rows, batch.cuts(np.arange(len(rows)), first.a, first.b, first.rhs))
+        if self.has_rows:
+            first = terms.cuts(np.minimum(terms.u, 1), 0 * terms.need, np.ones(len(problem.rows)))
+            self._append(np.arange(len(problem.rows)), first)
         self.cuts = 0  # the paper starts from sum x >= 1, and does not count those
 
         self.searches = searches
@@ -118,7 +125,8 @@ class CuttingPlanes(Loop):
 
     def separate(self, point: np.ndarray) -> list[tuple[np.ndarray, Cuts]] | None:
         """Cuts, with the row that each belongs to."""
-        found = [each for each in self._single_rows(point) if len(each[0])]
+        rows, cuts = self._single_rows(point)
+        found = [(rows, cuts)] if len(rows) else []
         clock, aggregator = self.task.clock, self.aggregator
         if aggregator is None or (found and self.single_rows_turn and self.single_rows_turn.left):
             return found or None
@@ -133,7 +141,7 @@ class CuttingPlanes(Loop):
             found.append((np.full(len(shared.rhs), -1), shared))
         if found or not (finished or self.is_close_enough()):
             return found
-        if self.searches and self.batches:
+        if self.searches and self.has_rows:
             self.search.find(self.relaxed(), clock.share(1 / 2).within(work=_SEARCH_WORK))
         return None
 
@@ -160,15 +168,13 @@ class CuttingPlanes(Loop):
             self.lp.keep(keep)
             self.owners, self.idle, self.purged_at = self.owners[keep], self.idle[keep], bound
 
-    def _single_rows(self, point: np.ndarray) -> Iterator[tuple[np.ndarray, Cuts]]:
-        for select in self.selects if self.batches else ():
+    def _single_rows(self, point: np.ndarray) -> tuple[np.ndarray, Cuts]:
+        for select in self.selects if self.has_rows else ():
             rows, cuts = self._selected(select, point)
             if np.any(cuts.rhs - cuts.A @ point > self.tol):
-                yield rows, cuts
-                return
-        for rows, batch in self.batches:
-            some, _, cuts = batch.separate(point, self.rule, self.tol)
-            yield rows[some], cuts
+                return rows, cuts
+        found = self.separator(np.where(point > NOISE, point, 0), self.rule, self.tol)
+        return cuts_with_rows(found)
 
     @functools.cached_property
     def _observer(self) -> Observer:

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxcover.hull.boxes import Box, Tightened
 from jaxcover.hull.facets import has_cap
+from jaxcover.hull.layouts import RaggedRows
 from jaxcover.hull.precision import DEFAULT_TOL
-from jaxcover.model.batch import Batch, separate_all
+from jaxcover.hull.ragged_cuts import most_violated_pieces
+from jaxcover.model.batch import NOISE
 from jaxcover.model.cuts import Cuts, stacked
 from jaxcover.model.prepare.products import find_products
 from jaxcover.model.problem import Problem, with_constraints
@@ -27,7 +30,6 @@ class Lifted(Loop):
         self, task: Task, cuts: str = "bounded", max_rounds: int | None = MAX_ROUNDS
     ) -> None:
         problem, self.bounded = task.prepared.scaled, cuts != "unbounded"
-        self.batches = Batch.by_length(problem, bounded=self.bounded)
         self.columns = TermColumns(problem, bounded=self.bounded)
         super().__init__(task, "lifted", ProvenLP(self.columns.widened(most=1)), max_rounds)
         self.terms, self.k = np.zeros(0, int), np.zeros(0)
@@ -44,17 +46,24 @@ class Lifted(Loop):
 
     def separate(self, point: np.ndarray) -> list[Any] | None:
         """The pieces of the rows' facets that cut off their `w`, as terms and indices."""
-        k = np.zeros_like(self.columns.u)
-        for rows, batch in self.batches:
-            (x, y), live = batch.at(point), batch.u > 0
-            cut = separate_all(batch.cover, x, y, "violation", DEFAULT_TOL)
-            terms = np.flatnonzero(np.isin(self.columns.row, rows))
-            excess = point[batch.columns + terms] - (cut.a * x + cut.b * y)[live]
-            # Where the hull holds, shares that are too large matter only to the products.
-            harmless = np.where(cut.violated, 0, _HARMLESS if len(self.products.rhs) else np.inf)
-            k[terms] = cut.k[live] * (excess > np.broadcast_to(harmless[:, None], live.shape)[live])
-        terms = np.flatnonzero(k)
-        k = k[terms]
+        columns = self.columns
+        if not len(columns.u):
+            return None
+        # A row with no term has made the LP infeasible, so each has one here.
+        starts = np.searchsorted(columns.row, np.arange(columns.row[-1] + 2))
+        layout, box = RaggedRows(starts, columns.row), Box(None, columns.u, None, None)
+        clean = np.where(point > NOISE, point, 0)
+        x, y = box.clip(clean[columns.x], clean[columns.y])
+        with np.errstate(all="ignore"):
+            lowest = most_violated_pieces(
+                columns.scale, box, Tightened(), layout, x, y, np.array(DEFAULT_TOL)
+            )
+        excess = point[-len(columns.u) :] - lowest.pieces.value
+        # Where the hull holds, shares that are too large matter only to the products.
+        if_satisfied = _HARMLESS if len(self.products.rhs) else np.inf
+        harmless = np.where(lowest.violation > DEFAULT_TOL, 0, if_satisfied)
+        terms = np.flatnonzero(excess > layout.spread(harmless))
+        k = np.asarray(lowest.k)[terms]
         new = ~np.isin(_names(terms, k), _names(self.terms, self.k))
         return [terms[new], k[new]] if new.any() else None
 

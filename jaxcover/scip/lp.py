@@ -7,13 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from jaxcover.model import selection
-from jaxcover.model.batch import Batch
-from jaxcover.model.cuts import Cuts
+from jaxcover.model.cuts import Cuts, cuts_with_rows
 from jaxcover.model.prepare.folding import unfolded
 from jaxcover.model.prepare.prepared import Prepared
 from jaxcover.model.selection import Selector
 from jaxcover.scip.detection import Detected
-from jaxcover.scip.node_rows import NodeRows
+from jaxcover.scip.node_rows import Bounds, BoundsInUse, NodeRows
 from jaxcover.scip.numerics import ActiveForm, reason_to_keep_out
 from jaxcover.scip.observer import ScipObserver
 
@@ -25,14 +24,20 @@ class Run:
     """Our dealings with SCIP's LP, from one presolve to the next restart."""
 
     def __init__(
-        self, model: Any, separator: Any, detected: Detected, prepared: Prepared, *, observed: bool
+        self,
+        model: Any,
+        separator: Any,
+        detected: Detected,
+        prepared: Prepared,
+        *,
+        observed: bool,
+        in_use: BoundsInUse,
     ) -> None:
         self.model, self.separator = model, separator
-        self.rows = NodeRows(prepared.given)
+        self.rows = NodeRows(prepared.given, in_use)
         self.prepared = prepared
         self.variables = [model.getTransformedVar(variable) for variable in detected.variables]
-        factors = np.union1d(self.rows.batch.x, self.rows.batch.y)
-        factors = factors[factors < prepared.columns]
+        factors = self.rows.factors[self.rows.factors < prepared.columns]
         # SCIP does not keep the bounds of a multi-aggregated variable up to date.
         self.tracked = [
             i for i, v in enumerate(self.variables) if v.getStatus() in ("COLUMN", "LOOSE", "FIXED")
@@ -64,21 +69,26 @@ class Run:
         bounds[columns] = (np.minimum if is_upper else np.maximum)(bounds[columns], found)
         return bounds
 
+    def _node_bounds(self, columns: list[int]) -> Bounds:
+        return Bounds(self._bounds("getLbLocal", columns), self._bounds("getUbLocal", columns))
+
     def add_facets(self, point: np.ndarray, select: Selector | None) -> int:
         """Separate all rows under the node's bounds, and return how many cuts SCIP took."""
-        batch = self.rows.at_node(point, self._bounds("getUbLocal", self.bounded))
-        if select and (added := self._add_selected(select, batch, point)):
+        node = self._node_bounds(self.bounded)
+        # A global bound that SCIP finds later counts as the node's, which only makes a cut local.
+        if self.model.getDepth() == 0:
+            self.rows.set_global_bounds(node)
+        if select and (added := self._add_selected(select, point, node)):
             return added
-        rows, k, cuts = batch.separate(point, "deepest", _TOL)
-        return self.add(cuts, rows, self._is_local(batch, rows, k)) if len(rows) else 0
+        found = self.rows.cuts(point, node, _TOL)
+        rows, cuts = cuts_with_rows(found)
+        return self.add(cuts, rows, np.asarray(found.local)) if len(rows) else 0
 
-    def _is_local(self, batch: Batch, rows: np.ndarray, k: np.ndarray) -> np.ndarray:
-        return self.rows.is_local(batch, rows, k, self._bounds("getUbGlobal", self.bounded))
-
-    def _add_selected(self, select: Selector, batch: Batch, point: np.ndarray) -> int:
+    def _add_selected(self, select: Selector, point: np.ndarray, node: Bounds) -> int:
         """All of a policy's cuts, if any cuts the point off, as in the HiGHS loop."""
         assert self.observer
-        lower, upper = (self._bounds(side, self.tracked) for side in ("getLbLocal", "getUbLocal"))
+        batch = self.rows.batch(point, node.upper)
+        lower, upper = self._node_bounds(self.tracked)
         seen = self.observer.snapshot(batch, point, np.minimum(lower, upper), upper)
         chosen = selection.checked(seen, select(seen))
         owners, (A, sides) = selection.cuts_of(seen, chosen)
@@ -88,7 +98,7 @@ class Run:
         if not np.any(cuts.rhs - cuts.A @ point > _TOL * scale):
             return 0
         local = np.full(len(owners), self.model.getDepth() > 0)
-        local[owners >= 0] = self._is_local(batch, chosen.rows, chosen.k)
+        local[owners >= 0] = self.rows.is_local(batch, chosen.rows, chosen.k)
         return self.add(cuts, owners, local, forced=True)
 
     def add(self, cuts: Cuts, owners: np.ndarray, local: np.ndarray, forced: bool = False) -> int:

@@ -20,6 +20,7 @@ from jaxcover.scip.detection import Detected, to_problem
 from jaxcover.scip.heuristic import SolutionHeuristic
 from jaxcover.scip.library import pressed_ctrl_c
 from jaxcover.scip.lp import Run
+from jaxcover.scip.node_rows import BoundsInUse
 from jaxcover.support.clock import Clock
 
 _AGGREGATED_ROUNDS = 10  # at each root
@@ -69,6 +70,7 @@ class CoverSeparator(pyscipopt.Sepa):
     """
 
     _detected: Detected | None
+    _bounds_in_use = BoundsInUse()  # experiments/scip_node_bounds.py compares the choices
 
     def __init__(self, aggregated: bool, select: Selector | None) -> None:
         self._aggregated, self._select = aggregated, select
@@ -130,7 +132,14 @@ class CoverSeparator(pyscipopt.Sepa):
 
     def _new_run(self) -> Run:
         self._prepared = self._prepared or Prepared(self.detected.problem)
-        run = Run(self.model, self, self.detected, self._prepared, observed=bool(self._select))
+        run = Run(
+            self.model,
+            self,
+            self.detected,
+            self._prepared,
+            observed=bool(self._select),
+            in_use=self._bounds_in_use,
+        )
         if run.hazard:
             warnings.warn(
                 f"jaxcover adds no cuts: {run.hazard}, where SCIP's tolerances could turn a valid "

@@ -129,6 +129,17 @@ def test_minimize_finds_the_cheapest_point(backend):
         assert [*map(float, values)] == pytest.approx([least] * 3, rel=1e-5, abs=1e-5)
 
 
+def test_a_raised_term_with_a_free_y_attains_what_another_only_nears(backend):
+    best = jc.minimize(jc.Cover(20, lower=[0, 2]), backend([0, 3]), backend([1, 0]))
+    assert (best.status, best.value, best.x.tolist()) == (jc.Status.OPTIMAL, 6, [0, 2])
+
+
+def test_the_violation_stays_finite_where_a_piece_overflows(backend):
+    huge = np.finfo(backend.dtype).max
+    cut = jc.separate(jc.Cover(1e-9, [5], lower=[2]), backend([3]), backend([huge / 2]))
+    assert (cut.status, cut.violation) == (jc.Status.SATISFIED, -huge)
+
+
 def test_facet_takes_the_indices_above_the_lower_bound(backend):
     cover = jc.Cover(backend(20), backend([5, 6]), lower=backend([2, 6]))
     cut = jc.facet(cover, backend([4, 7]))

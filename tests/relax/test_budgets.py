@@ -12,7 +12,9 @@ from jaxcover import cutting_stock, relax
 from jaxcover.model.prepare.prepared import Prepared
 from jaxcover.relax.heuristics.annealing import annealed
 from jaxcover.relax.heuristics.levers import Levers
+from jaxcover.relax.solvers.highs_milp import HighsMilp
 from jaxcover.stress.planted.drawing import draw_tall, draw_wide
+from jaxcover.support import highs_model
 from jaxcover.support.clock import Clock
 from tests.support import python
 
@@ -91,3 +93,17 @@ def test_ctrl_c_ends_a_native_call_that_would_take_hours(needs_native):
             print(states[-1].bound > 0)
     """
     assert python(code) == "True\n"
+
+
+def test_highs_counts_its_work_on_an_equality_over_wide_ranges(monkeypatch):
+    """Left to the whole ranges, HiGHS propagates bounds until it is ended as hung."""
+    statuses, run = [], HighsMilp.run
+
+    def watched(self, clock):
+        outcome = run(self, clock)
+        statuses.append(self.state.status)
+        return outcome
+
+    monkeypatch.setattr(HighsMilp, "run", watched)
+    assert jc.bound(draw_wide(12, 1719).problem).bound == pytest.approx(6)
+    assert statuses and highs_model.HUNG not in statuses

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from pyscipopt import SCIP_PARAMSETTING, Model, quicksum
@@ -7,7 +9,7 @@ from experiments.scip_models import of_problem
 from jaxcover import cutting_stock, exact
 from jaxcover.learn import Policy
 from jaxcover.scip import include_separator, read_model, separator, to_problem
-from jaxcover.scip.node_rows import NodeRows
+from jaxcover.scip.node_rows import Bounds, BoundsInUse, NodeRows
 from tests.support import ROOT, data_folder, reference
 
 
@@ -109,22 +111,32 @@ def test_papers_instance_is_solved_at_the_root(number):
     )
 
 
-def test_node_cut_is_valid_where_it_claims_to_be():
-    rng, local_cuts, swaps = np.random.default_rng(0), 0, 0
-    top = np.array([4.0, 5, 6, 3])
-    rows = NodeRows(
-        jc.Problem(np.ones(4), [jc.Row([0, 1], [2, 3], 11)], upper=top, integer=[1, 1, 1, 0])
-    )
-    for _ in range(60):
+def test_node_cuts_are_valid_where_they_claim_to_be():
+    rng, local_cuts, swaps = np.random.default_rng(0), [0, 0], 0
+    top, row = np.array([4.0, 5, 6, 3]), jc.Row([0, 1], [2, 3], 11)
+    problem = jc.Problem(np.ones(4), [row], upper=top, integer=[1, 1, 1, 0])
+    rows = NodeRows(problem, BoundsInUse())
+    whole = np.array([*itertools.product(range(5), range(6), range(7), [0, 0.7, 1, 2, 3])])
+    feasible = whole[whole[:, 0] * whole[:, 2] + whole[:, 1] * whole[:, 3] >= 11]
+    for _ in range(100):
         upper = np.minimum(top, rng.integers(0, 9, 4))
-        batch = rows.at_node(point := rng.random(4) * upper, upper)
-        cut = jc.separate(batch.cover, *batch.at(point))
-        (local,) = rows.is_local(batch, np.array([0]), cut.k, top)
+        lower = np.minimum(upper, rng.integers(0, 2, 4))
+        point = lower + rng.random(4) * (upper - lower)
+        cuts = rows.cuts(point, Bounds(lower, upper), 1e-4)
+        for a, rhs, local in zip(cuts.A.toarray(), cuts.rhs, cuts.local, strict=True):
+            is_inside = np.all((lower <= feasible) & (feasible <= upper), axis=1)
+            assert np.all(feasible[is_inside | ~local] @ a >= rhs - 1e-12)
+            local_cuts[0] += local
+
+        batch = rows.batch(point, upper)
+        cut = jc.separate(batch.cover, np.minimum(point[batch.x], batch.u), point[batch.y])
+        (local,) = rows.is_local(batch, np.array([0]), cut.k)
         bounds = upper if local else top
         u = np.where(bounds[batch.y[0]] > 0, bounds[batch.x[0]], 0)
         assert exact.Row(11, u).is_valid(cut.a[0], cut.b[0]) and batch.x[0, 1] == 1
-        local_cuts, swaps = local_cuts + local, swaps + (batch.x[0, 0] == 2)
-    assert 5 < local_cuts < 55 and 5 < swaps < 55
+        local_cuts[1] += local
+        swaps += batch.x[0, 0] == 2
+    assert all(8 < count < 92 for count in (*local_cuts, swaps))
 
 
 def test_policy_chooses_the_cuts():

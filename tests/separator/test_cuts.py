@@ -130,6 +130,11 @@ def test_a_row_that_the_node_makes_infeasible_says_so(backend):
     assert cuts.local.tolist() == [True, True, False]
 
 
+def test_an_upper_bound_that_underflows_makes_no_row_infeasible(backend):
+    separator = jc.Separator(jc.Rows([[0]], [[1]], 20), [INF, INF])
+    assert as_dense(separator(backend([3, 0]), upper=[INF, 1e-50])).A.any()
+
+
 def test_a_negative_linear_term_counts_at_the_nodes_lower_bound(backend):
     separator = jc.Separator([jc.Row([0], [1], 2, linear={2: -1})], [2, 3, 9])
     z = backend([2, 1.5, 2])

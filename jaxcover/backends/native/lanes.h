@@ -122,6 +122,56 @@ BY_WIDTH(_mm256, __m128i)
 #endif
 #undef BY_WIDTH
 
+// The lanes of `a` and `b` in turn: those of their first halves, and then of their second.
+template <size_t kFrom, class V, size_t... kLane>
+INLINE V Interleaved(V a, V b, std::index_sequence<kLane...>) {
+  return V{(kLane % 2 ? b : a)[kFrom + kLane / 2]...};
+}
+template <class V>
+INLINE Pair<V> Interleaved(V a, V b) {
+  constexpr size_t lanes = sizeof a / sizeof a[0];
+  constexpr auto all = std::make_index_sequence<lanes>();
+  return {Interleaved<0>(a, b, all), Interleaved<lanes / 2>(a, b, all)};
+}
+
+// Store the positive lanes of `v` side by side, with their `labels`, and return their number. It
+// may overwrite a whole vector's worth of both outputs.
+template <class V, class T>
+INLINE int StorePositive(V v, const int32_t* labels, T* values, int32_t* kept_labels) {
+  int count = 0;
+  for (int i = 0; i < Wide<T>::lanes; ++i) {
+    values[count] = v[i];
+    kept_labels[count] = labels[i];
+    count += v[i] > 0;
+  }
+  return count;
+}
+#if VECTOR_BYTES == 64
+INLINE int StorePositive(Wide<double>::V v, const int32_t* labels, double* values,
+                         int32_t* kept_labels) {
+  const __mmask8 is_kept = _mm512_cmp_pd_mask(v, _mm512_setzero_pd(), _CMP_GT_OQ);
+  const __m256i all_labels = _mm256_loadu_si256((const __m256i*)labels);
+  _mm512_storeu_pd(values, _mm512_maskz_compress_pd(is_kept, v));
+  _mm256_storeu_si256((__m256i*)kept_labels, _mm256_maskz_compress_epi32(is_kept, all_labels));
+  return __builtin_popcount(is_kept);
+}
+#elif VECTOR_BYTES == 32
+INLINE int StorePositive(Wide<double>::V v, const int32_t* labels, double* values,
+                         int32_t* kept_labels) {
+  // For each set of lanes, its members in order.
+  alignas(16) static constexpr int32_t kMembers[16][4] = {
+      {},  {0},    {1},    {0, 1},    {2},    {0, 2},    {1, 2},    {0, 1, 2},
+      {3}, {0, 3}, {1, 3}, {0, 1, 3}, {2, 3}, {0, 2, 3}, {1, 2, 3}, {0, 1, 2, 3}};
+  const int is_kept = _mm256_movemask_pd(_mm256_cmp_pd(v, _mm256_setzero_pd(), _CMP_GT_OQ));
+  const __m128i order = _mm_load_si128((const __m128i*)kMembers[is_kept]);
+  const __m256i low = _mm256_slli_epi64(_mm256_cvtepi32_epi64(order), 1);
+  const __m256i halves = low | _mm256_slli_epi64(low + 1, 32);
+  _mm256_storeu_ps((float*)values, _mm256_permutevar8x32_ps((__m256)v, halves));
+  _mm_storeu_ps((float*)kept_labels, _mm_permutevar_ps(_mm_loadu_ps((const float*)labels), order));
+  return __builtin_popcount(is_kept);
+}
+#endif
+
 // `v`, with NaN in the lanes that are `bad`. A comparison gives all ones there, which is a NaN.
 template <class V, class Mask>
 INLINE V Spoiled(V v, Mask bad) {

@@ -103,7 +103,8 @@ class Minimize {
       k = Max(Min(c[i] > 0 ? k : !endless ? u[i] : d[i] > 0 ? L::max_index : 1, u[i]), T(1));
       k = Max(lower, k);
       const T extra = Min(c[i] * (k - rest) + d[i] * (need / k), L::huge);
-      const T rank = c[i] <= 0 && d[i] == 0 ? -2 : endless && c[i] == 0 ? -1 : extra;
+      const bool is_free = (c[i] <= 0 || lower > 0) && d[i] == 0;
+      const T rank = is_free ? -2 : endless && c[i] == 0 ? -1 : extra;
       if (u[i] > 0 && rank < best.rank) best = {i, rank, k, need};
       base += c[i] * rest;
     }

@@ -147,12 +147,11 @@ bool Dispatch(int32_t task, int64_t n, const Buffer* v, Runner run) {
 
 // A large output is fresh from the system, and faulting it in 4 KiB at a time would cost more
 // than the kernel. NumPy gives its own large arrays the same advice.
-void AdviseHugePages([[maybe_unused]] ffi::AnyBuffer buffer) {
+void AdviseHugePages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
 #if defined(MADV_HUGEPAGE)
   constexpr uintptr_t kHuge = 1 << 21;
-  const uintptr_t start = reinterpret_cast<uintptr_t>(buffer.untyped_data());
-  const uintptr_t from = (start + kHuge - 1) / kHuge * kHuge,
-                  to = (start + buffer.size_bytes()) / kHuge * kHuge;
+  const uintptr_t start = reinterpret_cast<uintptr_t>(data);
+  const uintptr_t from = (start + kHuge - 1) / kHuge * kHuge, to = (start + bytes) / kHuge * kHuge;
   if (from + kHuge < to) madvise(reinterpret_cast<void*>(from), to - from, MADV_HUGEPAGE);
 #endif
 }
@@ -167,7 +166,8 @@ ffi::Error FromXla(ffi::ThreadPool pool, int32_t task, int64_t n, ffi::Remaining
   for (size_t i = 0; i < args.size(); ++i) add(*args.get<ffi::AnyBuffer>(i));
   for (size_t i = 0; i < rets.size(); ++i) {
     const ffi::AnyBuffer output = **rets.get<ffi::AnyBuffer>(i);
-    add(output), AdviseHugePages(output);
+    add(output);
+    AdviseHugePages(output.untyped_data(), output.size_bytes());
   }
   if (!Terms(buffers)) return ffi::Error::Success();
   const bool wide = args.get<ffi::AnyBuffer>(0)->element_type() == ffi::F64;
@@ -271,9 +271,7 @@ PyObject* VectorWidth(PyObject*, PyObject* args) {
 }
 
 PyMethodDef methods[] = {{"run", FromPython, METH_VARARGS, nullptr},
-                         {"violated_rows", ViolatedRows, METH_VARARGS, nullptr},
-                         {"count_terms", CountTerms, METH_VARARGS, nullptr},
-                         {"cuts_of", CutsOf, METH_VARARGS, nullptr},
+                         {"ragged_cuts", RaggedCuts, METH_VARARGS, nullptr},
                          {"ragged_handler", ForRaggedRows, METH_NOARGS, nullptr},
                          {"halpern", HalpernFromPython, METH_VARARGS, nullptr},
                          {"anneal", Anneal, METH_VARARGS, nullptr},

@@ -12,134 +12,118 @@ RaggedRows<T> ReadRaggedRows(Input input, double tol, int32_t rule) {
           real(6),           real(7),       real(8),  real(9),  real(10), T(tol),   Rule(rule)};
 }
 
-// Call `work(rows)` without the interpreter's lock, and return the count that it gives.
-template <int kCount, class Work>
-PyObject* WithRaggedRows(const Buffers<kCount>& arrays, double tol, int32_t rule, Work work) {
-  if (PyErr_Occurred()) return nullptr;
-  const auto input = [&](int i) { return Buffer{arrays.template As<void>(i), arrays.Length(i)}; };
-  int64_t count = 0;
-  PyObject* none = Unlocked([&] {
-    count = arrays.ItemSize(kPointInput) == 8 ? work(ReadRaggedRows<double>(input, tol, rule))
-                                              : work(ReadRaggedRows<float>(input, tol, rule));
-  });
-  if (!none) return nullptr;
-  Py_DECREF(none);
-  return PyLong_FromLongLong(count);
-}
-
-// Share `rows` rows, with `terms` terms among them, between the caller and its helpers.
-template <class Job>
-void RunOnHost(const Job& job, int64_t rows, int64_t terms, int64_t threads) {
-  if (rows && !RunShared(job, rows, LeastRows(job.in.rule, terms / rows), threads, Helpers::Offer))
-    throw std::bad_alloc();
-}
-
+// Memory that is not initialised, so that the pages which are never written cost nothing.
 template <class T>
-int64_t ListViolatedRows(const RaggedRows<T>& in, int64_t threads, int64_t* rows) {
-  const std::unique_ptr<uint8_t[]> is_marked(new uint8_t[in.count]);
-  RunOnHost(ScreenJob<T>{in, is_marked.get()}, in.count, in.terms, threads);
-  int64_t count = 0;
-  for (int64_t row = 0; row < in.count; ++row) {
-    rows[count] = row;
-    count += is_marked[row];
-  }
-  return count;
+std::unique_ptr<T[]> Room(int64_t size) {
+  std::unique_ptr<T[]> room(new T[size]);
+  AdviseHugePages(room.get(), size * sizeof(T));
+  return room;
 }
 
-// violated_rows(threads, tol, *inputs, rows) lists them in `rows`, and returns their number.
-PyObject* ViolatedRows(PyObject*, PyObject* args) {
-  const Buffers<kRaggedInputs + 1> arrays(args, 2);
-  if (PyErr_Occurred()) return nullptr;
-  const int64_t threads = PyLong_AsLongLong(PyTuple_GetItem(args, 0));
-  const double tol = PyFloat_AsDouble(PyTuple_GetItem(args, 1));
-  return WithRaggedRows(arrays, tol, kViolation, [&](const auto& in) {
-    return ListViolatedRows(in, threads, arrays.As<int64_t>(kRaggedInputs));
-  });
-}
-
-// count_terms(starts, rows) returns the number of terms in these rows.
-PyObject* CountTerms(PyObject*, PyObject* args) {
-  const Buffers<2> arrays(args, 0);
-  if (PyErr_Occurred()) return nullptr;
-  const int32_t* starts = arrays.As<int32_t>(0);
-  const int64_t* rows = arrays.As<int64_t>(1);
-  int64_t terms = 0;
-  for (int64_t j = 0, count = arrays.Length(1); j < count; ++j)
-    terms += starts[rows[j] + 1] - starts[rows[j]];
-  return PyLong_FromLongLong(terms);
-}
-
-// Close the gaps between the cuts' entries, and leave out the rows that have no cut. `begins`
-// becomes the matrix's `indptr`. Returns the number of cuts, or -1 if a row is unsound.
+// The cuts of one call from Python, between their search and their copy into NumPy's arrays.
 template <class T>
-int64_t Compress(const ListedCutsJob<T>& job, int64_t* rows, int64_t count) {
-  int64_t kept = 0, size = 0;
-  int64_t run_begin = 0, run_size = 0;  // adjacent entries that have yet to move
-  const auto move_run = [&] {
-    const int64_t to = size - run_size;
-    if (!run_size || to == run_begin) return;
-    std::memmove(job.data + to, job.data + run_begin, run_size * sizeof(T));
-    std::memmove(job.indices + to, job.indices + run_begin, run_size * sizeof(int32_t));
-  };
-  for (int64_t j = 0; j < count; ++j) {
-    if (std::isnan(job.rhs[j])) return -1;
-    if (job.rhs[j] == 0) continue;
-    if (job.begins[j] != run_begin + run_size) {
-      move_run();
-      run_begin = job.begins[j];
-      run_size = 0;
+class HostCuts {
+ public:
+  HostCuts(const RaggedRows<T>& in, int64_t threads) : threads_(threads) { job_.in = in; }
+
+  // Find the cuts of `count` listed rows, or of all rows if `rows` is null.
+  void Find(const int64_t* rows, int64_t count, bool with_matrix) {
+    const RaggedRows<T>& in = job_.in;
+    if (rows) {
+      terms_before_.assign(count + 1, 0);
+      for (int64_t j = 0; j < count; ++j)
+        terms_before_[j + 1] = int32_t(terms_before_[j] + in.Length(rows[j]));
     }
-    rows[kept] = rows[j];
-    job.rhs[kept] = job.rhs[j];
-    job.depth[kept] = job.depth[j];
-    job.is_local[kept] = job.is_local[j];
-    job.begins[kept++] = int32_t(size);
-    size += job.sizes[j];
-    run_size += job.sizes[j];
-  }
-  move_run();
-  job.begins[kept] = int32_t(size);
-  return kept;
-}
+    const int32_t* terms_before = rows ? terms_before_.data() : in.starts;
+    const int64_t terms = terms_before[count];
+    cuts_ = Room<FoundCut<T>>(count);
+    if (with_matrix) {
+      data_ = Room<T>(2 * terms);
+      indices_ = Room<int32_t>(2 * terms);
+    }
+    job_ = {in, rows, terms_before, cuts_.get(), data_.get(), indices_.get(), &segments_, &mutex_};
+    if (count) Run(job_, count, LeastRows(in.rule, terms / count));
 
-constexpr int kCutsOfArrays = kRaggedInputs + 7;
+    const auto is_empty = [](const CutSegment& one) { return one.is_sound && !one.cuts; };
+    segments_.erase(std::remove_if(segments_.begin(), segments_.end(), is_empty), segments_.end());
+    std::sort(segments_.begin(), segments_.end(),
+              [](const CutSegment& a, const CutSegment& b) { return a.first_cut < b.first_cut; });
+    for (const CutSegment& segment : segments_) {
+      targets_.push_back({total.cuts, segment.cuts, total.entries, segment.entries, true});
+      total.cuts += segment.cuts;
+      total.entries += segment.entries;
+      total.is_sound &= segment.is_sound;
+    }
+  }
+
+  // `out` has the fields of `CompressedCuts`, of the sizes in `total`.
+  void Pack(const Buffers<7>& out) const {
+    const PackCutsJob<T> job{job_,          segments_.data(), targets_.data(), out.As<int64_t>(0),
+                             out.As<T>(1),  out.As<T>(2),     out.As<bool>(3), out.As<T>(4),
+                             out.As<int32_t>(5), out.As<int32_t>(6)};
+    job.indptr[0] = 0;
+    const int64_t count = segments_.size();
+    if (count) Run(job, count, kLeastEntries * count / (total.entries + total.cuts) + 1);
+  }
+
+  CutSegment total{0, 0, 0, 0, true};
+
+ private:
+  static constexpr int64_t kLeastEntries = 4096;  // that are worth a thread's time to copy
+
+  template <class Job>
+  void Run(const Job& job, int64_t count, int64_t least) const {
+    if (!RunShared(job, count, least, threads_, Helpers::Offer)) throw std::bad_alloc();
+  }
+
+  const int64_t threads_;
+  FindCutsJob<T> job_{};
+  std::vector<int32_t> terms_before_;
+  std::unique_ptr<FoundCut<T>[]> cuts_;
+  std::unique_ptr<T[]> data_;
+  std::unique_ptr<int32_t[]> indices_;
+  std::vector<CutSegment> segments_, targets_;
+  std::mutex mutex_;
+};
 
 template <class T>
-int64_t CutRows(const RaggedRows<T>& in, int64_t threads, const Buffers<kCutsOfArrays>& arrays) {
-  enum { kRows = kRaggedInputs, kRhs, kDepth, kIsLocal, kData, kIndices, kIndptr };
-  const int64_t count = arrays.Length(kRows);
-  int64_t* const rows = arrays.As<int64_t>(kRows);
-  int32_t* const begins = arrays.As<int32_t>(kIndptr);
-  int64_t terms = 0;
-  for (int64_t j = 0; j < count; ++j) {
-    begins[j] = int32_t(2 * terms);
-    terms += in.Length(rows[j]);
-  }
-  const std::unique_ptr<int32_t[]> sizes(new int32_t[count]);
-  const ListedCutsJob<T> job{in,
-                             rows,
-                             arrays.As<T>(kRhs),
-                             arrays.As<T>(kDepth),
-                             arrays.As<bool>(kIsLocal),
-                             arrays.Length(kData) ? arrays.As<T>(kData) : nullptr,
-                             arrays.As<int32_t>(kIndices),
-                             begins,
-                             sizes.get()};
-  // Writing a cut takes about four times as long as screening its row.
-  RunOnHost(job, count, 4 * terms, threads);
-  return Compress(job, rows, count);
+PyObject* RaggedCutsIn(PyObject* args, const Buffers<kRaggedInputs + 1>& arrays) {
+  PyObject* const allocate = PyTuple_GetItem(args, 0);
+  const int64_t threads = PyLong_AsLongLong(PyTuple_GetItem(args, 1));
+  const double tol = PyFloat_AsDouble(PyTuple_GetItem(args, 2));
+  const auto rule = int32_t(PyLong_AsLong(PyTuple_GetItem(args, 3)));
+  const bool with_matrix = PyTuple_GetItem(args, 4) == Py_True;
+  if (PyErr_Occurred()) return nullptr;
+  const auto input = [&](int i) { return Buffer{arrays.As<void>(i), arrays.Length(i)}; };
+  const RaggedRows<T> in = ReadRaggedRows<T>(input, tol, rule);
+  const int64_t listed = arrays.Length(kRaggedInputs);
+  const int64_t* rows = listed ? arrays.As<int64_t>(kRaggedInputs) : nullptr;
+  const auto succeeds = [](auto work) {
+    PyObject* const none = Unlocked(work);
+    Py_XDECREF(none);
+    return none != nullptr;
+  };
+
+  HostCuts<T> cuts(in, threads);
+  if (!succeeds([&] { cuts.Find(rows, rows ? listed : in.count, with_matrix); })) return nullptr;
+  if (!cuts.total.is_sound) Py_RETURN_NONE;
+  PyObject* const result =
+      PyObject_CallFunction(allocate, "LL", (long long)cuts.total.cuts, (long long)cuts.total.entries);
+  if (!result) return nullptr;
+  const Buffers<7> outputs(result, 0);
+  if (!PyErr_Occurred() && succeeds([&] { cuts.Pack(outputs); })) return result;
+  Py_DECREF(result);
+  return nullptr;
 }
 
-// cuts_of(threads, tol, rule, *inputs, rows, rhs, depth, is_local, data, indices, indptr) returns
-// what `Compress` does. `data` is empty, or has two places for each term of the rows.
-PyObject* CutsOf(PyObject*, PyObject* args) {
-  const Buffers<kCutsOfArrays> arrays(args, 3);
+// ragged_cuts(allocate, threads, tol, rule, with_matrix, *inputs, rows) finds the cuts of these
+// rows, or of all if `rows` is empty. It fills and returns `allocate(cuts, entries)`, or returns
+// None if a row is unsound.
+PyObject* RaggedCuts(PyObject*, PyObject* args) {
+  const Buffers<kRaggedInputs + 1> arrays(args, 5);
   if (PyErr_Occurred()) return nullptr;
-  const int64_t threads = PyLong_AsLongLong(PyTuple_GetItem(args, 0));
-  const double tol = PyFloat_AsDouble(PyTuple_GetItem(args, 1));
-  const auto rule = int32_t(PyLong_AsLong(PyTuple_GetItem(args, 2)));
-  return WithRaggedRows(arrays, tol, rule,
-                        [&](const auto& in) { return CutRows(in, threads, arrays); });
+  const bool wide = arrays.ItemSize(kPointInput) == 8;
+  return wide ? RaggedCutsIn<double>(args, arrays) : RaggedCutsIn<float>(args, arrays);
 }
 
 // The arguments are the inputs and then tol, and the results are the fields of `RowCuts`.
@@ -151,7 +135,7 @@ bool CutAllRowsInXla(ffi::ThreadPool& pool, int32_t rule, ffi::RemainingArgs arg
     return Buffer{buffer.untyped_data(), int64_t(buffer.element_count())};
   };
   const auto output = [&](int i) { return (*results.get<ffi::AnyBuffer>(i))->untyped_data(); };
-  AdviseHugePages(**results.get<ffi::AnyBuffer>(0));
+  AdviseHugePages(output(0), (*results.get<ffi::AnyBuffer>(0))->size_bytes());
   const T tol = *input(kRaggedInputs).template As<T>();
   const RaggedRows<T> in = ReadRaggedRows<T>(input, tol, rule);
   const AllCutsJob<T> job{in, static_cast<T*>(output(0)), static_cast<T*>(output(1)),

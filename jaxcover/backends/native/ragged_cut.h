@@ -7,21 +7,23 @@ class RowCutter {
   using V = typename W::V;
 
  public:
-  // `a` and `b` are the coefficients of the terms' x and y, which last until the next call. `rhs`
-  // is 0 if the row has no cut, and NaN if it is unsound.
+  // `a` and `b` are the coefficients of the terms' x and y, which last until the next call. They
+  // are padded with zeros to whole vectors. `rhs` is 0 if the row has no cut, and NaN if the row
+  // is unsound.
   struct Cut {
     T *a, *b;
     T rhs, depth;
     bool is_local;
   };
 
-  explicit RowCutter(const RaggedRows<T>& in) : in_(in), run_(in), search_(0) {}
+  explicit RowCutter(const RaggedRows<T>& in) : in_(in), search_(0) {}
 
-  INLINE Cut Find(int64_t row) {
+  // `run` holds the terms of this row.
+  INLINE Cut Find(int64_t row, const TermRun<T, kPlain>& run) {
     first_ = in_.starts[row];
     n_ = in_.Length(row);
     scratch_.Reserve(n_);
-    run_.Gather(first_, n_);
+    run_ = run;
     Cut cut{scratch_[kA], scratch_[kB], 0, 0, false};
     const Sums sums = ChooseLowestPieces(cut);
     if (std::isnan(sums.violation)) cut.rhs = L::nan;
@@ -48,16 +50,19 @@ class RowCutter {
   // Call `step(at, is_live)` for each vector of the row's terms.
   template <class Step>
   INLINE void ForEachVector(Step step) const {
-    for (int64_t at = 0; at < n_; at += W::lanes) step(at, W::Places() < T(std::min(n_ - at, W::lanes)));
+    for (int64_t at = 0, n = n_; at < n; at += W::lanes)
+      step(at, W::Places() < T(std::min(n - at, W::lanes)));
   }
 
   // Write each term's lowest piece into the cut. Open terms have none, and share an index.
   INLINE Sums ChooseLowestPieces(Cut& cut) const {
     V value = {}, spare = {}, shift = {}, reach = {}, is_local = {};
+    const auto run = run_;
+    T *const a = cut.a, *const b = cut.b;
     const auto sweep = [&](T shared) INLINED {
       value = spare = shift = reach = is_local = V{};
       ForEachVector([&](int64_t at, auto is_live) INLINED {
-        const auto terms = run_.At(at);
+        const auto terms = run.At(at);
         Pieces<T> pieces = terms.HullPieces(terms.LowestHullIndex());
         const V on_hull = pieces.value;
         terms.TryMcCormick(pieces);
@@ -74,8 +79,8 @@ class RowCutter {
           shift += is_live ? pieces.shift : V{};
           is_local += is_live ? pieces.is_local : V{};
         }
-        W::Store(cut.a + at, is_live ? pieces.a : V{});
-        W::Store(cut.b + at, is_live ? pieces.b : V{});
+        W::Store(a + at, is_live ? pieces.a : V{});
+        W::Store(b + at, is_live ? pieces.b : V{});
       });
     };
     sweep(0);
@@ -129,7 +134,7 @@ class RowCutter {
     V activity = {}, squares = {}, least = one, largest = one;
     ForEachVector([&](int64_t at, auto is_live) INLINED {
       const V a = W::Load(cut.a + at), b = W::Load(cut.b + at);
-      activity += is_live ? MulAdd(a, run_.X(at), b * run_.Y(at)) : V{};
+      activity += is_live ? MulAdd(a, W::Load(run_.x + at), b * W::Load(run_.y + at)) : V{};
       squares += MulAdd(a, a, b * b);
       least = Min(Min(a > 0 ? a : one, b > 0 ? b : one), least);
       largest = Max(Max(a, b), largest);

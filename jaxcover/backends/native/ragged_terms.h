@@ -63,6 +63,19 @@ struct TermVector {
     return (x == 0) & (box.u > L::max_index) ? W::All(1) : k;
   }
 
+  // The value of the lowest piece. It is not rounded as a cut's, and may be NaN if it is vast.
+  INLINE V LowestValue() const {
+    if constexpr (!kPlain) {
+      Pieces<T> pieces = HullPieces(LowestHullIndex());
+      TryMcCormick(pieces);
+      return pieces.value;
+    }
+    // Piece `j + 1` is (x + j (j + 1) w) / (2j + 1).
+    const V w = s * y, j = Min(Floor(Sqrt(x / w)), W::All(L::max_index - 1));
+    const V piece = MulAdd(MulAdd(j, j, j), w, x) / MulAdd(j, W::All(2), W::All(1));
+    return j < box.u ? piece : box.u * w;
+  }
+
   INLINE Pieces<T> HullPieces(V k) const {
     if constexpr (kPlain) {
       const auto [a, b] = Coefficients<T>(s, box.u, k);
@@ -105,50 +118,49 @@ struct TermVector {
   }
 };
 
-// A run of consecutive terms. Their columns' values are gathered first, in a loop that does
-// nothing else, so that many cache misses overlap.
+// The arrays of a run of consecutive terms, each from the run's first term on. A whole vector can
+// be read at any of its terms. Loops take a copy, which stays in registers.
 template <class T, bool kPlain>
-class TermRun {
+struct TermRun {
   using L = Limits<T>;
   using W = Wide<T>;
   using V = typename W::V;
+  using Box = typename TermVector<T, kPlain>::Box;
+  struct Bounds {
+    const T *lower, *u, *y_lower, *y_upper;  // null as in `RaggedRows`
+  };
+  const T *s, *x, *y;
+  Bounds own, node;
 
- public:
-  explicit TermRun(const RaggedRows<T>& in) : in_(in) {}
-
-  INLINE void Gather(int64_t first, int64_t count) {
-    first_ = first;
-    values_.Reserve(count);
-    Gather(in_.z, count, values_[kX], values_[kY]);
-    if (kPlain || !in_.node_lower) return;
-    Gather(in_.node_lower, count, values_[kLower], values_[kYLower]);
-    Gather(in_.node_upper, count, values_[kUpper], values_[kYUpper]);
+  // The run without its first `count` terms.
+  INLINE TermRun After(int64_t count) const {
+    const auto after = [=](const T* array) INLINED { return array ? array + count : nullptr; };
+    const auto bounds_after = [=](const Bounds& of) INLINED {
+      return Bounds{after(of.lower), after(of.u), after(of.y_lower), after(of.y_upper)};
+    };
+    return {s + count, x + count, y + count, bounds_after(own), bounds_after(node)};
   }
 
-  // The point as it was given.
-  INLINE V X(int64_t at) const { return W::Load(values_[kX] + at); }
-  INLINE V Y(int64_t at) const { return W::Load(values_[kY] + at); }
-
-  // The terms from place `at` of the run on. Lanes past its end hold anything.
+  // The terms from place `at` on. Lanes past the run's end hold anything.
   INLINE TermVector<T, kPlain> At(int64_t at) const {
     TermVector<T, kPlain> terms;
-    auto& box = terms.box;
-    terms.s = Load(in_.s, at);
-    box = {V{}, Load(in_.u, at), V{}, W::All(L::inf)};
+    Box& box = terms.box;
+    terms.s = W::Load(s + at);
+    box = {V{}, W::Load(own.u + at), V{}, W::All(L::inf)};
     if constexpr (!kPlain) {
-      if (in_.lower) box.lower = Load(in_.lower, at);
-      if (in_.y_lower) box.y_lower = Load(in_.y_lower, at);
-      if (in_.y_upper) box.y_upper = Load(in_.y_upper, at);
+      if (own.lower) box.lower = W::Load(own.lower + at);
+      if (own.y_lower) box.y_lower = W::Load(own.y_lower + at);
+      if (own.y_upper) box.y_upper = W::Load(own.y_upper + at);
     }
     terms.own = box;
     if constexpr (!kPlain) {
-      if (in_.node_lower) Tighten(box, at);
+      if (node.u) Tighten(box, at);
       box.lower = Min(box.lower, W::All(L::max_index - 1));
     }
-    const V x = X(at), y = Y(at);
-    terms.x = Min(Max(x, box.lower), box.u);
-    terms.y = kPlain ? Max(y, V{}) : Min(Max(y, box.y_lower), box.y_upper);
-    terms.unsound = MulAdd(x, V{}, y * V{});
+    const V given_x = W::Load(x + at), given_y = W::Load(y + at);
+    terms.x = Min(Max(given_x, box.lower), box.u);
+    terms.y = kPlain ? Max(given_y, V{}) : Min(Max(given_y, box.y_lower), box.y_upper);
+    terms.unsound = MulAdd(given_x, V{}, given_y * V{});
     if constexpr (sizeof(T) == 4) {  // every s that `Rows` allows is within the range of double
       const auto in_range = (terms.s >= 1 / L::max_scale) & (terms.s <= L::max_scale);
       terms.unsound = Spoiled(terms.unsound, ~in_range);
@@ -157,37 +169,70 @@ class TermRun {
   }
 
  private:
-  enum Array { kX, kY, kLower, kUpper, kYLower, kYUpper, kArrays };
-
-  INLINE void Gather(const T* from, int64_t count, T* __restrict xs, T* __restrict ys) const {
-    const int32_t* columns = in_.columns + 2 * first_;
-    for (int64_t i = 0; i < count; ++i) {
-      xs[i] = from[columns[2 * i]];
-      ys[i] = from[columns[2 * i + 1]];
-    }
-  }
-
-  INLINE V Load(const T* per_term, int64_t at) const {
-    const int64_t place = first_ + at, left = in_.terms - place;
-    if (__builtin_expect(left >= W::lanes, 1)) return W::Load(per_term + place);
-    return LoadLast(per_term + place, left);
-  }
-  static __attribute__((noinline)) V LoadLast(const T* from, int64_t count) {
-    return W::Load(from, count);
-  }
-
-  INLINE void Tighten(typename TermVector<T, kPlain>::Box& box, int64_t at) const {
+  INLINE void Tighten(Box& box, int64_t at) const {
     const auto slack = [](V bound) INLINED {
       return Min(Max(bound * T(1e-9), W::All(1e-6)), W::All(0.5));
     };
-    const V lower = W::Load(values_[kLower] + at), upper = W::Load(values_[kUpper] + at);
+    const V lower = W::Load(node.lower + at), upper = W::Load(node.u + at);
     box.u = Min(Max(Floor(upper + slack(upper)), box.lower), box.u);
     box.lower = Min(Max(-Floor(slack(lower) - lower), box.lower), box.u);
-    box.y_lower = Max(W::Load(values_[kYLower] + at), box.y_lower);
-    box.y_upper = Min(W::Load(values_[kYUpper] + at), box.y_upper);
+    box.y_lower = Max(W::Load(node.y_lower + at), box.y_lower);
+    box.y_upper = Min(W::Load(node.y_upper + at), box.y_upper);
+  }
+};
+
+// Gathers the values of a run's columns, in a loop that does nothing else, so that many cache
+// misses overlap. A run lasts until the next one is gathered.
+template <class T, bool kPlain>
+class Gatherer {
+ public:
+  explicit Gatherer(const RaggedRows<T>& in) : in_(in) {}
+
+  INLINE TermRun<T, kPlain> Gather(int64_t first, int64_t count) {
+    values_.Reserve(count);
+    TermRun<T, kPlain> run{nullptr, values_[kX], values_[kY], {}, {}};
+    GatherPairs(in_.z, first, count, values_[kX], values_[kY]);
+    if (!kPlain && in_.node_lower) {
+      GatherPairs(in_.node_lower, first, count, values_[kLower], values_[kYLower]);
+      GatherPairs(in_.node_upper, first, count, values_[kUpper], values_[kYUpper]);
+      run.node = {values_[kLower], values_[kUpper], values_[kYLower], values_[kYUpper]};
+    }
+    // The very last terms are copied, since no vector may be read past the end of an input.
+    const bool is_last = first + count + Wide<T>::lanes > in_.terms;
+    if (is_last) copies_.Reserve(count);
+    const auto from_first = [&](const T* per_term, int copy) INLINED -> const T* {
+      if (!per_term) return nullptr;
+      if (!is_last) return per_term + first;
+      std::copy_n(per_term + first, count, copies_[copy]);
+      return copies_[copy];
+    };
+    run.s = from_first(in_.s, 0);
+    run.own.u = from_first(in_.u, 1);
+    if constexpr (!kPlain) {
+      run.own.lower = from_first(in_.lower, 2);
+      run.own.y_lower = from_first(in_.y_lower, 3);
+      run.own.y_upper = from_first(in_.y_upper, 4);
+    }
+    return run;
+  }
+
+ private:
+  enum Array { kX, kY, kLower, kUpper, kYLower, kYUpper, kArrays };
+
+  INLINE void GatherPairs(const T* from, int64_t first, int64_t count, T* xs, T* ys) const {
+    const auto* columns = reinterpret_cast<const uint32_t*>(in_.columns) + 2 * first;
+    const auto gather = [=](int64_t i) INLINED {
+      uint64_t x = columns[2 * i], y = columns[2 * i + 1];
+      asm("" : "+r"(x), "+r"(y));  // A compiler's vectorised gather is slower than this one.
+      xs[i] = from[x];
+      ys[i] = from[y];
+    };
+    int64_t i = 0;
+    for (; i + 4 <= count; i += 4) gather(i), gather(i + 1), gather(i + 2), gather(i + 3);
+    for (; i < count; ++i) gather(i);
   }
 
   const RaggedRows<T> in_;
   Scratch<T, kPlain ? 2 : kArrays> values_;
-  int64_t first_ = 0;
+  Scratch<T, 5> copies_;
 };

@@ -6,6 +6,7 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <mutex>
 #include <tuple>
 #include <utility>
 #include <vector>
@@ -124,28 +125,60 @@ struct RaggedRows {
   Rule rule;
 
   int64_t Length(int64_t row) const { return starts[row + 1] - starts[row]; }
+  // Whether the terms' data is too much for the caches, so that it pays to ask for it ahead.
+  bool IsLarge() const { return terms > 1 << 18; }
+  INLINE void PrefetchData(int64_t term) const {
+    __builtin_prefetch(columns + 2 * term);
+    __builtin_prefetch(s + term);
+    __builtin_prefetch(u + term);
+  }
+  INLINE void PrefetchPoint(int64_t term) const {
+    __builtin_prefetch(z + columns[2 * term]);
+    __builtin_prefetch(z + columns[2 * term + 1]);
+  }
   // Whether the only bounds are 0 <= x <= u and y >= 0, and no node tightens them.
   bool IsPlain() const { return !lower && !y_lower && !y_upper && !node_lower; }
 };
 
-// Mark the rows that the point violates, and those that read a value that is not finite.
+// A cut whose entries have been written to a buffer. `rhs` is NaN if its row is unsound.
 template <class T>
-struct ScreenJob {
-  RaggedRows<T> in;
-  uint8_t* is_marked;
+struct FoundCut {
+  int32_t row, size;
+  T rhs, depth;
+  bool is_local;
 };
 
-// Find the cuts of the listed rows. Cut `j` has room for its entries from `begins[j]` on, but may
-// be put right after cut `j - 1` instead, and `begins[j]` then says so. Its `rhs` is 0 if the row
-// has no cut, and NaN if the row is unsound. `data` is null if no matrix is wanted.
+// The cuts of one share of the rows, which lie side by side in the buffers of a `FindCutsJob`.
+struct CutSegment {
+  int64_t first_cut, cuts, first_entry, entries;
+  bool is_sound;
+};
+
+// Find the cuts of the listed rows, or of all violated ones if `rows` is null. No one knows
+// beforehand how many there are, so each share of the rows has room for all of its own, and leaves
+// most of that memory untouched. `data` is null if no matrix is wanted.
 template <class T>
-struct ListedCutsJob {
+struct FindCutsJob {
   RaggedRows<T> in;
   const int64_t* rows;
+  const int32_t* terms_before;  // for each row of the job, and for its end
+  FoundCut<T>* cuts;
+  T* data;
+  int32_t* indices;
+  std::vector<CutSegment>* segments;  // in no order
+  std::mutex* segments_mutex;
+};
+
+// Copy the segments of a finished job, in order, into the arrays of `CompressedCuts`.
+template <class T>
+struct PackCutsJob {
+  FindCutsJob<T> found;
+  const CutSegment *segments, *targets;
+  int64_t* rows;
   T *rhs, *depth;
   bool* is_local;
   T* data;
-  int32_t *indices, *begins, *sizes;
+  int32_t *indices, *indptr;
 };
 
 // Write the `RowCuts` of ragged_cuts.py, which have a place for every row.

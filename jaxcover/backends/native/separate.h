@@ -158,7 +158,8 @@ class Separate {
       indices[i] = int32_t(index);
       sum += (x[i] - lower[i]) * Coefficients<T>(T(1), L::inf, index, lower[i]).first;
     }
-    Record(row, 1 - sum);
+    // Every piece above a lower bound has a y, so its value can overflow.
+    Record(row, Max(1 - sum, -L::huge));
   }
 
   __attribute__((noinline)) void Deepen(int64_t row) {

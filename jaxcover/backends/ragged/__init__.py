@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxcover.hull.ragged import RaggedCover
 from jaxcover.support.types import Array
 
@@ -30,6 +32,19 @@ class CompressedCuts(NamedTuple):
     data: Array
     indices: Array
     indptr: Array
+
+    @classmethod
+    def empty(cls, dtype: np.dtype, cuts: int, entries: int) -> "CompressedCuts":
+        """Return NumPy arrays with room for so many cuts and entries."""
+        return cls(
+            np.empty(cuts, np.int64),
+            np.empty(cuts, dtype),
+            np.empty(cuts, dtype),
+            np.empty(cuts, bool),
+            np.empty(entries, dtype),
+            np.empty(entries, np.int32),
+            np.zeros(cuts + 1, np.int32),
+        )
 
 
 class NotFiniteError(ArithmeticError):

@@ -1,4 +1,7 @@
-"""The two passes over ragged rows, in NumPy's own operations, a block in the cache at a time."""
+"""The cuts of ragged rows in NumPy's own operations, a block in the cache at a time.
+
+A quick first pass finds the violated rows, and only those go to the formula in `hull`.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -17,7 +20,7 @@ from jaxcover.support.types import Array
 _BLOCK = 2**14  # terms
 
 
-def violated_rows(query: Query) -> np.ndarray:
+def _violated_rows(query: Query) -> np.ndarray:
     """Return the rows that the point violates."""
     cover = query.cover
     totals = np.empty(len(cover.starts) - 1, query.z.dtype)
@@ -48,7 +51,7 @@ def _plain_values(u: Array, x: Array, w: Array) -> np.ndarray:
 
     Past `u` that piece is no lower than the cap, so `j` need not be clipped to `u`.
     """
-    j = x / w
+    j = np.divide(x, w)
     np.floor(np.sqrt(j, out=j), out=j)
     np.fmin(j, precision(x.dtype).max_index - 1, out=j)
     values = j + 1
@@ -57,17 +60,16 @@ def _plain_values(u: Array, x: Array, w: Array) -> np.ndarray:
     values *= w
     values += x
     values /= denominator
-    return np.where(j < u, values, np.multiply(u, w, out=w))
+    return np.where(j < u, values, u * w)
 
 
-def cuts_of(query: Query, rows: np.ndarray, *, with_matrix: bool) -> CompressedCuts:
-    """Return the cuts of these rows in their order, less the rows that turn out to have none."""
+def cuts_of(query: Query, rows: np.ndarray | None, *, with_matrix: bool) -> CompressedCuts:
+    """Return the cuts of all rows, or of some in this order. A satisfied row has none."""
+    rows = _violated_rows(query) if rows is None else rows
     cover, dtype = query.cover, query.z.dtype
     lengths = cover.starts[rows + 1] - cover.starts[rows]
-    reals, whole = np.zeros(0, dtype), np.zeros(0, np.int32)
     # Until the end, `indptr` holds a zero and then the size of each cut.
-    zero = np.zeros(1, np.int32)
-    parts = [CompressedCuts(rows[:0], reals, reals, np.zeros(0, bool), reals, whole, zero)]
+    parts = [CompressedCuts.empty(dtype, 0, 0)]
     for some in _blocks(np.append(0, np.cumsum(lengths))):
         starts = np.append(0, np.cumsum(lengths[some]))
         owners = np.repeat(np.arange(len(starts) - 1), lengths[some])
@@ -76,7 +78,7 @@ def cuts_of(query: Query, rows: np.ndarray, *, with_matrix: bool) -> CompressedC
         with np.errstate(all="ignore"):
             found = row_cuts(block, query.z, query.node, query.rule, dtype.type(query.tol))
         kept = found.rhs > 0
-        used = np.flatnonzero(found.entries.ravel() > 0) if with_matrix else whole
+        used = np.flatnonzero(found.entries.ravel() > 0) if with_matrix else rows[:0]
         sizes = np.diff(np.searchsorted(used, 2 * starts))
         per_cut = rows[some][kept], found.rhs[kept], found.depth[kept], found.is_local[kept]
         matrix = found.entries.take(used), block.columns.take(used), sizes[kept]
@@ -87,7 +89,7 @@ def cuts_of(query: Query, rows: np.ndarray, *, with_matrix: bool) -> CompressedC
 
 def _blocks(starts: Array) -> Iterator[slice]:
     """Yield runs of whole rows that have about `_BLOCK` terms each."""
-    firsts = np.searchsorted(starts, np.arange(0, starts[-1], _BLOCK))
+    firsts = np.searchsorted(starts, np.arange(0, int(starts[-1]), _BLOCK))
     edges = sorted({*firsts.tolist(), len(starts) - 1})
     return itertools.starmap(slice, itertools.pairwise(edges))
 

@@ -1,7 +1,4 @@
-"""The cuts of ragged rows for NumPy arrays, in two passes.
-
-The first pass finds the violated rows, and the second writes cuts for those alone.
-"""
+"""The cuts of ragged rows for NumPy arrays: by the native kernel, or else by the fallback."""
 
 import numpy as np
 
@@ -11,13 +8,14 @@ from jaxcover.backends.ragged import CompressedCuts, Query, fallback, in_native
 
 def cuts(query: Query, top: int | None) -> CompressedCuts:
     """Return a cut for each violated row in order, or the `top` deepest with the deepest first."""
-    passes = in_native if native.active() else fallback
-    rows = passes.violated_rows(query)
-    if top is not None:
-        measured = passes.cuts_of(query, rows, with_matrix=False)
-        rows = measured.rows[_deepest_first(measured.depth, top)]
-    found: CompressedCuts = passes.cuts_of(query, rows, with_matrix=True)
-    return found
+    cuts_of = in_native.cuts_of if native.active() else fallback.cuts_of
+    if top is None:
+        return cuts_of(query, None, with_matrix=True)
+    measured = cuts_of(query, None, with_matrix=False)
+    rows = np.asarray(measured.rows)[_deepest_first(np.asarray(measured.depth), top)]
+    if not len(rows):
+        return CompressedCuts.empty(query.z.dtype, 0, 0)
+    return cuts_of(query, rows, with_matrix=True)
 
 
 def _deepest_first(depth: np.ndarray, count: int) -> np.ndarray:

@@ -25,6 +25,7 @@ _OPTIMALITY = 1e-10  # a node whose bound passes the best pattern by no larger a
 _FILLING_STEPS = 8  # items that the rounding heuristic adds
 _NODE_WORK = 2e-4  # beside that of its LP
 _PROPOSAL_WORK = 0.1
+_PROPOSAL_REACH = 64  # from the LP's solution, in each column
 
 
 class _Node(NamedTuple):
@@ -52,6 +53,7 @@ class PatternSearch:
             integer=True,
         )
         self._lp = ProvenLP(self._problem)
+        self._root_point = block.lower
 
     def maximize(self, values: np.ndarray, known: float, max_nodes: int, clock: Clock) -> Priced:
         """Search best bound first, and return a proven bound with the patterns that were met.
@@ -81,6 +83,8 @@ class PatternSearch:
             if status == Outcome.OPTIMAL:
                 assert self._lp.point is not None
                 point = self._lp.point.clip(node.lower, node.upper)
+                if node.number == 0:
+                    self._root_point = point
                 boxes = _split(node, point)
                 if (pattern := self._rounded(point, values)) is not None:
                     patterns.append(pattern)
@@ -94,9 +98,16 @@ class PatternSearch:
         return Priced(max(closed_bound, open_bound, 0), np.reshape(patterns, (-1, len(values))))
 
     def proposal(self, values: np.ndarray, clock: Clock) -> np.ndarray:
-        """Return what HiGHS takes for the best pattern, as an array of one line or of none."""
+        """Return what HiGHS takes for the best pattern, as an array of one line or of none.
+
+        It looks only near the LP's solution in the last search. Over wide ranges, its propagation
+        of an equality moves the bounds one unit at a time, for minutes, and counts no work.
+        """
+        centre = np.round(self._root_point)
+        lower = np.maximum(centre - _PROPOSAL_REACH, self._block.lower)
+        upper = np.minimum(centre + _PROPOSAL_REACH, self._block.upper)
         highs = HighsMilp(
-            unchecked(self._problem, c=-values / _unit_of(values)),
+            unchecked(self._problem, c=-values / _unit_of(values), lower=lower, upper=upper),
             mip_feasibility_tolerance=1e-9,
             mip_heuristic_run_feasibility_jump=False,
         )
