@@ -8,6 +8,7 @@ exclude_docs: |
 nav:
   - Tutorial: index.md
   - Guides:
+      - separator.md
       - learning.md
       - stress.md
       - devices.md

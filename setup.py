@@ -21,7 +21,8 @@ setup(
             # None of these changes a result: they let loops with sqrt and selects vectorise.
             extra_compile_args=[
                 *("-std=c++17", "-O3", "-g0", "-fvisibility=hidden", "-Wno-psabi", "-pthread"),
-                "-Wno-maybe-uninitialized",  # GCC 12 warns of its own AVX-512 header
+                # GCC 12 warns of its own AVX-512 header.
+                *("-Wno-maybe-uninitialized", "-Wno-uninitialized"),
                 *("-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off"),
             ],
             extra_link_args=["-pthread"],

@@ -1,4 +1,4 @@
-"""Time `separate` and `minimize` beside their rivals, on the device that JAX finds."""
+"""Time `separate`, `minimize` and `Separator` beside their rivals, on the device that JAX finds."""
 
 import functools
 import statistics
@@ -12,6 +12,7 @@ from typing import Any
 import common
 import jax
 import numpy as np
+import separator_speed
 
 import jaxcover as jc
 from jaxcover.backends import native
@@ -238,8 +239,20 @@ def main() -> None:
         action="store_true",
         help="no Numba: JAX arrays, and with JAXCOVER_KERNEL=array the NumPy fallback too",
     )
+    add(
+        "--separator",
+        type=common.count,
+        nargs="*",
+        metavar="ROWS",
+        help="time `Separator` instead, on so many rows (default 5000 50000 1000000)",
+    )
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", args.dtype == "float64")
+    if args.separator is not None:
+        print(f"{common.device()}, {args.dtype} under jit, kernel {native.describe()}")
+        table = separator_speed.table(args.separator or separator_speed.ROWS, args.rounds)
+        common.print_tables({"separator": table}, args.out)
+        return
     command = [sys.executable, "-m", "jaxcover", "--version"]
     version = subprocess.run(command, capture_output=True, text=True).stdout
     if args.alone:

@@ -1,29 +1,39 @@
-"""Separate 100,000 rows in one call, solve a cutting-stock instance, and bracket a large model."""
+"""Separate 100,000 ragged rows in one call, and bound a small model and a large one."""
 
 import time
 
-import jax
 import numpy as np
 
 import jaxcover as jc
 from jaxcover import cutting_stock, relax
 
 
-def main() -> None:
-    rng, shape = np.random.default_rng(0), (100_000, 16)
-    r, u = rng.uniform(10, 100, shape[0]), rng.integers(1, 51, shape)
-    cover, x, y = jax.device_put(
-        (jc.Cover(r, u), rng.random(shape) * u / 6, rng.random(shape) * r[:, None] / u / 6)
-    )
-    jax.block_until_ready(jc.separate(cover, x, y))
+def separate_ragged_rows(count: int = 100_000) -> None:
+    """Each term has an `x` of its own, and one of 1,000 `y` that the rows share."""
+    rng, shared = np.random.default_rng(0), 1_000
+    lengths = np.clip(rng.lognormal(2.5, 1, count), 2, 300).astype(int)
+    starts, terms = np.append(0, np.cumsum(lengths)), lengths.sum()
+    x, y = np.arange(terms), terms + np.arange(terms) % shared
+    rows = jc.Rows(x, y, r=lengths * rng.uniform(0.5, 4, count), starts=starts)
+    upper = np.append(rng.integers(1, 9, terms), np.full(shared, np.inf))
+    separator = jc.Separator(rows, upper)
+    z = rng.random(len(upper)) * np.minimum(upper, 4)
+
+    separator(z)
     started = time.perf_counter()
-    cut = jax.block_until_ready(jc.separate(cover, x, y))
+    cuts = separator(z)
     milliseconds = 1e3 * (time.perf_counter() - started)
+    print(f"Separated {count:,} rows of 2 to 300 terms in {milliseconds:.0f} ms.")
+    print(f"The point violates {len(cuts):,} of them. Their cuts have {cuts.A.nnz:,} entries.")
+    at_node = separator(z, top=100, lower=np.floor(z))
     print(
-        f"Separated {shape[0]:,} rows of {shape[1]} terms on "
-        f"{jax.devices()[0].device_kind} in {milliseconds:.0f} ms."
+        f"At a node with lower bounds, {at_node.local.sum()} of the {len(at_node)} deepest cuts "
+        "hold there only.\n"
     )
-    print(f"{int(cut.violated.sum()):,} of them got a violated facet.\n")
+
+
+def main() -> None:
+    separate_ragged_rows()
 
     instance = cutting_stock.cutgen(2, 40)
     print("CutGen02-40, a cutting-stock instance from the paper:")

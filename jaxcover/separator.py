@@ -171,7 +171,10 @@ class Separator:
         z = _plain_array(z, dtype)
         if node is not None:
             upper = _plain_array(node[1], dtype)
-            node = _plain_array(node[0], dtype), upper if dtype == float else _kept_positive(upper)
+            node = (
+                _plain_array(node[0], dtype),
+                upper if dtype == np.float64 else _kept_positive(upper),
+            )
         cover, is_raised = self._cover_at(node)
         try:
             found = host.cuts(Query(cover, z, node, rule, tol), top)

@@ -23,6 +23,18 @@ def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+def gurobi_has_a_licence():
+    try:
+        import gurobipy
+    except ImportError:
+        return False
+    try:
+        gurobipy.Env().dispose()
+    except gurobipy.GurobiError:
+        return False
+    return True
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -30,6 +42,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copy(ROOT / "tests/data/checkpoint-v1.json", "policy.json")
     names = {}
     for language, code in blocks(page):
+        if "import gurobipy" in code and not gurobi_has_a_licence():
+            continue
         if language == "python":
             code = re.sub(r"iterations=\d+", "iterations=30", code)  # training is tested elsewhere
             exec(compile(code, page.name, "exec"), names)

@@ -13,9 +13,10 @@ from jaxcover.hull.cover import Cover, term_data, with_arrays
 from jaxcover.hull.division import quotient
 from jaxcover.hull.precision import ULPS_A, ULPS_B, ULPS_Y, precision
 from jaxcover.hull.status import Status
+from jaxcover.support.types import Array
 
 Fields = dict[str, np.ndarray]
-Settled = tuple[np.ndarray, np.ndarray]
+Settled = tuple[Array, Array]
 QuickPass = Callable[..., Settled]
 
 _BLOCK = 2**14  # terms
@@ -50,11 +51,18 @@ def fill(
             out[name][some] = value
 
 
-def separate(out: Fields, cover: Cover, x: np.ndarray, y: np.ndarray, tol: np.ndarray) -> Settled:
-    """Piece `j + 1` has `a = 1 / (2j + 1)` and `b = s j (1 + a) / 2`, and the cap the `b` of 1."""
-    limits, (s, u, usable) = precision(x.dtype), term_data(cover)
-    a, b, up = out["a"], out["b"], limits.up(ULPS_A)
-    j = y * (s * limits.up(4))  # a little too large, so that a whole root falls to the lower index
+def write_lowest_pieces(
+    s: Array, u: Array, x: Array, y: Array, a: np.ndarray, b: np.ndarray
+) -> np.ndarray:
+    """Write `a` and `b` of each term's lowest piece, and return `j`, its index less 1.
+
+    Piece `j + 1` has `a = 1 / (2j + 1)` and `b = s j (1 + a) / 2`, and the cap the `b` of `a = 1`.
+    The result holds where the point is in the box and `j` is below the largest index.
+    """
+    limits = precision(x.dtype)
+    up = limits.up(ULPS_A)
+    # A little too large, so that a whole root falls to the lower index.
+    j: np.ndarray = np.multiply(y, s * limits.up(4))
     np.floor(np.sqrt(np.divide(x, j, out=j), out=j), out=j)
     np.fmin(j, u, out=j)
     uncapped = (j < u).astype(x.dtype)
@@ -66,6 +74,14 @@ def separate(out: Fields, cover: Cover, x: np.ndarray, y: np.ndarray, tol: np.nd
     b *= j
     b *= s * (limits.up(ULPS_B) / 2)
     a *= uncapped
+    return j
+
+
+def separate(out: Fields, cover: Cover, x: np.ndarray, y: np.ndarray, tol: np.ndarray) -> Settled:
+    """The most violated facet."""
+    limits, (s, u, usable) = precision(x.dtype), term_data(cover)
+    a, b = out["a"], out["b"]
+    j = write_lowest_pieces(s, u, x, y, a, b)
     np.add(j, 1, out=out["k"], casting="unsafe")
 
     violation = 1 - np.einsum("ij,ij->i", a, x) - np.einsum("ij,ij->i", b, y)

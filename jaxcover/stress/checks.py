@@ -41,7 +41,8 @@ def suspects(sample: Sample, said: Answers, rule: str) -> dict[str, Array]:
     """For each check, the rows that trip it. Comparisons are written so that NaN trips them."""
     _, r, u, delta, x, y, *_ = sample
     limits, room = precision(x.dtype), slack(x.dtype, x.shape[-1])
-    cover = Cover(r, u, delta)
+    lower = sample.lower
+    cover = Cover(r, u, delta, lower)
     is_facet = said.status <= Status.VIOLATED.value
     terms = said.a * x + said.b * y
     size = 1 + jnp.sum(jnp.abs(terms), axis=-1)
@@ -51,13 +52,16 @@ def suspects(sample: Sample, said: Answers, rule: str) -> dict[str, Array]:
     kept = (worst.value >= said.rhs) | (worst.status == Status.INFEASIBLE.value)
 
     outside = jnp.max(
-        jnp.maximum(jnp.maximum(-x, -y), x - u * jnp.where(u > limits.max_index, limits.up(2), 1)),
+        jnp.maximum(
+            jnp.maximum(lower - x, -y), x - u * jnp.where(u > limits.max_index, limits.up(2), 1)
+        ),
         axis=-1,
     )
     expected = jnp.where(
         outside > DEFAULT_TOL, Status.OUT_OF_BOUNDS.value, said.violation > DEFAULT_TOL
     )
     reported = jnp.abs(said.rhs - jnp.sum(terms, axis=-1) - said.violation) <= room * size
+    reported |= (size == jnp.inf) & (said.violation == -limits.huge)
 
     # A piece is the line through the points at x = k - 1 and k; the cap is level with the last.
     need, k = quotient(r[:, None], delta), said.k.astype(x.dtype)
@@ -65,7 +69,9 @@ def suspects(sample: Sample, said: Answers, rule: str) -> dict[str, Array]:
 
     def line(k: Array) -> tuple[Array, Array]:
         low, high = reciprocal(k), reciprocal(jnp.maximum(k - 1, 1))
-        slope = jnp.where(k > u, u, jnp.where(k > 1, reciprocal(low + high), 0))
+        slope = jnp.where(
+            k > u, u, jnp.where(k > 1, reciprocal(low + high - lower * low * high), 0)
+        )
         a = jnp.where(k > u, 0, jnp.where(k > 1, slope * low * high, 1))
         return a, slope * reciprocal(need)
 
@@ -73,19 +79,21 @@ def suspects(sample: Sample, said: Answers, rule: str) -> dict[str, Array]:
     matches = (
         (jnp.abs(said.a - a) <= room * a)
         & (jnp.abs(said.b - b) <= room * b)
-        & (k >= 1)
+        & (k > lower)
         & (k <= last)
     )
-    px, py = jnp.maximum(x, 0), jnp.maximum(y, 0)
+    px, py = jnp.maximum(x - lower, 0), jnp.maximum(y, 0)
     value, optimal = a * px + b * py, jnp.ones_like(matches)
     length = _length(a, b)[:, None]
     gap = 1 - jnp.sum(value, axis=-1, keepdims=True)
     deep = (said.status == Status.VIOLATED.value)[:, None] & (rule != "violation")
     for step in (-1, 1):
-        near_a, near_b = line(jnp.clip(k + step, 1, last))
+        near_a, near_b = line(jnp.clip(k + step, lower + 1, last))
         saved = value - (near_a * px + near_b * py)
-        no_lower = (saved <= room * (1 + value)) | (
-            (u > limits.max_index) & (y <= limits.tiny * jnp.maximum(need, 1))
+        no_lower = (
+            (saved <= room * (1 + value))
+            | (value == jnp.inf)
+            | ((u > limits.max_index) & (y <= limits.tiny * jnp.maximum(need, 1)))
         )
         # The neighbour's length, as a multiple of this facet's.
         grown = (
@@ -94,7 +102,7 @@ def suspects(sample: Sample, said: Answers, rule: str) -> dict[str, Array]:
             + ((near_b - b) / length) * ((near_b + b) / length)
         )
         no_deeper = gap + saved <= (gap + room) * jnp.sqrt(jnp.maximum(grown, 0) + room) + room
-        excused = jnp.any((y < 0) | (x < 0), axis=-1, keepdims=True) | (rule == "deep")
+        excused = jnp.any((y < 0) | (x < lower), axis=-1, keepdims=True) | (rule == "deep")
         optimal &= jnp.where(deep, no_deeper | excused, no_lower)
 
     status_ok = said.status == expected
@@ -136,28 +144,30 @@ def _length(a: Array, b: Array) -> Array:
 
 def _is_minimum(sample: Sample, best: Minimum, room: float) -> Array:
     """The status is right, and the point is feasible, worth the value, and beats its rivals."""
-    _, r, u, delta, x, _, c, d, _ = sample
+    _, r, u, delta, x, _, c, d, _, lower = sample
     need = quotient(r[:, None], delta)
     empty, falls = jnp.all(u == 0, axis=-1), jnp.any((d < 0) | ((c < 0) & (u == jnp.inf)), axis=-1)
     fades = jnp.any((u == jnp.inf) & (c == 0), axis=-1) & ~jnp.any(
-        (u > 0) & (c <= 0) & (d == 0), axis=-1
+        (u > 0) & ((c <= 0) | (lower > 0)) & (d == 0), axis=-1
     )
     status = jnp.where(fades, Status.NOT_ATTAINED.value, Status.OPTIMAL.value)
     status = jnp.where(
         empty, Status.INFEASIBLE.value, jnp.where(falls, Status.UNBOUNDED.value, status)
     )
 
-    in_box = (best.x >= 0) & (best.x <= u) & (best.x == jnp.round(best.x)) & (best.y >= 0)
+    in_box = (best.x >= lower) & (best.x <= u) & (best.x == jnp.round(best.x)) & (best.y >= 0)
     feasible = _every(in_box) & (jnp.sum(best.x * best.y * reciprocal(need), axis=-1) >= 1)
     parts = c * best.x + d * best.y
     error = room * jnp.sum(jnp.abs(c) * best.x + d * best.y, axis=-1)
     error += 4 * precision(x.dtype).tiny * (1 + jnp.max(d, axis=-1))  # y may underflow
     worth = fades | (jnp.abs(jnp.sum(parts, axis=-1) - best.value) <= error)
     # Rivals: each term alone covers r, at the minimiser's neighbours or at the sample's x.
-    idle = jnp.where(c < 0, c * u, 0)
+    idle = jnp.where(c < 0, c * u, c * lower)
     beaten = jnp.zeros_like(in_box)
     for step in (-1, 1):
-        rival = jnp.clip(jnp.where(best.y > 0, best.x, jnp.round(x)) + step, 1, u)
+        rival = jnp.clip(
+            jnp.where(best.y > 0, best.x, jnp.round(x)) + step, jnp.maximum(lower, 1), u
+        )
         extra = jnp.where(u > 0, c * rival - idle + d * quotient(need, rival), jnp.inf)
         beaten |= extra * (1 + room) < (best.value - error - jnp.sum(idle, axis=-1))[:, None]
     return (best.status == status) & (empty | falls | (feasible & worth & _every(~beaten)))

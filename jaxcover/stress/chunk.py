@@ -1,6 +1,7 @@
 """Draw and check one chunk of rows, on all devices."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,11 +13,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxcover.backends.api import separate
 from jaxcover.stress.checks import Answers, suspects
 from jaxcover.stress.families import Sample, draw
+from jaxcover.stress.nodes import checks as node_checks
+from jaxcover.stress.nodes.drawing import KINDS, Kind
 from jaxcover.stress.report import Report
 from jaxcover.stress.subject import Subject
 from jaxcover.support.types import Array
 
-PERIOD = 16
+PERIOD = 32
+_HALF = PERIOD // 2  # the second half of a period repeats the first, and may have lower bounds
+_AT_NODES = 8  # so many rows at the start of that half go to a `Separator` too
 _DENSE, _STRIDE = 256, 65_537  # the first rows are all checked exactly, then one in this prime
 _SPLIT = PartitionSpec("rows")
 
@@ -27,6 +32,7 @@ class Variant(NamedTuple):
     dtype: str
     rule: str
     residues: tuple[int, ...]
+    has_lower: bool
 
 
 class Finding(NamedTuple):
@@ -37,17 +43,25 @@ class Finding(NamedTuple):
     suspect: bool
     sample: Sample
     said: Answers
+    has_lower: bool
+    separator_faults: list[str]
 
 
-def variants(dtypes: tuple[str, ...], *, deep: bool, only: str | None = None) -> list[Variant]:
-    """The dtypes take turns. One row in eight uses "deepest" and, if it is wanted, one "deep"."""
+def variants(
+    dtypes: tuple[str, ...], *, deep: bool, lower: bool = False, only: str | None = None
+) -> list[Variant]:
+    """The dtypes take turns. One row in eight uses "deepest" and, if it is wanted, one "deep".
+
+    With `lower`, half of the rows have lower bounds.
+    """
     rules = [] if only else ["deepest"] * 2 + ["deep"] * (2 if deep else 0)
-    rules += [only or "violation"] * (PERIOD - len(rules))
-    return [
-        Variant(dtype, rule, tuple(p for p in range(i, PERIOD, len(dtypes)) if rules[p] == rule))
-        for i, dtype in enumerate(dtypes)
-        for rule in dict.fromkeys(rules)
-    ]
+    rules += [only or "violation"] * (_HALF - len(rules))
+    found = []
+    for (i, dtype), rule in itertools.product(enumerate(dtypes), dict.fromkeys(rules)):
+        residues = [p for p in range(i, _HALF, len(dtypes)) if rules[p] == rule]
+        found.append(Variant(dtype, rule, tuple(residues), False))
+        found.append(Variant(dtype, rule, tuple(_HALF + p for p in residues), lower))
+    return found
 
 
 def _on_all_devices(function: Callable[..., Any], given: PartitionSpec = _SPLIT) -> Any:
@@ -59,10 +73,14 @@ def _on_all_devices(function: Callable[..., Any], given: PartitionSpec = _SPLIT)
 # Drawing, answering and checking are three programs, so that XLA computes nothing in two ways.
 @functools.lru_cache(maxsize=16)
 def _drawing(dtype: str, terms: int, periods: int, stream: int) -> Any:
-    def on_device(seed: Array, start: Array, residues: Array) -> tuple[Array, Sample]:
+    def on_device(
+        seed: Array, start: Array, residues: Array, has_lower: Array
+    ) -> tuple[Array, Sample]:
         first = start + jax.lax.axis_index("rows").astype("int64") * periods * PERIOD
         numbers = (first + PERIOD * jnp.arange(periods)[:, None] + residues).ravel()
-        return numbers, jax.vmap(lambda number: draw(seed, number, terms, dtype, stream))(numbers)
+        return numbers, jax.vmap(
+            lambda number: draw(seed, number, terms, dtype, stream, has_lower)
+        )(numbers)
 
     return _on_all_devices(on_device, PartitionSpec())
 
@@ -107,19 +125,56 @@ def check(state: Report, stop: int, periods: int, subject: Subject) -> Iterator[
     """
     start = state.rows
     seed, origin = np.int64(state.seed), np.int64(start - start % PERIOD)
-    # A user's separator need only know the other two rules.
-    deep, launched = subject.separator is separate and state.stream >= 2, []
-    for dtype, rule, residues in variants(state.dtypes, deep=deep, only=subject.rule):
-        drawing = _drawing(dtype, state.terms, periods, state.stream)
-        numbers, sample = drawing(seed, origin, np.array(residues))
-        said = _answering(subject, rule)(sample)
-        launched.append((rule, (numbers, _checking(rule)(sample, said), sample, said)))
-    for rule, result in launched:
+    # A user's separator need only know the other two rules, and no lower bounds.
+    is_ours = subject.separator is separate
+    deep, lower = is_ours and state.stream >= 2, is_ours and state.stream >= 3
+    kind = KINDS[start // (periods * PERIOD * jax.device_count()) % len(KINDS)]
+    launched = []
+    for variant in variants(state.dtypes, deep=deep, lower=lower, only=subject.rule):
+        drawing = _drawing(variant.dtype, state.terms, periods, state.stream)
+        numbers, sample = drawing(seed, origin, np.array(variant.residues), variant.has_lower)
+        said = _answering(subject._replace(sees_lower=variant.has_lower), variant.rule)(sample)
+        launched.append((variant, (numbers, _checking(variant.rule)(sample, said), sample, said)))
+    for variant, result in launched:
         for part in _shards(result):
             numbers, tripped = jax.device_get(part[:2])
             sampled = (numbers < _DENSE) | (numbers % _STRIDE == 0)
+            at_nodes: dict[int, list[str]] = {}
+            if variant.has_lower:
+                at_nodes = _separator_faults(part[2], numbers, sampled, kind, variant, subject)
+            tripped = tripped | np.isin(np.arange(len(numbers)), [*at_nodes])
             wanted = np.flatnonzero((tripped | sampled) & (numbers >= start) & (numbers < stop))
             rows = jax.device_get(part[2:]) if len(wanted) else None
-            for at in wanted:
+            for at in wanted.tolist():
                 sample, said = jax.tree.map(lambda v, at=at: v[at].copy(), rows)
-                yield Finding(int(numbers[at]), rule, bool(tripped[at]), sample, said)
+                number, is_suspect = int(numbers[at]), bool(tripped[at])
+                yield Finding(
+                    number,
+                    variant.rule,
+                    is_suspect,
+                    sample,
+                    said,
+                    variant.has_lower,
+                    at_nodes.get(at, []),
+                )
+
+
+def _separator_faults(
+    sample: Sample,
+    numbers: np.ndarray,
+    sampled: np.ndarray,
+    kind: Kind,
+    variant: Variant,
+    subject: Subject,
+) -> dict[int, list[str]]:
+    """Return the faults of a `Separator` on its share of these rows, by their places."""
+    places = np.flatnonzero(numbers % _HALF < _AT_NODES)
+    rows = jax.device_get(_taken(sample, places))
+    rule: Any = variant.rule
+    found = node_checks.faults(rows, numbers[places], kind, rule, subject.arrays, sampled[places])
+    return {int(places[at]): faults for at, faults in found.items()}
+
+
+@jax.jit
+def _taken(sample: Sample, places: Array) -> Sample:
+    return Sample(*(values[places] for values in sample))

@@ -10,8 +10,9 @@ import numpy as np
 from jaxcover.hull.precision import precision
 from jaxcover.support.types import Array
 
-STREAM = 2
-"""Raise this whenever a seed would give other rows. Stream 1 has no corners."""
+STREAM = 3
+"""Raise this whenever a seed would give other rows. Stream 1 has no corners, and neither it
+nor stream 2 has lower bounds."""
 
 FAMILIES = (
     "generic",
@@ -42,9 +43,10 @@ class Sample(NamedTuple):
     d: Array
     inside: Array
     """Whether the point was built as a convex combination of feasible points."""
+    lower: Array
 
 
-def _mix(z: Array) -> Array:
+def mix(z: Any) -> Any:
     """The output function of SplitMix64."""
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
@@ -54,8 +56,8 @@ def _mix(z: Array) -> Array:
 def _uniforms(seed: Array, number: Array, count: int, size: int) -> Array:
     """`(count, size)` in (0, 1). On a CPU, `jax.random` would cost more than all the checks."""
     step = np.uint64(0x9E3779B97F4A7C15)
-    start = _mix(_mix(seed.astype("uint64") + step) + number.astype("uint64") * step)
-    words = _mix(start + jnp.arange(count * size, dtype="uint64").reshape(count, size) * step)
+    start = mix(mix(seed.astype("uint64") + step) + number.astype("uint64") * step)
+    words = mix(start + jnp.arange(count * size, dtype="uint64").reshape(count, size) * step)
     return ((words >> 41).astype("int32").astype("float32") + 0.5) * 2.0**-23
 
 
@@ -88,7 +90,23 @@ def _corner(uniforms: Array, dtype: Any) -> _Corner:
     return _Corner(power(r + last - 0.5), power(delta + blur - 0.5), u, power(c), power(d))
 
 
-def draw(seed: Array, number: Array, n: int, dtype: Any, stream: int = STREAM) -> Sample:
+def _lower_bounds(uniforms: Array, u: Array) -> Array:
+    """Lower bounds for most terms: small, anywhere up to `u`, or next to the largest index."""
+    (dice, size), (reach, _) = uniforms[:, 1:].astype(u.dtype), uniforms[:, 0]
+    largest = precision(u.dtype).max_index - 1
+    most = jnp.minimum(u, jnp.where(reach < 0.7, 50, jnp.where(reach < 0.9, 1e5, largest)))
+    lower = jnp.where(dice < 0.1, most, jnp.minimum(jnp.floor(size * (most + 1)), most))
+    return jnp.where(dice < 0.7, lower, 0)
+
+
+def draw(
+    seed: Array,
+    number: Array,
+    n: int,
+    dtype: Any,
+    stream: int = STREAM,
+    has_lower: Array | bool = False,
+) -> Sample:
     """Row `number` of the seed's stream. Needs x64, also for float32 rows."""
     table = _uniforms(seed, number, 6, n + 2).astype(dtype)
     (dice, size, along, height, weight, price), row = table[:, :n], table[:, n:].ravel()
@@ -116,13 +134,16 @@ def draw(seed: Array, number: Array, n: int, dtype: Any, stream: int = STREAM) -
     u = jnp.where(cornered & (corner.u > 0), corner.u, u)
     # Mostly padding leaves a row small enough to try every facet of.
     u = jnp.where((row[7] < 0.15) & (jnp.arange(n) >= 1 + (20 * row[7]).astype("int32")), 0, u)
-    need, top = r / delta, jnp.minimum(u, jnp.where(row[8] < 0.3, 1e5, 60))
+    lower = jnp.where(has_lower, _lower_bounds(_uniforms(seed ^ 2**62, number, 2, n + 1), u), 0)
+    # Until the end, x and k count from the lower bound.
+    width = u - lower
+    need, top = r / delta, jnp.minimum(width, jnp.where(row[8] < 0.3, 1e5, 60))
     k = jnp.ceil(along * top)
 
     # Each term has a share of the right side, and the shares sum to about one.
-    share = jnp.where(top > 0, height**3, 0)
+    share = jnp.where(u > 0, height**3, 0)
     share /= jnp.maximum(share.sum(), info.tiny)
-    whole = jnp.maximum(k, 1)
+    whole = jnp.maximum(lower + k, 1)
     x, y = along * top * again(dice) * share * 4, need / whole * share * 3 * row[9]
     x = jnp.minimum(x, top)
 
@@ -136,7 +157,7 @@ def draw(seed: Array, number: Array, n: int, dtype: Any, stream: int = STREAM) -
     x, y = where(
         family == VERTICES,
         jnp.where(active, k, resting),
-        jnp.where(active & (k > 0), need / whole, 0),
+        jnp.where(active & (u > 0), need / whole, 0),
     )
     # A mixture of vertices with one term each lies on a facet, or inside it by `nudge`.
     nudge = 1 + jnp.sign(row[10] - 0.5) * decades(row[11], 7) * 1e-8
@@ -146,7 +167,7 @@ def draw(seed: Array, number: Array, n: int, dtype: Any, stream: int = STREAM) -
     x, y = where(family == ZEROS, x * (again(dice, 2) < 0.6), y * (again(price, 2) < 0.4))
     x, y = where(
         (family == MAGNITUDES) & (again(dice, 2) < 0.5),
-        jnp.minimum(decades(along, 12), u),
+        jnp.minimum(decades(along, 12), width),
         decades(height, 12),
     )
     # Built from bits, because arithmetic on this device may flush them.
@@ -154,12 +175,12 @@ def draw(seed: Array, number: Array, n: int, dtype: Any, stream: int = STREAM) -
     small = jax.lax.bitcast_convert_type(bits, dtype)
     x, y = where(
         (family == SUBNORMALS) & (again(dice, 2) < 0.5),
-        jnp.where((dice < 0.7) & (u > 0), small, x),
+        jnp.where((dice < 0.7) & (width > 0), small, x),
         jnp.where(dice > 0.3, small, y),
     )
     step, side = decades(again(weight), 7) * decades(row[11], 3) * 1e-9, again(price, 2)
     off_x = jnp.where(
-        side < 0.1, -step, jnp.where((side < 0.2) & (u < jnp.inf), u * (1 + step) + step, x)
+        side < 0.1, -step, jnp.where((side < 0.2) & (u < jnp.inf), width * (1 + step) + step, x)
     )
     x, y = where(family == OFF_BOX, off_x, jnp.where(side > 0.9, -step, y))
 
@@ -174,5 +195,8 @@ def draw(seed: Array, number: Array, n: int, dtype: Any, stream: int = STREAM) -
     c, d = jnp.where(cornered, c * corner.c, c), jnp.where(cornered, d * corner.d, d)
     mixture = (family == VERTICES) | ((family == NEAR_FACET) & (nudge >= 1))
     mixture &= ~jnp.any((share > 0) & (y < info.tiny) & (family == NEAR_FACET))  # y underflowed
+    x = jnp.where(lower > 0, lower + x, x)
     values = (value.astype(dtype) for value in (r, u, delta, x, y, c, d))
-    return Sample(jnp.where(cornered, CORNERS, family), *values, mixture & (top > 0).any())  # type: ignore[call-arg]
+    return Sample(
+        jnp.where(cornered, CORNERS, family), *values, mixture & (u > 0).any(), lower.astype(dtype)
+    )  # type: ignore[call-arg]

@@ -126,13 +126,15 @@ def _step(
     saved = list(state.cases)
     for row in chunk.check(state, stop, periods, tested):
         exact_rows, suspects = exact_rows + 1, suspects + row.suspect
-        if found := faults(row.sample, row.said, row.rule):
+        if found := faults(row.sample, row.said, row.rule) + row.separator_faults:
             failures += 1
             if len(saved) < MAX_CASES:
                 folder.mkdir(parents=True, exist_ok=True)
                 name = f"seed{state.seed}-n{state.terms}-{row.sample.x.dtype}-row{row.number}"
                 saved.append(str(folder / f"{name}.json"))
-                cases.save(saved[-1], row.sample, row.rule, found, state.seed, row.number)
+                cases.save(
+                    saved[-1], row.sample, row.rule, found, state.seed, row.number, row.has_lower
+                )
             if state.failures + failures >= max_failures:
                 break
     new_rows = stop - state.rows if jax.process_index() == 0 else 0

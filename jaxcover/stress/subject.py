@@ -27,12 +27,16 @@ _LIBRARIES = "jax", "numpy", "torch"
 
 
 class Subject(NamedTuple):
-    """`rule` is the only one to test, if any. `traced` says that it can run under `jit`."""
+    """`rule` is the only one to test, if any. `traced` says that it can run under `jit`.
+
+    It is given the rows' lower bounds only if `sees_lower` is set, and they are all 0 if not.
+    """
 
     separator: Separator = separate
     rule: str | None = None
     arrays: str = "jax"
     traced: bool = True
+    sees_lower: bool = False
 
     @property
     def name(self) -> str:
@@ -59,8 +63,9 @@ class Subject(NamedTuple):
                 raise ValueError(
                     f"the separator's {name} is {value.shape}, not {like.shape}"
                 ) from None
-        cover, k = Cover(sample.r, sample.u, sample.delta), real_indices(sample)
-        best, mixed = minimize(cover, sample.c, sample.d), blend(cover, k)
+        lower, k = sample.lower if self.sees_lower else None, real_indices(sample)
+        best = minimize(Cover(sample.r, sample.u, sample.delta, lower), sample.c, sample.d)
+        mixed = blend(Cover(sample.r, sample.u, sample.delta), k)
         return Answers(*fields, *vars(best).values(), k, mixed.a, mixed.b)  # type: ignore[call-arg]
 
     def answers_now(self, sample: Sample, rule: str) -> Answers:
@@ -76,12 +81,13 @@ class Subject(NamedTuple):
         return found
 
     def _call(self, sample: Sample, rule: str) -> Any:
-        arrays: Any = sample.r, sample.u, sample.delta, sample.x, sample.y
+        arrays: Any = sample.r, sample.u, sample.delta, sample.x, sample.y, sample.lower
         if self.arrays != "jax":  # copies, which it may overwrite
             arrays = map(np.array if self.arrays == "numpy" else _tensor, arrays)
-        r, u, delta, x, y = arrays
+        r, u, delta, x, y, lower = arrays
         options = {"rule": rule} if _takes_rule(self.separator) else {}
-        return self.separator(assemble(Cover, r=r, u=u, delta=delta), x, y, **options)
+        bounds = {"u": u, "lower": lower} if self.sees_lower else {"u": u}
+        return self.separator(assemble(Cover, r=r, delta=delta, **bounds), x, y, **options)
 
 
 def subject(separator: Separator, rule: str | None, arrays: str | None, terms: int) -> Subject:
@@ -106,7 +112,9 @@ def subject(separator: Separator, rule: str | None, arrays: str | None, terms: i
 
 def _tried(one: Subject, terms: int) -> Subject:
     ones, rule = np.ones((2, terms), "float32"), one.rule or "violation"
-    sample = Sample(ones[:, 0], ones[:, 0], ones, ones, ones, ones, ones, ones, ones[:, 0])
+    sample = Sample(
+        ones[:, 0], ones[:, 0], ones, ones, ones, ones, ones, ones, ones[:, 0], 0 * ones
+    )
     if one.arrays != "jax":
         one._call(sample, rule)
         return one

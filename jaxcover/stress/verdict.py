@@ -22,14 +22,15 @@ def _fractions(values: Array) -> list[Fraction]:
 
 def faults(sample: Sample, said: Answers, rule: str) -> list[str]:
     """What is wrong with the answers for this row: nothing, if the list is empty."""
-    row = exact.Row(sample.r, sample.u, sample.delta)
+    row = exact.Row(sample.r, sample.u, sample.delta, sample.lower)
     room = Fraction(slack(sample.x.dtype, len(sample.x)))
     found = _cut_faults(row, sample, said, rule, room)
     subnormal = np.abs(sample.y) < precision(sample.y.dtype).tiny
     if found and np.any(subnormal):  # a device may read those as zero
         flushed = sample._replace(y=np.where(subnormal, 0, sample.y))
         found = found if _cut_faults(row, flushed, said, rule, room) else []
-    return [*found, *_minimum_faults(row, sample, said, room), *_blend_faults(row, said, room)]
+    found += _minimum_faults(row, sample, said, room)
+    return found + _blend_faults(exact.Row(row.r, row.u, row.delta), said, room)
 
 
 def _blend_faults(row: exact.Row, said: Answers, room: Fraction) -> list[str]:
@@ -57,7 +58,8 @@ def _cut_faults(
         _fractions, (sample.x, sample.y, said.a, said.b, said.rhs, said.violation)
     )
     terms = [p * q for p, q in zip(a + b, x + y, strict=True)]
-    if abs(rhs - sum(terms) - violation) > room * (1 + sum(map(abs, terms))):
+    least = -Fraction(precision(sample.x.dtype).huge)
+    if abs(max(rhs - sum(terms), least) - violation) > room * (1 + sum(map(abs, terms))):
         found.append("violation is not rhs - a . x - b . y")
 
     limits, tol = precision(sample.x.dtype), Fraction(DEFAULT_TOL)
@@ -66,8 +68,9 @@ def _cut_faults(
         for v, u in zip(x, row.u, strict=True)
         if u is not None
     ]
+    rises = [v - least for v, least in zip(x, row.lower, strict=True)]
     surely, perhaps = (
-        max([-min(x + y), *(amount - blur * keep for amount, blur in past)]) for keep in (1, 0)
+        max([-min(rises + y), *(amount - blur * keep for amount, blur in past)]) for keep in (1, 0)
     )
     if said.status == Status.OUT_OF_BOUNDS:
         wrong = perhaps < tol * (1 - room) or violation < surely * (1 - room)
@@ -76,12 +79,12 @@ def _cut_faults(
         return [*found, f"the status {int(said.status)} is wrong"]
 
     # Past the dtype's largest index a term counts as unbounded.
-    row = exact.Row(
-        row.r, [None if u is None or u > limits.max_index else u for u in row.u], row.delta
-    )
+    bounds = [None if u is None or u > limits.max_index else u for u in row.u]
+    row = exact.Row(row.r, bounds, row.delta, row.lower)
     k = said.k.tolist()
     if any(
-        index < 1 or (u is not None and index > u + 1) for index, u in zip(k, row.u, strict=True)
+        index <= least or (u is not None and index > u + 1)
+        for index, least, u in zip(k, row.lower, row.u, strict=True)
     ):
         return [*found, "k is out of range"]
     true_a, true_b = row.facet(k)
@@ -89,8 +92,12 @@ def _cut_faults(
         abs(ours - true) > room * true for ours, true in zip(a + b, true_a + true_b, strict=True)
     ):
         found.append("a and b are not those of facet k")
-    noisy = min(x + y) < 0
-    x, y = [max(v, Fraction(0)) for v in x], [max(v, Fraction(0)) for v in y]
+    true_rhs = 1 + sum(p * least for p, least in zip(true_a, row.lower, strict=True))
+    if any(row.lower) and rhs < true_rhs * (1 - room):
+        found.append("rhs is lower than that of facet k")
+    noisy = min(rises + y) < 0
+    x = [max(v, Fraction(least)) for v, least in zip(x, row.lower, strict=True)]
+    y = [max(v, Fraction(0)) for v in y]
     best, most = row.most_violated(x, y)
     # Terms with no best index in reach are held only to half of the violation.
     reach = [
@@ -126,15 +133,17 @@ def _longest_at_ties(
 ) -> list[int]:
     """The shallowest facet that rounding may take for the most violated one, which is `best`."""
 
-    def longest(k: int, u: int | None, delta: Fraction, p: Fraction, q: Fraction) -> int:
-        term = exact.Row(row.r, [u], [delta])
-        near = range(max(k - 1, 1), k + 2 if u is None else min(k, u) + 2)
+    def longest(
+        k: int, lower: int, u: int | None, delta: Fraction, p: Fraction, q: Fraction
+    ) -> int:
+        term = exact.Row(row.r, [u], [delta], [lower])
+        near = range(max(k - 1, lower + 1), k + 2 if u is None else min(k, u) + 2)
         pieces = {j: sum(term.facet([j]), ()) for j in near}
-        values = {j: a * p + b * q for j, (a, b) in pieces.items()}
+        values = {j: a * (p - lower) + b * q for j, (a, b) in pieces.items()}
         tied = [j for j in near if values[j] <= values[k] * (1 + room)]
         return max(tied, key=lambda j: sum(v * v for v in pieces[j]))
 
-    return list(map(longest, best, row.u, row.delta, x, y))
+    return list(map(longest, best, row.lower, row.u, row.delta, x, y))
 
 
 def _other_facets(
@@ -143,13 +152,15 @@ def _other_facets(
     """The deepest of all if the row has few facets, and else the neighbours of `k`."""
     if not any(u != 0 for u in row.u):
         return []
-    if math.prod(math.inf if u is None else u + 1 for u in row.u) <= _MAX_FACETS:
+    pairs = zip(row.lower, row.u, strict=True)
+    counts = (math.inf if u is None else u + 1 - lower for lower, u in pairs)
+    if math.prod(counts) <= _MAX_FACETS:
         return [list(row.deepest(x, y)[0])]
     steps = ((i, k[i] + step) for i in range(len(k)) for step in (-1, 1))
     return [
         [*k[:i], j, *k[i + 1 :]]
         for i, j in steps
-        if 1 <= j <= (2**23 if (u := row.u[i]) is None else u + 1)
+        if row.lower[i] < j <= (2**23 if (u := row.u[i]) is None else u + 1)
     ]
 
 

@@ -37,7 +37,10 @@ def kind_of(path: files.PathLike) -> str | None:
 
 
 def load(path: files.PathLike, kind: str, version: int, parse: Callable[[dict[str, Any]], T]) -> T:
-    """`parse(fields)` of a record, or a ValueError that names the file and what is wrong."""
+    """`parse(fields)` of a record, or a ValueError that names the file and what is wrong.
+
+    `parse` must take every version from 1 to `version`.
+    """
     data = _read(path)
     try:
         record = json.loads(data)
@@ -47,7 +50,7 @@ def load(path: files.PathLike, kind: str, version: int, parse: Callable[[dict[st
         ) from None
     if not isinstance(record, dict) or record.get("format") != f"jaxcover-{kind}":
         raise ValueError(f"{path} is not a jaxcover {kind}")
-    if record.get("version") != version:
+    if record.get("version") not in range(1, version + 1):
         raise ValueError(
             f"{path} has format version {record.get('version')!r}, and this release reads "
             f"version {version}: upgrade jaxcover"

@@ -73,6 +73,20 @@ def test_policies_are_measured_in_scip(tmp_path):
         assert [row["solved"] for row in csv.DictReader(file)] == ["2"] * 5
 
 
+def test_node_bounds_are_measured_in_scip(tmp_path):
+    words = "-n", 2, "-m", 2, "--instances", 2, "--seeds", 1, "--out", tmp_path
+    script("scip_node_bounds.py", *words)
+    with open(tmp_path / "node_bounds.csv") as file:
+        assert [row["solved"] for row in csv.DictReader(file)] == ["2"] * 4
+
+
+def test_the_separators_rivals_give_its_cuts(tmp_path):
+    script("benchmark.py", "--separator", 400, "--rounds", 1, "--out", tmp_path)
+    with open(tmp_path / "separator.csv") as file:
+        shares = [float(row["violated"].rstrip("%")) for row in csv.DictReader(file)]
+    assert shares == pytest.approx([2, 20, 100] * 2, abs=5)
+
+
 def test_whole_stocks_are_measured(tmp_path):
     script("whole_stocks.py", "--instances", 1, "--time-limit", 0.1, "--out", tmp_path)
     with open(tmp_path / "whole.csv") as file:

@@ -96,7 +96,7 @@ def test_only_the_rule_that_is_asked_for_is_tested(tmp_path):
         (in_numpy, {"arrays": "cupy"}, "arrays must be"),
         (in_numpy, {"rule": "best"}, "rule must be"),
         (lambda c, x, y: (np.asarray(x), y), {}, "its result has no 'a'"),
-        (lambda c, x, y: {"a": np.asarray(x).T}, {}, r"a is \(4, 304\), not \(304, 4\)"),
+        (lambda c, x, y: {"a": np.asarray(x).T}, {}, r"a is \(4, 160\), not \(160, 4\)"),
     ],
 )
 def test_a_separator_that_cannot_be_tested_is_told_why(tmp_path, separator, options, message):

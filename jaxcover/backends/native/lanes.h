@@ -172,6 +172,25 @@ INLINE int StorePositive(Wide<double>::V v, const int32_t* labels, double* value
 }
 #endif
 
+// Whether any lane of `a` is less than that of `b`.
+template <class V>
+INLINE bool AnyLess(V a, V b) {
+  bool found = false;
+  for (size_t i = 0; i < sizeof a / sizeof a[0]; ++i) found |= a[i] < b[i];
+  return found;
+}
+#if VECTOR_BYTES == 64
+INLINE bool AnyLess(Wide<double>::V a, Wide<double>::V b) { return _mm512_cmplt_pd_mask(a, b); }
+INLINE bool AnyLess(Wide<float>::V a, Wide<float>::V b) { return _mm512_cmplt_ps_mask(a, b); }
+#elif VECTOR_BYTES == 32
+INLINE bool AnyLess(Wide<double>::V a, Wide<double>::V b) {
+  return _mm256_movemask_pd(_mm256_cmp_pd(a, b, _CMP_LT_OQ));
+}
+INLINE bool AnyLess(Wide<float>::V a, Wide<float>::V b) {
+  return _mm256_movemask_ps(_mm256_cmp_ps(a, b, _CMP_LT_OQ));
+}
+#endif
+
 // `v`, with NaN in the lanes that are `bad`. A comparison gives all ones there, which is a NaN.
 template <class V, class Mask>
 INLINE V Spoiled(V v, Mask bad) {

@@ -10,7 +10,8 @@ class Screen {
  public:
   explicit Screen(const RaggedRows<T>& in) : in_(in), gatherer_(in) {}
 
-  // Call `visit(row, its terms)` for each row that is violated, or may be unsound.
+  // Call `visit(rows, count, run, first)` with the rows of each run that are violated, or may be
+  // unsound. The run starts at term `first`.
   template <class Visit>
   INLINE void Run(Share share, Visit visit) {
     const int32_t* starts = in_.starts;
@@ -29,7 +30,7 @@ class Screen {
         violated[count] = int32_t(row);
         count += !(1 - total <= tol);
       }
-      for (int64_t i = 0; i < count; ++i) visit(violated[i], run.After(starts[violated[i]] - first));
+      visit(violated, count, run, first);
     }
   }
 
@@ -88,19 +89,24 @@ class FindCuts {
     last_end_ = share.end;
     if (job_.rows) {
       for (int64_t j = share.begin; j < share.end; ++j) {
-        const int64_t row = job_.rows[j];
-        Add(row, gatherer_.Gather(job_.in.starts[row], job_.in.Length(row)));
+        const auto row = int32_t(job_.rows[j]);
+        const int64_t first = job_.in.starts[row];
+        AddCuts(&row, 1, gatherer_.Gather(first, job_.in.Length(row)), first);
       }
     } else {
-      screen_.Run(share, [&](int64_t row, const auto& run) INLINED { Add(row, run); });
+      screen_.Run(share, [&](const auto&... violated) INLINED { AddCuts(violated...); });
     }
     const std::lock_guard<std::mutex> lock(*job_.segments_mutex);
     job_.segments->push_back(segment_);
   }
 
  private:
-  __attribute__((noinline)) void Add(int64_t row, const TermRun<T, kPlain>& run) {
-    const auto cut = cutter_.Find(row, run);
+  __attribute__((noinline)) void AddCuts(const int32_t* rows, int64_t count,
+                                         const TermRun<T, kPlain>& run, int64_t first) {
+    cutter_.Find(rows, count, run, first, [&](int64_t row, auto& cut) INLINED { Add(row, cut); });
+  }
+
+  INLINE void Add(int64_t row, const typename RowCutter<T, kPlain>::Cut& cut) {
     segment_.is_sound &= !std::isnan(cut.rhs);
     if (!(cut.rhs > 0)) return;
     const int32_t size = job_.data ? WriteNonzeros(row, cut.a, cut.b) : 0;
@@ -184,14 +190,18 @@ class CutAllRows {
     std::fill(job_.rhs + share.begin, job_.rhs + share.end, T(0));
     std::fill(job_.depth + share.begin, job_.depth + share.end, T(0));
     std::fill(job_.is_local + share.begin, job_.is_local + share.end, false);
-    screen_.Run(share, [&](int64_t row, const auto& run) INLINED { Write(row, run); });
+    screen_.Run(share, [&](const auto&... violated) INLINED { WriteCuts(violated...); });
   }
 
  private:
   INLINE T* Entries(int64_t row) const { return job_.entries + 2 * int64_t(job_.in.starts[row]); }
 
-  __attribute__((noinline)) void Write(int64_t row, const TermRun<T, kPlain>& run) {
-    const auto cut = cutter_.Find(row, run);
+  __attribute__((noinline)) void WriteCuts(const int32_t* rows, int64_t count,
+                                           const TermRun<T, kPlain>& run, int64_t first) {
+    cutter_.Find(rows, count, run, first, [&](int64_t row, auto& cut) INLINED { Write(row, cut); });
+  }
+
+  INLINE void Write(int64_t row, const typename RowCutter<T, kPlain>::Cut& cut) const {
     if (!(cut.rhs > 0)) return;
     job_.rhs[row] = cut.rhs;
     job_.depth[row] = cut.depth;

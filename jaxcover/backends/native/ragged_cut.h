@@ -7,9 +7,8 @@ class RowCutter {
   using V = typename W::V;
 
  public:
-  // `a` and `b` are the coefficients of the terms' x and y, which last until the next call. They
-  // are padded with zeros to whole vectors. `rhs` is 0 if the row has no cut, and NaN if the row
-  // is unsound.
+  // `a` and `b` are the coefficients of the terms' x and y, padded with zeros to whole vectors.
+  // `rhs` is 0 if the row has no cut, and NaN if the row is unsound.
   struct Cut {
     T *a, *b;
     T rhs, depth;
@@ -18,34 +17,57 @@ class RowCutter {
 
   explicit RowCutter(const RaggedRows<T>& in) : in_(in), search_(0) {}
 
-  // `run` holds the terms of this row.
-  INLINE Cut Find(int64_t row, const TermRun<T, kPlain>& run) {
-    first_ = in_.starts[row];
-    n_ = in_.Length(row);
-    scratch_.Reserve(n_);
-    run_ = run;
-    Cut cut{scratch_[kA], scratch_[kB], 0, 0, false};
-    const Sums sums = ChooseLowestPieces(cut);
-    if (std::isnan(sums.violation)) cut.rhs = L::nan;
-    if (!(sums.violation > in_.tol)) return cut;
-    if (CannotCover(sums.reach)) {
-      std::fill_n(cut.a, n_, T(0));
-      std::fill_n(cut.b, n_, T(0));
-      return {cut.a, cut.b, 1, L::inf, !kPlain && !CannotCover(OwnReach())};
+  // Call `take(row, cut)` for each of `count` rising rows. `run` holds all their terms, and starts
+  // at term `first`. The work on one row is a long chain of steps that wait for one another, so
+  // it is done in two turns over the rows, in each of which the CPU can overlap several.
+  template <class Take>
+  INLINE void Find(const int32_t* rows, int64_t count, const TermRun<T, kPlain>& run,
+                   int64_t first, Take take) {
+    if (!count) return;
+    scratch_.Reserve(in_.starts[rows[count - 1] + 1] - first + count * W::lanes);
+    if (int64_t(drafts_.size()) < count) drafts_.resize(2 * count);
+    for (int64_t i = 0, place = 0; i < count; ++i) {
+      Select(rows[i], run, first);
+      ChooseLowestPieces(drafts_[i], scratch_[kA] + place, scratch_[kB] + place);
+      place += (n_ + W::lanes - 1) / W::lanes * W::lanes;
     }
-    WriteOut(cut, sums.shift);
-    if (in_.rule != kViolation) {
-      const Cut deep = DeepCut();
-      if (deep.depth > cut.depth) return deep;
+    for (int64_t i = 0; i < count; ++i) {
+      Select(rows[i], run, first);
+      Cut cut;
+      Finish(drafts_[i], cut);
+      take(rows[i], cut);
     }
-    return cut;
   }
 
  private:
   enum Array { kA, kB, kDeepA, kDeepB, kArrays };
-  struct Sums {
+  // A row's lowest pieces, and their sums.
+  struct Draft {
+    T *a, *b;
     T violation, shift, reach;
+    bool is_local;
   };
+
+  INLINE void Select(int64_t row, const TermRun<T, kPlain>& run, int64_t first) {
+    first_ = in_.starts[row];
+    n_ = in_.Length(row);
+    run_ = run.After(first_ - first);
+  }
+
+  INLINE void Finish(const Draft& draft, Cut& cut) {
+    cut = {draft.a, draft.b, std::isnan(draft.violation) ? L::nan : 0, 0, draft.is_local};
+    if (!(draft.violation > in_.tol)) return;
+    if (CannotCover(draft.reach)) {
+      std::fill_n(cut.a, n_, T(0));
+      std::fill_n(cut.b, n_, T(0));
+      cut = {cut.a, cut.b, 1, L::inf, !kPlain && !CannotCover(OwnReach())};
+      return;
+    }
+    WriteOut(cut, draft.shift);
+    if (in_.rule == kViolation) return;
+    const Cut deep = DeepCut();
+    if (deep.depth > cut.depth) cut = {deep.a, deep.b, deep.rhs, deep.depth, deep.is_local};
+  }
 
   // Call `step(at, is_live)` for each vector of the row's terms.
   template <class Step>
@@ -54,11 +76,10 @@ class RowCutter {
       step(at, W::Places() < T(std::min(n - at, W::lanes)));
   }
 
-  // Write each term's lowest piece into the cut. Open terms have none, and share an index.
-  INLINE Sums ChooseLowestPieces(Cut& cut) const {
+  // Write each term's lowest piece into `a` and `b`. Open terms have none, and share an index.
+  INLINE void ChooseLowestPieces(Draft& draft, T* a, T* b) const {
     V value = {}, spare = {}, shift = {}, reach = {}, is_local = {};
     const auto run = run_;
-    T *const a = cut.a, *const b = cut.b;
     const auto sweep = [&](T shared) INLINED {
       value = spare = shift = reach = is_local = V{};
       ForEachVector([&](int64_t at, auto is_live) INLINED {
@@ -85,14 +106,17 @@ class RowCutter {
     };
     sweep(0);
     T violation = 1 - W::Total(value);
-    if (const T open_total = W::Total(spare); __builtin_expect(open_total > 0, 0)) {
+    if (__builtin_expect(AnyLess(V{}, spare), 0)) {
+      const T open_total = W::Total(spare);
       const T shared = SharedIndex(violation, open_total, in_.tol);
       violation -= open_total * Coefficients<T>(T(1), L::inf, shared).first;
       sweep(shared);
     }
-    if constexpr (kPlain) return {violation, 0, W::Total(reach) > 0 ? L::inf : 0};
-    cut.is_local = W::Total(is_local) > 0;
-    return {violation, W::Total(shift), W::Total(reach)};
+    if constexpr (kPlain) {
+      draft = {a, b, violation, 0, AnyLess(V{}, reach) ? L::inf : 0, false};
+    } else {
+      draft = {a, b, violation, W::Total(shift), W::Total(reach), AnyLess(V{}, is_local)};
+    }
   }
 
   INLINE bool CannotCover(T reach) const { return reach * (1 + (n_ + 8) * L::eps) < 1 - in_.tol; }
@@ -111,11 +135,13 @@ class RowCutter {
   INLINE void WriteOut(Cut& cut, T shift) const {
     const T sum_error = (n_ + 4) * (L::eps / 2);
     T rhs = shift > 0 ? (1 + shift) * (1 - sum_error) : 1;
-    if (in_.merge_steps) MergeRepeatedColumns(cut, 1 + 4 * sum_error);
+    if (in_.merge_steps) MergeRepeatedColumns(cut.a, cut.b, 1 + 4 * sum_error);
     Measures measures = Measure(cut);
     T scale = 1;
-    if (measures.least < kLeastCoefficient || Max(measures.largest, rhs) > kLargestCoefficient) {
-      scale = ScaleIntoRange(cut, measures.least, Max(measures.largest, rhs));
+    const V largest = Max(measures.largest, W::All(rhs));
+    if (AnyLess(measures.least, W::All(kLeastCoefficient)) ||
+        AnyLess(W::All(kLargestCoefficient), largest)) {
+      scale = ScaleIntoRange(cut.a, cut.b, W::Least(measures.least)[0], -W::Least(-largest)[0]);
       rhs *= scale;
       measures = Measure(cut);
     }
@@ -126,7 +152,8 @@ class RowCutter {
   }
 
   struct Measures {
-    T activity, squares, least, largest;  // the last two of the positive coefficients, and of 1
+    T activity, squares;
+    V least, largest;  // of the positive coefficients in each lane, and of 1
   };
 
   INLINE Measures Measure(const Cut& cut) const {
@@ -139,26 +166,26 @@ class RowCutter {
       least = Min(Min(a > 0 ? a : one, b > 0 ? b : one), least);
       largest = Max(Max(a, b), largest);
     });
-    return {W::Total(activity), W::Total(squares), W::Least(least)[0], -W::Least(-largest)[0]};
+    return {W::Total(activity), W::Total(squares), least, largest};
   }
 
-  __attribute__((noinline)) void MergeRepeatedColumns(const Cut& cut, T round_up) const {
+  __attribute__((noinline)) void MergeRepeatedColumns(T* a, T* b, T round_up) const {
     const int32_t* steps = in_.merge_steps + 2 * first_;
-    const auto entry = [&](int64_t e) -> T& { return (e % 2 ? cut.b : cut.a)[e / 2]; };
+    const auto entry = [&](int64_t e) -> T& { return (e % 2 ? b : a)[e / 2]; };
     for (int64_t e = 0; e < 2 * n_; ++e) {
       if (!steps[e]) continue;
       entry(e + steps[e]) += entry(e);
       entry(e) = 0;
     }
-    for (int64_t i = 0; i < n_; ++i) cut.a[i] *= round_up, cut.b[i] *= round_up;
+    for (int64_t i = 0; i < n_; ++i) a[i] *= round_up, b[i] *= round_up;
   }
 
   // Multiply the coefficients by a power of two, which it returns, and raise those still too small.
-  __attribute__((noinline)) T ScaleIntoRange(const Cut& cut, T least, T largest) const {
+  __attribute__((noinline)) T ScaleIntoRange(T* a, T* b, T least, T largest) const {
     constexpr T floor = kLeastCoefficient;
     const T wanted = Min(least < floor ? 2 * floor / least : 1, T(kLargestCoefficient) / largest);
     const T scale = std::ldexp(T(1), std::ilogb(wanted));
-    for (T* values : {cut.a, cut.b})
+    for (T* values : {a, b})
       for (int64_t i = 0; i < n_; ++i) values[i] = values[i] > 0 ? Max(values[i] * scale, floor) : 0;
     return scale;
   }
@@ -194,14 +221,15 @@ class RowCutter {
       W::Store(cut.a + at, is_live ? pieces.a : V{});
       W::Store(cut.b + at, is_live ? pieces.b : V{});
     });
-    cut.is_local = W::Total(is_local) > 0;
+    cut.is_local = AnyLess(V{}, is_local);
     WriteOut(cut, W::Total(shift));
     return cut;
   }
 
   const RaggedRows<T> in_;
   TermRun<T, kPlain> run_;
+  std::vector<Draft> drafts_;
   Scratch<T, kArrays> scratch_;
   Deepest<T> search_;
-  int64_t first_ = 0, n_ = 0;  // the row's first term, and its length
+  int64_t first_ = 0, n_ = 0;  // of the selected row: its first term, and its length
 };

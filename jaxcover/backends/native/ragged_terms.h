@@ -10,7 +10,7 @@ class Scratch {
   INLINE void Reserve(int64_t size) {
     if (size + Wide<T>::lanes <= stride_) return;
     // An odd number of cache lines apart, the arrays do not compete for the same sets.
-    stride_ = ((size + 2 * Wide<T>::lanes) / kLine | 1) * kLine + 2 * kLine;
+    stride_ = ((std::max(size + size / 2, kLeastSize) / kLine + 2) | 1) * kLine;
     memory_.assign(kArrays * stride_ + kLine, 0);
     const auto address = reinterpret_cast<uintptr_t>(memory_.data());
     first_ = memory_.data() + -address % 64 / sizeof(T);
@@ -18,7 +18,7 @@ class Scratch {
   INLINE T* operator[](int array) const { return first_ + array * stride_; }
 
  private:
-  static constexpr int64_t kLine = 64 / sizeof(T);
+  static constexpr int64_t kLine = 64 / sizeof(T), kLeastSize = 512;
   std::vector<T> memory_;
   T* first_ = nullptr;
   int64_t stride_ = 0;
