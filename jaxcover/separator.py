@@ -25,6 +25,7 @@ Node = tuple[Array, Array]
 """The lower and upper bounds of all columns at a node."""
 
 _MAX_COLUMNS = 2**31 - 1
+_CROSSING = 1e-6  # bounds that cross by no more than this are a solver's noise
 
 
 @pytree
@@ -127,7 +128,8 @@ class Separator:
             lower, upper: `(columns,)`, the bounds at a node. The separator's own still hold.
         """
         one_of("rule", rule, SEPARATE)
-        tol = checked_tol(tol)
+        self._require_intact()
+        tol = _scalar_tol(tol)
         if top is not None:
             top = whole_number("top", top, 0, _MAX_COLUMNS)
         z = self._per_column("z", z)
@@ -140,6 +142,13 @@ class Separator:
     def __repr__(self) -> str:
         rows, terms = self._cover.starts.shape[-1] - 1, self._cover.s.shape[-1]
         return f"Separator({rows} rows, {terms} terms, {self._upper.shape[-1]} columns)"
+
+    def _require_intact(self) -> None:
+        """Refuse what `jax.tree.map` can make of a separator, and the native kernel cannot read."""
+        if self._upper.ndim != 1:
+            raise ValueError("this is a stack of separators: call it under jax.vmap")
+        if self._cover.starts.dtype != np.int32 or self._upper.dtype.char not in "fd":
+            raise ValueError("a separator's arrays must stay int32, and float32 or float64")
 
     def _per_column(self, name: str, value: ArrayLike, *, broadcasts: bool = False) -> Array:
         array, shape = as_array(name, value), self._upper.shape
@@ -192,8 +201,6 @@ class Separator:
         self, z: Array, node: Node | None, rule: str, tol: float | Array, top: int | None
     ) -> SparseCuts:
         require_jax()
-        if np.ndim(tol):
-            raise ValueError(f"tol must be a scalar, but its shape is {np.shape(tol)}")
         if not (is_traced(z) or is_traced(self._upper)):
             self._require_finite(on_host(z))
         # Numbers that were rounded to float32 need the safety margins of float32.
@@ -208,6 +215,8 @@ class Separator:
             return array if is_jax(array) else np.asarray(array, dtype)
 
         with np.errstate(over="ignore"):
+            if not is_jax(self._upper):
+                self = _cast(self, dtype)
             z, tol = as_float(z), as_float(tol)
             node = None if node is None else (as_float(node[0]), as_float(node[1]))
         cuts: SparseCuts = _compiled(self, z, node, tol, dtype=dtype, rule=rule, top=top)
@@ -251,17 +260,15 @@ def _traced_cuts(
 
     from jaxcover.backends.ragged import xla
 
-    def cast(array: Array) -> Array:
-        return array.astype(dtype) if array.dtype.kind == "f" else array
-
-    separator, z = map_arrays(cast, separator), z.astype(dtype)
+    separator, z = _cast(separator, dtype), z.astype(dtype)
     if node is not None:
         lower, upper = node = node[0].astype(dtype), node[1].astype(dtype)
-        has_room = jnp.maximum(lower, separator._lower) <= jnp.minimum(upper, separator._upper)
+        least = jnp.maximum(lower, separator._lower)
+        has_room = least <= jnp.minimum(upper, separator._upper) + _CROSSING
         z = jnp.where(has_room, z, jnp.nan)
         node = lower, _kept_positive(upper)
     cover, is_raised = separator._cover_at(node)
-    query = Query(cover, z, node, rule, jnp.asarray(tol, dtype))
+    query = Query(cover, z, node, rule, jnp.maximum(tol.astype(dtype), 0))
     found = xla.cuts(query, top, separator._longest_row)
     matrix: Any = found.data, found.indices, found.indptr
     A = BCSR(matrix, shape=(len(found.rows), len(z)))
@@ -269,6 +276,22 @@ def _traced_cuts(
 
 
 _compiled = jit_on_first_call(_traced_cuts, static_argnames=("dtype", "rule", "top"))
+
+
+def _cast(separator: Separator, dtype: np.dtype) -> Separator:
+    """Return the separator with its float arrays in `dtype`."""
+
+    def cast(array: Array) -> Array:
+        return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array
+
+    return map_arrays(cast, separator)
+
+
+def _scalar_tol(tol: float | Array) -> float | Array:
+    """Return the tolerance, as a checked float unless it is traced."""
+    if is_jax(tol) and np.ndim(tol):
+        raise ValueError(f"tol must be a scalar, but its shape is {np.shape(tol)}")
+    return checked_tol(float(tol) if is_jax(tol) and not is_traced(tol) else tol)
 
 
 def _with_matrix(A: Any, found: CompressedCuts, is_raised: Array | None) -> SparseCuts:
@@ -301,7 +324,9 @@ def _column_bounds(lower: ArrayLike, upper: ArrayLike) -> tuple[np.ndarray, np.n
         raise ValueError("a Separator needs concrete bounds: pass traced ones to its call")
     shape = upper.shape or lower.shape
     if len(shape) != 1 or not 0 < shape[0] <= _MAX_COLUMNS:
-        raise ValueError(f"upper must have shape (columns,), an entry for each, not {upper.shape}")
+        raise ValueError(
+            f"upper must have shape (columns,), which says how many there are, not {upper.shape}"
+        )
     lower, upper = vector("lower", lower, shape[0]), vector("upper", upper, shape[0])
     _require_ordered("lower", lower, "upper", upper)
     require("lower", lower, lower < np.inf, "below inf")
@@ -313,10 +338,12 @@ def _require_ordered(lower_name: str, lower: Array, upper_name: str, upper: Arra
     if is_traced(lower) or is_traced(upper):
         return
     lower, upper = on_host(lower), on_host(upper)
+    if np.all(lower <= upper):
+        return
     # A bound that was cast to float32 must not seem to cross the one that it was equal to.
     dtype = min(float_dtype(lower), float_dtype(upper), key=lambda each: each.itemsize)
     with np.errstate(over="ignore"):
-        has_room = lower.astype(dtype, copy=False) <= upper.astype(dtype, copy=False)
+        has_room = lower.astype(dtype) <= upper.astype(dtype) + _CROSSING
     if not has_room.all():
         column = np.argmin(has_room)
         raise ValueError(

@@ -17,7 +17,10 @@ from jaxcover.support.types import Array, Float, Int
 MAX_TERMS = 2**30 - 1
 """The entries of all cuts, two for each term, are counted in 32 bits."""
 
-_LEAST_UPPER = float(np.finfo(np.float32).tiny)  # a smaller bound would be 0 in float32
+# Each of these limits keeps a number within its dtype, and only relaxes a row.
+_LARGEST_WEIGHT = 2.0**100
+_LEAST_SCALE = 2.0**-300
+_LEAST_UPPER = float(np.finfo(np.float32).tiny)
 
 
 @pytree
@@ -79,7 +82,7 @@ def ragged_cover(rows: Rows, lower: np.ndarray, upper: np.ndarray) -> RaggedCove
         owners=owner.astype(np.int32),
         columns=columns,
         merge_steps=_merge_steps(columns, starts, len(lower)),
-        s=delta / _needs(rows, lower)[owner],
+        s=np.fmax(delta / _needs(rows, lower)[owner], _LEAST_SCALE),
         lower=np.minimum(x_lower, u) + 0.0 if x_lower.any() else None,  # the sum clears a -0.0
         u=u,
         y_lower=y_lower if y_lower.any() else None,
@@ -95,6 +98,7 @@ def negative_terms(rows: Rows, lower: np.ndarray) -> NegativeTerms | None:
     is_negative = linear.data < 0
     owner = linear.row[is_negative].astype(np.int32)
     weights = -linear.data[is_negative] / _needs(rows, lower)[owner]
+    weights = np.minimum(weights, _LARGEST_WEIGHT)
     return NegativeTerms(owner, linear.col[is_negative].astype(np.int32), weights)
 
 

@@ -214,3 +214,36 @@ def test_numpy_arrays_need_neither_jax_nor_the_native_kernel():
         print(separator([5, 6, 1, 1], "deepest", top=1, lower=1).rows)
     """
     assert python(code, JAXCOVER_KERNEL="array") == "[1]\n"
+
+
+def test_stacked_separators_work_under_vmap_and_are_refused_without():
+    pair = [jc.Separator(jc.Rows([[0]], [[1]], r), [5, INF]) for r in (2, 20)]
+    stacked, points = jax.tree.map(lambda *arrays: np.stack(arrays), *pair), np.full((2, 2), 2.0)
+    assert jax.vmap(jc.Separator.__call__)(stacked, points).rows.tolist() == [[-1], [0]]
+    with pytest.raises(ValueError, match=r"under jax\.vmap"):
+        stacked(points)
+    with pytest.raises(ValueError, match="must stay int32"):
+        jax.tree.map(np.float32, pair[0])(points[0])
+
+
+def test_a_negative_tol_makes_no_row_infeasible():
+    separator = jc.Separator(jc.Rows([[0]], [[1]], 20), [5, 5])
+    assert jax.jit(lambda tol: separator(jnp.ones(2), tol=tol))(-0.5).A.todense().any()
+    for tol in (-0.5, np.nan, [1, 2]):
+        with pytest.raises(ValueError, match="tol must be"):
+            separator([1, 1], tol=jnp.array(tol))
+
+
+@pytest.mark.filterwarnings("error")
+def test_numbers_past_float32_only_relax_a_row():
+    row = jc.Row([0], [1], 1e-20, 1e-20, linear={2: -1e20})
+    separator = jc.Separator([row], [5, 1e100, 1e100])
+    cuts = as_dense(separator(jnp.array([1.0, 1, 0]), lower=[0, 0, 1e-30], upper=[5, 1e10, 1]))
+    assert np.all(cuts.rhs <= cuts.A @ [5, 1e10, 1e-30])
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_bounds_may_cross_by_noise(xp):
+    separator, lower = jc.Separator(ROWS, UPPER), np.array([5.0, 0, 0, 0, 0, 0])
+    noisy = separator(xp.asarray(POINT), lower=lower + 3e-7 * (lower > 0))
+    assert_same(noisy, separator(POINT, lower=lower))
