@@ -147,7 +147,7 @@ def _within_range(layout: RaggedRows, entries: Array, rhs: Array) -> tuple[Array
         The new entries, and each cut's factor.
     """
     xp = namespace(entries)
-    is_used = entries > 0
+    is_used = entries != 0  # a NaN stays, and so spoils its cut
     sizes = xp.where(is_used, entries, 1)
     if (
         xp is np

@@ -6,10 +6,12 @@ constexpr int kPointInput = 8;  // z, whose dtype is that of all floats
 // `input(i)` is array `i` of `operands` in in_native.py.
 template <class T, class Input>
 RaggedRows<T> ReadRaggedRows(Input input, double tol, int32_t rule) {
-  const auto whole = [&](int i) { return input(i).size ? input(i).template As<int32_t>() : nullptr; };
-  const auto real = [&](int i) { return input(i).size ? input(i).template As<T>() : nullptr; };
-  return {input(0).size - 1, input(3).size, whole(0), whole(1), whole(2), real(3),  real(4), real(5),
-          real(6),           real(7),       real(8),  real(9),  real(10), T(tol),   Rule(rule)};
+  const auto data = [&](int i) { return input(i).size ? input(i).data : nullptr; };
+  const auto whole = [&](int i) { return static_cast<const int32_t*>(data(i)); };
+  const auto real = [&](int i) { return static_cast<const T*>(data(i)); };
+  const int64_t count = input(0).size - 1, terms = input(3).size;
+  return {count,   terms,   whole(0), whole(1), whole(2), real(3), real(4),   real(5),
+          real(6), real(7), real(8),  real(9),  real(10), T(tol),  Rule(rule)};
 }
 
 // Memory that is not initialised, so that the pages which are never written cost nothing.
@@ -107,8 +109,8 @@ PyObject* RaggedCutsIn(PyObject* args, const Buffers<kRaggedInputs + 1>& arrays)
   HostCuts<T> cuts(in, threads);
   if (!succeeds([&] { cuts.Find(rows, rows ? listed : in.count, with_matrix); })) return nullptr;
   if (!cuts.total.is_sound) Py_RETURN_NONE;
-  PyObject* const result =
-      PyObject_CallFunction(allocate, "LL", (long long)cuts.total.cuts, (long long)cuts.total.entries);
+  const long long count = cuts.total.cuts, entries = cuts.total.entries;
+  PyObject* const result = PyObject_CallFunction(allocate, "LL", count, entries);
   if (!result) return nullptr;
   const Buffers<7> outputs(result, 0);
   if (!PyErr_Occurred() && succeeds([&] { cuts.Pack(outputs); })) return result;

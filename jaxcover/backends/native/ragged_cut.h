@@ -186,7 +186,8 @@ class RowCutter {
     const T wanted = Min(least < floor ? 2 * floor / least : 1, T(kLargestCoefficient) / largest);
     const T scale = std::ldexp(T(1), std::ilogb(wanted));
     for (T* values : {a, b})
-      for (int64_t i = 0; i < n_; ++i) values[i] = values[i] > 0 ? Max(values[i] * scale, floor) : 0;
+      for (int64_t i = 0; i < n_; ++i)
+        if (values[i] > 0) values[i] = Max(values[i] * scale, floor);
     return scale;
   }
 

@@ -23,6 +23,12 @@ _BLOCK = 2**15  # terms
 _MODERATE_INDEX = 2**22
 
 
+def cuts_of(query: Query, rows: np.ndarray | None, *, with_matrix: bool) -> CompressedCuts:
+    """Return the cuts of all rows, or of some in this order. A satisfied row has none."""
+    with np.errstate(all="ignore"):
+        return _cuts_of_listed(query, _violated_rows(query) if rows is None else rows, with_matrix)
+
+
 def _violated_rows(query: Query) -> np.ndarray:
     """Return the rows that the point may violate."""
     cover, z = query.cover, query.z
@@ -108,13 +114,7 @@ def _plain_cuts(cover: RaggedCover, query: Query) -> RowCuts | None:
     return RowCuts(np.stack([a, b], axis=-1), rhs, violation / np.sqrt(squares), is_local)
 
 
-def cuts_of(query: Query, rows: np.ndarray | None, *, with_matrix: bool) -> CompressedCuts:
-    """Return the cuts of all rows, or of some in this order. A satisfied row has none."""
-    with np.errstate(all="ignore"):
-        return _cuts_of(query, _violated_rows(query) if rows is None else rows, with_matrix)
-
-
-def _cuts_of(query: Query, rows: np.ndarray, with_matrix: bool) -> CompressedCuts:
+def _cuts_of_listed(query: Query, rows: np.ndarray, with_matrix: bool) -> CompressedCuts:
     cover, dtype = query.cover, query.z.dtype
     lengths = cover.starts[rows + 1] - cover.starts[rows]
     # Until the end, `indptr` holds a zero and then the size of each cut.
