@@ -7,11 +7,8 @@ from jaxcover.hull.layouts import RaggedRows
 from jaxcover.hull.precision import precision
 from jaxcover.support.arrays import namespace
 from jaxcover.support.pytrees import pytree
+from jaxcover.support.rounding import ABSOLUTE_SLACK, RELATIVE_SLACK
 from jaxcover.support.types import Array, Float, Int
-
-# A bound on x that is this near a whole number is that number, as in model/prepare/whole.py.
-_ABSOLUTE_SLACK = 1e-6
-_RELATIVE_SLACK = 1e-9
 
 
 @pytree
@@ -93,5 +90,5 @@ def whole_lower(lower: Array) -> Array:
 
 
 def _slack(bound: Array) -> Array:
-    slack: Array = namespace(bound).clip(bound * _RELATIVE_SLACK, _ABSOLUTE_SLACK, 0.5)
+    slack: Array = namespace(bound).clip(bound * RELATIVE_SLACK, ABSOLUTE_SLACK, 0.5)
     return slack

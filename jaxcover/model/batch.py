@@ -18,6 +18,11 @@ NOISE = 1e-9
 """An LP value below this, in natural units, is zero."""
 
 
+def denoised(point: np.ndarray) -> np.ndarray:
+    """Return an LP's point with 0 for each value that is negative or only noise."""
+    return np.where(point > NOISE, point, 0)
+
+
 def whole_bound(upper: np.ndarray) -> np.ndarray:
     """The largest integer under each bound, and at least 0."""
     return np.maximum(whole.floor(upper), 0)

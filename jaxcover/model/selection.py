@@ -10,7 +10,7 @@ from jaxcover.backends.api import separate
 from jaxcover.backends.kernels import Rule
 from jaxcover.hull.cover import bounds_of
 from jaxcover.hull.facets import last_index
-from jaxcover.model.batch import NOISE, Batch
+from jaxcover.model.batch import Batch, denoised
 from jaxcover.model.cuts import Cuts, stacked
 from jaxcover.model.joint import Joint, joint_cut
 from jaxcover.model.snapshot import Snapshot
@@ -75,7 +75,7 @@ def cuts_of(lp: Snapshot, chosen: Chosen) -> tuple[np.ndarray, Cuts]:
 
 def by_rule(lp: Snapshot, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
     """Each violated row's facet, with depth measured in the snapshot's own units."""
-    point = np.where(lp.point > NOISE, lp.point, 0)
+    point = denoised(lp.point)
     x, y = np.minimum(point[lp.x_columns], bounds_of(lp.cover)), point[lp.y_columns]
     cut = separate(lp.cover, x, y, rule)
     rows = np.flatnonzero(cut.violated)

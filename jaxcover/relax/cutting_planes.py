@@ -9,7 +9,7 @@ import numpy as np
 from jaxcover.backends.kernels import SEPARATE, Rule
 from jaxcover.hull.precision import DEFAULT_TOL
 from jaxcover.model import selection
-from jaxcover.model.batch import NOISE
+from jaxcover.model.batch import denoised
 from jaxcover.model.cuts import Cuts, cuts_with_rows
 from jaxcover.model.observer import Observer, Solved
 from jaxcover.model.problem import Problem
@@ -173,7 +173,7 @@ class CuttingPlanes(Loop):
             rows, cuts = self._selected(select, point)
             if np.any(cuts.rhs - cuts.A @ point > self.tol):
                 return rows, cuts
-        found = self.separator(np.where(point > NOISE, point, 0), self.rule, self.tol)
+        found = self.separator(denoised(point), self.rule, self.tol)
         return cuts_with_rows(found)
 
     @functools.cached_property

@@ -11,7 +11,7 @@ from jaxcover.hull.facets import has_cap
 from jaxcover.hull.layouts import RaggedRows
 from jaxcover.hull.precision import DEFAULT_TOL
 from jaxcover.hull.ragged_cuts import most_violated_pieces
-from jaxcover.model.batch import NOISE
+from jaxcover.model.batch import denoised
 from jaxcover.model.cuts import Cuts, stacked
 from jaxcover.model.prepare.products import find_products
 from jaxcover.model.problem import Problem, with_constraints
@@ -52,7 +52,7 @@ class Lifted(Loop):
         # A row with no term has made the LP infeasible, so each has one here.
         starts = np.searchsorted(columns.row, np.arange(columns.row[-1] + 2))
         layout, box = RaggedRows(starts, columns.row), Box(None, columns.u, None, None)
-        clean = np.where(point > NOISE, point, 0)
+        clean = denoised(point)
         x, y = box.clip(clean[columns.x], clean[columns.y])
         with np.errstate(all="ignore"):
             lowest = most_violated_pieces(

@@ -10,7 +10,7 @@ from jaxcover.hull.cover import Cover
 from jaxcover.hull.precision import precision
 from jaxcover.hull.ragged import whole_lower, whole_upper
 from jaxcover.hull.separation import best_index
-from jaxcover.model.batch import NOISE, Batch
+from jaxcover.model.batch import Batch, denoised
 from jaxcover.model.problem import Problem, unchecked
 from jaxcover.model.rows import Rows, flat, owners, products_of
 from jaxcover.separator import Separator, SparseCuts
@@ -45,18 +45,22 @@ class NodeRows:
         self.factors = np.union1d(rows.x, rows.y)
         self._is_factor = np.isin(np.arange(len(problem.c)), self.factors)
         self._can_be_x = self._is_factor & problem.integer
-        self.set_global_bounds(Bounds(problem.lower, problem.upper))
+        self._global = Bounds(problem.lower, problem.upper)
+        self._everywhere = self._usable(self._global)
+        self._separator: Separator | None = None
+        self._separated_x = rows.x
 
     def set_global_bounds(self, bounds: Bounds) -> None:
         """Take these as the bounds that hold at every node from now on."""
-        self._global = bounds
-        self._separator: Separator | None = None
-        self._separated_x = self._rows.x
+        if not np.array_equal(bounds, self._global):
+            self._global = bounds
+            self._everywhere = self._usable(bounds)
+            self._separator = None
 
     def cuts(self, point: np.ndarray, node: Bounds, tol: float) -> SparseCuts:
         """Return the deepest cut of each row that the point violates at this node."""
-        point = np.where(point > NOISE, point, 0)
-        everywhere = self._usable(self._global)
+        point = denoised(point)
+        everywhere = self._everywhere
         here = Bounds(*(np.clip(side, *everywhere) for side in self._usable(node)))
         rows = self._in_best_roles(point, here)
         if self._separator is None or not np.array_equal(rows.x, self._separated_x):
@@ -67,7 +71,7 @@ class NodeRows:
     def batch(self, point: np.ndarray, upper: np.ndarray) -> Batch:
         """Return the rows as a policy sees them, which is under the node's upper bounds alone."""
         bounds = self._usable(Bounds(np.zeros_like(upper), upper))
-        rows = self._in_best_roles(np.where(point > NOISE, point, 0), bounds)
+        rows = self._in_best_roles(denoised(point), bounds)
         batch = Batch.of(unchecked(self._problem, rows=rows, upper=upper))
         u = np.where(upper[batch.y] > 0, batch.u, 0)  # a term whose y is held at zero drops out
         cover = assemble(Cover, r=batch.cover.r, u=u, delta=batch.cover.delta)

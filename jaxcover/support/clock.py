@@ -105,6 +105,10 @@ class Clock:
         """Return a clock that is sure to run out: by our time limit, or else after this work."""
         return self.within(work=math.inf if self.has_time_limit else work)
 
+    def with_least_work(self, work: float) -> "Clock":
+        """Return a clock with our seconds and with at least this work, even if we have less."""
+        return self._with(self._seconds_left, max(work, self.work_left))
+
     def with_grace(self, grace: float) -> "Clock":
         """Return a clock with so many more seconds and as much more work, to finish a last step."""
         return self._with(self._seconds_left + grace, self.work_left + grace)

@@ -5,6 +5,11 @@ import math
 import numpy as np
 
 EPS = float(np.finfo(float).eps)
+ABSOLUTE_SLACK = 1e-6
+"""A bound this near a whole number is that number. It is the tolerance of HiGHS and SCIP."""
+RELATIVE_SLACK = 1e-9
+"""The same as a share of the bound, which the check of a solution allows from 1,000 on."""
+
 _SPLITTER = 2.0**27 + 1  # Veltkamp's: it cuts a float64 into two halves whose products are exact
 _EXACT_TERMS, _BLOCK = 20_000, 64
 

@@ -10,7 +10,10 @@ import jaxcover as jc
 from experiments import gap_models
 from jaxcover import cutting_stock, relax
 from jaxcover.model.prepare.prepared import Prepared
+from jaxcover.model.verify.solutions import Incumbent
 from jaxcover.relax.heuristics.annealing import annealed
+from jaxcover.relax.heuristics.completion import offer_best
+from jaxcover.relax.heuristics.fixing import with_x_fixed
 from jaxcover.relax.heuristics.levers import Levers
 from jaxcover.relax.solvers.highs_milp import HighsMilp
 from jaxcover.stress.planted.drawing import draw_tall, draw_wide
@@ -107,3 +110,14 @@ def test_highs_counts_its_work_on_an_equality_over_wide_ranges(monkeypatch):
     monkeypatch.setattr(HighsMilp, "run", watched)
     assert jc.bound(draw_wide(12, 1719).problem).bound == pytest.approx(6)
     assert statuses and highs_model.HUNG not in statuses
+
+
+def test_only_the_lp_that_gives_the_first_solution_may_overdraw_the_work():
+    problem = gap_models.shifts(300)
+    prepared = Prepared(problem)
+    no_pieces = np.zeros(len(prepared.scaled.c))  # every order goes short
+    linear = with_x_fixed(prepared.scaled, np.maximum(no_pieces, prepared.scaled.lower))
+    incumbent = Incumbent(prepared)
+    assert offer_best(incumbent, linear, Clock(work=0))
+    assert incumbent.has_found
+    assert not offer_best(incumbent, linear, Clock(work=0))

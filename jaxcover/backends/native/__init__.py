@@ -119,9 +119,9 @@ def registered() -> bool:
     except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
         return False
     try:
-        jax.ffi.register_ffi_target(_TARGET, _load()[0].handler(), platform="cpu")
-        jax.ffi.register_ffi_target(SIMPLEX, _load()[0].simplex_handler(), platform="cpu")
-        jax.ffi.register_ffi_target(RAGGED, _load()[0].ragged_handler(), platform="cpu")
+        jax.ffi.register_ffi_target(_TARGET, module().handler(), platform="cpu")
+        jax.ffi.register_ffi_target(SIMPLEX, module().simplex_handler(), platform="cpu")
+        jax.ffi.register_ffi_target(RAGGED, module().ragged_handler(), platform="cpu")
     except Exception as error:  # whatever this jaxlib raises for a handler it cannot take
         warnings.warn(
             f"jaxcover uses its array kernel: XLA refused the native one ({error})", stacklevel=2
@@ -173,7 +173,7 @@ def on_host(
     shape, dtype = terms[0].shape, terms[0].dtype
     outputs = empty_outputs(task, shape, dtype)
     inputs = _operands(np, cover, shape, terms)
-    done = _load()[0].run(task.code, shape[-1], threads(), *inputs, *scalars, *outputs.values())
+    done = module().run(task.code, shape[-1], threads(), *inputs, *scalars, *outputs.values())
     assert done
     return outputs
 
@@ -193,7 +193,7 @@ def as_they_are(
     u = np.full(shape[-1], np.inf, dtype) if u is None else u
     delta = ABSENT if delta is None else delta
     inputs = r, u, delta, ABSENT if lower is None else lower, p, q, *scalars
-    done = _load()[0].run(task.code, shape[-1], threads(), *inputs, *outputs.values())
+    done = module().run(task.code, shape[-1], threads(), *inputs, *outputs.values())
     return outputs if done else None
 
 
@@ -217,13 +217,13 @@ def halpern(program: Any, steps: Any, anchor: Any, at: Any, pulls: Array, reach:
     moved = at._make(np.array(part, dtype) for part in at)
     fixed = [np.ascontiguousarray(part, dtype) for part in (*steps, *anchor)]
     work = [np.zeros(size, dtype) for size in (2 * len(at.z), 2 * len(at.duals), len(at.rows))]
-    _load()[0].halpern(reach, *program, *fixed, *moved, pulls.astype(dtype), *work)
+    module().halpern(reach, *program, *fixed, *moved, pulls.astype(dtype), *work)
     return moved
 
 
 def anneal(clock: Clock, seed: int, *arrays: np.ndarray) -> None:
     """Run sweeps of `relax.heuristics.annealing`, which change the last four arrays."""
-    _call_within(clock, _ANNEALING_STEP_WORK, _load()[0].anneal, seed, *arrays)
+    _call_within(clock, _ANNEALING_STEP_WORK, module().anneal, seed, *arrays)
 
 
 def price_blocks(clock: Clock, *arrays: np.ndarray) -> None:
@@ -231,7 +231,7 @@ def price_blocks(clock: Clock, *arrays: np.ndarray) -> None:
 
     Blocks that are not reached before the clock runs out are left as they were.
     """
-    _call_within(clock, _BLOCK_STEP_WORK, _load()[0].price_blocks, *arrays)
+    _call_within(clock, _BLOCK_STEP_WORK, module().price_blocks, *arrays)
 
 
 def _call_within(clock: Clock, step_work: float, routine: Any, *arguments: Any) -> None:

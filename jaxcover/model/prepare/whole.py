@@ -9,10 +9,8 @@ from fractions import Fraction
 import numpy as np
 
 from jaxcover.model.problem import Problem, unchecked
-from jaxcover.support.rounding import EPS
+from jaxcover.support.rounding import ABSOLUTE_SLACK, EPS, RELATIVE_SLACK
 
-_ABSOLUTE = 1e-6  # the integrality tolerance of HiGHS and SCIP
-_RELATIVE = 1e-9  # what the check of a solution allows, which is more from 1,000 on
 _LARGEST_COEFFICIENT = 1e7  # past this, any ratio is close to one of whole numbers
 
 
@@ -23,8 +21,9 @@ def snapped(values: np.ndarray | float) -> np.ndarray:
     array([3.   , 2.999,   inf])
     """
     nearest = np.round(values)
+    slack = np.maximum(ABSOLUTE_SLACK, RELATIVE_SLACK * np.abs(nearest))
     with np.errstate(invalid="ignore"):
-        close = np.abs(values - nearest) <= np.maximum(_ABSOLUTE, _RELATIVE * np.abs(nearest))
+        close = np.abs(values - nearest) <= slack
     return np.where(close, nearest, values)
 
 
@@ -73,7 +72,7 @@ def in_lowest_terms(a: np.ndarray, b: float, upper: np.ndarray) -> tuple[np.ndar
     unit = _common_unit(np.abs(a[a != 0]))
     if unit is None:
         rounding = (len(a) + 2) * EPS * (np.abs(a) @ upper)
-        return a, float(b + _ABSOLUTE * np.abs(a[a != 0]).min() + rounding)
+        return a, float(b + ABSOLUTE_SLACK * np.abs(a[a != 0]).min() + rounding)
     whole = np.round(a / unit)
     moved = np.maximum(whole - a / unit, 0) @ upper  # the most that rounding adds to the left side
     return whole, float(floor(b / unit + moved))

@@ -7,6 +7,7 @@ from jaxcover.model.problem import Problem, unchecked
 from jaxcover.model.quadratic.model import Quadratic, with_factors_fixed
 from jaxcover.model.rows import flat
 from jaxcover.model.verify.solutions import Incumbent
+from jaxcover.relax.solvers.highs import iteration_work
 from jaxcover.relax.solvers.milp import Milp
 from jaxcover.support.clock import Clock
 
@@ -21,10 +22,24 @@ def offer_best(incumbent: Incumbent, linear: Problem, clock: Clock) -> bool:
     Returns whether it found any point.
     """
     open_integers = linear.integer & (linear.lower < linear.upper)
-    linear = linear if open_integers.any() else unchecked(linear, integer=open_integers)
+    clock = clock.bounded(_MAX_WORK)
+    if not open_integers.any():
+        linear = unchecked(linear, integer=open_integers)
+        if not incumbent.has_found:
+            clock = clock.with_least_work(_work_of_one_lp(linear))
     search = Milp(incumbent, linear, mip_max_nodes=_MAX_NODES)
-    search.run_highs(clock.bounded(_MAX_WORK))
+    search.run_highs(clock)
     return search.point is not None
+
+
+def _work_of_one_lp(linear: Problem) -> float:
+    """Return the work of one simplex iteration for each constraint.
+
+    An LP that is cut short gives no point, and a large one needs more than any fixed budget. So
+    the LP that may give the first solution is allowed this much.
+    """
+    constraints, columns = linear.A.shape
+    return float(constraints * iteration_work(constraints, columns, linear.A.nnz))
 
 
 def completed(model: Quadratic, relaxed: Problem, solution: np.ndarray, clock: Clock) -> Incumbent:

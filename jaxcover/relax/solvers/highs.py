@@ -33,6 +33,11 @@ def outcome_of(model_status: str) -> Outcome:
     return _OUTCOMES.get(model_status, Outcome.SOLVER_FAILED)
 
 
+def iteration_work(constraints: int, columns: int, nonzeros: int) -> float:
+    """Estimate the work of one simplex iteration. Sparsity makes it sublinear in the size."""
+    return float(4e-6 + 4e-8 * (constraints + columns + nonzeros) ** 0.8)
+
+
 def conditioned_problem(problem: Problem) -> Problem:
     """Return the problem with no coefficient that HiGHS would drop or refuse."""
     A, lower, upper = conditioned(problem.A, problem.A_lower, problem.A_upper, problem.lower)
@@ -133,8 +138,8 @@ class Highs:
             return Outcome.TIME_LIMIT
         raw = self.raw
         seconds = clock.left
-        iteration_work = self._iteration_work()
-        iterations = min(1 + clock.work_left / iteration_work, _MAX_ITERATIONS)
+        work_each = iteration_work(raw.getNumRow(), raw.getNumCol(), raw.getNumNz())
+        iterations = min(1 + clock.work_left / work_each, _MAX_ITERATIONS)
         # HiGHS's time limit counts all runs of this instance, and its iteration limit only one.
         self.set_options(
             time_limit=seconds + raw.getRunTime(), simplex_iteration_limit=int(iterations)
@@ -145,13 +150,8 @@ class Highs:
         if status != "kIterationLimit":
             is_known, count = raw.getInfoValue("simplex_iteration_count")
             iterations = max(count, 0) if is_known.name == "kOk" else 0  # or else it is garbage
-        clock.charge((_SET_UP_ITERATIONS + iterations) * iteration_work)
+        clock.charge((_SET_UP_ITERATIONS + iterations) * work_each)
         return outcome_of(status)
-
-    def _iteration_work(self) -> float:
-        """Estimate the work of one simplex iteration. Sparsity makes it sublinear in the size."""
-        size = self.raw.getNumRow() + self.raw.getNumCol() + self.raw.getNumNz()
-        return float(4e-6 + 4e-8 * size**0.8)
 
     def _stop(self) -> None:
         """A run reads its limit again and again. That needs no callback, which would slow it."""
