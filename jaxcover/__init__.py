@@ -6,12 +6,23 @@ from typing import TYPE_CHECKING
 from jaxcover.support import forks as _forks  # noqa: F401  (it must be there before any fork)
 
 if TYPE_CHECKING:
-    from jaxcover.backends.api import blend, blend_index, contains, facet, minimize, separate
+    from jaxcover.backends.api import (
+        blend,
+        blend_index,
+        contains,
+        facet,
+        minimize,
+        project,
+        sample,
+        separate,
+    )
     from jaxcover.backends.chunks import separate_chunks
     from jaxcover.hull.cover import Cover
     from jaxcover.hull.facets import Facet
     from jaxcover.hull.listing import Hull
     from jaxcover.hull.minimize import Minimum
+    from jaxcover.hull.projection import Projection
+    from jaxcover.hull.sampling import Draw
     from jaxcover.hull.separation import Cut
     from jaxcover.hull.status import Status
     from jaxcover.model.problem import Problem
@@ -26,11 +37,13 @@ __version__ = "0.2.0"
 __all__ = [
     "Cover",
     "Cut",
+    "Draw",
     "Facet",
     "Hull",
     "Minimum",
     "Outcome",
     "Problem",
+    "Projection",
     "Result",
     "Row",
     "Rows",
@@ -44,18 +57,31 @@ __all__ = [
     "cutting_planes",
     "facet",
     "minimize",
+    "project",
+    "sample",
     "separate",
     "separate_chunks",
 ]
 
 # Names load on first use, so that `import jaxcover` and `jaxcover --help` start at once.
 _HOMES = {
-    "backends.api": ("blend", "blend_index", "contains", "facet", "minimize", "separate"),
+    "backends.api": (
+        "blend",
+        "blend_index",
+        "contains",
+        "facet",
+        "minimize",
+        "project",
+        "sample",
+        "separate",
+    ),
     "backends.chunks": ("separate_chunks",),
     "hull.cover": ("Cover",),
     "hull.facets": ("Facet",),
     "hull.listing": ("Hull",),
     "hull.minimize": ("Minimum",),
+    "hull.projection": ("Projection",),
+    "hull.sampling": ("Draw",),
     "hull.separation": ("Cut",),
     "hull.status": ("Status",),
     "relax.choice": ("bound",),

@@ -207,23 +207,56 @@ class Row:
             cost < 0 and bound is None for cost, bound in zip(c, self.u, strict=True)
         ):
             return Optimum("UNBOUNDED", None)
-        idle = [
-            min(cost * least, cost * (least if bound is None else bound))
-            for cost, least, bound in zip(c, self.lower, self.u, strict=True)
-        ]
-        total, options = sum(idle, Fraction(0)), []
+        resting = self._resting(c, self.u)
+        total, options = _dot(c, resting), []
         for i, bound in enumerate(self.u):
-
-            def cost(x: int, i: int = i) -> Fraction:
-                return c[i] * x + d[i] * self._height(i, x)
-
             if bound is None and c[i] == 0 < d[i]:
                 options.append((total, True))
             elif bound != 0:
-                cheapest = _argmin(cost, max(self.lower[i], 1), bound)
-                options.append((total - idle[i] + cost(cheapest), False))
+                x = self._cheapest_x(i, c[i], d[i], bound)
+                options.append((total + c[i] * (x - resting[i]) + d[i] * self._height(i, x), False))
         value, only_a_limit = min(options)
         return Optimum("NOT_ATTAINED" if only_a_limit else "OPTIMAL", value)
+
+    def _resting(self, c: Vector, bounds: Sequence[int | None]) -> Vector:
+        """Each `x` at its cheaper bound, or at its lower one if it has no upper one."""
+        ends = zip(c, self.lower, bounds, strict=True)
+        return _vector(
+            least if cost >= 0 or bound is None else bound for cost, least, bound in ends
+        )
+
+    def _cheapest_x(self, i: int, c: Fraction, d: Fraction, bound: int | None) -> int:
+        """The `x <= bound` at which term `i` covers `r` at the least cost, for `d >= 0`."""
+        return _argmin(lambda x: c * x + d * self._height(i, x), max(self.lower[i], 1), bound)
+
+    def removed_point(self, a: Numbers, b: Numbers, rhs: Any = 1) -> tuple[Vector, Vector] | None:
+        """A point of the set that violates `a . x + b . y >= rhs`, or None if that is valid.
+
+        >>> Row(20, u=[5, 6]).removed_point([0, 0], [0.25, 0.25])
+        ((Fraction(0, 1), Fraction(6, 1)), (Fraction(0, 1), Fraction(10, 3)))
+        """
+        a, b = _vector(a), _vector(b)
+        if self.is_valid(a, b, rhs):
+            return None
+        reach = 2  # how far the point may go in the directions in which the set has no bound
+        while True:
+            candidates = self._cheap_points(a, b, reach)
+            x, y = min(candidates, key=lambda point: _dot(a + b, point[0] + point[1]))
+            if _dot(a + b, x + y) < _exact(rhs):
+                return x, y
+            reach *= reach
+
+    def _cheap_points(self, c: Vector, d: Vector, reach: int) -> Iterator[tuple[Vector, Vector]]:
+        """For each term, a point at which it covers `r`. They get cheaper as `reach` grows."""
+        ends = zip(self.lower, self.u, strict=True)
+        bounds = [least + reach if bound is None else bound for least, bound in ends]
+        for i in (i for i, bound in enumerate(bounds) if bound):
+            x = list(self._resting(c, bounds))
+            y = [Fraction(reach if cost < 0 else 0) for cost in d]
+            whole = self._cheapest_x(i, c[i], max(d[i], Fraction(0)), bounds[i])
+            x[i] = Fraction(whole)
+            y[i] += self._height(i, whole)
+            yield tuple(x), tuple(y)
 
     def is_valid(self, a: Numbers, b: Numbers, rhs: Any = 1) -> bool:
         """Whether every point of the set satisfies `a . x + b . y >= rhs`.

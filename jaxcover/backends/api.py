@@ -1,19 +1,33 @@
 """The public calls: check the arguments, and name the kernel to run."""
 
 import numbers
+from typing import Any
 
 import numpy as np
 
 from jaxcover.backends.dispatch import choose, run
-from jaxcover.backends.kernels import BLEND, BLEND_INDEX, FACET, MINIMIZE, SEPARATE, Kernel, Rule
+from jaxcover.backends.kernels import (
+    BLEND,
+    BLEND_INDEX,
+    FACET,
+    MINIMIZE,
+    PROJECT,
+    SAMPLE,
+    SEPARATE,
+    Kernel,
+    Rule,
+)
 from jaxcover.hull.cover import Cover, broadcast_shape, refuse_lower
 from jaxcover.hull.facets import Facet, last_index
 from jaxcover.hull.minimize import Minimum
 from jaxcover.hull.precision import DEFAULT_TOL
+from jaxcover.hull.projection import Projection
+from jaxcover.hull.sampling import Draw
 from jaxcover.hull.separation import Cut, is_satisfied
 from jaxcover.support.arrays import as_array, float_dtype, is_jax, is_traced, on_host
 from jaxcover.support.checks import one_of, require
 from jaxcover.support.types import Array, ArrayLike, Bool, Float, Real
+from jaxcover.support.uniforms import uniforms
 
 
 def separate(
@@ -145,6 +159,53 @@ def minimize(
     (np.float64(23.0), array([5., 6.]), array([4., 0.]))
     """
     return run(MINIMIZE, float_dtype(c, d), cover, c, d)
+
+
+def project(
+    cover: Cover, x: Real[ArrayLike, "*#batch n"], y: Real[ArrayLike, "*#batch n"]
+) -> Projection:
+    """Find the point of each row's convex hull that is nearest to `(x, y)`, and its distance.
+
+    The point may lie anywhere, also outside the box. One that is in the hull comes back
+    unchanged, and `contains` accepts every result. The distance is continuous in the point, and
+    JAX gets the exact derivatives of the result by the point, by `r` and by `delta`.
+
+    Args:
+        cover: the rows.
+        x, y: `(..., n)`, the points. They set the dtype.
+
+    >>> nearest = project(Cover(20, u=[5, 6]), x=[7, 1], y=[3, -1])
+    >>> nearest.x.round(4), nearest.y.round(4), nearest.distance.round(4)
+    (array([5., 1.]), array([4., 0.]), np.float64(2.4495))
+    """
+    found = run(PROJECT, float_dtype(x, y), cover, x, y)
+    return Projection(found.x, found.y, found.distance, found.status)
+
+
+def sample(
+    cover: Cover, x: Real[ArrayLike, "*#batch n"], y: Real[ArrayLike, "*#batch n"], key: Any
+) -> Draw:
+    """Draw a feasible point of each row, whose mean over many draws is `(x, y)`.
+
+    Every draw has a whole `x`, and covers its row in exact arithmetic. Rows are drawn
+    independently. A point that `contains` rejects gets the status of `separate`, and no draw.
+
+    Args:
+        cover: the rows.
+        x, y: `(..., n)`, points of the hull. They set the dtype.
+        key: a JAX random key, which gives JAX arrays, or a NumPy `Generator`.
+
+    >>> drawn = sample(Cover(20, u=[5, 6]), [2.5, 2], [2, 2.5], np.random.default_rng(0))
+    >>> drawn.x, drawn.y.round(4)
+    (array([5., 0.]), array([4., 0.]))
+    """
+    dtype = float_dtype(x, y)
+    x, y = as_array("x", x), as_array("y", y)
+    choose(cover)  # this refuses what is no cover
+    is_concrete = not any(map(is_traced, (x, y, *vars(cover).values())))
+    shape = broadcast_shape(cover, x=x, y=y)
+    to_choose, to_round = uniforms(key, shape, dtype, may_be_on_host=is_concrete)
+    return run(SAMPLE, dtype, cover, x, y, to_choose, to_round)
 
 
 def checked_tol(tol: float | Array) -> float | Array:

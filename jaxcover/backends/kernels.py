@@ -9,10 +9,18 @@ from jaxcover.backends import fallback
 from jaxcover.backends import native as tasks
 from jaxcover.hull.blends import blend_kernel, index_kernel
 from jaxcover.hull.deepest import deep_cut, deepest_cut
-from jaxcover.hull.derivatives import blend_tangent, cut_tangent, minimum_tangent
+from jaxcover.hull.derivatives import (
+    blend_tangent,
+    cut_tangent,
+    minimum_tangent,
+    no_tangent,
+    projection_tangent,
+)
 from jaxcover.hull.facets import facet_kernel
 from jaxcover.hull.minimize import minimize_kernel
 from jaxcover.hull.precision import DEFAULT_TOL
+from jaxcover.hull.projection import projection_kernel
+from jaxcover.hull.sampling import sampling_kernel
 from jaxcover.hull.separation import most_violated_cut
 
 Record = TypeVar("Record")
@@ -30,7 +38,7 @@ class Kernel(Generic[Record]):
         tangent: its derivative. Without one, JAX differentiates the formula.
         native: the same in C++.
         in_numpy: the native kernel's quick pass, for NumPy arrays where that was not built.
-        on_cpu: the same with a branch, which would stall an accelerator and make devices talk.
+        on_cpu: the same with more branches, which would stall an accelerator and make devices talk.
         many_passes: whether it goes over its terms so often that a CPU should take them in blocks.
         loops: whether it loops until its rows are done.
     """
@@ -65,6 +73,15 @@ MINIMIZE = Kernel(
     native=tasks.MINIMIZE,
     in_numpy=fallback.minimize,
 )
+PROJECT = Kernel(
+    projection_kernel,
+    ("x", "y"),
+    tangent=projection_tangent,
+    on_cpu=functools.partial(projection_kernel, steps_per_test=1),
+    many_passes=True,
+    loops=True,
+)
+SAMPLE = Kernel(sampling_kernel, ("x", "y", "to_choose", "to_round"), tangent=no_tangent)
 FACET = Kernel(facet_kernel, ("k",))
 BLEND = Kernel(blend_kernel, ("k",), tangent=blend_tangent)
 BLEND_INDEX = Kernel(index_kernel, ("c", "d"))

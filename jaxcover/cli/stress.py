@@ -6,16 +6,27 @@ import dataclasses
 import functools
 import importlib
 import os
+import shlex
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from jaxcover.cli.terminal import CHECK_FAILED, INTERRUPTED, add_json, note, progress, report, whole
+from jaxcover.cli.terminal import (
+    CHECK_FAILED,
+    INTERRUPTED,
+    add_json,
+    note,
+    printable,
+    progress,
+    report,
+    say,
+    whole,
+)
 
 if TYPE_CHECKING:
     from jaxcover.stress import ModelReport, Report
 
-_RUN_OPTIONS = "terms", "dtype", "chunk_size", "rule", "arrays"
+_RUN_OPTIONS = "terms", "dtype", "chunk_size", "rule", "arrays", "check"
 _ROW_OPTIONS = *_RUN_OPTIONS, "separator", "distributed", "coordinator"
 
 
@@ -33,6 +44,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--separator",
         metavar="MODULE:NAME",
         help="test this function in place of jaxcover.separate",
+    )
+    add(
+        "--check",
+        choices=["all", "validity"],
+        help="validity: the separator may return just (a, b, rhs), and fails only if a cut removes "
+        "a feasible point (default: all)",
     )
     add("--rule", choices=["violation", "deep", "deepest"], help="test this rule alone")
     add("--arrays", choices=["jax", "numpy", "torch"], help="default: the first that it takes")
@@ -111,11 +128,20 @@ def run(args: argparse.Namespace) -> int:
         return _replay(args)
     result, status = _run_models(args) if args.models else _run_rows(args)
     if result.cases:
-        note(
-            f"{len(result.cases)} failing {'models' if args.models else 'rows'} are saved: "
-            f"try jaxcover stress --replay {result.cases[0]}"
-        )
+        what = "models" if args.models else "rows"
+        note(f"{len(result.cases)} failing {what} are saved: try {_replay_command(result, args)}")
     return CHECK_FAILED if result.failures else status
+
+
+def _replay_command(result: "Report | ModelReport", args: argparse.Namespace) -> str:
+    """Return the command that replays the smallest failure, or the first, with what was tested."""
+    smallest = getattr(result, "smallest_failure", None)
+    case = smallest.case if smallest else result.cases[0]
+    words = ["jaxcover", "stress", "--replay", f"./{case}" if case.startswith("-") else case]
+    for name in ("separator", "arrays", "check"):
+        if value := getattr(args, name):
+            words += [f"--{name}", value]
+    return shlex.join(words)
 
 
 def _refuse_row_options(args: argparse.Namespace) -> None:
@@ -127,15 +153,21 @@ def _refuse_row_options(args: argparse.Namespace) -> None:
 
 
 def _replay(args: argparse.Namespace) -> int:
-    from jaxcover import stress
+    from jaxcover.stress.cases import replay, replay_row
     from jaxcover.stress.models.cases import KINDS
     from jaxcover.support.records import kind_of
 
-    found = stress.replay(args.replay, arrays=args.arrays, **_separator(args.separator))
-    is_model = kind_of(args.replay) in KINDS
-    counts = {"models": 1} if is_model else {"rows": 1, "exact_rows": 1}
+    options = {"arrays": args.arrays, "check": args.check, **_separator(args.separator)}
+    if kind_of(args.replay) in KINDS:
+        counts = {"models": 1}
+        found, description = replay(args.replay), ""
+    else:
+        counts = {"rows": 1, "exact_rows": 1}
+        found, description = replay_row(args.replay, **options)
     faults = found if args.json else "; ".join(found) or None
     report({**counts, "failures": int(bool(found)), "faults": faults}, args.json)
+    if not args.json:
+        _say_lines(description.partition("\n")[2])  # its first line has the faults again
     return CHECK_FAILED if found else 0
 
 
@@ -146,6 +178,7 @@ def _run_rows(args: argparse.Namespace) -> tuple["Report", int]:
     from jaxcover.support.streams import silenced
 
     options = {name: getattr(args, name) for name in _RUN_OPTIONS}
+    options["check"] = args.check or "all"
     start = functools.partial(stress.run, **options, **_separator(args.separator))
     # The library that links CPU processes greets on stdout.
     with silenced(1) if jax.process_count() > 1 else contextlib.nullcontext():
@@ -154,9 +187,28 @@ def _run_rows(args: argparse.Namespace) -> tuple["Report", int]:
     fields |= {**dataclasses.asdict(result), **result.environment}
     del fields["environment"], fields["stream"]
     if not args.json:
-        fields |= {"dtypes": ", ".join(result.dtypes), "cases": None}
+        fields["dtypes"] = ", ".join(result.dtypes)
+        fields |= dict.fromkeys(["cases", "faults", "smallest_failure"])
+        fields["projected_rows"] = result.projected_rows or None
     report(fields, args.json)
+    if not args.json:
+        _say_failures(result)
     return result, status
+
+
+def _say_failures(result: "Report") -> None:
+    if result.faults:
+        say("\nrows with each fault:")
+        for fault, count in result.faults.items():
+            say(f"{count:>8,}  {printable(fault)}")
+    if result.smallest_failure:
+        say(f"\nthe smallest failing row is number {result.smallest_failure.row}")
+        _say_lines(result.smallest_failure.description)
+
+
+def _say_lines(text: str) -> None:
+    for line in text.splitlines():
+        say(printable(line))
 
 
 def _run_models(args: argparse.Namespace) -> tuple["ModelReport", int]:

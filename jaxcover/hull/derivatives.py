@@ -1,15 +1,19 @@
 """How the results move with their arguments. Each rule gives the fields that do.
 
-Whole indices are locally constant, so these are the derivatives of a fixed facet or vertex.
+Whole indices are locally constant, so these are the derivatives of a fixed facet, vertex or face.
 """
 
 from jaxcover.hull.blends import neighbours
 from jaxcover.hull.cover import Cover, term_data
 from jaxcover.hull.facets import Facet
+from jaxcover.hull.lengths import norm
 from jaxcover.hull.minimize import Minimum
+from jaxcover.hull.projection import ProjectionWithStep, Start
+from jaxcover.hull.proximal import Pair, proximal_step
 from jaxcover.hull.separation import Cut
 from jaxcover.hull.status import Status
 from jaxcover.support.arrays import namespace
+from jaxcover.support.barrier import materialized
 from jaxcover.support.types import Array
 
 
@@ -43,6 +47,76 @@ def minimum_tangent(
     counted = (best.status == Status.OPTIMAL.value)[..., None] | (best.y == 0)
     moves = best.x * d_c + best.y * d_d + xp.where(best.y > 0, d, 0) * d_y
     return {"y": d_y, "value": xp.sum(xp.where(counted, moves, 0), axis=-1)}
+
+
+def projection_tangent(
+    nearest: ProjectionWithStep,
+    cover: Cover,
+    x: Array,
+    y: Array,
+    d_cover: Cover,
+    d_x: Array,
+    d_y: Array,
+) -> dict[str, Array]:
+    """The projection stays on its face of the hull, so it moves by the part of a change along it.
+
+    Raising `s` by a share `e` is like stretching `y` by that share. That turns the face, and pulls
+    the point on it by `-e y`.
+    """
+    xp = namespace(x)
+    is_found = (nearest.status == Status.OPTIMAL.value)[..., None]
+    d_x, d_y = (xp.where(is_found, change, 0) for change in (d_x, d_y))
+    stretch = _scale_tangent(cover, d_cover)
+    pull = nearest.y * stretch
+    along = _along_face(nearest, cover, x, y, Pair(d_x, d_y + pull + nearest.step_y * stretch))
+    moved_y = along.y - pull
+
+    distance = xp.where(nearest.distance > 0, nearest.distance, 1)[..., None]
+    away_x = -nearest.step_x / distance
+    away_y = -nearest.step_y / distance
+    return {
+        "x": along.rise,
+        "y": moved_y,
+        "distance": xp.sum(away_x * d_x + away_y * (d_y + pull), axis=-1),
+        "step_x": along.rise - d_x,
+        "step_y": moved_y - d_y,
+    }
+
+
+def _along_face(
+    nearest: ProjectionWithStep, cover: Cover, x: Array, y: Array, change: Pair
+) -> Pair:
+    """Project a change onto the face of the hull on which each row's nearest point lies.
+
+    Each term keeps to its own face, and the total share stays the same.
+    """
+    xp = namespace(x)
+    x, y = xp.broadcast_arrays(x, y, nearest.x)[:2]
+    start = Start.of(cover, x, y)
+    mu = materialized(nearest.mu)[..., None]
+    has_moved = mu > 0
+    face = proximal_step(start.terms, start.point, xp.where(has_moved, mu, 1))
+    is_x_free = (start.excess == 0) & (start.terms.width > 0)
+    d_x = xp.where(is_x_free, change.rise, 0)
+
+    direction = Pair(*(xp.where(has_moved, entry, 0) for entry in face.direction))
+    square = xp.maximum(direction.rise**2 + direction.y**2, 0.5)
+    amount = (direction.rise * d_x + direction.y * change.y) / square
+    keeps_x = xp.where(has_moved, face.is_interior, start.point.rise >= 0)
+    keeps_y = xp.where(has_moved, face.is_interior, start.point.y >= 0)
+    d_x = xp.where(keeps_x, d_x, amount * direction.rise)
+    d_y = xp.where(keeps_y, change.y, amount * direction.y)
+
+    gradient = Pair(*(xp.where(has_moved, entry, 0) for entry in face.gradient))
+    length = norm(*gradient)[..., None]
+    normal = Pair(*(entry / xp.where(length > 0, length, 1) for entry in gradient))
+    off_face = xp.sum(normal.rise * d_x + normal.y * d_y, axis=-1, keepdims=True)
+    return Pair(xp.where(is_x_free, d_x - off_face * normal.rise, 0), d_y - off_face * normal.y)
+
+
+def no_tangent(*_: object) -> dict[str, Array]:
+    """Nothing moves: a random draw has no derivative."""
+    return {}
 
 
 def _scale_tangent(cover: Cover, tangent: Cover) -> Array:

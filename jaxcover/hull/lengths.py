@@ -30,9 +30,9 @@ def _scaled_by_largest(a: Array, b: Array) -> Array:
     """`norm` at any size, in several passes."""
     xp = namespace(a, b)
     largest = xp.max(xp.maximum(xp.abs(a), xp.abs(b)), axis=-1, keepdims=True)
-    scale = reciprocal(xp.where(largest > 0, largest, 1))
+    scale = reciprocal(xp.where(largest >= precision(largest.dtype).tiny, largest, 1))
     squares = xp.sum((a * scale) ** 2 + (b * scale) ** 2, axis=-1)
-    # The floor changes only a zero vector, where the root would have no finite gradient.
+    # The floor changes only a zero or subnormal vector, where the root has no finite gradient.
     return largest[..., 0] * xp.sqrt(xp.maximum(squares, 0.25))
 
 

@@ -11,6 +11,7 @@ from jaxcover.model.prepare import whole
 from jaxcover.model.problem import Problem
 from jaxcover.model.rows import flat
 from jaxcover.support.pytrees import assemble
+from jaxcover.support.types import Array
 
 MAX_TERMS = 20_000_000
 """In a problem, and with the padding in a batch."""
@@ -18,7 +19,7 @@ NOISE = 1e-9
 """An LP value below this, in natural units, is zero."""
 
 
-def denoised(point: np.ndarray) -> np.ndarray:
+def denoised(point: Array) -> np.ndarray:
     """Return an LP's point with 0 for each value that is negative or only noise."""
     return np.where(point > NOISE, point, 0)
 

@@ -2,7 +2,7 @@
 
 from jaxcover.stress.cases import replay
 from jaxcover.stress.models.runner import run_models
-from jaxcover.stress.report import ModelReport, Report
+from jaxcover.stress.report import Failure, ModelReport, Report
 from jaxcover.stress.runner import run
 
-__all__ = ["ModelReport", "Report", "replay", "run", "run_models"]
+__all__ = ["Failure", "ModelReport", "Report", "replay", "run", "run_models"]

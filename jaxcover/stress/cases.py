@@ -10,40 +10,41 @@ from jaxcover.backends.api import separate
 from jaxcover.backends.kernels import SEPARATE, Rule
 from jaxcover.hull.cover import Cover
 from jaxcover.hull.precision import precision
+from jaxcover.stress.chunk import Finding
+from jaxcover.stress.description import described
 from jaxcover.stress.families import FAMILIES, Sample
 from jaxcover.stress.models import cases as model_cases
 from jaxcover.stress.models.runner import replay_model
 from jaxcover.stress.nodes import checks as node_checks
 from jaxcover.stress.nodes.drawing import KINDS
-from jaxcover.stress.subject import Library, Separator, subject
+from jaxcover.stress.points import checks as point_checks
+from jaxcover.stress.subject import CHECKS, Check, Library, Separator, subject
 from jaxcover.stress.verdict import faults
 from jaxcover.support import files, records
-from jaxcover.support.checks import require
+from jaxcover.support.checks import one_of, require
 from jaxcover.support.compat import enable_x64
 
 VERSION = 2
-"""Version 1 has no `lower`."""
+"""Version 1 has no `lower`, `check` or `projected`."""
 _PER_TERM = ("u", "delta", "x", "y", "c", "d")
 
 
-def save(
-    path: files.PathLike,
-    sample: Sample,
-    rule: str,
-    found: list[str],
-    seed: int,
-    number: int,
-    has_lower: bool = False,
-) -> None:
+def save(path: files.PathLike, row: Finding, found: list[str], seed: int, check: str) -> None:
     """Numbers are written in full, so they read back bit for bit. An infinite `u` is null."""
-    data = {
-        name: [None if v == math.inf else v for v in getattr(sample, name).tolist()]
-        for name in _PER_TERM
+    sample = row.sample
+    fields = {
+        "seed": seed,
+        "row": row.number,
+        "family": FAMILIES[sample.family],
+        "faults": found,
+        "check": check,
+        "projected": row.is_projected,
+        "dtype": sample.x.dtype.name,
+        "rule": row.rule,
+        "r": float(sample.r),
     }
-    if has_lower:
-        data["lower"] = sample.lower.tolist()
-    about = {"seed": seed, "row": number, "family": FAMILIES[sample.family], "faults": found}
-    fields = {**about, "dtype": sample.x.dtype.name, "rule": rule, "r": float(sample.r), **data}
+    for name in (*_PER_TERM, "lower") if row.has_lower else _PER_TERM:
+        fields[name] = [None if v == math.inf else v for v in getattr(sample, name).tolist()]
     records.save(path, "stress-case", VERSION, fields)
 
 
@@ -53,6 +54,8 @@ class _Case(NamedTuple):
     sample: Sample
     rule: Rule
     number: int | None
+    check: str
+    is_projected: bool
 
 
 def _parse(record: dict[str, Any]) -> _Case:
@@ -72,29 +75,61 @@ def _parse(record: dict[str, Any]) -> _Case:
     Cover(r, data["u"], data["delta"], data["lower"])
     require("lower", data["lower"], data["lower"] < precision(r.dtype).max_index, "an index")
     sample = Sample(family=np.zeros((), int), r=r, **data, inside=np.zeros((), bool))
-    return _Case(sample, record["rule"], records.count(record, "row") if has_lower else None)
+    check = record.get("check", "all")
+    one_of("check", check, CHECKS)
+    number = records.count(record, "row") if has_lower else None
+    return _Case(sample, record["rule"], number, check, record.get("projected") is True)
 
 
 def replay(
-    path: files.PathLike, separator: Separator = separate, *, arrays: Library | None = None
+    path: files.PathLike,
+    separator: Separator = separate,
+    *,
+    arrays: Library | None = None,
+    check: Check | None = None,
 ) -> list[str]:
     """Run a saved case again, and return its faults: none, if it now passes.
 
-    The case may be a row or a model. `separator` and `arrays` apply to rows, as in `run`.
+    The case may be a row or a model. `separator`, `arrays` and `check` apply to rows, as in `run`.
+    By default a row gets the check of the run that saved it.
     """
     if records.kind_of(path) in model_cases.KINDS:
         return replay_model(path)
-    sample, rule, number = records.load(path, "stress-case", VERSION, _parse)
-    batch = jax.tree.map(lambda v: v[None], sample)
+    return replay_row(path, separator, arrays=arrays, check=check)[0]
+
+
+def replay_row(
+    path: files.PathLike,
+    separator: Separator = separate,
+    *,
+    arrays: Library | None = None,
+    check: Check | None = None,
+) -> tuple[list[str], str]:
+    """Return a saved row's faults, and its description if it has any."""
+    case = records.load(path, "stress-case", VERSION, _parse)
+    batch = jax.tree.map(lambda v: v[None], case.sample)
     with enable_x64(True):
-        tested = subject(separator, rule, arrays, len(sample.x))
-        tested = tested._replace(sees_lower=number is not None)
-        said = tested.answers_now(jax.device_put(batch), rule)
-        found = faults(sample, jax.tree.map(lambda v: v[0], said), rule)
-        if number is not None and separator is separate:
-            for kind in KINDS:
-                numbers, exactly = np.array([number]), np.array([True])
-                found += node_checks.faults(batch, numbers, kind, rule, tested.arrays, exactly).get(
-                    0, []
-                )
-    return list(dict.fromkeys(found))
+        tested = subject(separator, case.rule, arrays, len(case.sample.x), check or case.check)
+        if tested.check == "validity" and case.number is not None:
+            raise ValueError(f'{path} has lower bounds, which the check "validity" does not use')
+        tested = tested._replace(sees_lower=case.number is not None)
+        said = jax.tree.map(lambda v: v[0], tested.answers_now(jax.device_put(batch), case.rule))
+        found = faults(case.sample, said, case.rule)
+        if tested.is_ours:
+            found += _other_faults(case, batch, tested.arrays)
+    found = list(dict.fromkeys(found))
+    return found, described(case.sample, said, case.rule, found) if found else ""
+
+
+def _other_faults(case: _Case, batch: Sample, arrays: str) -> list[str]:
+    """Return the faults of a `Separator`, of `project` and of `sample`, if the run tried them."""
+    exactly = np.array([True])
+    found = []
+    if case.number is not None:
+        numbers = np.array([case.number])
+        for kind in KINDS:
+            found += node_checks.faults(batch, numbers, kind, case.rule, arrays, exactly).get(0, [])
+    if case.is_projected:
+        has_lower = case.number is not None
+        found += point_checks.faults(jax.device_put(batch), has_lower, arrays, 0, exactly)[0]
+    return found

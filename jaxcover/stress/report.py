@@ -13,8 +13,32 @@ import jaxcover
 from jaxcover.backends import native
 from jaxcover.support import files, records
 
-VERSION = 1
-MAX_CASES = 20  # files from one process
+VERSION = 2
+"""That of a `Report`. Version 1 has no `projected_rows`, `faults` or `smallest_failure`."""
+MODEL_VERSION = 1
+MAX_CASES = 20  # files from one process, beside those of the smallest failures
+_ADDED_FIELDS: dict[str, Any] = {"projected_rows": 0, "faults": {}, "smallest_failure": None}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Failure:
+    """One failing row. `str` gives its description.
+
+    Attributes:
+        row: its number in the run.
+        size: its number of terms with `u > 0`, and then how far its numbers are from 1.
+        case: the file that replays it.
+        description: the row, its faults, and the returned and the expected cut. For an invalid
+            cut it also has a feasible point that the cut removes.
+    """
+
+    row: int
+    size: tuple[int, float]
+    case: str
+    description: str
+
+    def __str__(self) -> str:
+        return self.description
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -26,6 +50,9 @@ class Report:
         exact_rows: those also checked in rationals: a sample, and every suspect.
         suspects: rows that tripped a check on the device.
         failures: rows that failed the exact check. `cases` lists the files of the first few.
+        projected_rows: the rows on which `project` and `sample` were checked too.
+        faults: how many rows had each kind of fault. A row can have several.
+        smallest_failure: the failing row that is easiest to read, if there is one.
         stream: the version of the row generator. A run resumes on the one it began with.
     """
 
@@ -41,13 +68,20 @@ class Report:
     failures: int = 0
     cases: tuple[str, ...] = ()
     seconds: float = 0.0
+    projected_rows: int = 0
+    faults: dict[str, int] = dataclasses.field(default_factory=dict)
+    smallest_failure: Failure | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickle, which may be from before there were counts of faults."""
+        self.__dict__.update(_ADDED_FIELDS | {"faults": {}} | state)
 
     def save(self, path: files.PathLike) -> None:
         records.save(path, "stress-report", VERSION, dataclasses.asdict(self))
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Report":
-        return records.load(path, "stress-report", VERSION, functools.partial(_parse, cls))
+        return records.load(path, "stress-report", VERSION, _parse_report)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -70,17 +104,42 @@ class ModelReport:
     seconds: float = 0.0
 
     def save(self, path: files.PathLike) -> None:
-        records.save(path, "stress-model-report", VERSION, dataclasses.asdict(self))
+        records.save(path, "stress-model-report", MODEL_VERSION, dataclasses.asdict(self))
 
     @classmethod
     def load(cls, path: files.PathLike) -> "ModelReport":
-        return records.load(path, "stress-model-report", VERSION, functools.partial(_parse, cls))
+        return records.load(
+            path, "stress-model-report", MODEL_VERSION, functools.partial(_parse, cls)
+        )
+
+
+def _parse_report(record: dict[str, Any]) -> Report:
+    report: Report = _parse(Report, _ADDED_FIELDS | record if record["version"] == 1 else record)
+    return report
+
+
+def parse_failure(record: dict[str, Any] | None) -> Failure | None:
+    """Return the failure whose fields this JSON object has, if there is one."""
+    if record is None:
+        return None
+    terms, spread = record["size"]
+    return Failure(
+        row=records.count(record, "row"),
+        size=(int(terms), float(spread)),
+        case=str(record["case"]),
+        description=str(record["description"]),
+    )
 
 
 def _parse(report: Any, record: dict[str, Any]) -> Any:
     """Each field as its type says."""
 
     def value(name: str, kind: Any) -> Any:
+        if name == "smallest_failure":
+            return parse_failure(record[name])
+        if name == "faults":
+            counts = dict(record[name])
+            return {str(fault): records.count(counts, fault) for fault in counts}
         if kind is int:
             return records.count(record, name)
         return tuple(map(str, record[name])) if kind == tuple[str, ...] else kind(record[name])

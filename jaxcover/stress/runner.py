@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Literal
 
 import jax
-import numpy as np
-from jax.experimental import multihost_utils
 
 from jaxcover.backends.api import separate
 from jaxcover.backends.kernels import Rule
 from jaxcover.stress import cases, chunk
+from jaxcover.stress.description import described, size_of
 from jaxcover.stress.families import STREAM
-from jaxcover.stress.report import MAX_CASES, Report, environment
-from jaxcover.stress.subject import Library, Separator, Subject, subject
+from jaxcover.stress.report import MAX_CASES, Failure, Report, environment
+from jaxcover.stress.subject import Check, Library, Separator, Subject, subject
+from jaxcover.stress.tally import Tally
 from jaxcover.stress.verdict import faults
 from jaxcover.support import files
 from jaxcover.support.checks import one_of, whole_number
@@ -34,6 +34,7 @@ def run(
     terms: int = 16,
     dtype: Literal["both", "float32", "float64"] = "both",
     separator: Separator = separate,
+    check: Check = "all",
     rule: Rule | None = None,
     arrays: Library | None = None,
     chunk_size: int | None = None,
@@ -48,6 +49,9 @@ def run(
         seed: it alone decides the rows, with `terms` and `dtype`.
         separator: tested in place of `separate`. It is called on a batch, as
             `separator(cover, x, y, rule=rule)`, and returns something with the fields of `Cut`.
+        check: "all" holds the separator to all that `separate` promises. With "validity" it may
+            return just `(a, b, rhs)`, gets only points within the box, and fails only if a cut
+            removes a feasible point.
         rule: the only one to test. A separator with no such parameter is held to "violation".
         arrays: whose arrays it gets. By default, the first of these kinds that it takes.
         chunk_size: rows that each device holds at a time.
@@ -64,7 +68,7 @@ def run(
     whole_number("chunk_size", chunk_size, 1, MAX_CHUNK_TERMS // terms)
     one_of("dtype", dtype, ("both", "float32", "float64"))
     with enable_x64(True):
-        tested = subject(separator, rule, arrays, terms)
+        tested = subject(separator, rule, arrays, terms, check)
     fresh = Report(
         seed=seed,
         terms=terms,
@@ -87,25 +91,9 @@ def run(
             yield dataclasses.replace(state, seconds=time.monotonic() - started)
 
     with enable_x64(True):
-        nothing = dataclasses.replace(first, rows=0, exact_rows=0, suspects=0, failures=0)
-        first = _added(nothing, _counts(first))  # so that every process knows where the run stands
+        # Only process 0 has read the file, and every process must know where the run stands.
+        first = Tally.of(first).of_all_processes().written_into(first)
         return file.follow(first, steps(first), callback)
-
-
-_COUNTS = ("rows", "exact_rows", "suspects", "failures")
-
-
-def _counts(state: Report) -> list[int]:
-    return [getattr(state, name) for name in _COUNTS]
-
-
-def _added(state: Report, counts: list[int]) -> Report:
-    """The report with every process's counts added."""
-    if jax.process_count() > 1:
-        counts = multihost_utils.process_allgather(np.array(counts, "int64")).sum(axis=0).tolist()
-    return dataclasses.replace(
-        state, **{name: getattr(state, name) + n for name, n in zip(_COUNTS, counts, strict=True)}
-    )
 
 
 def _resumed(path: files.PathLike, fresh: Report) -> Report:
@@ -122,22 +110,42 @@ def _resumed(path: files.PathLike, fresh: Report) -> Report:
 def _step(
     state: Report, stop: int, periods: int, tested: Subject, folder: Path, max_failures: int
 ) -> Report:
-    exact_rows = suspects = failures = 0
+    """Return the report after the rows up to `stop`."""
+    tally = Tally()
+    if jax.process_index() == 0:
+        before, after = (chunk.projected_rows(state, tested, end) for end in (state.rows, stop))
+        tally = Tally(rows=stop - state.rows, projected_rows=after - before)
     saved = list(state.cases)
+    failing = []
     for row in chunk.check(state, stop, periods, tested):
-        exact_rows, suspects = exact_rows + 1, suspects + row.suspect
-        if found := faults(row.sample, row.said, row.rule) + row.separator_faults:
-            failures += 1
+        tally += Tally(exact_rows=1, suspects=row.suspect)
+        if found := faults(row.sample, row.said, row.rule) + row.other_faults:
+            tally += Tally(failures=1, faults=dict.fromkeys(found, 1))
+            failing.append((row, found))
             if len(saved) < MAX_CASES:
-                folder.mkdir(parents=True, exist_ok=True)
-                name = f"seed{state.seed}-n{state.terms}-{row.sample.x.dtype}-row{row.number}"
-                saved.append(str(folder / f"{name}.json"))
-                cases.save(
-                    saved[-1], row.sample, row.rule, found, state.seed, row.number, row.has_lower
-                )
-            if state.failures + failures >= max_failures:
+                saved.append(_saved(row, found, state, tested, folder))
+            if state.failures + tally.failures >= max_failures:
                 break
-    new_rows = stop - state.rows if jax.process_index() == 0 else 0
-    return _added(
-        dataclasses.replace(state, cases=tuple(saved)), [new_rows, exact_rows, suspects, failures]
-    )
+
+    if failing:
+        row, found = min(failing, key=lambda each: (size_of(each[0].sample), each[0].number))
+        size = size_of(row.sample)
+        if state.smallest_failure is None or size < state.smallest_failure.size:
+            tally.smallest_failure = Failure(
+                row=row.number,
+                size=size,
+                case=_saved(row, found, state, tested, folder),
+                description=described(row.sample, row.said, row.rule, found),
+            )
+    total = Tally.of(state) + tally.of_all_processes()
+    return total.written_into(dataclasses.replace(state, cases=tuple(saved)))
+
+
+def _saved(
+    row: chunk.Finding, found: list[str], state: Report, tested: Subject, folder: Path
+) -> str:
+    """Save a failing row, and return the name of its file."""
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / f"seed{state.seed}-n{state.terms}-{row.sample.x.dtype}-row{row.number}.json"
+    cases.save(path, row, found, state.seed, tested.check)
+    return str(path)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxcover import exact
 from jaxcover.hull.precision import DEFAULT_TOL, precision
 from jaxcover.hull.status import Status
+from jaxcover.stress import validity
 from jaxcover.stress.checks import Answers, slack
 from jaxcover.stress.families import Sample
 from jaxcover.support.types import Array
@@ -20,8 +21,10 @@ def _fractions(values: Array) -> list[Fraction]:
     return list(map(Fraction, np.ravel(values).tolist()))
 
 
-def faults(sample: Sample, said: Answers, rule: str) -> list[str]:
+def faults(sample: Sample, said: Answers | validity.Inequality, rule: str) -> list[str]:
     """What is wrong with the answers for this row: nothing, if the list is empty."""
+    if isinstance(said, validity.Inequality):
+        return validity.faults(sample, said)
     row = exact.Row(sample.r, sample.u, sample.delta, sample.lower)
     room = Fraction(slack(sample.x.dtype, len(sample.x)))
     found = _cut_faults(row, sample, said, rule, room)
@@ -53,7 +56,7 @@ def _cut_faults(
         return ["the cut is not finite"]
     found = []
     if not row.is_valid(said.a, said.b, said.rhs):
-        found.append("the cut removes a feasible point")
+        found.append(validity.REMOVES_A_POINT)
     x, y, a, b, (rhs,), (violation,) = map(
         _fractions, (sample.x, sample.y, said.a, said.b, said.rhs, said.violation)
     )

@@ -13,6 +13,9 @@ from jaxcover.hull.status import Status
 from jaxcover.stress.checks import slack
 from jaxcover.stress.device.speed import data
 from jaxcover.stress.families import Sample, draw
+from jaxcover.stress.points import quick
+from jaxcover.stress.points.answers import answers as point_answers
+from jaxcover.stress.points.checks import exact_faults
 from jaxcover.stress.subject import Subject
 from jaxcover.stress.verdict import faults
 from jaxcover.support.compat import enable_x64
@@ -43,6 +46,18 @@ def rule_faults(rule: str, dtype: str) -> Iterator[str]:
         suspect |= ~(worst.value >= rhs) & (worst.status != Status.INFEASIBLE.value)
     for at in {*range(_EXACT), *np.flatnonzero(suspect)[:_EXACT]}:
         yield from faults(*jax.tree.map(lambda v, at=at: v[at], (rows, said)), rule)  # type: ignore[call-arg]
+
+
+def point_faults(dtype: str) -> Iterator[str]:
+    """Of `project` and `sample`. The host looks for the suspects here too."""
+    rows = _rows(dtype)
+    with enable_x64(dtype == "float64"):
+        on_device = jax.device_put(rows)
+        said = jax.device_get(point_answers(on_device, has_lower=False, key=jax.random.key(0)))
+        with np.errstate(all="ignore"):
+            suspect = np.any([*quick.suspects(rows, said).values()], axis=0)
+        for at in {*range(_EXACT), *np.flatnonzero(suspect)[:_EXACT].tolist()}:
+            yield from exact_faults(rows, said, at, "jax", seed=0)
 
 
 def other_faults(dtype: str) -> Iterator[str]:

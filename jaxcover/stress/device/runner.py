@@ -43,6 +43,7 @@ def stages(found: Findings) -> dict[str, Callable[[], None]]:
             checks[name] = functools.partial(kernels.rule_faults, rule, dtype)
         name = f"facet, contains and blend_index, {dtype}"
         checks[name] = functools.partial(kernels.other_faults, dtype)
+        checks[f"project and sample, {dtype}"] = functools.partial(kernels.point_faults, dtype)
     compiled: dict[str, programs.Checked] = {}
 
     def program(name: str) -> list[str]:
@@ -74,7 +75,9 @@ def _even_errors(check: Callable[[], Iterable[str]]) -> Iterator[str]:
 def _kernel_times() -> dict[str, dict[str, Any]]:
     rows = 2**16 if platform() == "cpu" else 2**20  # enough to hide the cost of a launch
     times, terms = speed.race(speed.kernels(rows, _TERMS, "float32"), rounds=3), rows * _TERMS
-    arrays = collections.defaultdict(lambda: 6, minimize=5)  # that it reads or writes
+    arrays = collections.defaultdict(
+        lambda: 6, minimize=5, project=5, sample=5
+    )  # that it reads or writes
     return {
         name: {
             "nanoseconds": 1e9 * seconds / terms,

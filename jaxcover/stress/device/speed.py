@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcover.backends.api import minimize, separate
+from jaxcover.backends.api import minimize, project, sample, separate
 from jaxcover.hull.cover import Cover
 from jaxcover.hull.precision import DEFAULT_TOL
 from jaxcover.support.arrays import namespace
@@ -62,6 +62,8 @@ def kernels(rows: int, n: int, dtype: str) -> Calls:
         "minimize": bind(minimize, cover, c, d),
         "deep": bind(separate, cover, x, y, "deep"),
         "deepest": bind(separate, cover, x, y, "deepest"),
+        "project": bind(project, cover, x, y),
+        "sample": bind(sample, cover, x, y, jax.random.key(0)),
     }
 
 

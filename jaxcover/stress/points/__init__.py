@@ -1,0 +1,1 @@
+"""Checks of `project` and `sample`, the two kernels that return a point for a point."""

@@ -1,0 +1,43 @@
+"""Uniform random numbers from a JAX key or from a NumPy generator."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcover.support.arrays import is_jax, optional_jax
+from jaxcover.support.forks import require_jax
+from jaxcover.support.pytrees import jit_on_first_call
+from jaxcover.support.types import Array
+
+
+def uniforms(
+    key: Any, shape: tuple[int, ...], dtype: np.dtype, *, may_be_on_host: bool
+) -> tuple[Array, Array]:
+    """Return two independent arrays of this shape, uniform in [0, 1).
+
+    Args:
+        may_be_on_host: whether a NumPy generator will do. Under a transformation of JAX it would
+            be read only once, while tracing, and every call would then repeat its numbers.
+    """
+    if isinstance(key, np.random.Generator):
+        if not may_be_on_host:
+            raise TypeError("under jit, vmap or grad, key must be a JAX key: use jax.random.key")
+        return key.random(shape, dtype), key.random(shape, dtype)
+    if not is_jax(key):
+        raise TypeError(
+            "key must be a JAX key, such as jax.random.key(0), or a NumPy Generator, such as "
+            f"np.random.default_rng(0), not {type(key).__name__}"
+        )
+    require_jax()
+    both: tuple[Array, Array] = _compiled(key, shape=shape, dtype=dtype)
+    return both
+
+
+def _from_key(key: Any, shape: tuple[int, ...], dtype: np.dtype) -> tuple[Array, Array]:
+    jax = optional_jax()
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    first, second = jax.random.split(key)
+    return jax.random.uniform(first, shape, dtype), jax.random.uniform(second, shape, dtype)
+
+
+_compiled = jit_on_first_call(_from_key, static_argnames=("shape", "dtype"))
