@@ -176,7 +176,7 @@ def project(
 
     >>> nearest = project(Cover(20, u=[5, 6]), x=[7, 1], y=[3, -1])
     >>> nearest.x.round(4), nearest.y.round(4), nearest.distance.round(4)
-    (array([5., 1.]), array([4., 0.]), np.float64(2.4495))
+    (array([5., 1.]), array([3.9016, 0.082 ]), np.float64(2.4461))
     """
     found = run(PROJECT, float_dtype(x, y), cover, x, y)
     return Projection(found.x, found.y, found.distance, found.status)
@@ -197,7 +197,7 @@ def sample(
 
     >>> drawn = sample(Cover(20, u=[5, 6]), [2.5, 2], [2, 2.5], np.random.default_rng(0))
     >>> drawn.x, drawn.y.round(4)
-    (array([5., 0.]), array([4., 0.]))
+    (array([0., 4.]), array([0., 5.]))
     """
     dtype = float_dtype(x, y)
     x, y = as_array("x", x), as_array("y", y)

@@ -35,8 +35,7 @@ def fill(
     size = max(_BLOCK // n, 1)
 
     def arguments(rows: slice | np.ndarray) -> tuple[Any, ...]:
-        some = with_arrays(cover, cover.r[rows], lambda v: v[rows] if v.ndim == 2 else v)
-        return some, *(value[rows] for value in terms), *scalars
+        return *rows_of(cover, terms, rows), *scalars
 
     is_settled = np.zeros(count, bool)
     if cover.lower is None:  # the quick passes know no lower bounds
@@ -49,6 +48,12 @@ def fill(
         some = unsettled[start : start + size]
         for name, value in vars(formula(*arguments(some))).items():
             out[name][some] = value
+
+
+def rows_of(cover: Cover, terms: Sequence[np.ndarray], rows: slice | np.ndarray) -> tuple[Any, ...]:
+    """Return the cover and the per-term arrays of these rows."""
+    some = with_arrays(cover, cover.r[rows], lambda v: v[rows] if v.ndim == 2 else v)
+    return some, *(value[rows] for value in terms)
 
 
 def write_lowest_pieces(

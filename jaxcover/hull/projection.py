@@ -109,12 +109,12 @@ def projection_kernel(
     total, first_mu = _first_guess(terms, clipped)
 
     # A point counts as inside only if `contains` is sure to agree.
-    is_inside = total >= 1 - min(rounding_of_total(x), DEFAULT_TOL / 2)
+    is_inside = materialized(total >= 1 - min(rounding_of_total(x), DEFAULT_TOL / 2))
     is_sound = xp.all(start.is_sound, axis=-1)
     is_empty = xp.all(terms.lower + terms.width == 0, axis=-1)
     size = xp.maximum(xp.abs(start.point.rise), -start.point.y)
     is_in_range = xp.all(size <= largest_entry(x.dtype), axis=-1)
-    must_move = materialized(is_sound & is_in_range & ~is_empty & ~is_inside)
+    must_move = is_sound & is_in_range & ~is_empty & ~is_inside
 
     found = _search(terms, start.point, first_mu, must_move, steps_per_test)
     moved, step, mu = _on_boundary(terms, start.point, found)

@@ -15,7 +15,7 @@ from jaxcover.hull.division import reciprocal
 from jaxcover.hull.precision import precision
 from jaxcover.hull.shares import TermData, piece, piece_or_cap, share_of_piece
 from jaxcover.support.arrays import namespace
-from jaxcover.support.barrier import kept_on_cpu
+from jaxcover.support.barrier import materialized
 from jaxcover.support.types import Array
 
 _LAST_EXPONENT = 1 / 8  # Bisection finds log2 of an index to this, and Newton's method the rest.
@@ -50,7 +50,7 @@ class Proximal(NamedTuple):
 def proximal_step(terms: TermData, start: Pair, mu: Array) -> Proximal:
     """Return each term's minimiser. `mu > 0` has the shape `(..., 1)`."""
     xp = namespace(start.y)
-    root = kept_on_cpu(_real_index(terms, start, mu))
+    root = materialized(_real_index(terms, start, mu))
     is_cap = root > terms.width
     j = xp.where(is_cap, terms.width + 1, xp.ceil(root))
     a, b_over_s = piece_or_cap(terms, j, is_cap)
@@ -60,6 +60,7 @@ def proximal_step(terms: TermData, start: Pair, mu: Array) -> Proximal:
     upper_ray = xp.where(is_cap, terms.width, j - 1)
     is_above = _is_above_ray(terms, moved, upper_ray)
     is_below = xp.where(is_cap, moved.y <= 0, ~_is_above_ray(terms, moved, j))
+    is_above, is_below = materialized((is_above, is_below))
     on_ray = _on_ray(terms, start, mu, xp.where(is_above, upper_ray, j))
     # Below the cap's cone lies the x axis. Without a lower bound, the y axis lies above the first.
     is_x_axis = is_cap & ~is_above
@@ -109,7 +110,8 @@ def _real_index(terms: TermData, start: Pair, mu: Array) -> Array:
         exponent /= 2
 
     high = low * 2.0**_LAST_EXPONENT
-    j = 0.5 * (low + high)
+    # Just above 1, the step in y can be so large that Newton's method overflows and stays put.
+    j = xp.where(low == 1, low, 0.5 * (low + high))
     for _ in range(3 if limits.eps > 1e-10 else 4):
         j = xp.fmin(xp.fmax(_newton_step(terms, start, mu, j), low), high)
     return j

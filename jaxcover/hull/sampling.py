@@ -43,7 +43,7 @@ def sampling_kernel(cover: Cover, x: Array, y: Array, to_choose: Array, to_round
     """Return one draw for each row. The last two arguments are uniform random numbers in [0, 1)."""
     xp = namespace(x, y)
     limits = precision(x.dtype)
-    status = most_violated(cover, x, y, xp.asarray(DEFAULT_TOL, x.dtype)).status
+    status = materialized(most_violated(cover, x, y, xp.asarray(DEFAULT_TOL, x.dtype)).status)
     is_kept = xp.broadcast_to((status == Status.SATISFIED.value)[..., None], x.shape)
     terms = TermData.of(cover, is_kept)
     rise = xp.where(is_kept, xp.clip(x - terms.lower, 0, terms.width), 0)

@@ -44,11 +44,16 @@ def test_kernels_stay_sharded_and_silent():
         for call in jc.separate, jc.minimize, deepest, jax.vmap(deepest), jax.vmap(jc.minimize):
             result, rows, split = check(call, args, kind)
             same(result, call(*args))
-    for call in jc.separate, jc.minimize, deepest:
+        same(check(jc.project, args, kind)[0], jc.project(*args))
+        draw = lambda cover, x, y: jc.sample(cover, x + 1, 50 * y, jax.random.key(0))
+        same(check(draw, args, kind)[0], draw(*args))
+    for call in jc.separate, jc.minimize, deepest, jc.project:
         by_hand = jax.shard_map(call, mesh=rows.mesh, in_specs=rows.spec, out_specs=rows.spec)
         same(jax.jit(by_hand)(*split), call(*args))
     slope = jax.grad(lambda cover, x, y: jc.separate(cover, x, y).violation.sum(), 1)
     same(check(slope, args, AxisType.Auto)[0], -jc.separate(*args).a)
+    pull = jax.grad(lambda cover, x, y: jc.project(cover, x, y).y.sum(), 1)
+    same(check(pull, args, AxisType.Auto)[0], pull(*args))
     print("done")
     """
     assert python(SHARDED + code, **DEVICES) == "done\n"
@@ -103,6 +108,8 @@ PROGRAMS = {
         kernel, lambda cover, *p: jc.blend(cover, jc.blend_index(cover, *p))
     ),
     "minimize": functools.partial(kernel, jc.minimize),
+    "project": functools.partial(kernel, jc.project),
+    "sample": functools.partial(kernel, lambda *a: jc.sample(*a, jax.random.key(0))),
     "gradient": functools.partial(
         kernel, jax.grad(lambda *a: (jc.separate(*a).depth + jc.minimize(*a).value).sum(), 1)
     ),
@@ -119,5 +126,6 @@ def test_lowers_for_accelerators_at_full_precision(name):
         products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
         assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
         assert products or name != "step"
-        assert text.count("stablehlo.while") == (name == "deepest") or name == "step"
+        loops = {"deepest": 1, "project": 2}.get(name, 0)  # the inner one has a fixed count
+        assert text.count("stablehlo.while") == loops or name == "step"
         assert "@jaxcover_" not in text and "callback" not in text

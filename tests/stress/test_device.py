@@ -69,6 +69,7 @@ def test_an_error_is_a_failure_and_ctrl_c_keeps_what_was_checked(monkeypatch, ca
         raise KeyboardInterrupt
 
     monkeypatch.setattr(kernels, "rule_faults", lambda *_: ())
+    monkeypatch.setattr(kernels, "point_faults", lambda _: ())
     monkeypatch.setattr(kernels, "other_faults", lambda _: 1 / 0)
     monkeypatch.setattr(runner, "PROGRAMS", {})
     assert main(["check-device"]) == 1

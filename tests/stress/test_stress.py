@@ -247,8 +247,10 @@ def test_two_processes_find_what_one_finds_and_a_case_replays(tmp_path, capsys):
     for shared in together:
         assert shared["processes"] == 2
         assert all(
-            shared[key] == alone[key] for key in ("rows", "exact_rows", "suspects", "failures")
+            shared[key] == alone[key]
+            for key in ("rows", "exact_rows", "suspects", "failures", "faults")
         )
+        assert shared["smallest_failure"]["row"] == alone["smallest_failure"]["row"]
     both = [
         path for path in (tmp_path / "one").iterdir() if (tmp_path / "two" / path.name).exists()
     ]

@@ -64,7 +64,8 @@ def _projection_suspects(rows: Sample, said: PointAnswers) -> dict[str, Array]:
     has_right_status = xp.where(is_empty, status == Status.INFEASIBLE.value, is_found | is_excused)
 
     clipped = Point(xp.clip(start.x, lower, u), xp.maximum(start.y, 0))
-    is_clipped = xp.all((nearest.x == clipped.x) & (nearest.y == clipped.y), axis=-1)
+    change = xp.maximum(xp.abs(nearest.x - clipped.x), xp.abs(nearest.y - clipped.y))
+    is_clipped = xp.all(change < precision(dtype).tiny, axis=-1)  # a subnormal may be flushed
     was_inside = _largest_violation(cover, clipped) <= 0
     in_box = xp.all((nearest.x >= lower) & (nearest.x <= u) & (nearest.y >= 0), axis=-1)
     allowed = xp.where(is_clipped, slack(dtype, n), 0)

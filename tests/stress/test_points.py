@@ -1,0 +1,72 @@
+"""The stress checks of `project` and `sample` pass, and fail where a fault is planted."""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+from jaxcover import stress
+from jaxcover.stress.points import checks, quick, rational
+from jaxcover.stress.points.answers import answers
+from tests.stress.test_stress import rows as drawn_rows
+from tests.support import ROOT
+
+
+@functools.cache
+def answered(dtype):
+    rows = jax.device_get(drawn_rows(dtype))
+    with np.errstate(all="ignore"):
+        return rows, answers(rows, False, np.random.default_rng(0))
+
+
+def suspects(rows, said):
+    with np.errstate(all="ignore"):
+        return quick.suspects(rows, said)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_kernels_pass(x64, dtype):
+    rows, _ = answered(dtype)
+    found = checks.faults(rows, False, "numpy", 0, exactly=np.arange(len(rows.r)) < 12)
+    assert 12 <= len(found) < 20
+    assert not any(found.values())
+
+
+@pytest.mark.parametrize(
+    ("record", "field", "factor", "check", "fault"),
+    [
+        ("nearest", "y", 1.001, "project: nearest", "another point of the hull is nearer"),
+        ("nearest", "y", 1.001, "project: unchanged", "project moves a point of the hull"),
+        ("nearest", "y", 1 - 1e-12, "project: hull", "the projection is outside the hull"),
+        ("nearest", "distance", 1.001, "project: distance", "distance is not that"),
+        ("nearest", "status", 0, "project: status", "project should say OPTIMAL"),
+        ("drawn", "y", 1 - 1e-13, "sample: feasible", "a draw is not feasible"),
+        ("drawn", "x", 1 + 1e-9, "sample: feasible", "a draw is not feasible"),
+        ("drawn", "status", 0, "sample: status", "sample should not say SATISFIED"),
+    ],
+)
+def test_a_wrong_answer_is_caught_and_confirmed(x64, record, field, factor, check, fault):
+    rows, said = answered("float64")
+    right = getattr(said, record)
+    wrong = dataclasses.replace(right, **{field: getattr(right, field) * factor})
+    said = said._replace(**{record: wrong})
+    caught = np.flatnonzero(suspects(rows, said)[check])
+    assert len(caught) > 200
+    found = (checks.exact_faults(rows, said, place, "numpy", 0) for place in caught[:5])
+    assert any(fault in each for faults in found for each in faults)
+
+
+def test_draws_that_are_feasible_but_biased_are_caught(x64):
+    rows, said = answered("float64")
+    place = np.flatnonzero((said.drawn.status == 0) & (rows.u.max(axis=1) < 9))[0]
+    row, said = jax.tree.map(lambda v: v[place], (rows, said))
+    same = jax.tree.map(lambda v: np.broadcast_to(v, (4096, *v.shape)), said.drawn)
+    assert rational.faults(row, said, same) == ["the draws do not have the point as their mean"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["constant-folding", "flushed-product", "face-decided-twice"])
+def test_rows_on_which_xla_can_change_the_arithmetic_of_a_projection(name):
+    assert stress.replay(ROOT / f"tests/data/stress-case-projection-{name}.json") == []
