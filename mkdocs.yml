@@ -9,6 +9,7 @@ nav:
   - Tutorial: index.md
   - Guides:
       - separator.md
+      - projection.md
       - learning.md
       - stress.md
       - devices.md

@@ -12,6 +12,7 @@ from typing import Any
 import common
 import jax
 import numpy as np
+import projection_speed
 import separator_speed
 
 import jaxcover as jc
@@ -246,12 +247,25 @@ def main() -> None:
         metavar="ROWS",
         help="time `Separator` instead, on so many rows (default 5000 50000 1000000)",
     )
+    add(
+        "--projection",
+        type=common.count,
+        nargs="?",
+        const=65_536,
+        metavar="ROWS",
+        help="time `project` and `sample` instead, on so many rows (default 65536)",
+    )
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", args.dtype == "float64")
     if args.separator is not None:
         print(f"{common.device()}, {args.dtype} under jit, kernel {native.describe()}")
         table = separator_speed.table(args.separator or separator_speed.ROWS, args.rounds)
         common.print_tables({"separator": table}, args.out)
+        return
+    if args.projection:
+        print(f"{common.device()}, {args.dtype}, kernel {native.describe()}")
+        table = projection_speed.table(args.projection, args.dtype, args.rounds)
+        common.print_tables({"projection": table}, args.out)
         return
     command = [sys.executable, "-m", "jaxcover", "--version"]
     version = subprocess.run(command, capture_output=True, text=True).stdout

@@ -87,6 +87,12 @@ def test_the_separators_rivals_give_its_cuts(tmp_path):
     assert shares == pytest.approx([2, 20, 100] * 2, abs=5)
 
 
+def test_a_qp_solver_finds_the_distances_of_project(tmp_path):
+    script("benchmark.py", "--projection", 40, "--rounds", 1, "--out", tmp_path)
+    with open(tmp_path / "projection.csv") as file:
+        assert [row["points"] for row in csv.DictReader(file)] == ["near the hull", "outside the box"]
+
+
 def test_whole_stocks_are_measured(tmp_path):
     script("whole_stocks.py", "--instances", 1, "--time-limit", 0.1, "--out", tmp_path)
     with open(tmp_path / "whole.csv") as file:
