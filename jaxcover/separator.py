@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from jaxcover.backends.api import checked_tol
 from jaxcover.backends.kernels import SEPARATE, Rule
@@ -17,6 +16,7 @@ from jaxcover.model.ragged import NegativeTerms, negative_terms, ragged_cover
 from jaxcover.model.rows import Row, Rows, checked_rows, require_columns_within
 from jaxcover.support.arrays import as_array, float_dtype, is_jax, is_traced, namespace, on_host
 from jaxcover.support.checks import one_of, require, vector, whole_number
+from jaxcover.support.csr import trusted_csr
 from jaxcover.support.forks import require_jax
 from jaxcover.support.pytrees import STATIC, assemble, jit_on_first_call, map_arrays, pytree
 from jaxcover.support.types import Array, ArrayLike, Bool, Float, Int, Real
@@ -129,7 +129,8 @@ class Separator:
         """
         one_of("rule", rule, SEPARATE)
         self._require_intact()
-        tol = _scalar_tol(tol)
+        if tol is not DEFAULT_TOL:
+            tol = _scalar_tol(tol)
         if top is not None:
             top = whole_number("top", top, 0, _MAX_COLUMNS)
         z = self._per_column("z", z)
@@ -194,7 +195,7 @@ class Separator:
             self._require_scales(cover, dtype)
             raise
         matrix = found.data.astype(float, copy=False), found.indices, found.indptr
-        A = sparse.csr_array(matrix, shape=(len(found.rows), len(z)))
+        A = trusted_csr(*matrix, shape=(len(found.rows), len(z)))
         return _with_matrix(A, found, is_raised)
 
     def _in_jax(
