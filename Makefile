@@ -2,23 +2,24 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := pyproject.toml setup.py $(wildcard jaxcover/backends/native/*.h jaxcover/backends/native/*.cc)
 OLDEST := $(shell sed -n 's/.*"jax>=\(.*\)",/\1/p' pyproject.toml)
-# A jaxlib that does not know these flags aborts, so the test target tries them first.
-QUICK := --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false
+# Compiling takes most of the tests' time, so XLA does not optimise.
+QUICK := --xla_backend_optimization_level=0
+# This one saves more. A jaxlib that does not know it aborts, so it is tried first.
+QUICKER := --xla_cpu_use_fusion_emitters=false
 # The tests spend most of their time tracing and importing. Source locations slow the first, and
 # modules without cached bytecode the second.
-test test-slow test-oldest: export JAX_TRACEBACK_IN_LOCATIONS_LIMIT = 0
-test test-slow test-oldest: export OPENBLAS_NUM_THREADS = 1
+test test-slow test-oldest test-newest: export JAX_TRACEBACK_IN_LOCATIONS_LIMIT = 0
+test test-slow test-oldest test-newest: export OPENBLAS_NUM_THREADS = 1
 unexport PYTHONDONTWRITEBYTECODE
 
 KERNEL_TESTS := tests/hull tests/backends tests/separator
 
-.PHONY: demo test test-slow test-oldest lint docs
+.PHONY: demo test test-slow test-oldest test-newest lint docs
 
 demo: .venv/installed
 	$(BIN)/python experiments/demo.py
 
-# Compiling takes most of the time, so XLA does not optimise.
-PYTEST = XLA_FLAGS="$$(XLA_FLAGS="$(QUICK)" $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null && echo $(QUICK))" \
+PYTEST = XLA_FLAGS="$(QUICK) $$(XLA_FLAGS=$(QUICKER) $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null && echo $(QUICKER))" \
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 # The second run holds the array kernels, fully optimised, to the same exact checks as the native one.
@@ -32,8 +33,15 @@ test-slow: .venv/installed-dev
 
 # The kernel tests on the oldest JAX that pyproject.toml allows.
 test-oldest: .venv/installed-dev .venv-oldest/installed
-	PYTHONPATH="$(CURDIR)" XLA_FLAGS=--xla_backend_optimization_level=0 \
+	PYTHONPATH="$(CURDIR)" XLA_FLAGS=$(QUICK) \
 		.venv-oldest/bin/pytest -q -n 2 --dist loadfile -m "not slow" $(KERNEL_TESTS)
+
+# The kernels, the environments and the dual on the newest Python and JAX. A deprecation is an error.
+test-newest: .venv/installed-dev .venv-newest/installed
+	PYTHONPATH="$(CURDIR)" XLA_FLAGS=$(QUICK) \
+		.venv-newest/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow" \
+		-W error::DeprecationWarning -W error::PendingDeprecationWarning -W error::FutureWarning \
+		$(KERNEL_TESTS) tests/learn/test_env.py tests/learn/test_rounds.py tests/relax/test_dual.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -66,5 +74,18 @@ $(BIN)/python:
 .venv-oldest/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install -q "jax==$(OLDEST)" "jaxlib==$(OLDEST)" \
-		flatbuffers highspy hypothesis optax pytest pytest-xdist rich
+		flatbuffers highspy hypothesis optax pyscipopt pytest pytest-xdist rich scipy
+	touch $@
+
+# The same for the newest. Its Python is NEWEST_PYTHON if that is set, and else conda-forge's latest.
+.venv-newest/installed: pyproject.toml
+	rm -rf .venv-newest
+ifdef NEWEST_PYTHON
+	$(NEWEST_PYTHON) -m venv .venv-newest
+else
+	@command -v micromamba >/dev/null || { echo "Set NEWEST_PYTHON to a current Python, or install micromamba."; exit 1; }
+	micromamba create -q -y -p "$(CURDIR)/.venv-newest" -c conda-forge python pip
+endif
+	.venv-newest/bin/python -m pip install -q \
+		flatbuffers gymnasium highspy hypothesis jax optax pyscipopt pytest pytest-xdist rich scipy
 	touch $@

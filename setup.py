@@ -1,6 +1,7 @@
 """Builds the optional native kernel. Everything else is in pyproject.toml."""
 
 import importlib.util
+import sys
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -8,6 +9,9 @@ from setuptools import Extension, setup
 NATIVE = Path("jaxcover/backends/native")
 jaxlib = importlib.util.find_spec("jaxlib")
 headers = [str(Path(jaxlib.origin).parent / "include")] if jaxlib and jaxlib.origin else []
+# From 3.15 on, Python gives the module a file name that older versions do not look for, and
+# pyproject.toml builds it with the headers of a later jaxlib. Such a wheel is not for them.
+OLDEST_PYTHON = "cp315" if sys.version_info >= (3, 15) else "cp311"
 
 setup(
     ext_modules=[
@@ -29,5 +33,5 @@ setup(
             optional=True,
         )
     ],
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options={"bdist_wheel": {"py_limited_api": OLDEST_PYTHON}},
 )

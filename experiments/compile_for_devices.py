@@ -105,6 +105,8 @@ def programs() -> dict[str, tuple[Callable[..., Any], Any]]:
         "minimize": on_rows(jc.minimize),
         "deep": on_rows(functools.partial(jc.separate, rule="deep")),
         "deepest": on_rows(functools.partial(jc.separate, rule="deepest")),
+        "project": on_rows(jc.project),
+        "sample": on_rows(lambda *arguments: jc.sample(*arguments, jax.random.key(0))),
         "dual steps": (pdhg.halpern, (program, *[state.at] * 3, state.age)),
         "dual.ascend": (functools.partial(dual.ascend, steps=25), (model,)),
         "CutEnv.step": (jax.vmap(env.step), (states, jax.ShapeDtypeStruct((EPISODES,), "int32"))),

@@ -205,7 +205,7 @@ def step(args: Any) -> Table:
     sizes, windows = [times * args.rows for times in (1, 10, 100, 1000)], {}
     for rows in sizes:
         model = Best(Task.of(relax.sparse_problem(rows))).model
-        runner = Runner(Pdhg(), model, None, "float32", default_devices(Pdhg(), model, 9))
+        runner = Runner(Pdhg(), model, None, "float32", default_devices(Pdhg(), model, np.inf))
         windows[str(rows)] = functools.partial(runner.move, "advance")
     times = np.array([*speed.race(windows, rounds=3, burst=1).values()]) / WINDOW
     yield ["rows x 8", *(f"{rows:,}" for rows in sizes)]

@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=whole(0), default=0, metavar="S", help="default 0")
     add("--terms", type=whole(1), default=16, metavar="N", help="in a row (default 16)")
     add("--dtype", choices=["both", "float32", "float64"], default="both", help="default: both")
-    add("--chunk-size", type=whole(1), metavar="N", help="rows that a device holds at a time")
+    add("--chunk-size", type=whole(1), metavar="N", help="rows that a device takes at a time")
     add(
         "--separator",
         metavar="MODULE:NAME",
@@ -189,7 +189,7 @@ def _run_rows(args: argparse.Namespace) -> tuple["Report", int]:
     if not args.json:
         fields["dtypes"] = ", ".join(result.dtypes)
         fields |= dict.fromkeys(["cases", "faults", "smallest_failure"])
-        fields["projected_rows"] = result.projected_rows or None
+        fields |= {name: fields[name] or None for name in ("separator_rows", "projected_rows")}
     report(fields, args.json)
     if not args.json:
         _say_failures(result)

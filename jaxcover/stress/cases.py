@@ -10,9 +10,9 @@ from jaxcover.backends.api import separate
 from jaxcover.backends.kernels import SEPARATE, Rule
 from jaxcover.hull.cover import Cover
 from jaxcover.hull.precision import precision
-from jaxcover.stress.chunk import Finding
 from jaxcover.stress.description import described
 from jaxcover.stress.families import FAMILIES, Sample
+from jaxcover.stress.findings import Finding
 from jaxcover.stress.models import cases as model_cases
 from jaxcover.stress.models.runner import replay_model
 from jaxcover.stress.nodes import checks as node_checks
@@ -29,14 +29,14 @@ VERSION = 2
 _PER_TERM = ("u", "delta", "x", "y", "c", "d")
 
 
-def save(path: files.PathLike, row: Finding, found: list[str], seed: int, check: str) -> None:
+def save(path: files.PathLike, row: Finding, seed: int, check: str) -> None:
     """Numbers are written in full, so they read back bit for bit. An infinite `u` is null."""
     sample = row.sample
     fields = {
         "seed": seed,
         "row": row.number,
         "family": FAMILIES[sample.family],
-        "faults": found,
+        "faults": row.faults,
         "check": check,
         "projected": row.is_projected,
         "dtype": sample.x.dtype.name,
@@ -123,13 +123,14 @@ def replay_row(
 
 def _other_faults(case: _Case, batch: Sample, arrays: str) -> list[str]:
     """Return the faults of a `Separator`, of `project` and of `sample`, if the run tried them."""
-    exactly = np.array([True])
     found = []
     if case.number is not None:
         numbers = np.array([case.number])
+        exactly = np.array([True])
         for kind in KINDS:
             found += node_checks.faults(batch, numbers, kind, case.rule, arrays, exactly).get(0, [])
     if case.is_projected:
-        has_lower = case.number is not None
-        found += point_checks.faults(jax.device_put(batch), has_lower, arrays, 0, exactly)[0]
+        answered = point_checks.answered(jax.device_put(batch), case.number is not None, arrays, 0)
+        rows, said, _ = jax.device_get(answered)
+        found += point_checks.exact_faults(rows, said, 0, arrays, 0)
     return found

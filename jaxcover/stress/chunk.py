@@ -1,9 +1,12 @@
-"""Draw and check one chunk of rows, on all devices."""
+"""The device's side of a chunk: draw its rows, get the answers, and run the quick checks.
 
-import collections
+Nothing here waits for a result, or copies one to the host, unless the code under test needs NumPy
+arrays. findings.py does the rest.
+"""
+
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,19 +18,20 @@ from jaxcover.backends.api import separate
 from jaxcover.stress import validity
 from jaxcover.stress.checks import Answers, suspects
 from jaxcover.stress.families import Sample, draw
-from jaxcover.stress.nodes import checks as node_checks
 from jaxcover.stress.nodes.drawing import KINDS, Kind
 from jaxcover.stress.points import checks as point_checks
+from jaxcover.stress.points.answers import PointAnswers
 from jaxcover.stress.report import Report
 from jaxcover.stress.subject import Subject
 from jaxcover.support.types import Array
 
 PERIOD = 32
+HOST_TERMS = 2**19
+"""The terms in a chunk on a CPU. A larger chunk has no more rows for a `Separator`."""
+
 _HALF = PERIOD // 2  # the second half of a period repeats the first, and may have lower bounds
-_AT_NODES = 8  # so many rows at the start of that half go to a `Separator` too
-_PROJECTED = 2  # so many rows at the end of each half go to `project` and `sample` too
-_PROJECTED_STRIDE = 509  # and of those, one in this prime is checked exactly
-_DENSE, _STRIDE = 256, 65_537  # the first rows are all checked exactly, then one in this prime
+_AT_NODES = range(_HALF, _HALF + 8)  # these rows of a period go to a `Separator` too
+_PROJECTED = (_HALF - 2, _HALF - 1, PERIOD - 2, PERIOD - 1)  # and these to `project` and `sample`
 _SPLIT = PartitionSpec("rows")
 
 
@@ -40,22 +44,65 @@ class Variant(NamedTuple):
     has_lower: bool
 
 
-class Finding(NamedTuple):
-    """A row for the exact checks, with the very answers that the device gave.
+class Numbering(NamedTuple):
+    """A batch that holds the rows with these `residues`, of so many periods from row `first` on."""
 
-    Attributes:
-        is_projected: whether `project` and `sample` were checked on it.
-        other_faults: what was wrong with those two, or with a `Separator`.
-    """
+    first: int
+    periods: int
+    residues: tuple[int, ...]
 
-    number: int
-    rule: str
-    suspect: bool
+    @property
+    def span(self) -> range:
+        return range(self.first, self.first + self.periods * PERIOD)
+
+    def has(self, number: int) -> bool:
+        return number in self.span and number % PERIOD in self.residues
+
+    def numbers(self, places: np.ndarray) -> np.ndarray:
+        """Return the numbers of the rows at these places of the batch."""
+        period, position = np.divmod(places, len(self.residues))
+        numbers: np.ndarray = self.first + PERIOD * period + np.array(self.residues)[position]
+        return numbers
+
+    def places(self, numbers: Sequence[int]) -> np.ndarray:
+        """Return the places in the batch of the rows with these numbers."""
+        period, residue = np.divmod(np.array(numbers) - self.first, PERIOD)
+        places: np.ndarray = period * len(self.residues) + np.searchsorted(self.residues, residue)
+        return places
+
+    def count_within(self, numbers: range) -> int:
+        """Return how many of the batch's rows have their numbers in this range."""
+        start, stop = max(numbers.start, self.first), min(numbers.stop, self.span.stop)
+        return sum(len(range(start + (p - start) % PERIOD, stop, PERIOD)) for p in self.residues)
+
+
+class AtNodes(NamedTuple):
+    """Rows for a `Separator`. Its constructor and its checks run on the host."""
+
+    numbering: Numbering
+    rows: Sample
+    kind: Kind
+
+
+class Projected(NamedTuple):
+    """Rows with the answers of `project` and `sample`, and whether those trip a quick check."""
+
+    numbering: Numbering
+    rows: Sample
+    said: PointAnswers
+    tripped: Array
+
+
+class Part(NamedTuple):
+    """One device's rows of one variant, their answers, and whether those trip a quick check."""
+
+    variant: Variant
+    numbering: Numbering
     sample: Sample
     said: Answers | validity.Inequality
-    has_lower: bool
-    is_projected: bool
-    other_faults: list[str]
+    tripped: Array
+    at_nodes: AtNodes | None = None
+    projected: Projected | None = None
 
 
 def variants(
@@ -84,15 +131,13 @@ def _on_all_devices(function: Callable[..., Any], given: PartitionSpec = _SPLIT)
 # Drawing, answering and checking are three programs, so that XLA computes nothing in two ways.
 @functools.lru_cache(maxsize=16)
 def _drawing(dtype: str, terms: int, periods: int, stream: int, is_in_box: bool) -> Any:
-    def on_device(
-        seed: Array, start: Array, residues: Array, has_lower: Array
-    ) -> tuple[Array, Sample]:
+    def on_device(seed: Array, start: Array, residues: Array, has_lower: Array) -> Sample:
         first = start + jax.lax.axis_index("rows").astype("int64") * periods * PERIOD
         numbers = (first + PERIOD * jnp.arange(periods)[:, None] + residues).ravel()
         sample = jax.vmap(lambda number: draw(seed, number, terms, dtype, stream, has_lower))(
             numbers
         )
-        return numbers, validity.within_box(sample) if is_in_box else sample
+        return validity.within_box(sample) if is_in_box else sample
 
     return _on_all_devices(on_device, PartitionSpec())
 
@@ -132,101 +177,66 @@ def _shards(arrays: Any) -> Iterator[Any]:
         yield jax.tree.unflatten(tree, [shard.data for shard in shards])
 
 
-def projected_rows(state: Report, subject: Subject, stop: int) -> int:
-    """Return how many of the run's rows before `stop` go to `project` and `sample`."""
-    if not (subject.is_ours and subject.rule is None and state.stream >= 3):
-        return 0
-    halves, rest = divmod(stop, _HALF)
-    return halves * _PROJECTED + max(rest - (_HALF - _PROJECTED), 0)
+def launch(run: Report, origin: int, periods: int, subject: Subject) -> list[Part]:
+    """Start the work on a chunk, and return this process's parts of it.
 
-
-def check(state: Report, stop: int, periods: int, subject: Subject) -> Iterator[Finding]:
-    """Check the run's next rows, up to `stop`, and yield this process's suspects and sampled rows.
-
-    Each device takes `periods * PERIOD` rows, counted from the start of the first row's period.
+    Each device takes `periods * PERIOD` rows, and the first device's start at row `origin`.
     """
-    start = state.rows
-    seed, origin = np.int64(state.seed), np.int64(start - start % PERIOD)
     # A user's separator need only know the other two rules, and no lower bounds.
-    deep = subject.separator is separate and state.stream >= 2
-    lower = subject.is_ours and state.stream >= 3
+    deep = subject.separator is separate and run.stream >= 2
+    with_the_rest = subject.is_ours and run.stream >= 3
     is_in_box = subject.check == "validity"
-    launched = []
-    for variant in variants(state.dtypes, deep=deep, lower=lower, only=subject.rule):
-        drawing = _drawing(variant.dtype, state.terms, periods, state.stream, is_in_box)
-        numbers, sample = drawing(seed, origin, np.array(variant.residues), variant.has_lower)
+    kind = KINDS[origin // (periods * PERIOD * jax.device_count()) % len(KINDS)]
+    parts = []
+    for variant in variants(run.dtypes, deep=deep, lower=with_the_rest, only=subject.rule):
+        drawing = _drawing(variant.dtype, run.terms, periods, run.stream, is_in_box)
+        residues = np.array(variant.residues)
+        sample = drawing(np.int64(run.seed), np.int64(origin), residues, variant.has_lower)
         said = _answering(subject._replace(sees_lower=variant.has_lower), variant.rule)(sample)
         tripped = _checking(variant.rule)(sample, said)
-        launched.append((variant, _Answered(numbers, tripped, sample, said)))
-    kind = KINDS[start // (periods * PERIOD * jax.device_count()) % len(KINDS)]
-    for variant, answered in launched:
-        for part in _shards(answered):
-            yield from _findings(part, variant, kind, subject, state, stop)
+        shards = zip(tripped.addressable_shards, _shards((sample, said, tripped)), strict=True)
+        for shard, arrays in shards:
+            periods_before = (shard.index[0].start or 0) // len(residues)
+            numbering = Numbering(origin + periods_before * PERIOD, periods, variant.residues)
+            part = Part(variant, numbering, *arrays)
+            if with_the_rest:
+                part = part._replace(at_nodes=_at_nodes(part, kind))
+            if with_the_rest and subject.rule is None:
+                part = part._replace(projected=_projected(part, subject.arrays, run.seed))
+            parts.append(part)
+    return parts
 
 
-class _Answered(NamedTuple):
-    """Rows on a device, with their answers and whether each has tripped a quick check."""
-
-    numbers: Array
-    tripped: Array
-    sample: Sample
-    said: Answers | validity.Inequality
+def _at_nodes(part: Part, kind: Kind) -> AtNodes | None:
+    terms = part.sample.x.shape[-1]
+    periods = min(part.numbering.periods, -(-HOST_TERMS // (terms * PERIOD)))
+    some = _some_rows(part, periods, _AT_NODES)
+    return AtNodes(*some, kind) if some else None
 
 
-def _findings(
-    part: _Answered, variant: Variant, kind: Kind, subject: Subject, state: Report, stop: int
-) -> Iterator[Finding]:
-    """Run the other kernels on one device's rows, and yield those that the exact checks get."""
-    numbers, tripped = jax.device_get((part.numbers, part.tripped))
-    is_sampled = (numbers < _DENSE) | (numbers % _STRIDE == 0)
-    is_projected = (numbers % _HALF >= _HALF - _PROJECTED) & (
-        projected_rows(state, subject, stop) > 0
-    )
-    other_faults: dict[int, list[str]] = collections.defaultdict(list)
-    if variant.has_lower:
-        other_faults |= _separator_faults(part.sample, numbers, is_sampled, kind, variant, subject)
-    if is_projected.any():
-        places = np.flatnonzero(is_projected)
-        exactly = (is_sampled | (numbers % _PROJECTED_STRIDE == 0))[places]
-        rows, seed = _taken(part.sample, places), state.seed + int(numbers[0])
-        found = point_checks.faults(rows, variant.has_lower, subject.arrays, seed, exactly)
-        for at, faults in found.items():
-            if faults:
-                other_faults[int(places[at])] += faults
-
-    tripped = tripped | np.isin(np.arange(len(numbers)), [*other_faults])
-    wanted = np.flatnonzero((tripped | is_sampled) & (numbers >= state.rows) & (numbers < stop))
-    on_host = jax.device_get((part.sample, part.said)) if len(wanted) else None
-    for at in wanted.tolist():
-        sample, said = jax.tree.map(lambda v, at=at: v[at].copy(), on_host)
-        yield Finding(
-            number=int(numbers[at]),
-            rule=variant.rule,
-            suspect=bool(tripped[at]),
-            sample=sample,
-            said=said,
-            has_lower=variant.has_lower,
-            is_projected=bool(is_projected[at]),
-            other_faults=other_faults[at],
-        )
+def _projected(part: Part, arrays: str, seed: int) -> Projected | None:
+    some = _some_rows(part, part.numbering.periods, _PROJECTED)
+    if some is None:
+        return None
+    numbering, rows = some
+    seed += numbering.first + numbering.residues[0]
+    return Projected(numbering, *point_checks.answered(rows, part.variant.has_lower, arrays, seed))
 
 
-def _separator_faults(
-    sample: Sample,
-    numbers: np.ndarray,
-    sampled: np.ndarray,
-    kind: Kind,
-    variant: Variant,
-    subject: Subject,
-) -> dict[int, list[str]]:
-    """Return the faults of a `Separator` on its share of these rows, by their places."""
-    places = np.flatnonzero(numbers % _HALF < _AT_NODES)
-    rows = jax.device_get(_taken(sample, places))
-    rule: Any = variant.rule
-    found = node_checks.faults(rows, numbers[places], kind, rule, subject.arrays, sampled[places])
-    return {int(places[at]): faults for at, faults in found.items()}
+def _some_rows(
+    part: Part, periods: int, residues: Sequence[int]
+) -> tuple[Numbering, Sample] | None:
+    """Return the part's rows that have these residues, in its first periods, if it has any."""
+    own = part.numbering.residues
+    kept = tuple(residue for residue in own if residue in residues)
+    if not kept:
+        return None
+    rows = _at_positions(part.sample, periods, len(own), tuple(map(own.index, kept)))
+    return Numbering(part.numbering.first, periods, kept), rows
 
 
-@jax.jit
-def _taken(sample: Sample, places: Array) -> Sample:
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _at_positions(sample: Sample, periods: int, length: int, positions: tuple[int, ...]) -> Sample:
+    """Return the rows at these positions of each of the first periods, which have this length."""
+    places = (length * jnp.arange(periods)[:, None] + jnp.array(positions)).ravel()
     return Sample(*(values[places] for values in sample))

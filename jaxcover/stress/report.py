@@ -14,10 +14,15 @@ from jaxcover.backends import native
 from jaxcover.support import files, records
 
 VERSION = 2
-"""That of a `Report`. Version 1 has no `projected_rows`, `faults` or `smallest_failure`."""
+"""That of a `Report`. Version 1 lacks the `_ADDED_FIELDS`."""
 MODEL_VERSION = 1
 MAX_CASES = 20  # files from one process, beside those of the smallest failures
-_ADDED_FIELDS: dict[str, Any] = {"projected_rows": 0, "faults": {}, "smallest_failure": None}
+_ADDED_FIELDS: dict[str, Any] = {
+    "separator_rows": 0,
+    "projected_rows": 0,
+    "faults": {},
+    "smallest_failure": None,
+}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -50,6 +55,7 @@ class Report:
         exact_rows: those also checked in rationals: a sample, and every suspect.
         suspects: rows that tripped a check on the device.
         failures: rows that failed the exact check. `cases` lists the files of the first few.
+        separator_rows: the rows that went to a `Separator` too.
         projected_rows: the rows on which `project` and `sample` were checked too.
         faults: how many rows had each kind of fault. A row can have several.
         smallest_failure: the failing row that is easiest to read, if there is one.
@@ -68,6 +74,7 @@ class Report:
     failures: int = 0
     cases: tuple[str, ...] = ()
     seconds: float = 0.0
+    separator_rows: int = 0
     projected_rows: int = 0
     faults: dict[str, int] = dataclasses.field(default_factory=dict)
     smallest_failure: Failure | None = None

@@ -10,7 +10,7 @@ from jax.experimental import multihost_utils
 
 from jaxcover.stress.report import Failure, Report, parse_failure
 
-_COUNTS = ("rows", "projected_rows", "exact_rows", "suspects", "failures")
+_COUNTS = ("rows", "separator_rows", "projected_rows", "exact_rows", "suspects", "failures")
 
 
 @dataclasses.dataclass
@@ -18,6 +18,7 @@ class Tally:
     """The fields of a `Report` that add up over steps and processes."""
 
     rows: int = 0
+    separator_rows: int = 0
     projected_rows: int = 0
     exact_rows: int = 0
     suspects: int = 0

@@ -90,7 +90,20 @@ def test_the_separators_rivals_give_its_cuts(tmp_path):
 def test_a_qp_solver_finds_the_distances_of_project(tmp_path):
     script("benchmark.py", "--projection", 40, "--rounds", 1, "--out", tmp_path)
     with open(tmp_path / "projection.csv") as file:
-        assert [row["points"] for row in csv.DictReader(file)] == ["near the hull", "outside the box"]
+        assert [row["points"] for row in csv.DictReader(file)] == [
+            "near the hull",
+            "outside the box",
+        ]
+
+
+def test_the_device_benchmark_fills_every_table(tmp_path):
+    script("device_benchmark.py", "--small", "--out", tmp_path)
+    tables = {}
+    for name in ("kernels", "dual", "learning", "stress"):
+        with open(tmp_path / f"{name}.csv") as file:
+            tables[name] = list(csv.reader(file))[1:]
+    assert [len(lines) for lines in tables.values()] == [9, 1, 3, 1]
+    assert all(0 < float(line[3]) < 1e7 for lines in tables.values() for line in lines)
 
 
 def test_whole_stocks_are_measured(tmp_path):

@@ -1,5 +1,6 @@
-"""LP values from SciPy, for the environments to be held to."""
+"""LP values from SciPy, for the environments to be held to, and a comparison of training runs."""
 
+import jax
 import numpy as np
 from scipy.optimize import linprog
 
@@ -32,3 +33,14 @@ def value_with(instance, *indices):
 def gap_closed(instance, k):
     first, best = value_with(instance), jc.bound(instance.to_problem(), "extended").bound
     return (value_with(instance, k) - first) / (best - first)
+
+
+def same_training(one, other):
+    """Whether two runs gave the same parameters: bit for bit on a CPU, and elsewhere nearly.
+
+    A GPU adds scattered gradients in no fixed order, and Adam magnifies the last digits of those
+    that are about zero. So there the parameters are compared as a whole.
+    """
+    first, second = (np.concatenate([*map(np.ravel, jax.tree.leaves(v))]) for v in (one, other))
+    allowed = 0 if jax.default_backend() == "cpu" else 0.05
+    return np.linalg.norm(first - second) <= allowed * np.linalg.norm(first)

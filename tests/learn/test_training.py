@@ -11,6 +11,7 @@ import jaxcover as jc
 from jaxcover import cutting_stock
 from jaxcover.cli.main import main
 from jaxcover.learn import CutEnv, Network, Policy, train
+from tests.learn.support import same_training
 from tests.support import ROOT
 
 ENV = CutEnv(n=2, m=2, horizon=3)
@@ -38,9 +39,8 @@ def test_training_learns_is_reproducible_and_resumes(tmp_path, capsys):
         f"--iterations 6 --json --checkpoint {path}"
     )
     assert main(words.split()) == 0 and json.loads(capsys.readouterr().out)["iterations"] == 6
-    assert equal(Policy.load(path), run(iterations=6)) and not equal(
-        Policy.load(path), run(iterations=6, seed=1)
-    )
+    assert same_training(Policy.load(path), run(iterations=6))
+    assert not same_training(Policy.load(path), run(iterations=6, seed=1))
     with pytest.raises(ValueError, match="seed = 0, not 1"):
         run(seed=1, checkpoint=path)
 

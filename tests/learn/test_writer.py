@@ -14,7 +14,7 @@ from jaxcover.learn.data import mixed
 from jaxcover.relax import dual
 from jaxcover.scip import read_model, to_problem
 from jaxcover.stress.models import drawing
-from tests.learn.support import gap_closed, value_with
+from tests.learn.support import gap_closed, same_training, value_with
 from tests.support import ROOT, data_folder
 
 WRITER, SECOND = learn.pretrained("writer"), learn.pretrained("writer-v2")
@@ -200,7 +200,7 @@ def test_training_learns_resumes_and_is_stored(tmp_path):
         learn.train_writer(family, **options, checkpoint=path, callback=interrupt)
     early = Writer.load(path)
     resumed = learn.train_writer(family, **options, checkpoint=path)
-    jax.tree.map(np.testing.assert_array_equal, resumed, learn.train_writer(family, **options))
+    assert same_training(resumed, learn.train_writer(family, **options))
     jax.tree.map(np.testing.assert_array_equal, resumed, Writer.load(path))
     before, after = (
         np.mean([gap_closed(one, w(one)) for one in instances(family, 8)]) for w in (early, resumed)

@@ -7,7 +7,9 @@ import jax
 import numpy as np
 import pytest
 
+import jaxcover as jc
 from jaxcover import stress
+from jaxcover.stress.points import answers as answering
 from jaxcover.stress.points import checks, quick, rational
 from jaxcover.stress.points.answers import answers
 from tests.stress.test_stress import rows as drawn_rows
@@ -28,10 +30,10 @@ def suspects(rows, said):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_kernels_pass(x64, dtype):
-    rows, _ = answered(dtype)
-    found = checks.faults(rows, False, "numpy", 0, exactly=np.arange(len(rows.r)) < 12)
-    assert 12 <= len(found) < 20
-    assert not any(found.values())
+    rows, said, tripped = checks.answered(drawn_rows(dtype), False, "numpy", 0)
+    assert tripped.sum() < 5
+    for place in {*range(12), *np.flatnonzero(tripped)}:
+        assert checks.exact_faults(rows, said, place, "numpy", 0) == []
 
 
 @pytest.mark.parametrize(
@@ -70,3 +72,17 @@ def test_draws_that_are_feasible_but_biased_are_caught(x64):
 @pytest.mark.parametrize("name", ["constant-folding", "flushed-product", "face-decided-twice"])
 def test_rows_on_which_xla_can_change_the_arithmetic_of_a_projection(name):
     assert stress.replay(ROOT / f"tests/data/stress-case-projection-{name}.json") == []
+
+
+@pytest.mark.slow
+def test_a_run_reports_a_wrong_projection_and_its_case_replays(monkeypatch, tmp_path):
+    def too_far(*arguments):
+        nearest = jc.project(*arguments)
+        return dataclasses.replace(nearest, distance=2 * nearest.distance)
+
+    monkeypatch.setattr(answering, "project", too_far)
+    options = {"terms": 2, "dtype": "float64", "arrays": "numpy", "cases_folder": tmp_path}
+    report = stress.run(1000, max_failures=5, **options)
+    assert (report.separator_rows, report.projected_rows) == (248, 124)
+    assert report.faults == {"distance is not that to the projection": 5}
+    assert stress.replay(report.smallest_failure.case, arrays="numpy") == [*report.faults]

@@ -115,7 +115,7 @@ def test_a_report_from_before_the_counts_of_faults_loads():
     report = stress.Report.load(ROOT / "tests/data/stress-report-v1.json")
     assert (report.faults, report.smallest_failure, report.projected_rows) == ({}, None, 0)
     old = dataclasses.replace(report)
-    for name in ("faults", "smallest_failure", "projected_rows"):
+    for name in ("faults", "smallest_failure", "separator_rows", "projected_rows"):
         del vars(old)[name]
     assert pickle.loads(pickle.dumps(old)) == report
     assert stress.Report.load(ROOT / "tests/data/stress-report-v2.json").faults == {REMOVES: 3}

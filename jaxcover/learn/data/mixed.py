@@ -17,6 +17,11 @@ def _between(low: float, high: Array | float, share: Array) -> Array:
     return low * (high / low) ** share
 
 
+def _times(left: Array, right: Array) -> Array:
+    """Multiply at full precision. With less, the planted solution might break its constraints."""
+    return jnp.matmul(left, right, precision="highest")
+
+
 def mixed_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
     """Each row holds `n` of at least `m / 3` patterns, each with a `y`, a switch and knapsacks.
 
@@ -44,7 +49,7 @@ def mixed_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
     heights = jnp.zeros(patterns).at[pattern].max(first * r / (delta * jnp.maximum(planted, 1)))
 
     def room(sizes: Array, slack: Array) -> Array:
-        loads = by_patterns(sizes) @ planted.ravel()
+        loads = _times(by_patterns(sizes), planted.ravel())
         return jnp.maximum(loads, loads.mean()) * (1 + slack)
 
     stock = room(lengths, 0.5 * by_pattern[0])
@@ -74,7 +79,7 @@ def mixed_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
     shared = (has[10] < 0.3) * cheap * (0.5 + by_pattern[5])
     u = jnp.where(has[11] > 0.88, math.inf, u)
     u = jnp.where((has[14] < 0.25) & (by_term[5] < 0.3) & ~first, 0, u)
-    reach = second_sizes @ jnp.where(u < math.inf, u, 0).ravel()
+    reach = _times(second_sizes, jnp.where(u < math.inf, u, 0).ravel())
     second_side = jnp.minimum(second_side, jnp.where(least, reach / 2, 0))
     opened = switched * (has[15] < 0.4) * stock  # the switch opens the knapsack too
     A = jnp.block(
@@ -86,7 +91,7 @@ def mixed_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
             [0 * budget[None], -shared[None], none[:1]],
         ]
     )
-    totals = jnp.stack([budget @ planted.ravel() * (1 + level[9]), shared @ heights])
+    totals = jnp.stack([_times(budget, planted.ravel()) * (1 + level[9]), _times(shared, heights)])
     return Instance(
         c=jnp.concatenate([x_costs.ravel(), on_y * y_costs, switch_costs]),
         A=A,
@@ -111,7 +116,9 @@ def shared_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
         A=-jnp.block(
             [[sizes[None], jnp.zeros((1, m * n))], [jnp.zeros((n, n)), jnp.tile(jnp.eye(n), m)]]
         ),
-        b=-jnp.append(sizes @ planted, hours.sum(axis=0) * _between(1, 4, level[4] * by_x[3])),
+        b=-jnp.append(
+            _times(sizes, planted), hours.sum(axis=0) * _between(1, 4, level[4] * by_x[3])
+        ),
         upper=jnp.append(u, jnp.full(m * n, math.inf)),
         cover=Cover(r, jnp.broadcast_to(u, (m, n)), delta),
         x_columns=jnp.broadcast_to(jnp.arange(n), (m, n)),

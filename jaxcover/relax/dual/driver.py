@@ -15,7 +15,7 @@ from jaxcover.relax.dual.best import Best
 from jaxcover.relax.dual.building import Kind
 from jaxcover.relax.dual.method import Pdhg
 from jaxcover.relax.dual.pdhg import WINDOW
-from jaxcover.relax.dual.runners import Method, Runner, default_devices, method_for
+from jaxcover.relax.dual.runners import Method, Runner, default_devices, expected_steps, method_for
 from jaxcover.relax.heuristics import Relaxed
 from jaxcover.relax.task import Task
 from jaxcover.support.checks import one_of, whole_number
@@ -62,8 +62,9 @@ def solve(
             `start`.
         time_limit: in seconds. Compiling and the last proof cannot be cut short.
         devices: to spread the rows over, such as `jax.devices()`. Where they belong to several
-            processes, each must make the same call. By default a large model runs on JAX's default
-            device. A small one, or any on a CPU with the native kernel, is not compiled.
+            processes, each must make the same call. By default a model runs on JAX's default
+            device only if the host would take longer than compiling, and never on a CPU with the
+            native kernel.
         callback: gets the state now and then, and on Ctrl-C before the KeyboardInterrupt goes on.
 
     >>> import numpy as np
@@ -135,7 +136,8 @@ class Driver:
         self._reviewed = self._checked = self._proven = 0  # at these steps
         self._noisy_since = math.inf
         self._report()
-        devices = self.devices or default_devices(self.method, best.model, best.clock.left)
+        steps = min(expected_steps(self.tolerance), self.max_steps)
+        devices = self.devices or default_devices(self.method, best.model, best.clock.left, steps)
         self.runner = Runner(self.method, best.model, best.start, self.dtype, devices)
 
     def relaxed(self) -> Relaxed:

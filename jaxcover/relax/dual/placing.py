@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from jaxcover.support.compat import enable_x64
 Tree = TypeVar("Tree")
 
 _SMALL = 512  # terms, columns and entries: up to here compiling costs more than any padding
+_SPARE_SHARE = 128  # the padding gets at least one column, constraint and row for so many
 _OF_TERMS = "x", "y", "row", "scale", "u", "w", "on_x", "on_v", "on_w"
 _OF_ENTRIES = "A_row", "A_column", "A_value"
 _OF_PRODUCTS = "W_row", "W_term", "W_value"
@@ -24,30 +25,87 @@ _OF_CONSTRAINTS = "A_lower", "A_upper", "duals"
 
 
 def _padded(program: Program, at: Iterate, devices: int) -> tuple[Program, Iterate]:
-    """With terms and entries that divide among the devices.
+    """Return the program in one of a few sizes, so that nearby sizes share what is compiled.
 
-    Small programs get one of a few sizes, so that they are compiled once. All padding lies on a
-    column that is fixed at 0, a constraint with no side, and a row that wants nothing.
+    Its terms and entries divide among the devices. All padding lies on columns that are fixed at
+    0, constraints with no side, and rows that want nothing. It is spread over many of those, since
+    a GPU would take turns to add into one.
     """
     columns, constraints, rows = len(at.z), len(at.duals), len(at.rows)
-    sizes = np.array([len(at.w), len(program.A_value), columns + 1, constraints + 1, rows + 1])
-    if sizes.max() <= _SMALL:
-        size = _power_of_two(int(np.delete(sizes, 1).max()), 32)
-        sizes = np.array([size, _power_of_two(int(sizes[1]), 2 * size), size, size, size])
-    sizes[:2] = np.maximum(np.ceil(sizes[:2] / devices), 1) * devices
-    groups = _OF_TERMS, _OF_ENTRIES, _OF_COLUMNS, _OF_CONSTRAINTS, _OF_ROWS
+    own = _Sizes(len(at.w), len(program.A_value), len(program.W_row), columns, constraints, rows)
+    sizes = _padded_sizes(own, devices)
+    groups = _OF_TERMS, _OF_ENTRIES, _OF_PRODUCTS, _OF_COLUMNS, _OF_CONSTRAINTS, _OF_ROWS
     lengths = {name: size for names, size in zip(groups, sizes, strict=True) for name in names}
-    if more := len(program.W_row):
-        more = _power_of_two(more, 2 * sizes[0]) if sizes[0] <= _SMALL else more
-    lengths |= dict.fromkeys(_OF_PRODUCTS, -(-more // devices) * devices)
-    fills: dict[str, float] = {"scale": 1, "A_lower": -math.inf, "A_upper": math.inf}
-    fills |= {"x": columns, "y": columns, "A_column": columns, "A_row": constraints, "row": rows}
-    fills["W_row"] = constraints
+    spare_columns = range(columns, sizes.columns)
+    spare_constraints = range(constraints, sizes.constraints)
+    indices = {
+        **dict.fromkeys(("x", "y", "A_column"), spare_columns),
+        **dict.fromkeys(("A_row", "W_row"), spare_constraints),
+        "row": range(rows, sizes.rows),
+        "W_term": range(sizes.terms),  # any will do, since these entries are 0
+    }
+    fills = {"scale": 1, "A_lower": -math.inf, "A_upper": math.inf}
 
     def grown(name: str, values: Any) -> np.ndarray:
-        return np.pad(values, (0, lengths[name] - len(values)), constant_values=fills.get(name, 0))
+        count = lengths[name] - len(values)
+        if name in indices:
+            padding = indices[name].start + np.arange(count) * len(indices[name]) // max(count, 1)
+        else:
+            padding = np.full(count, fills.get(name, 0))
+        return np.append(values, padding.astype(values.dtype))
 
     return Program(*map(grown, Program._fields, program)), Iterate(*map(grown, at._fields, at))
+
+
+class _Sizes(NamedTuple):
+    """The lengths of a program's arrays."""
+
+    terms: int
+    entries: int
+    product_entries: int
+    columns: int
+    constraints: int
+    rows: int
+
+
+def _padded_sizes(own: _Sizes, devices: int) -> _Sizes:
+    """Return the padded sizes. A large program gets up to a quarter more terms."""
+
+    def divisible(size: int) -> int:
+        return -(-size // devices) * devices
+
+    largest = max(own.terms, own.columns + 1, own.constraints + 1, own.rows + 1)
+    if max(largest, own.entries) <= _SMALL:
+        size = _power_of_two(largest, 32)
+        entries = _power_of_two(own.entries, 2 * size)
+        products = _power_of_two(own.product_entries, 2 * size) if own.product_entries else 0
+        return _Sizes(divisible(size), divisible(entries), divisible(products), size, size, size)
+
+    # All grow with the terms, so that models of one kind change their sizes together.
+    terms = _next_size(own.terms)
+    growth = terms / max(own.terms, _SMALL)
+
+    def grown(size: int) -> int:
+        return _next_size(max(round(size * growth), size))
+
+    def with_spares(size: int) -> int:
+        return grown(size + 1 + size // _SPARE_SHARE)
+
+    return _Sizes(
+        terms=divisible(terms),
+        entries=divisible(grown(own.entries)),
+        product_entries=divisible(grown(own.product_entries)) if own.product_entries else 0,
+        columns=with_spares(own.columns),
+        constraints=with_spares(own.constraints),
+        rows=with_spares(own.rows),
+    )
+
+
+def _next_size(size: int) -> int:
+    """Round up to 4, 5, 6 or 7 times a power of two, and to at least `_SMALL`."""
+    size = max(size, _SMALL)
+    step = 1 << size.bit_length() - 3
+    return -(-size // step) * step
 
 
 def _power_of_two(size: int, least: int) -> int:

@@ -29,8 +29,11 @@ Tree = TypeVar("Tree")
 Method: TypeAlias = "Pdhg | GradientAscent"
 
 _WITHOUT_FLOAT64 = "tpu"
-_WORTH_COMPILING = 20_000  # terms, columns and entries together
-_COMPILING_SECONDS = 5.0  # with less time than this, it takes a far larger model to be worth it
+# These estimates decide where a model runs. They are constants, so that a run repeats itself.
+_CPU_COMPILING_SECONDS, _ACCELERATOR_COMPILING_SECONDS = 4.0, 14.0
+_NATIVE_SECONDS, _NUMPY_SECONDS = 4.5e-9, 27e-9  # of a step, for each term, column and entry
+_REPAYMENT = 1.5  # times the compiling that the host must need: the device's steps take time too
+_TYPICAL_STEPS, _TYPICAL_TOLERANCE = 3_000, 1e-4
 
 
 def method_for(optimizer: Any) -> Method:
@@ -118,20 +121,39 @@ class Runner:
             return self._placement.call(self._method, name, self._data, self._state)
 
 
-def default_devices(method: Method, model: Lagrangian, seconds: float) -> list[Any] | None:
-    """JAX's default device, or None where the host is faster."""
+def expected_steps(tolerance: float) -> float:
+    """Estimate the steps of a run. A hundred times the tolerance takes about a third as many."""
+    return float(_TYPICAL_STEPS * (_TYPICAL_TOLERANCE / tolerance) ** 0.25)
+
+
+def default_devices(
+    method: Method, model: Lagrangian, seconds: float, steps: float = _TYPICAL_STEPS
+) -> list[Any] | None:
+    """Return JAX's default device, or None if the host would not be busy for longer than compiling.
+
+    Args:
+        seconds, steps: the time that is left, and the steps that the run is expected to take.
+    """
+    if not isinstance(method, Pdhg):  # any other runs in JAX alone
+        return [_default_device()]
     size = model.x.size + model.c.size + model.A_value.size
-    small = size < _WORTH_COMPILING * (1 if seconds > _COMPILING_SECONDS else 20)
-    if (small or jax_is_lost()) and isinstance(method, Pdhg):
+    step_seconds = size * (_NATIVE_SECONDS if native.active() else _NUMPY_SECONDS)
+    affordable = min(steps * step_seconds, seconds) / _REPAYMENT
+    repays_cpu = not native.active() and affordable > _CPU_COMPILING_SECONDS
+    repays_accelerator = affordable > _ACCELERATOR_COMPILING_SECONDS and _may_have_accelerator()
+    if jax_is_lost() or not (repays_cpu or repays_accelerator):
         return None
-    runs_natively = isinstance(method, Pdhg) and native.active()
-    if runs_natively and not _may_have_accelerator():
-        return None
+    device = _default_device()
+    repays = repays_cpu if device.platform == "cpu" else repays_accelerator
+    return [device] if repays else None
+
+
+def _default_device() -> Any:
     require_jax()
     import jax
 
     (device,) = jax.device_put(np.zeros((), "int32")).devices()
-    return None if runs_natively and device.platform == "cpu" else [device]
+    return device
 
 
 def _may_have_accelerator() -> bool:

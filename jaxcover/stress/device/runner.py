@@ -75,14 +75,11 @@ def _even_errors(check: Callable[[], Iterable[str]]) -> Iterator[str]:
 def _kernel_times() -> dict[str, dict[str, Any]]:
     rows = 2**16 if platform() == "cpu" else 2**20  # enough to hide the cost of a launch
     times, terms = speed.race(speed.kernels(rows, _TERMS, "float32"), rounds=3), rows * _TERMS
-    arrays = collections.defaultdict(
-        lambda: 6, minimize=5, project=5, sample=5
-    )  # that it reads or writes
     return {
         name: {
             "nanoseconds": 1e9 * seconds / terms,
             "per": f"term of {rows:,} x {_TERMS}",
-            "gigabytes_a_second": arrays[name] * 4 * terms / seconds / 1e9,
+            "gigabytes_a_second": speed.arrays_moved(name) * 4 * terms / seconds / 1e9,
             "over_copy": seconds / times[speed.COPY],
             "over_formula": seconds / times[speed.FORMULA],
         }

@@ -67,6 +67,11 @@ def kernels(rows: int, n: int, dtype: str) -> Calls:
     }
 
 
+def arrays_moved(kernel: str) -> int:
+    """Return how many per-term arrays one of the `kernels` has to read or write."""
+    return 5 if kernel in ("minimize", "project", "sample") else 6
+
+
 def race(calls: Calls, rounds: int = 7, burst: float = 0.1) -> dict[str, float]:
     """Median seconds a call, warmed up. The calls take turns, so that noise hits all alike."""
     times: dict[str, list[float]] = {name: [] for name in calls}

@@ -16,34 +16,28 @@ from jaxcover.support.types import Array
 _DRAWS = 4_096  # for the test of a row's mean
 
 
-def faults(
-    rows: Sample, has_lower: bool, arrays: str, seed: int, exactly: np.ndarray
-) -> dict[int, list[str]]:
-    """Return the faults of each row that was checked in rationals, by its place in the batch.
+def answered(
+    rows: Sample, has_lower: bool, arrays: str, seed: int
+) -> tuple[Sample, PointAnswers, Array]:
+    """Return the rows, the kernels' answers, and whether those trip a quick check in each row.
 
     Args:
-        arrays: whose arrays the kernels get, "jax" or "numpy".
+        arrays: whose arrays the kernels get and this returns, "jax" or "numpy".
         seed: of the draws.
-        exactly: the rows that must be checked in rationals. So must those that floats doubt.
     """
     if arrays == "jax":
         said = answers(rows, has_lower, _key(seed))
-        is_suspect = jax.device_get(_compiled_suspects(rows, said))
-    else:
-        rows = jax.device_get(rows)
-        with np.errstate(all="ignore"):
-            said = answers(rows, has_lower, np.random.default_rng(seed))
-            is_suspect = _suspects(rows, said)
-    places = np.flatnonzero(is_suspect | exactly).tolist()
-    if places:
-        rows, said = jax.device_get((rows, said))
-    return {place: exact_faults(rows, said, place, arrays, seed) for place in places}
+        return rows, said, _compiled_suspects(rows, said)
+    rows = jax.device_get(rows)
+    with np.errstate(all="ignore"):
+        said = answers(rows, has_lower, np.random.default_rng(seed))
+        return rows, said, _suspects(rows, said)
 
 
 def exact_faults(rows: Sample, said: PointAnswers, place: int, arrays: str, seed: int) -> list[str]:
     """Return the faults of one row of a batch that is on the host."""
     row, said = jax.tree.map(lambda values: values[place], (rows, said))
-    return rational.faults(row, said, _many_draws(row, said.mean, arrays, seed + place))
+    return rational.faults(row, said, many_draws(row, said.mean, arrays, seed + place))
 
 
 def _suspects(rows: Sample, said: PointAnswers) -> Array:
@@ -58,7 +52,8 @@ def _key(seed: int) -> Any:
     return jax.random.key(jax.device_put(np.uint32(seed % 2**32)))
 
 
-def _many_draws(row: Sample, mean: Point, arrays: str, seed: int) -> Draw:
+def many_draws(row: Sample, mean: Point, arrays: str, seed: int) -> Draw:
+    """Return enough draws from one point for a test of their mean, on the host."""
     x = np.broadcast_to(mean.x, (_DRAWS, len(mean.x)))
     cover = cover_of(row, has_lower=True)
     if arrays != "jax":

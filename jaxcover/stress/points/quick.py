@@ -8,7 +8,7 @@ the costs are raised by a tolerance for the rival `v`, and lowered by it for `p`
 from typing import Any
 
 from jaxcover.backends.api import minimize, separate
-from jaxcover.hull.cover import Cover
+from jaxcover.hull.cover import Cover, above
 from jaxcover.hull.precision import DEFAULT_TOL, precision
 from jaxcover.hull.projection import largest_entry
 from jaxcover.hull.status import Status
@@ -41,7 +41,7 @@ def _largest_violation(cover: Cover, point: Point) -> Array:
     xp = namespace(point.x)
     cut = separate(cover, *point)
     is_at_limit = cut.k == precision(point.x.dtype).max_index
-    values = cut.a * (point.x - cover.lower) + cut.b * point.y
+    values = cut.a * above(cover.lower, point.x) + cut.b * point.y
     violation: Array = 1 - xp.sum(xp.where(is_at_limit, 0, values), axis=-1)
     return violation
 
