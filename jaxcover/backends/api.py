@@ -202,9 +202,8 @@ def sample(
     dtype = float_dtype(x, y)
     x, y = as_array("x", x), as_array("y", y)
     choose(cover)  # this refuses what is no cover
-    is_concrete = not any(map(is_traced, (x, y, *vars(cover).values())))
     shape = broadcast_shape(cover, x=x, y=y)
-    to_choose, to_round = uniforms(key, shape, dtype, may_be_on_host=is_concrete)
+    to_choose, to_round = uniforms(key, shape, dtype, beside=(x, y, *vars(cover).values()))
     return run(SAMPLE, dtype, cover, x, y, to_choose, to_round)
 
 

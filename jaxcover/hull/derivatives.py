@@ -60,8 +60,8 @@ def projection_tangent(
 ) -> dict[str, Array]:
     """The projection stays on its face of the hull, so it moves by the part of a change along it.
 
-    Raising `s` by a share `e` is like stretching `y` by that share. That turns the face, and pulls
-    the point on it by `-e y`.
+    Multiplying `s` by `1 + e` shrinks the hull along `y`. That moves the face by `-e y` and turns
+    its normal, whose effect is that of a change `e (y + step_y)` in the given point.
     """
     xp = namespace(x)
     is_found = (nearest.status == Status.OPTIMAL.value)[..., None]
@@ -95,8 +95,9 @@ def _along_face(
     start = Start.of(cover, x, y)
     mu = materialized(nearest.mu)[..., None]
     has_moved = mu > 0
-    face = proximal_step(start.terms, start.point, xp.where(has_moved, mu, 1))
-    is_x_free = (start.excess == 0) & (start.terms.width > 0)
+    terms = start.terms._replace(s=start.terms.s * _scale_ratio(cover))
+    face = proximal_step(terms, start.point, xp.where(has_moved, mu, 1))
+    is_x_free = start.point.rise < terms.width
     d_x = xp.where(is_x_free, change.rise, 0)
 
     direction = Pair(*(xp.where(has_moved, entry, 0) for entry in face.direction))
@@ -112,6 +113,19 @@ def _along_face(
     normal = Pair(*(entry / xp.where(length > 0, length, 1) for entry in gradient))
     off_face = xp.sum(normal.rise * d_x + normal.y * d_y, axis=-1, keepdims=True)
     return Pair(xp.where(is_x_free, d_x - off_face * normal.rise, 0), d_y - off_face * normal.y)
+
+
+def _scale_ratio(cover: Cover) -> Array:
+    """Return 1, with the derivative of `log(delta / r)`. It lets a second derivative see `s`."""
+
+    def over_itself(value: Array) -> Array:
+        xp = namespace(value)
+        sound = xp.where((value > 0) & (value < xp.inf), value, 1)
+        ratio: Array = 1 + (sound - materialized(sound)) / materialized(sound)
+        return ratio
+
+    ratio = 1 / over_itself(cover.r)[..., None]
+    return ratio if cover.delta is None else ratio * over_itself(cover.delta)
 
 
 def no_tangent(*_: object) -> dict[str, Array]:

@@ -110,7 +110,8 @@ def _real_index(terms: TermData, start: Pair, mu: Array) -> Array:
         exponent /= 2
 
     high = low * 2.0**_LAST_EXPONENT
-    # Just above 1, the step in y can be so large that Newton's method overflows and stays put.
+    # Without a lower bound, the step in y is 0 at j = 1 and can be vast just above it. Newton's
+    # method would overflow there and never come down to 1, so in that bracket it starts at 1.
     j = xp.where(low == 1, low, 0.5 * (low + high))
     for _ in range(3 if limits.eps > 1e-10 else 4):
         j = xp.fmin(xp.fmax(_newton_step(terms, start, mu, j), low), high)
@@ -132,6 +133,7 @@ def _newton_step(terms: TermData, start: Pair, mu: Array, j: Array) -> Array:
     rise_weight = reciprocal(root_of_s * j)
     residual = moved.y * root_of_s - (moved.rise * per_k) * rise_weight
 
+    # This is j times the derivative of b / s = lower + j (j - 1) a.
     b_slope = (j * a) * ((2 * j - 1) - 2 * (j - 1) * xp.minimum(j * a, 1))
     y_slope = _scaled_gradient(terms, mu, a, b_slope)[1].y + moved.y * (1 + j * per_k)
     rise_slope = -2 * (j * a) * step.rise
@@ -144,7 +146,12 @@ def _sum(first: Pair, second: Pair) -> Pair:
 
 
 def _on_ray(terms: TermData, start: Pair, mu: Array, j: Array) -> Proximal:
-    """Return the minimiser on ray `j`, where the point `share (j, height)` has that share."""
+    """Return the minimiser on ray `j`, where the point `share d` has that share.
+
+    Here `d = (j, height)`, and the best share is `(start . d + mu^2) / |d|^2`, or else 0. To keep
+    the numbers in range, `direction` is `d` over its larger entry. In multiples of `direction`, the
+    point lies at `along`, of which the multiplier adds `pull`, and the start is `across` off it.
+    """
     xp = namespace(j)
     limits = precision(j.dtype)
     height = reciprocal(terms.s) * reciprocal(xp.maximum(terms.lower + j, 1))

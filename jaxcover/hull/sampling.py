@@ -58,7 +58,9 @@ def sampling_kernel(cover: Cover, x: Array, y: Array, to_choose: Array, to_round
     is_chosen = _chosen(probability, to_choose)
     drawn_x = _rounded_at_random(terms, xp.where(is_chosen, if_chosen, otherwise), to_round)
 
-    need = cover.r[..., None] if cover.delta is None else quotient(cover.r[..., None], cover.delta)
+    need = cover.r[..., None]  # the product x y with which a term covers the row
+    if cover.delta is not None:
+        need = quotient(need, cover.delta)
     used_y = probability * (need * _mean_reciprocal(terms, if_chosen))
     spare_y = xp.maximum(y - used_y, 0)
     # Rounded up, like a cut's coefficients, so that the point covers r exactly.
@@ -73,7 +75,7 @@ def sampling_kernel(cover: Cover, x: Array, y: Array, to_choose: Array, to_round
 
 
 def _final_status(cover: Cover, separated: Array, total: Array, x: Array) -> Array:
-    """Return the status of `separate`, except in the rows that it says too little about.
+    """Return the status of `separate`, or `INFEASIBLE` or `NOT_ATTAINED` where that applies.
 
     A cut's index is limited, so `separate` can accept a point that the hull only comes very near.
     That takes a vast `x` in an unbounded term, beside a `y` that is about zero.

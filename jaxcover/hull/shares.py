@@ -17,7 +17,10 @@ _BEYOND_RANGE = 2.0**20  # an index this many times the largest x stands for an 
 
 
 class TermData(NamedTuple):
-    """Each term's `s = delta / r`, its lower bound, and `width = u - lower`, which is finite."""
+    """Each term's `s = delta / r`, its lower bound, and `width = u - lower`.
+
+    An infinite `u` is replaced by one that is too large for its cap to matter.
+    """
 
     s: Array
     lower: Array | float

@@ -38,7 +38,8 @@ _MESSAGES = {
     Status.OPTIMAL: "The point attains the minimum.",
     Status.UNBOUNDED: "There is no minimum: make d >= 0, and bound every x whose cost is negative.",
     Status.NOT_ATTAINED: (
-        "The value is an infimum that no point attains: bound every x whose cost is zero."
+        "The value is an infimum that no point attains: bound every x whose cost is zero. "
+        "From sample, it says that the hull only comes very near the point: bound every x."
     ),
     Status.INFEASIBLE: "Every u is 0, so nothing covers r: allow at least one term.",
 }

@@ -54,7 +54,10 @@ def _on_cpu(values: Any) -> Any:
     first = jax.tree.leaves(values)[0]
     if 0 in first.shape or not on_one_device(values):
         return _through_sort(values)
-    return jax.lax.cond(first[(0,) * first.ndim] == _RARE, _through_sort, lambda v: v, values)
+    entry = first[(0,) * first.ndim]
+    if entry.dtype == bool:
+        entry = entry.astype("int32")
+    return jax.lax.cond(entry == _RARE, _through_sort, lambda v: v, values)
 
 
 def _through_sort(values: Any) -> Any:

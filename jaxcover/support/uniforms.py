@@ -4,29 +4,35 @@ from typing import Any
 
 import numpy as np
 
-from jaxcover.support.arrays import is_jax, optional_jax
+from jaxcover.support.arrays import is_jax, is_traced, optional_jax
 from jaxcover.support.forks import require_jax
 from jaxcover.support.pytrees import jit_on_first_call
 from jaxcover.support.types import Array
 
 
 def uniforms(
-    key: Any, shape: tuple[int, ...], dtype: np.dtype, *, may_be_on_host: bool
+    key: Any, shape: tuple[int, ...], dtype: np.dtype, *, beside: tuple[Any, ...]
 ) -> tuple[Array, Array]:
     """Return two independent arrays of this shape, uniform in [0, 1).
 
     Args:
-        may_be_on_host: whether a NumPy generator will do. Under a transformation of JAX it would
-            be read only once, while tracing, and every call would then repeat its numbers.
+        beside: the arrays that the numbers are for. If JAX is tracing their use, a NumPy generator
+            is refused. It would be read only once, and every call would repeat its numbers.
     """
     if isinstance(key, np.random.Generator):
-        if not may_be_on_host:
+        # Under jit, even a constant gives a traced result.
+        if any(is_jax(array) and is_traced(abs(array)) for array in beside):
             raise TypeError("under jit, vmap or grad, key must be a JAX key: use jax.random.key")
         return key.random(shape, dtype), key.random(shape, dtype)
     if not is_jax(key):
         raise TypeError(
             "key must be a JAX key, such as jax.random.key(0), or a NumPy Generator, such as "
             f"np.random.default_rng(0), not {type(key).__name__}"
+        )
+    is_raw = key.dtype == np.uint32
+    if key.ndim != is_raw:
+        raise ValueError(
+            f"key must be one JAX key, but its shape is {key.shape}: use jax.vmap for several"
         )
     require_jax()
     both: tuple[Array, Array] = _compiled(key, shape=shape, dtype=dtype)

@@ -168,3 +168,30 @@ def test_derivatives_match_finite_differences_and_a_bad_row_has_none(x64):
     total = sum(np.sum(w * wanted) for w, wanted in zip(weights, expected, strict=True))
     assert sum(map(np.vdot, backward, change)) == pytest.approx(total, rel=1e-5)
     assert not any(np.any(gradient[0]) for gradient in backward)
+
+
+def test_second_derivatives_match_differences_of_the_first(x64):
+    cover, x, y = random_rows(8)
+    given = cover.r, cover.delta, x.astype(float), y.astype(float)
+
+    @jax.grad
+    def slope(given):
+        r, delta, x, y = given
+        nearest = jc.project(dataclasses.replace(cover, r=r, delta=delta), x, y)
+        return jnp.sum(nearest.distance**2 + nearest.y[:, 0] * nearest.x[:, 1])
+
+    change = tuple(np.random.default_rng(0).normal(size=value.shape) for value in given)
+    slope_and_bend = jax.jit(lambda at: jax.jvp(slope, (at,), (change,)))
+    before, after = (
+        slope_and_bend(jax.tree.map(lambda v, d, step=step: v + step * d, given, change))[0]
+        for step in (-1e-7, 1e-7)
+    )
+    for found, first, second in zip(slope_and_bend(given)[1], before, after, strict=True):
+        np.testing.assert_allclose(found, (second - first) / 2e-7, rtol=1e-4, atol=1e-4)
+
+
+def test_an_x_that_both_its_bound_and_the_row_hold_has_no_slope_also_in_strict_modes():
+    cover, x, y = jax.device_put((jc.Cover(4, [1, 1]), np.array([1.0, 0]), np.array([8.0, -3])))
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        slope = jax.grad(lambda x: jc.project(cover, x, y).x[0])(x)
+    assert not slope.any()

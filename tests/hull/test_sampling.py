@@ -85,5 +85,10 @@ def test_a_key_that_would_repeat_itself_or_is_none_is_refused():
     cover, rng = jc.Cover(20, [5, 6]), np.random.default_rng(0)
     with pytest.raises(TypeError, match="must be a JAX key: use"):
         jax.jit(lambda x: jc.sample(cover, x, x, rng))(jnp.ones(2))
+    constant = jnp.ones(2)
+    with pytest.raises(TypeError, match="must be a JAX key: use"):
+        jax.jit(lambda: jc.sample(cover, constant, constant, rng))()
+    with pytest.raises(ValueError, match=r"one JAX key, but its shape is \(3,\)"):
+        jc.sample(cover, [1, 1], [1, 1], jax.random.split(jax.random.key(0), 3))
     with pytest.raises(TypeError, match=r"or a NumPy Generator.*not int"):
         jc.sample(cover, [1, 1], [1, 1], 0)

@@ -94,9 +94,8 @@ def test_any_network_and_optimizer_train_on_a_pytree_and_resume(tmp_path):
     path = tmp_path / "network.json"
     train(env, **options, iterations=10, checkpoint=path)
     resumed = train(env, **options, iterations=30, checkpoint=path)
-    assert equal(resumed, train(env, **options, iterations=30)) and equal(
-        resumed, network.load(path)
-    )
+    assert same_training(resumed, train(env, **options, iterations=30))
+    assert equal(resumed, network.load(path))
     assert resumed.params["w"][0] > 0  # it has learnt to prefer deep cuts
     with pytest.raises(ValueError, match="another network or optimizer"):
         train(env, **options | {"optimizer": optax.adam(0.1)}, checkpoint=path)
