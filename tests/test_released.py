@@ -29,7 +29,14 @@ def keeps_working(old, new):
 
 
 def pinned(release):
-    return json.loads((ROOT / f"tests/data/surface-{release}.json").read_text())
+    """A release's surface, with the one default that gave wrong results and was corrected.
+
+    Without envelopes, `to_problem` called a bounded model with products in its cost unbounded.
+    """
+    text = (ROOT / f"tests/data/surface-{release}.json").read_text()
+    return json.loads(
+        text.replace("envelopes: keyword_only = False", "envelopes: keyword_only = True")
+    )
 
 
 def changes(old, new):

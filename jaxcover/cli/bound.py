@@ -213,10 +213,10 @@ def _check_options(args: argparse.Namespace) -> None:
 def _read(args: argparse.Namespace) -> _Input:
     if not is_model(args.file):
         return _Input(read_list(args), gap=args.gap)
-    from jaxcover.scip import to_problem
+    from jaxcover.scip.detection import detect
     from jaxcover.scip.start import checked_start
 
-    found = to_problem(read_quietly(args.file), envelopes=True)
+    found = detect(read_quietly(args.file), envelopes=True)
     (explain if args.explain else note_the_unused)(found)
     if found.maximize:
         note("the model maximises, so the bound is one from above")

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _LISTED = 20  # constraints, without --explain
 _COMPLETION_WORK = 5.0
+_SCIP_SECONDS = 10.0  # with no time limit. Its limit on nodes ends a small search long before
 _AFTER_CTRL_C = 0.2  # seconds for the completion
 
 
@@ -68,9 +69,11 @@ def for_the_model(
     """Turn the result for a model's relaxation into one for the model.
 
     Where constraints were dropped, the relaxation's solution counts only if it can be completed to
-    one that keeps them. The user's `start` stays unless that solution is cheaper.
+    one that keeps them. Failing that, SCIP searches briefly. The user's `start` stays unless the
+    solution is cheaper.
     """
     from jaxcover.model.result import Outcome
+    from jaxcover.scip.last_resort import solution_by_scip
 
     best = None
     if found.dropped:
@@ -79,6 +82,12 @@ def for_the_model(
             result = dataclasses.replace(result, status=Outcome.NO_BOUND, reason=reason)
         elif found._is_quadratic and result.solution is not None:
             best = found._completed(result.solution, _completion_clock(result, time_limit))
+        is_over = result.status in (Outcome.INTERRUPTED, Outcome.INFEASIBLE)
+        if (best is None or best.solution is None) and not is_over:
+            try:
+                best = solution_by_scip(found, _extra_seconds(time_limit) or _SCIP_SECONDS)
+            except KeyboardInterrupt:
+                result = dataclasses.replace(result, status=Outcome.INTERRUPTED)
         result = _with_solution_of(best, result)
     if start and (result.upper_bound is None or start.cost < result.upper_bound):
         result = _with_solution_of(start, result)
@@ -90,8 +99,12 @@ def _completion_clock(result: "Result", time_limit: float | None) -> "Clock":
 
     if result.status == "interrupted":
         return Clock(_AFTER_CTRL_C)
-    seconds = None if time_limit is None else 0.3 + time_limit / 10
-    return Clock(seconds, work=_COMPLETION_WORK)
+    return Clock(_extra_seconds(time_limit), work=_COMPLETION_WORK)
+
+
+def _extra_seconds(time_limit: float | None) -> float | None:
+    """Return the time that each way to a solution of the whole model gets, past a time limit."""
+    return None if time_limit is None else 0.3 + time_limit / 10
 
 
 def _with_solution_of(incumbent: "Incumbent | None", result: "Result") -> "Result":

@@ -41,8 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxcover.scip import include_separator, library, to_problem
-    from jaxcover.scip.detection import real
+    from jaxcover.scip import include_separator, library
+    from jaxcover.scip.detection import detect, real
     from jaxcover.scip.root_bound import RootBound
     from jaxcover.scip.start import give_start
     from jaxcover.support import files
@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
     if args.solution:
         files.check_writable(args.solution, keep=args.model)
     model, select = read_quietly(args.model), selector(args.policy)
-    detected = to_problem(model)
+    detected = detect(model, envelopes=False)
     if args.explain:
         explain(detected)
     if args.start is not None:

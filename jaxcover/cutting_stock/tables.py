@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jaxcover.cutting_stock import headings
 from jaxcover.cutting_stock.headings import Named
 from jaxcover.cutting_stock.instance import MAX_ORDERS
-from jaxcover.cutting_stock.lengths import is_length
+from jaxcover.cutting_stock.lengths import is_length, unit_named
 from jaxcover.cutting_stock.text import Cell, Fault, Line, records, shown
 
 MOST_LINES = 4 * MAX_ORDERS
@@ -110,6 +110,10 @@ def layout_of(lines: list[Line], header: Header, label: int | None = None) -> La
     if demand is not None:
         check_orders(lines[header.place + 1 :])
     table = [row for row in records(lines[header.place + 1 :], delimiter) if row[1] != names]
+    length_unit = headings.unit_in(names[length])
+    if table and _is_line_of_units(table[0][1], header):
+        number, cells = table.pop(0)
+        length_unit = _unit_under_heading(number, _at(cells, length), length_unit)
     columns, orders = headings.by_column(table), []
     unit = headings.unit_column(names, columns)
     for number, cells in table:
@@ -121,11 +125,28 @@ def layout_of(lines: list[Line], header: Header, label: int | None = None) -> La
     used = length, demand, unit
     notes = headings.notes_on_the_rest(lines[header.place].number, names, columns, used)
     notes += ["there is no demand column, so each line is read as one piece"] * (demand is None)
-    layout = Layout(
-        None, None, orders, delimiter in ", ", (*notes,), headings.unit_in(names[length])
-    )
+    layout = Layout(None, None, orders, delimiter in ", ", (*notes,), length_unit)
     labels = None if label is None else {number: _at(cells, label) for number, cells in table}
     return layout._replace(labels=labels, unnamed=_unnamed(table))
+
+
+def _is_line_of_units(cells: list[str], header: Header) -> bool:
+    """Whether the line has a unit under the length, and at most a word under the demand."""
+    return bool(_unit_of(_at(cells, header.length))) and not re.search(
+        r"\d", _at(cells, header.demand)
+    )
+
+
+def _unit_of(cell: str) -> str | None:
+    """Return the unit of `mm`, `(mm)` or `[mm]`."""
+    return unit_named(cell.strip("()[] "))
+
+
+def _unit_under_heading(number: int, cell: str, in_heading: str | None) -> str | None:
+    unit = _unit_of(cell)
+    if in_heading not in (None, unit):
+        raise Fault(number, f"the lengths are in {unit} here, but in {in_heading} in the header")
+    return unit
 
 
 def _at(cells: list[str], column: int | None) -> str:

@@ -9,7 +9,7 @@ mean `y` that this does not use. docs/mathematics.md shows that no such part is 
 import dataclasses
 import math
 
-from jaxcover.hull.cover import Cover
+from jaxcover.hull.cover import Cover, bounds_of
 from jaxcover.hull.division import quotient, reciprocal
 from jaxcover.hull.precision import DEFAULT_TOL, ULPS_Y, precision
 from jaxcover.hull.separation import most_violated
@@ -46,9 +46,10 @@ def sampling_kernel(cover: Cover, x: Array, y: Array, to_choose: Array, to_round
     status = materialized(most_violated(cover, x, y, xp.asarray(DEFAULT_TOL, x.dtype)).status)
     is_kept = xp.broadcast_to((status == Status.SATISFIED.value)[..., None], x.shape)
     terms = TermData.of(cover, is_kept)
-    rise = xp.where(is_kept, xp.clip(x - terms.lower, 0, terms.width), 0)
+    rise = xp.where(is_kept, xp.maximum(xp.minimum(x, bounds_of(cover)) - terms.lower, 0), 0)
     y = xp.where(is_kept, xp.maximum(y, 0), 0)
-    share = xp.minimum(shares(terms, rise, y), 1)
+    share = xp.minimum(shares(terms, xp.minimum(rise, terms.width), y), 1)
+    terms = terms._replace(width=xp.maximum(terms.width, rise))  # past the stand-in for a vast u
     status = materialized(_final_status(cover, status, row_sum(share), x))
 
     # The random numbers are too coarse for a smaller probability.
@@ -61,7 +62,7 @@ def sampling_kernel(cover: Cover, x: Array, y: Array, to_choose: Array, to_round
     need = cover.r[..., None]  # the product x y with which a term covers the row
     if cover.delta is not None:
         need = quotient(need, cover.delta)
-    used_y = probability * (need * _mean_reciprocal(terms, if_chosen))
+    used_y = probability * _mean_height(terms, need, if_chosen)
     spare_y = xp.maximum(y - used_y, 0)
     # Rounded up, like a cut's coefficients, so that the point covers r exactly.
     height = quotient(need, xp.maximum(drawn_x, 1)) * limits.up(ULPS_Y)
@@ -124,10 +125,10 @@ def _rounded_at_random(terms: TermData, rise: Array, uniform: Array) -> Array:
     return materialized(xp.minimum(x, safe_u))
 
 
-def _mean_reciprocal(terms: TermData, rise: Array) -> Array:
-    """Return the mean of `1 / x`, where `x >= 1` is `lower + rise` rounded at random."""
+def _mean_height(terms: TermData, need: Array, rise: Array) -> Array:
+    """Return the mean of `need / x`, where `x >= 1` is `lower + rise` rounded at random."""
     xp = namespace(rise)
     below = xp.floor(rise)
     fraction = rise - below
     x = xp.maximum(terms.lower + below, 1)
-    return (1 - fraction) * reciprocal(x) + fraction * reciprocal(x + 1)
+    return (1 - fraction) * quotient(need, x) + fraction * quotient(need, x + 1)

@@ -168,9 +168,15 @@ def _weighted(seen: Snapshot, pool: Candidates, weights: dict[str, float]) -> Ar
 
 def bounds_ahead(state: State) -> Float[Array, "actions"]:
     """`(4 m,)`, the bound that each action would give."""
-    return jax.lax.map(
-        lambda action: try_cut(state, action).bound, jnp.arange(len(state.legal_action_mask))
-    )
+    bounds: Array = _bounds_ahead(state)
+    return bounds
+
+
+@jax.jit
+def _bounds_ahead(state: State) -> Array:
+    actions = jnp.arange(len(state.legal_action_mask))
+    bounds: Array = jax.lax.map(lambda action: try_cut(state, action).bound, actions)
+    return bounds
 
 
 def lookahead(state: State | Snapshot, key: Key[Array, ""] | None = None) -> Any:

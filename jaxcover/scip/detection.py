@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -12,7 +13,13 @@ from jaxcover.model.problem import Problem
 from jaxcover.model.quadratic.envelopes import priced, with_envelopes
 from jaxcover.model.quadratic.indicators import Indicator, with_indicators
 from jaxcover.model.quadratic.inference import infer
-from jaxcover.model.quadratic.model import Constraint, Polynomial, Quadratic, pairs_of
+from jaxcover.model.quadratic.model import (
+    OBJECTIVE_VARIABLES,
+    Constraint,
+    Polynomial,
+    Quadratic,
+    pairs_of,
+)
 from jaxcover.model.verify.solutions import Incumbent
 from jaxcover.relax.heuristics.completion import completed
 from jaxcover.scip import polynomials
@@ -21,8 +28,7 @@ from jaxcover.support.clock import Clock
 
 OBJECTIVE = "the objective"
 """Its name in `Detected.dropped`."""
-# SCIP's readers move a nonlinear objective into a constraint, on a new variable.
-OBJECTIVE_VARIABLES = {"quadobj": "quadobjvar", "qmatrix": "qmatrixvar", "objcons": "nlobjvar"}
+_LISTED = 3  # names in a warning
 _LINEAR = ("linear", "knapsack", "setppc", "logicor", "varbound")
 
 
@@ -32,7 +38,7 @@ class Detected:
 
     Attributes:
         problem: its linear constraints and covering rows, with `u` tightened.
-            Column `i` is `variables[i]`.
+            Column `i` is `variables[i]`, and any further columns come after those.
         maximize: whether the model maximises, in which case `problem` has the negated objective.
         dropped: for each constraint that `problem` lacks, wholly or in part, the reason.
         inferred: a sentence for each sign, bound and row that the model only implies.
@@ -63,13 +69,34 @@ def real(model: Any, value: float) -> float:
     return value * np.inf if model.isInfinity(abs(value)) else value
 
 
-def to_problem(model: Any, *, envelopes: bool = False) -> Detected:
-    """The model's original problem, as far as a `Problem` can hold it.
+def to_problem(model: Any, *, envelopes: bool = True) -> Detected:
+    """Return the relaxation of the model that `jaxcover bound` uses.
 
-    With `envelopes`, the products that the objective depends on get linear bounds, and a demand
-    that a binary switches on is a row too. Each such product, and each such binary's complement,
-    is then a column, after those of the variables.
+    It warns if that lacks a constraint, wholly or in part. A bound on it then still holds for the
+    model, but a solution and the statuses `optimal` and `unbounded` are those of the relaxation.
+
+    Args:
+        envelopes: whether the products that the objective depends on get linear bounds, and a
+            demand that a binary switches on is a row too. Each such product, and each such binary's
+            complement, is then a column, after those of the variables.
     """
+    found = detect(model, envelopes=envelopes)
+    if found.dropped:
+        names = list(found.dropped)
+        listed = ", ".join(map(repr, names[:_LISTED]))
+        if len(names) > _LISTED:
+            listed += f" and {len(names) - _LISTED} more"
+        warnings.warn(
+            f"this problem is a relaxation that has dropped all or part of {listed} (see "
+            "`dropped`): its bound holds for the model, but its solutions, `optimal` and "
+            "`unbounded` may not",
+            stacklevel=2,
+        )
+    return found
+
+
+def detect(model: Any, *, envelopes: bool) -> Detected:
+    """`to_problem`, for a caller that tells the user what was dropped, or that keeps the model."""
     if model.getStage() == SCIP_STAGE.INIT:  # where any question about it would crash
         raise ValueError("the model holds no problem, as after freeProb()")
     variables = model.getVars(transformed=False)

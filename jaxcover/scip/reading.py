@@ -59,18 +59,25 @@ def _for_scip(path: Path, folder: Path) -> tuple[Path, list[str]]:
     given = _unpacked(path)
     names: list[str] = []
     if name.lower().endswith((".lp", ".mps")) or given.startswith(_MARKS):
-        text = _decoded(given)
+        text = _with_line_feeds(_decoded(given))
         if name.lower().endswith(".lp"):
             text, names = dialects.for_scip(text)
         elif "\nGENCONS" in text:
             dialects.refuse_gurobi_sections(text)
         data = text.encode()
+    elif name.lower().endswith(".cip") or (name.lower().endswith(".nl") and given[:1] == b"g"):
+        data = _with_line_feeds(given.decode("latin-1")).encode("latin-1")
     else:
         data = given
     if data == given and name == path.name:  # some formats have files beside them
         return path.absolute(), []
     _write(folder / name, data)
     return folder / name, names
+
+
+def _with_line_feeds(text: str) -> str:
+    """SCIP does not take a lone carriage return for the end of a line."""
+    return re.sub(r"\r(?!\n)", "\n", text)
 
 
 def _unpacked(path: Path) -> bytes:

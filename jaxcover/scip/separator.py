@@ -13,10 +13,8 @@ from jaxcover.hull.precision import DEFAULT_TOL
 from jaxcover.model.cuts import Cuts
 from jaxcover.model.prepare.prepared import Prepared
 from jaxcover.model.selection import Selector
-from jaxcover.model.verify.solutions import Incumbent
 from jaxcover.relax.aggregate import Aggregator
-from jaxcover.relax.heuristics import Relaxed, Search
-from jaxcover.scip.detection import Detected, to_problem
+from jaxcover.scip.detection import Detected, detect
 from jaxcover.scip.heuristic import SolutionHeuristic
 from jaxcover.scip.library import pressed_ctrl_c
 from jaxcover.scip.lp import Run
@@ -36,7 +34,7 @@ def include_separator(
 
     Args:
         aggregated: also cut from weighted sums of rows at the root, and offer SCIP the
-            solution that their patterns give.
+            solutions of the search that `jc.bound` uses.
         select: chooses the cuts in place of the deepest rule, such as `Policy.select`. That rule
             steps in whenever it names no violated cut.
 
@@ -75,14 +73,14 @@ class CoverSeparator(pyscipopt.Sepa):
     def __init__(self, aggregated: bool, select: Selector | None) -> None:
         self._aggregated, self._select = aggregated, select
         self._assumed: Detected | None = None
-        self._heuristic = SolutionHeuristic()
+        self._heuristic = SolutionHeuristic(self._clock, self._stop_for)
         self.sepainit()
 
     @property
     def detected(self) -> Detected:
         """The rows found, in `.problem.rows`, and why others were left alone, in `.dropped`."""
         if self._detected is None or self.model.getStage() == SCIP_STAGE.PROBLEM:
-            self._detected = to_problem(self.model)
+            self._detected = detect(self.model, envelopes=False)
         return self._detected
 
     def _assume(self, detected: Detected) -> None:
@@ -106,11 +104,17 @@ class CoverSeparator(pyscipopt.Sepa):
         try:
             return {"result": self._separate()}
         except BaseException as error:
-            # PySCIPOpt would swallow the exception and solve on. A result that is not open to
-            # a separator is the one way to make `optimize()` raise.
-            self.error = error
-            traceback.print_exception(error)
-            return {"result": SCIP_RESULT.SUSPENDED}
+            return {"result": self._stop_for(error)}
+
+    def _stop_for(self, error: BaseException) -> Any:
+        """Keep the error, and return a result that makes `optimize()` raise.
+
+        PySCIPOpt would swallow the exception and solve on. A result that is not open to the
+        plug-in is the one way to stop it.
+        """
+        self.error = error
+        traceback.print_exception(error)
+        return SCIP_RESULT.SUSPENDED
 
     def _separate(self) -> Any:
         if self._run is None and not self.detected.problem.rows:
@@ -179,28 +183,16 @@ class CoverSeparator(pyscipopt.Sepa):
         run.on_trial = run.add_facets(point, self._select)
 
     def _aggregated_cuts(self, run: Run, point: np.ndarray) -> Cuts:
-        """The all-cap cuts of sums of rows. A new solution goes to SCIP on the way."""
+        """The all-cap cuts of sums of rows. The heuristic tries their patterns on the way."""
         if self._aggregator is None:
             self._aggregator = Aggregator(run.prepared.scaled, self._clock(_AGGREGATED_WORK))
-            self._incumbent = Incumbent(run.prepared)
-            self._search = Search(self._incumbent, self._aggregator.masters)
-        known, scaled = self._incumbent.solution, point / run.prepared.units.columns
+            self._heuristic.begin(self.detected, run.prepared, self._aggregator)
+        scaled = point / run.prepared.units.columns
         cuts = self._aggregator.separate(scaled, "deepest", DEFAULT_TOL, facets=False)
-        no_duals = np.zeros(run.prepared.scaled.A.shape[0])
-        relaxed = Relaxed(scaled, no_duals)
-        self._search.try_patterns(relaxed, self._aggregator.clock)
-        if self._incumbent.solution is not known:
-            self._offer(self._incumbent.solution)
+        self._heuristic.at_root_lp(scaled, self._aggregator.clock)
         return run.prepared.cuts(cuts)
 
-    def _offer(self, solution: np.ndarray | None) -> None:
-        """Give surplus and product variables their values, and hand the solution over."""
-        if solution is not None and self.detected.dropped:
-            solution = self.detected._completed(solution, self._clock()).solution
-        if solution is not None:
-            self._heuristic.waiting = [*zip(self.detected.variables, solution, strict=True)]
-
-    def _clock(self, work: float = np.inf) -> Clock:
+    def _clock(self, work: float) -> Clock:
         """Work limits us, so that a solve can be repeated. Time does only near SCIP's own limit."""
         left = self.model.getParam("limits/time") - self.model.getSolvingTime()
         return Clock(max(left, 0) / 2, work, lambda: pressed_ctrl_c(self.model))

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pyscipopt
 
+from jaxcover.model.quadratic.model import OBJECTIVE_VARIABLES
 from jaxcover.model.verify.solutions import Incumbent
 from jaxcover.relax.start import start_of_model
-from jaxcover.scip.detection import OBJECTIVE_VARIABLES, Detected
+from jaxcover.scip.detection import Detected
 
 _SLACK_PREFIX = "indslack_"  # of the variable that SCIP adds for an indicator constraint
 
@@ -44,18 +45,22 @@ def give_start(model: Any, found: Detected, values: dict[int, float]) -> None:
 
 
 def _add_if_feasible(model: Any, found: Detected, point: np.ndarray) -> bool:
-    by_index = {
-        variable.getIndex(): value for variable, value in zip(found.variables, point, strict=True)
-    }
-    values = [by_index[variable.getIndex()] for variable in model.getVars()]
-    if not _passes_scips_check(model, values):
+    if not passes_scips_check(model, found, point):
         return False
-    model.addSol(_scip_solution(model, values))
+    model.addSol(_scip_solution(model, _in_scips_order(model, found, point)))
     return True
 
 
-def _passes_scips_check(model: Any, values: list[float]) -> bool:
-    """Check values for `model.getVars()` against the original problem.
+def _in_scips_order(model: Any, found: Detected, point: np.ndarray) -> list[float]:
+    """Return the point's values for `model.getVars()`."""
+    by_index = {
+        variable.getIndex(): value for variable, value in zip(found.variables, point, strict=True)
+    }
+    return [by_index[variable.getIndex()] for variable in model.getVars()]
+
+
+def passes_scips_check(model: Any, found: Detected, point: np.ndarray) -> bool:
+    """Check a point against the original problem.
 
     SCIP's handlers of SOS constraints fail on a violated one until the problem is transformed,
     which a presolve with no time does. That is done to a copy, since a model that is transformed
@@ -63,7 +68,7 @@ def _passes_scips_check(model: Any, values: list[float]) -> bool:
     """
     copy = pyscipopt.Model(sourceModel=model, origcopy=True)
     copy.hideOutput()
-    solution = _scip_solution(copy, values)
+    solution = _scip_solution(copy, _in_scips_order(model, found, point))
     copy.setParam("limits/time", 0)
     copy.presolve()
     passes: bool = copy.checkSol(solution, printreason=False, original=True)

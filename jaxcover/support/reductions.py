@@ -48,11 +48,19 @@ def sums(parts: Sequence[Array]) -> list[Array]:
 def folded(parts: Sequence[Array], steps: Sequence[Callable[..., Array]]) -> list[Array]:
     """Each JAX array reduced along its last axis by its own step, from zero, in one pass."""
 
+    zeros = [np.zeros((), parts[0].dtype)] * len(parts)
+    combine = _side_by_side(tuple(steps))
+    return list(optional_jax().lax.reduce(list(parts), zeros, combine, [parts[0].ndim - 1]))
+
+
+@functools.cache
+def _side_by_side(steps: tuple[Callable[..., Array], ...]) -> Callable[..., list[Array]]:
+    """Return one function for these steps. Outside `jit`, a new one would be compiled again."""
+
     def combine(ones: list[Array], others: list[Array]) -> list[Array]:
         return [step(*pair) for step, *pair in zip(steps, ones, others, strict=True)]
 
-    zeros = [np.zeros((), parts[0].dtype)] * len(parts)
-    return list(optional_jax().lax.reduce(list(parts), zeros, combine, [parts[0].ndim - 1]))
+    return combine
 
 
 def sum_by(group: Array, values: Array, groups: int) -> Array:

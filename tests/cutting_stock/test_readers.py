@@ -16,6 +16,7 @@ FORMS = {
         "Lengths and demands,,\n\nID,QTY,Stock length,Length (mm),note\n"
         '1,4,100,12.5,"a,\nb"\n2,2,100,30,\n3,"1,200",100,30,é\n,,,,\n'
     ),
+    "csv, units": "length,demand\n[mm],pcs\n12.5,4\n30,2\n30,1200\n",
     "tsv": "Width\tPieces\n12.5\t4\n30\t2\n30\t1 200\n",
     "semicolons": "sep=;\nLänge;Menge\n12,5;4\n30;2\n30;1.200\n",
 }
@@ -56,6 +57,24 @@ def test_fractions_are_exact_and_survive_a_round_trip(tmp_path):
     assert instance.pieces == (3,)
     instance.write(tmp_path / "again")
     assert read(tmp_path / "again") == instance
+
+
+@pytest.mark.parametrize("content", ["length;qty\ncm;\n45;1\n", "name,length\n,(cm)\nleg,45\n"])
+def test_a_line_of_units_gives_the_lengths_their_unit(tmp_path, content, recwarn):
+    orders = read(written(tmp_path, content), stock_length="1 m")
+    assert orders.lengths[0] / orders.stock == pytest.approx(0.45)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("length (mm),qty\ncm,pcs\n45,1\n", "line 2: the lengths are in cm here, but in mm"),
+        ("length,qty\nmm,3\n45,1\n", "line 2"),  # an order whose length has lost its number
+    ],
+)
+def test_a_line_that_only_looks_like_units_is_refused(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(written(tmp_path, content), stock_length=100)
 
 
 def test_zero_demand_is_dropped_with_a_note(tmp_path):

@@ -54,6 +54,14 @@ def test_the_mean_over_a_grid_of_the_random_numbers_is_the_point(u, lower, x, y)
     np.testing.assert_allclose([drawn.x.mean(axis=0), drawn.y.mean(axis=0)], [x, y], rtol=2e-3)
 
 
+@pytest.mark.parametrize(("dtype", "vast"), [("float32", 1e38), ("float64", 1e300)])
+def test_a_vast_x_keeps_its_size(dtype, vast):
+    drawn = jc.sample(
+        jc.Cover(20), np.array([vast], dtype), np.ones(1, dtype), np.random.default_rng(0)
+    )
+    assert (drawn.x[0], drawn.y[0]) == pytest.approx((vast, 1), rel=1e-6)
+
+
 def test_each_kind_of_point_gets_its_status(backend):
     rows = [
         ([5, 6], [5, 0], [4, 0], Status.SATISFIED),

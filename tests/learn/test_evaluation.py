@@ -66,9 +66,31 @@ def test_network_writes_the_cuts_of_the_highs_loop():
     assert result.bound == pytest.approx(20 / 5)
 
 
+def test_a_policy_that_selects_cuts_plays_against_the_rules_of_cut_env():
+    family, options = learn.family("grid-v1", 2, 2), {"instances": 4, "rounds": 2}
+    column = learn.FEATURES.index("depth")
+    by_depth = learn.Network((), lambda _, observation: observation[:, column])
+    report = learn.evaluate(by_depth, family, **options)
+    rules = ["random", "most violated", "deepest", "weighted score", "lookahead"]
+    assert list(report.curves) == ["policy", *rules]
+    np.testing.assert_allclose(report.curves["policy"].bound, report.curves["deepest"].bound)
+    assert report.curves["policy"].cuts.max() == 2
+    first_cut = {name: curves.gap_closed[:, 1] for name, curves in report.curves.items()}
+    assert all(np.all(closed <= first_cut["lookahead"] + 1e-5) for closed in first_cut.values())
+    assert first_cut["random"].mean() < first_cut["lookahead"].mean()
+
+    either = learn.evaluate(learn.baselines.deepest, family, baselines=["lookahead"], **options)
+    np.testing.assert_array_equal(either.curves["policy"].bound, report.curves["deepest"].bound)
+    with pytest.raises(ValueError, match="a baseline for a policy that selects cuts must be"):
+        learn.evaluate(by_depth, family, baselines=["all-cap"], **options)
+    with pytest.raises(ZeroDivisionError) as raised:
+        learn.evaluate(lambda *_: 1 / 0, family, **options)
+    assert "In CutEnv, the policy fails" in raised.value.__notes__[-1]
+
+
 def test_what_cannot_be_evaluated_is_named():
-    with pytest.raises(TypeError, match="policy for RoundEnv, not Policy"):
-        learn.evaluate(learn.Policy({}), "grid-v1")
+    with pytest.raises(TypeError, match="policy for an environment, not str"):
+        learn.evaluate("deepest", "grid-v1")
     with pytest.raises(ValueError, match="family must be 'grid-v1', "):
         learn.evaluate(learn.baselines.deepest, "grid")
     with pytest.raises(ValueError, match="a baseline must be"):

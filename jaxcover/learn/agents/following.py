@@ -10,6 +10,7 @@ from jaxcover.learn import baselines
 from jaxcover.learn.envs.rounds import Action, RoundState, in_full
 from jaxcover.model.joint import Joint
 from jaxcover.model.snapshot import Snapshot
+from jaxcover.support.arrays import is_traced
 from jaxcover.support.checks import whole_number
 
 
@@ -43,6 +44,8 @@ class Followed:
             return _in_one_form(state, action) if isinstance(state, RoundState) else action
 
         is_early = state.step_count < self.rounds
+        if not is_traced(is_early):  # a plain call of `cond` would compile every time
+            return move(self.policy if is_early else self.rule)
         return jax.lax.cond(is_early, lambda: move(self.policy), lambda: move(self.rule))
 
     def select(self, snapshot: Snapshot) -> Any:

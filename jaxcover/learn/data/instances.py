@@ -10,13 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from jaxcover.hull.cover import Cover, bounds_of, refuse_lower
+from jaxcover.learn.data.standard_form import in_standard_form
 from jaxcover.model.batch import Batch
 from jaxcover.model.observer import indirect_costs
 from jaxcover.model.prepare.prepared import Prepared
 from jaxcover.model.prepare.tightening import one_sided
 from jaxcover.model.problem import Problem
 from jaxcover.model.rows import Row
-from jaxcover.support.checks import require
 from jaxcover.support.pytrees import pytree
 from jaxcover.support.types import Array, Bool, Float, Int, Key
 
@@ -53,26 +53,17 @@ class Instance:
 
     @classmethod
     def from_problem(cls, problem: Problem) -> "Instance":
-        """The same model, less its `offset`. Positive lower bounds become constraints.
+        """Return a model with the same optimum, less its `offset`.
+
+        The problem's columns keep their numbers. Positive lower bounds become constraints. A
+        column that can be negative counts from its lower bound, which may be an implied one, and
+        a last column that is fixed at 1 carries the cost of that shift.
 
         An objective variable is substituted, so that the costs lie where features see them.
-        Its column stays, fixed. Linear terms in the rows add a last column, fixed at 1, and the
-        negative ones are taken at their columns' lower bounds.
+        Its column stays, fixed. Linear terms in the rows add a column, fixed at 1. The negative
+        ones are taken at their columns' lower bounds, which relaxes the model.
         """
-        if not problem.rows:
-            raise ValueError("the problem has no covering row to cut")
-        check_size(len(problem.c), 2 * problem.A.shape[0] + len(problem.rows))
-        prepared = Prepared(problem)
-        problem = prepared.presolved if _starts_at_a_corner(prepared.presolved) else prepared.given
-        require("lower", problem.lower, problem.lower >= 0, ">= 0 in CutEnv")
-        bounded = (problem.c >= 0) | (problem.upper < np.inf)
-        require("c", problem.c, bounded, ">= 0 in CutEnv where a column has no upper bound")
-        A, b = one_sided(problem)
-        raised, batch = problem.lower > 0, Batch.of(problem)
-        A = sparse.vstack([-A, sparse.eye_array(len(raised), format="csr")[raised]]).toarray()
-        cover = Cover(batch.cover.r, batch.cover.u, batch.cover.delta)
-        b = np.concatenate([-b, problem.lower[raised]])
-        return cls(problem.c, A, b, problem.upper, cover, batch.x, batch.y, indirect_costs(problem))
+        return instance_of(problem, "learn.Instance")
 
     def to_problem(self) -> Problem:
         """One concrete instance as a `Problem`, for the HiGHS loop or the extended LP."""
@@ -88,6 +79,31 @@ class Instance:
         return Problem(self.c, rows, A=self.A, A_lower=self.b, upper=upper, integer=integer)
 
 
+def instance_of(problem: Problem, caller: str) -> Instance:
+    """`Instance.from_problem`, with errors that name the class that the user has called."""
+    if not problem.rows:
+        raise ValueError("the problem has no covering row to cut")
+    check_size(len(problem.c), 2 * problem.A.shape[0] + len(problem.rows), caller)
+    prepared = Prepared(problem)
+    problem = prepared.presolved if _starts_at_a_corner(prepared.presolved) else prepared.given
+    problem = in_standard_form(problem, caller)
+    A, b = one_sided(problem)
+    is_raised = problem.lower > 0
+    bounds = sparse.eye_array(len(is_raised), format="csr")[is_raised]
+    batch = Batch.of(problem)
+    return Instance(
+        c=problem.c,
+        A=sparse.vstack([-A, bounds]).toarray(),
+        b=np.concatenate([-b, problem.lower[is_raised]]),
+        upper=problem.upper,
+        cover=Cover(batch.cover.r, batch.cover.u, batch.cover.delta),
+        x_columns=batch.x,
+        y_columns=batch.y,
+        indirect_costs=indirect_costs(problem),
+        integer=problem.integer,
+    )
+
+
 def is_batch(instance: Instance) -> bool:
     if not isinstance(instance, Instance):
         raise TypeError(f"expected a learn.Instance, not {type(instance).__name__}")
@@ -99,11 +115,11 @@ def _starts_at_a_corner(problem: Problem) -> bool:
     return bool(np.all(np.isfinite(np.where(problem.c < 0, problem.upper, problem.lower))))
 
 
-def check_size(columns: int, constraints: int) -> None:
+def check_size(columns: int, constraints: int, caller: str = "an environment") -> None:
     """Refuse an LP that is too large to hold densely."""
     if columns > MAX_COLUMNS or constraints > MAX_CONSTRAINTS:
         raise ValueError(
-            f"CutEnv holds a dense LP of at most {MAX_COLUMNS:,} columns and {MAX_CONSTRAINTS:,} "
+            f"{caller} holds a dense LP of at most {MAX_COLUMNS:,} columns and {MAX_CONSTRAINTS:,} "
             f"constraints, not {columns:,} and {constraints:,}: use cutting_planes(select=...)"
         )
 

@@ -1,12 +1,12 @@
 """An endless stream of episodes, for learners that step a fixed batch."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
 from jax import Array
 
+from jaxcover.learn.envs.compiling import jit_with_env
 from jaxcover.learn.envs.cuts import CutEnv
 from jaxcover.learn.envs.rounds import RoundEnv
 from jaxcover.support.pytrees import pytree
@@ -48,7 +48,7 @@ class AutoReset:
 
     env: CutEnv | RoundEnv
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @jit_with_env
     def init(self, key: Key[Array, ""]) -> Transition:
         first, later = jax.random.split(key)
         state = self.env.init(first)
@@ -56,7 +56,7 @@ class AutoReset:
         keys = jax.random.bits(later, (2,), "uint32")  # so that a transition is plain arrays
         return Transition(state, state.reward, no, no, state.observation, keys)
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @jit_with_env
     def step(self, last: Transition, action: Any) -> Transition:
         after = self.env.step(last.state, action)
         now, later = jax.random.split(jax.random.wrap_key_data(last._key, impl="threefry2x32"))

@@ -1,7 +1,6 @@
 """What both environments are: `m` covering rows of `n` terms, and an LP with slots for cuts."""
 
 import dataclasses
-import operator
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,7 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcover.learn.data.instances import Instance, check_size, is_batch, random_instance
+from jaxcover.learn.data.instances import (
+    Instance,
+    check_size,
+    instance_of,
+    is_batch,
+    random_instance,
+)
+from jaxcover.learn.envs.compiling import OwnInstances, jit_with_env, traced
 from jaxcover.learn.lp import episodes, simplex
 from jaxcover.learn.lp.simplex import LP, Basis, LPStatus
 from jaxcover.learn.lp.solving import solve
@@ -56,30 +62,22 @@ class Env:
         for name in ("n", "m", "horizon"):
             whole_number(name, getattr(self, name), 1)
         columns = self.n * (self.m + 1) if self.generator is random_instance else 0
-        check_size(columns, self.m + whole_number("capacity", self._spare, 1))
+        check_size(columns, self.m + whole_number("capacity", self._spare, 1), type(self).__name__)
 
     @classmethod
     def from_problem(cls, problem: Problem, horizon: int = 30) -> Self:
         """Every episode plays this problem. `dataclasses.replace` swaps the other parts."""
-        instance = Instance.from_problem(problem)
+        instance = instance_of(problem, cls.__name__)
         m, n = instance.x_columns.shape
-        return cls(n, m, horizon, generator=lambda *_: instance)
+        return cls(n, m, horizon, generator=OwnInstances(instance))
 
     @classmethod
     def from_instances(cls, batch: Instance, horizon: int = 30) -> Self:
         """Each episode plays one of these, drawn at random. The batch is from `stack`."""
         if not is_batch(batch):
             raise ValueError("from_instances takes a batch: make one with learn.stack")
-        count, m, n = batch.x_columns.shape
-        arrays = jax.tree.map(jnp.asarray, episodes.relaxed(batch))
-
-        def draw(key: Array, *_: int) -> Instance:
-            one: Instance = jax.tree.map(
-                operator.itemgetter(jax.random.randint(key, (), 0, count)), arrays
-            )
-            return one
-
-        return cls(n, m, horizon, generator=draw)
+        _, m, n = batch.x_columns.shape
+        return cls(n, m, horizon, generator=OwnInstances(batch))
 
     def lp(self, state: Any) -> tuple[Array, Array, Array, Array]:
         """`c, A, b, upper` of `min c . z`, `A z >= b`, `0 <= z <= upper`. Unused rows are zero."""
@@ -129,12 +127,26 @@ def rollout(
     """Play the episode of `env.init(key)` with `policy(state, key) -> action`.
 
     It takes either environment. Returns the last state, and the bound after 0 to `horizon` steps.
+    A later call with a policy that does the same, even with other parameters, compiles nothing.
     """
+    first = env.init(key)
+    if not isinstance(env, Env):  # a user's own need not have a hash
+        return _played(env, policy, first, key)
+    played: tuple[Any, Array] = _compiled_play(env, traced(policy, first, key), first, key)
+    return played
+
+
+def _played(
+    env: Any, policy: Callable[[Any, Array], Any], first: Any, key: Array
+) -> tuple[Any, Array]:
 
     def step(state: Any, key: Array) -> tuple[Any, Array]:
         state = env.step(state, policy(state, key))
         return state, state.bound
 
     keys = jax.random.split(jax.random.fold_in(key, 2), env.horizon)
-    state, bounds = jax.lax.scan(step, env.init(key), keys)
+    state, bounds = jax.lax.scan(step, first, keys)
     return state, jnp.concatenate([state.initial_bound[None], bounds])
+
+
+_compiled_play = jit_with_env(_played)

@@ -1,7 +1,6 @@
 """Cutting-plane episodes as pure functions of a state."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from jaxcover.learn.data.candidates import KINDS, Candidates, propose
 from jaxcover.learn.data.features import default_features
 from jaxcover.learn.data.instances import Instance, is_batch
 from jaxcover.learn.envs.base import Env, Episode, bound_gain
+from jaxcover.learn.envs.compiling import jit_with_env
 from jaxcover.learn.lp import episodes
 from jaxcover.learn.lp.simplex import LP, Basis, LPStatus
 from jaxcover.learn.lp.solving import solve
@@ -96,7 +96,7 @@ class CutEnv(Env):
     def num_actions(self) -> int:
         return len(KINDS) * self.m
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @jit_with_env
     def init(self, key: Key[Array, ""]) -> State:
         """Draw an instance and solve its first LP, which has `sum x >= 1` for each row."""
         draw, key = jax.random.split(key)
@@ -111,13 +111,13 @@ class CutEnv(Env):
         first: State = self._start(self._prepared(instance), key)
         return first
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @jit_with_env
     def _start(self, instance: Instance, key: Array) -> State:
         key = jax.random.bits(key, (2,), "uint32")  # so that a state is plain arrays throughout
         blind = assemble(State, **self._first_fields(instance), _key=key)
         return State(**vars(blind) | self._view(blind, blind.step_count, blind.lp_status))
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @jit_with_env
     def step(self, state: State, action: Int[Array, ""] | int) -> State:
         """Add the chosen candidate and solve the LP again."""
         action = jnp.asarray(action)

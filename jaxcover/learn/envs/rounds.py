@@ -1,7 +1,6 @@
 """Episodes in which the agent writes the cuts, a round at a time."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,7 @@ from jaxcover.hull.facets import Facet, last_index
 from jaxcover.learn.data.graphs import graph
 from jaxcover.learn.data.instances import Instance, is_batch
 from jaxcover.learn.envs.base import Env, Episode, bound_gain
+from jaxcover.learn.envs.compiling import jit_with_env
 from jaxcover.learn.lp import episodes
 from jaxcover.learn.lp.simplex import LP, Basis, LPStatus
 from jaxcover.learn.lp.solving import solve
@@ -129,7 +129,7 @@ class RoundEnv(Env):
     def _joint_slots(self) -> int:
         return self.horizon if self.joint else 0
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @jit_with_env
     def init(self, key: Key[Array, ""]) -> RoundState:
         """Draw an instance and `start` on it."""
         return self.start(self.generator(key, self.n, self.m))
@@ -144,14 +144,14 @@ class RoundEnv(Env):
         first: RoundState = self._start(self._prepared(instance))
         return first
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @jit_with_env
     def _start(self, instance: Instance) -> RoundState:
         first = self._first_fields(instance)
         zero = first["step_count"]
         blind = assemble(RoundState, **first, cuts_asked=zero, cuts_refused=zero)
         return self._looked_at(blind, stop=zero > 0)
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @jit_with_env
     def step(self, state: RoundState, action: Action | Real[ArrayLike, "m n"]) -> RoundState:
         """Drop cuts, add the new ones, and solve the LP again."""
         k, rows, drop, stop, joint = vars(in_full(state, action)).values()

@@ -11,6 +11,7 @@ from jax import Array
 from jaxcover.learn.agents.network import Network, masked_scores
 from jaxcover.learn.agents.policy import Policy
 from jaxcover.learn.baselines import bounds_ahead
+from jaxcover.learn.envs.compiling import jit_with_env
 from jaxcover.learn.envs.cuts import CutEnv, State
 from jaxcover.learn.fitting.runs import descended
 
@@ -36,7 +37,7 @@ def _scorer(apply: Apply, params: Any) -> Scorer:
     return jax.vmap(functools.partial(masked_scores, Network(params, apply)))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
+@functools.partial(jit_with_env, static_argnums=(1, 2, 3, 4))
 def iterate(
     env: CutEnv,
     episodes: int,

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcover.learn.agents.network import Network
 from jaxcover.learn.agents.policy import Policy
+from jaxcover.learn.envs.compiling import jit_with_env
 from jaxcover.learn.envs.cuts import CutEnv
 from jaxcover.learn.envs.rounds import RoundEnv, RoundState
 from jaxcover.learn.fitting import runs, selection
@@ -117,7 +118,7 @@ def _adams_rate(done: int, imitation: int) -> float:
     return -1e-2 if done < imitation else -4e-3 / (1 + (done - imitation) / 200)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(jit_with_env, static_argnums=(1, 2, 3))
 def _follow_the_duals(
     env: RoundEnv,
     episodes: int,

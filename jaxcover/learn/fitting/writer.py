@@ -118,10 +118,13 @@ def _drawn(turn: Family, params: layers.Params, key: Array) -> Reading:
     return layers.read(params, of_instance(turn.sample(key), jnp), products=True)
 
 
+_all_drawn = jax.jit(jax.vmap(_drawn, (None, None, 0)), static_argnums=0)
+
+
 def _most_entries(turn: Family, params: layers.Params) -> tuple[int, int]:
     """That are not zero, in the constraints and in the products of a sample of instances."""
     keys = jax.random.split(jax.random.key(_STREAM), _SAMPLE)
-    readings = jax.jit(jax.vmap(functools.partial(_drawn, turn, params)))(keys)
+    readings = _all_drawn(turn, params, keys)
     sizes = readings.products.sizes.value if readings.products else np.zeros((1, 0))
     in_A, in_products = (np.count_nonzero(v, axis=1).max() for v in (readings.model.A_value, sizes))
     return int(in_A), int(in_products)

@@ -9,6 +9,9 @@ from scipy import sparse
 
 from jaxcover.model.problem import Problem, extended_by
 
+OBJECTIVE_VARIABLES = {"quadobj": "quadobjvar", "qmatrix": "qmatrixvar", "objcons": "nlobjvar"}
+"""SCIP's readers move a nonlinear objective into one of these constraints, on a new variable."""
+
 Polynomial = dict[tuple[int, ...], float]
 """Coefficients by monomial, a sorted tuple of column numbers."""
 

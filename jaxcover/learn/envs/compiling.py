@@ -1,0 +1,131 @@
+"""Compile an environment's programs once for each shape, and not for each object.
+
+`jit` tells static arguments apart by their hashes, and bakes the arrays that they hold into the
+program. So an environment's own instances and a policy's parameters are passed as data.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+
+from jaxcover.learn.data.instances import Instance, is_batch
+from jaxcover.learn.lp import episodes
+from jaxcover.support.arrays import is_traced
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class OwnInstances:
+    """A generator that gives one instance, or draws one from a batch. It pickles."""
+
+    def __init__(self, instances: Instance, *, is_rounded: bool = False) -> None:
+        self._instances = instances
+        self._is_rounded = is_rounded
+        self._by_dtype: dict[Any, Instance] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OwnInstances, (jax.device_get(self._instances),)
+
+    def __call__(self, key: Any, *_: int) -> Instance:
+        if not is_batch(self._instances):
+            return self._instances
+        batch = self.on_device()
+        chosen = jax.random.randint(key, (), 0, len(batch.c))
+        one: Instance = jax.tree.map(operator.itemgetter(chosen), batch)
+        return one
+
+    def on_device(self) -> Instance:
+        """Return the instances in JAX's default float, rounded so that their LPs are relaxed."""
+        if self._is_rounded:
+            return self._instances
+        dtype = jax.dtypes.canonicalize_dtype(float)
+        if dtype not in self._by_dtype:
+            with jax.ensure_compile_time_eval():
+                rounded = jax.tree.map(jnp.asarray, episodes.relaxed(self._instances))
+            if any(map(is_traced, jax.tree.leaves(rounded))):
+                return cast(Instance, rounded)
+            self._by_dtype[dtype] = rounded
+        return self._by_dtype[dtype]
+
+
+def jit_with_env(function: Function, static_argnums: tuple[int, ...] = ()) -> Function:
+    """Return `jax.jit` of a function whose first argument is an environment.
+
+    Environments that differ only in the numbers of their own instances share one program.
+    """
+
+    @functools.wraps(function)
+    def joined(blank: Any, instances: Instance | None, *arguments: Any, **options: Any) -> Any:
+        if instances is not None:
+            blank = _with_generator(blank, OwnInstances(instances, is_rounded=True))
+        return function(blank, *arguments, **options)
+
+    del joined.__wrapped__  # or jit would go by the function's own signature
+    compiled = jax.jit(joined, static_argnums=(0, *(place + 1 for place in static_argnums)))
+
+    @functools.wraps(function)
+    def call(self: Any, *arguments: Any, **options: Any) -> Any:
+        generator = getattr(getattr(self, "env", self), "generator", None)
+        if not isinstance(generator, OwnInstances):
+            return compiled(self, None, *arguments, **options)
+        return compiled(_with_generator(self, None), generator.on_device(), *arguments, **options)
+
+    return cast(Function, call)
+
+
+def _with_generator(env: Any, generator: OwnInstances | None) -> Any:
+    """Return a copy with this generator. `env` may be a wrapper, such as `AutoReset`."""
+    if hasattr(env, "env"):
+        return dataclasses.replace(env, env=_with_generator(env.env, generator))
+    return dataclasses.replace(env, generator=generator)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """A function of a policy's arrays, a state and a key. Equal digests mean equal programs."""
+
+    digest: Any
+    run: Callable[..., Any] = dataclasses.field(compare=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class TracedPolicy:
+    """A policy as a pytree of the arrays that it reads, which `jit` can take as an argument."""
+
+    arrays: list[Any]
+    program: _Program = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, state: Any, key: Any) -> Any:
+        return self.program.run(self.arrays, state, key)
+
+
+def traced(policy: Callable[[Any, Any], Any], state: Any, key: Any) -> TracedPolicy:
+    """Return the policy as it is now, for states and keys of these shapes.
+
+    A function may read variables that change between calls, so its identity says nothing about its
+    program. It is traced every time, and known by the text of what it does with its arrays.
+    """
+    if getattr(policy, "__module__", None) == "jaxcover.learn.baselines":  # these read nothing
+        return TracedPolicy([], _Program(policy, lambda _, state, key: policy(state, key)))
+    closed, shapes = jax.make_jaxpr(lambda *given: policy(*given), return_shape=True)(state, key)
+    jaxpr, actions = closed.jaxpr, jax.tree.structure(shapes)
+
+    def run(arrays: list[Any], state: Any, key: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves((state, key)))
+        return jax.tree.unflatten(actions, outputs)
+
+    digest: Any = object()  # equal to no other
+    # The text shows neither a rule for a derivative, nor which function a callback calls.
+    if not any(map(is_traced, closed.consts)) and not jaxpr.effects:
+        like = jax.eval_shape(lambda *given: given, closed.consts, state, key)
+        text = jax.jit(run, keep_unused=True).lower(*like).as_text()
+        if "callback" not in text:
+            digest = hashlib.sha256(text.encode()).digest(), actions
+    return TracedPolicy(list(closed.consts), _Program(digest, run))
