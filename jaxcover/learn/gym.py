@@ -78,7 +78,7 @@ class GymEnv(gymnasium.Env[Any, Any]):
             raise gymnasium.error.ResetNeeded("call reset before step")
         if isinstance(action, dict) and isinstance(action.get("joint"), dict):
             action = action | {"joint": Joint(**action["joint"])}
-        move = Action(**action) if isinstance(action, dict) else action
+        move: Any = Action(**action) if isinstance(action, dict) else action
         state = self.state = self.env.step(self.state, move)
         over, truncated = bool(state.terminated), bool(state.truncated)
         observation = _plain(state.observation)

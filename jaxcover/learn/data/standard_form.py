@@ -22,9 +22,9 @@ def in_standard_form(problem: Problem, caller: str) -> Problem:
     implied_lower, implied_upper = implied_bounds(problem)
     lower = np.where(is_negative, np.minimum(implied_lower, 0), problem.lower)
     upper = np.where(needs_upper, implied_upper, problem.upper)
-    for column in np.flatnonzero(lower == -np.inf):
+    for column in np.flatnonzero(lower == -np.inf).tolist():
         lower[column] = min(_proven_least(problem, column, 1, caller), 0)
-    for column in np.flatnonzero(needs_upper & (upper == np.inf)):
+    for column in np.flatnonzero(needs_upper & (upper == np.inf)).tolist():
         upper[column] = -_proven_least(problem, column, -1, caller)
     lower = np.where(problem.integer, np.floor(lower), lower)
     return _shifted(unchecked(problem, lower=lower, upper=upper))

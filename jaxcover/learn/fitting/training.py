@@ -64,7 +64,7 @@ def train(  # type: ignore[misc]
 
     def iterate(run: runs.Run) -> tuple[Any, Any, Array]:
         rate = _adams_rate(run.done, settings["imitation"]) if optimizer is None else 1.0
-        how = apply, rule, run[:2], jax.random.fold_in(key, run.done), rate
+        how: Any = apply, rule, run[:2], jax.random.fold_in(key, run.done), rate
         after: tuple[Any, Any, Array] = (
             _follow_the_duals(env, episodes, *how)
             if isinstance(env, RoundEnv)
