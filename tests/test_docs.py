@@ -118,5 +118,5 @@ def test_every_documented_name_exists(page):
 
 def test_the_checks_of_names_can_fail():
     text = "We run and replay a `Report`, with `stress.run_models` and `learn.trainer(env)`."
-    assert undocumented("jaxcover.stress", text) == ["ModelReport", "replay", "run"]
+    assert undocumented("jaxcover.stress", text) == ["Failure", "ModelReport", "replay", "run"]
     assert unknown(text) == ["learn.trainer"]

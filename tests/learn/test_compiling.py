@@ -120,6 +120,7 @@ def test_every_public_function_is_in_that_test_and_the_count_sees_a_compilation(
     assert compiles(lambda: jax.jit(lambda v: 3 * v)(np.ones(2))) == 1
 
 
+@pytest.mark.slow
 def test_rollout_follows_what_a_policy_reads_and_has_a_derivative():
     settings = {}
 

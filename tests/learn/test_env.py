@@ -235,7 +235,7 @@ def test_infeasible_problem_ends_at_once(small):
         and state.lp_status == LPStatus.INFEASIBLE
         and not state.legal_action_mask.any()
     )
-    with pytest.raises(ValueError, match="no upper bound"):
+    with pytest.raises(ValueError, match=r"in CutEnv, column \d+ needs an upper bound"):
         CutEnv.from_problem(problem.replace(c=-problem.c))
     with pytest.raises(ValueError, match="at most 2,000 columns"):
         CutEnv(n=100, m=100)

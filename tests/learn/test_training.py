@@ -23,6 +23,7 @@ def equal(one, other):
     return all(jax.tree.leaves(jax.tree.map(np.array_equal, one, other)))
 
 
+@pytest.mark.slow
 def test_training_learns_is_reproducible_and_resumes(tmp_path, capsys):
     areas, path = [], tmp_path / "policy.json"
     run(iterations=60, callback=lambda _, area: areas.append(area))

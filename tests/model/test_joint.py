@@ -81,6 +81,7 @@ def test_any_numbers_name_a_cut_that_is_valid_in_exact_arithmetic(xp, dtype):
     assert tight >= 5 and 3 <= refused <= 50
 
 
+@pytest.mark.slow
 def test_the_duals_joint_cut_closes_the_gap_to_the_bound_with_products():
     one = jax.device_get(learn.random_instance(jax.random.key(0), n=3, m=3))
     problem, env = one.to_problem(), learn.RoundEnv(3, 3, horizon=2, joint=True)

@@ -1,5 +1,6 @@
 """HiGHS's MILP solver may be wrong, crash or hang, and none of that may reach a result."""
 
+import functools
 import itertools
 import os
 import signal
@@ -46,6 +47,13 @@ def test_a_knapsack_with_a_capacity_of_millions_keeps_its_optimum(solve, is_equa
     assert result.status in ("optimal", "converged") and 9.99 <= result.bound <= 10
 
 
+@functools.cache
+def solved_exactly(seed):
+    problem = small_problem(seed, whole_y=True)
+    problem = problem.replace(upper=np.minimum(problem.upper, 9))
+    return problem, oracle.optimum(problem).value
+
+
 @pytest.mark.parametrize("lie", ["kInfeasible", "kOptimal", "kUnbounded"])
 @pytest.mark.parametrize("seed", [0, 2, 3])  # the oracle needs a minute for seed 1
 def test_nothing_that_the_milp_solver_claims_reaches_a_bound(monkeypatch, lie, seed):
@@ -57,9 +65,7 @@ def test_nothing_that_the_milp_solver_claims_reaches_a_bound(monkeypatch, lie, s
 
     monkeypatch.setattr(HighsMilp, "_solve", lying)
     monkeypatch.setattr(pricing, "_MAX_LISTED", 0)
-    problem = small_problem(seed, whole_y=True)
-    problem = problem.replace(upper=np.minimum(problem.upper, 9))
-    optimum = oracle.optimum(problem).value
+    problem, optimum = solved_exactly(seed)
     for result in (jc.bound(problem), jc.cutting_planes(problem)):
         assert result.status in ("optimal", "converged") and result.bound <= optimum
         assert result.upper_bound is None or result.upper_bound >= optimum - 1e-9

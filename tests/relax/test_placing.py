@@ -44,7 +44,7 @@ def test_a_model_moves_only_where_that_repays_the_compiling(
 def test_models_of_nearby_sizes_share_their_shapes():
     def shapes(rows):
         program, start = Pdhg().prepare(
-            dual.lagrangian(relax.sparse_problem(rows), "products"), None
+            jax.device_get(dual.lagrangian(relax.sparse_problem(rows), "products")), None
         )
         padded = placing.Placement(tuple(jax.devices()[:1])).padded(program, start.at)
         assert np.bincount(padded[0].row).max() < 300  # the padding is spread out

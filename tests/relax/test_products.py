@@ -91,6 +91,7 @@ def test_other_ways_to_run_the_dual(options, share):
     assert share * wanted(SMALL) <= bound <= wanted(SMALL) + 1e-7
 
 
+@pytest.mark.slow
 def test_an_instance_has_the_problems_products_under_jit_vmap_and_grad():
     def value(instance):
         return dual.ascend(dual.lagrangian(instance, "products"), steps=600).value

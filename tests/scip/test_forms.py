@@ -226,11 +226,11 @@ def test_no_message_names_a_constraint_that_scip_made(tmp_path, capfd):
         assert "quadobj" not in err and "semicont_" not in err
 
 
-def test_envelopes_are_asked_for_and_follow_the_variables(tmp_path):
+def test_envelopes_follow_the_variables_unless_they_are_turned_off(tmp_path):
     (tmp_path / "waste.lp").write_text(WASTE)
     model = read_model(tmp_path / "waste.lp")
-    assert len(to_problem(model).problem.c) == model.getNVars()
-    found = to_problem(model, envelopes=True)
+    assert len(to_problem(model, envelopes=False).problem.c) == model.getNVars()
+    found = to_problem(model)
     assert found.problem.names[: model.getNVars()] == tuple(v.name for v in found.variables)
     assert 3 < jc.bound(found.problem).bound <= 6
 

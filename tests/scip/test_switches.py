@@ -118,6 +118,14 @@ def test_a_model_is_not_called_unbounded_for_a_dropped_constraint(tmp_path, capf
     model.setObjective(cost)
     found, notes = bound_of(model, tmp_path, capfd, "--solution", str(tmp_path / "best.sol"))
     assert found["status"] == "no_bound" and "without the dropped constraints" in notes
+    assert found["upper_bound"] == pytest.approx(saved_cost(tmp_path))  # SCIP has found it
+
+
+def test_with_no_solution_of_the_whole_model_none_is_saved(tmp_path, capfd):
+    model, _, y = orders_model()
+    model.addCons(sqrt(y[0] + 4) <= 1)
+    found, notes = bound_of(model, tmp_path, capfd, "--solution", str(tmp_path / "best.sol"))
+    assert found["upper_bound"] is None
     assert "no solution to save" in notes and not (tmp_path / "best.sol").exists()
 
 

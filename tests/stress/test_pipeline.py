@@ -52,6 +52,7 @@ def test_only_a_flag_for_each_row_and_the_wanted_rows_go_to_the_host(monkeypatch
     assert sum(copied) < 2 * report.rows
 
 
+@pytest.mark.slow
 def test_child_processes_find_the_same_faults(monkeypatch, tmp_path):
     def run():
         options = {"terms": 4, "dtype": "float64", "max_failures": 40, "cases_folder": tmp_path}

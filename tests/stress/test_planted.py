@@ -77,6 +77,7 @@ def test_a_wrong_or_late_answer_is_caught(monkeypatch, changes, fault):
     assert any(fault in each for each in found) if fault else not found
 
 
+@pytest.mark.slow
 def test_a_hang_is_a_failure(monkeypatch):
     monkeypatch.setattr(model_checks, "_PATIENCE", 0.2)
     monkeypatch.setattr(checks, "bound", functools.partial(max, 100, key=time.sleep))
