@@ -1,5 +1,6 @@
 """No public function of `learn` compiles on its second call."""
 
+import dataclasses
 import functools
 import inspect
 
@@ -135,3 +136,50 @@ def test_rollout_follows_what_a_policy_reads_and_has_a_derivative():
     assert last_bound(1.0) < last_bound(2.5) == pytest.approx(float(by_hand))
     slope = jax.grad(lambda k: ROUNDS.step(ROUNDS.init(KEY), k).bound)(2.5)
     assert jax.grad(last_bound)(2.5) == pytest.approx(float(slope), rel=1e-4)
+
+
+def small_problem():
+    return jc.Problem([1, 2], [jc.Row([0], [1], 3.5)], upper=[4, np.inf], integer=[True, False])
+
+
+def test_rollout_follows_a_policy_that_wraps_a_baseline():
+    settings = {}
+
+    @functools.wraps(baselines.deepest)
+    def policy(state, key):
+        return jnp.int32(settings["action"])
+
+    first = CUTS.init(KEY)
+    by_hand = {action: float(CUTS.step(first, action).bound) for action in (0, 3)}
+    assert by_hand[0] != pytest.approx(by_hand[3])
+    for settings["action"], bound in by_hand.items():
+        assert learn.rollout(CUTS, policy, KEY)[1][1] == pytest.approx(bound)
+
+
+@pytest.mark.slow
+def test_a_users_subclass_or_wrapper_is_played_as_it_is_now():
+    class Scaled(learn.CutEnv):
+        def __init__(self, env):
+            super().__init__(env.n, env.m, env.horizon, generator=env.generator)
+
+        def step(self, state, action):
+            return dataclasses.replace(super().step(state, action), reward=jnp.array(self.scale))
+
+    class Wrapper:
+        def __getattr__(self, name):
+            return getattr(built_in, name)
+
+    built_in = learn.CutEnv.from_problem(small_problem(), 1)
+    env = Scaled(built_in)
+    for env.scale in (1.0, 100.0):
+        assert learn.rollout(env, baselines.deepest, KEY)[0].reward == env.scale
+    wrapped = learn.AutoReset(Wrapper()).init(KEY)
+    assert wrapped.state.bound == pytest.approx(float(built_in.init(KEY).bound))
+
+
+def test_an_environments_methods_can_be_lowered_like_any_jitted_function():
+    assert "func.func" in learn.CutEnv.init.lower(CUTS, KEY).as_text()
+
+
+def test_an_instance_whose_only_whole_columns_are_its_x_has_no_leaf_for_others():
+    assert learn.Instance.from_problem(small_problem()).integer is None

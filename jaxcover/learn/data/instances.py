@@ -91,6 +91,8 @@ def instance_of(problem: Problem, caller: str) -> Instance:
     is_raised = problem.lower > 0
     bounds = sparse.eye_array(len(is_raised), format="csr")[is_raised]
     batch = Batch.of(problem)
+    other_integers = problem.integer.copy()
+    other_integers[batch.x[bounds_of(batch.cover) > 0]] = False
     return Instance(
         c=problem.c,
         A=sparse.vstack([-A, bounds]).toarray(),
@@ -100,7 +102,7 @@ def instance_of(problem: Problem, caller: str) -> Instance:
         x_columns=batch.x,
         y_columns=batch.y,
         indirect_costs=indirect_costs(problem),
-        integer=problem.integer,
+        integer=other_integers if other_integers.any() else None,
     )
 
 

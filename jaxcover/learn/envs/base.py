@@ -16,7 +16,7 @@ from jaxcover.learn.data.instances import (
     is_batch,
     random_instance,
 )
-from jaxcover.learn.envs.compiling import OwnInstances, jit_with_env, traced
+from jaxcover.learn.envs.compiling import OwnInstances, is_built_in, jit_with_env, traced
 from jaxcover.learn.lp import episodes, simplex
 from jaxcover.learn.lp.simplex import LP, Basis, LPStatus
 from jaxcover.learn.lp.solving import solve
@@ -127,10 +127,11 @@ def rollout(
     """Play the episode of `env.init(key)` with `policy(state, key) -> action`.
 
     It takes either environment. Returns the last state, and the bound after 0 to `horizon` steps.
-    A later call with a policy that does the same, even with other parameters, compiles nothing.
+    A later call with a policy that does the same, even with other parameters, compiles nothing,
+    unless the environment is of your own class.
     """
     first = env.init(key)
-    if not isinstance(env, Env):  # a user's own need not have a hash
+    if not is_built_in(env):
         return _played(env, policy, first, key)
     played: tuple[Any, Array] = _compiled_play(env, traced(policy, first, key), first, key)
     return played

@@ -54,28 +54,47 @@ class OwnInstances:
         return self._by_dtype[dtype]
 
 
+def is_built_in(env: Any) -> bool:
+    """Return whether this is one of the library's environments, and wraps no other kind.
+
+    Such an environment is its fields and nothing else, so equal ones can share a program. A user's
+    subclass or wrapper may have other attributes, another constructor, or no hash.
+    """
+    if not type(env).__module__.startswith("jaxcover.learn.envs."):
+        return False
+    return is_built_in(env.env) if hasattr(env, "env") else True
+
+
 def jit_with_env(function: Function, static_argnums: tuple[int, ...] = ()) -> Function:
     """Return `jax.jit` of a function whose first argument is an environment.
 
-    Environments that differ only in the numbers of their own instances share one program.
+    Built-in environments that differ only in the numbers of their own instances share one program.
     """
 
     @functools.wraps(function)
-    def joined(blank: Any, instances: Instance | None, *arguments: Any, **options: Any) -> Any:
-        if instances is not None:
-            blank = _with_generator(blank, OwnInstances(instances, is_rounded=True))
-        return function(blank, *arguments, **options)
+    def joined(blank: Any, instances: Instance, *arguments: Any, **options: Any) -> Any:
+        env = _with_generator(blank, OwnInstances(instances, is_rounded=True))
+        return function(env, *arguments, **options)
 
     del joined.__wrapped__  # or jit would go by the function's own signature
-    compiled = jax.jit(joined, static_argnums=(0, *(place + 1 for place in static_argnums)))
+    shared = jax.jit(joined, static_argnums=(0, *(place + 1 for place in static_argnums)))
+    plain = jax.jit(function, static_argnums=(0, *static_argnums))
 
     @functools.wraps(function)
     def call(self: Any, *arguments: Any, **options: Any) -> Any:
         generator = getattr(getattr(self, "env", self), "generator", None)
-        if not isinstance(generator, OwnInstances):
-            return compiled(self, None, *arguments, **options)
-        return compiled(_with_generator(self, None), generator.on_device(), *arguments, **options)
+        if isinstance(generator, OwnInstances) and is_built_in(self):
+            blank = _with_generator(self, None)
+            return shared(blank, generator.on_device(), *arguments, **options)
+        return plain(self, *arguments, **options)
 
+    def clear_cache() -> None:
+        shared.clear_cache()
+        plain.clear_cache()
+
+    vars(call).update(
+        lower=plain.lower, trace=plain.trace, eval_shape=plain.eval_shape, clear_cache=clear_cache
+    )
     return cast(Function, call)
 
 
@@ -112,7 +131,7 @@ def traced(policy: Callable[[Any, Any], Any], state: Any, key: Any) -> TracedPol
     A function may read variables that change between calls, so its identity says nothing about its
     program. It is traced every time, and known by the text of what it does with its arrays.
     """
-    if getattr(policy, "__module__", None) == "jaxcover.learn.baselines":  # these read nothing
+    if _is_baseline(policy):
         return TracedPolicy([], _Program(policy, lambda _, state, key: policy(state, key)))
     closed, shapes = jax.make_jaxpr(lambda *given: policy(*given), return_shape=True)(state, key)
     jaxpr, actions = closed.jaxpr, jax.tree.structure(shapes)
@@ -129,3 +148,10 @@ def traced(policy: Callable[[Any, Any], Any], state: Any, key: Any) -> TracedPol
         if "callback" not in text:
             digest = hashlib.sha256(text.encode()).digest(), actions
     return TracedPolicy(list(closed.consts), _Program(digest, run))
+
+
+def _is_baseline(policy: Any) -> bool:
+    """Return whether this is itself one of the built-in rules, which read nothing that changes."""
+    from jaxcover.learn import baselines  # it imports this module
+
+    return any(policy is getattr(baselines, name) for name in baselines.__all__)
