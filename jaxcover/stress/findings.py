@@ -103,7 +103,8 @@ class Judge(NamedTuple):
         numbers = numbering.numbers(np.arange(len(rows.r)))
         exactly = np.isin(numbers, _sampled(numbering, _STRIDE))
         rule: Any = part.variant.rule
-        found = node_checks.faults(jax.device_get(rows), numbers, kind, rule, self.arrays, exactly)
+        on_host = jax.device_get(rows._replace(c=rows.c[:0]))  # its checks do not read `c`
+        found = node_checks.faults(on_host, numbers, kind, rule, self.arrays, exactly)
         return {int(numbers[place]): faults for place, faults in found.items()}
 
     def _point_faults(self, part: Part) -> Iterator[tuple[int, list[str]]]:
