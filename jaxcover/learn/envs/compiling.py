@@ -77,8 +77,8 @@ def jit_with_env(function: Function, static_argnums: tuple[int, ...] = ()) -> Fu
         return function(env, *arguments, **options)
 
     del joined.__wrapped__  # or jit would go by the function's own signature
-    shared = jax.jit(joined, static_argnums=(0, *(place + 1 for place in static_argnums)))
-    plain = jax.jit(function, static_argnums=(0, *static_argnums))
+    shared: Any = jax.jit(joined, static_argnums=(0, *(place + 1 for place in static_argnums)))
+    plain: Any = jax.jit(function, static_argnums=(0, *static_argnums))
 
     @functools.wraps(function)
     def call(self: Any, *arguments: Any, **options: Any) -> Any:
