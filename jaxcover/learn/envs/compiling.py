@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import hashlib
 import operator
+import types
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -70,32 +71,39 @@ def jit_with_env(function: Function, static_argnums: tuple[int, ...] = ()) -> Fu
 
     Built-in environments that differ only in the numbers of their own instances share one program.
     """
+    return cast(Function, _Jitted(function, static_argnums))
 
-    @functools.wraps(function)
-    def joined(blank: Any, instances: Instance, *arguments: Any, **options: Any) -> Any:
-        env = _with_generator(blank, OwnInstances(instances, is_rounded=True))
-        return function(env, *arguments, **options)
 
-    del joined.__wrapped__  # or jit would go by the function's own signature
-    shared: Any = jax.jit(joined, static_argnums=(0, *(place + 1 for place in static_argnums)))
-    plain: Any = jax.jit(function, static_argnums=(0, *static_argnums))
+class _Jitted:
+    """A compiled function or method, which passes an environment's own instances as data."""
 
-    @functools.wraps(function)
-    def call(self: Any, *arguments: Any, **options: Any) -> Any:
-        generator = getattr(getattr(self, "env", self), "generator", None)
-        if isinstance(generator, OwnInstances) and is_built_in(self):
-            blank = _with_generator(self, None)
-            return shared(blank, generator.on_device(), *arguments, **options)
-        return plain(self, *arguments, **options)
+    def __init__(self, function: Callable[..., Any], static_argnums: tuple[int, ...]) -> None:
+        @functools.wraps(function)
+        def joined(blank: Any, instances: Instance, *arguments: Any, **options: Any) -> Any:
+            env = _with_generator(blank, OwnInstances(instances, is_rounded=True))
+            return function(env, *arguments, **options)
 
-    def clear_cache() -> None:
-        shared.clear_cache()
-        plain.clear_cache()
+        del joined.__wrapped__  # or jit would go by the function's own signature
+        shifted = [place + 1 for place in static_argnums]
+        self._shared: Any = jax.jit(joined, static_argnums=(0, *shifted))
+        self._plain: Any = jax.jit(function, static_argnums=(0, *static_argnums))
+        functools.update_wrapper(self, function)
 
-    vars(call).update(
-        lower=plain.lower, trace=plain.trace, eval_shape=plain.eval_shape, clear_cache=clear_cache
-    )
-    return cast(Function, call)
+    def __call__(self, env: Any, /, *arguments: Any, **options: Any) -> Any:
+        generator = getattr(getattr(env, "env", env), "generator", None)
+        if isinstance(generator, OwnInstances) and is_built_in(env):
+            blank = _with_generator(env, None)
+            return self._shared(blank, generator.on_device(), *arguments, **options)
+        return self._plain(env, *arguments, **options)
+
+    def __get__(self, env: Any, owner: type | None = None) -> Any:
+        return self if env is None else types.MethodType(self, env)
+
+    def __getattr__(self, name: str) -> Any:
+        """Give `jit`'s own methods. As attributes, an outer `jit` would copy them over its own."""
+        if name in ("lower", "trace", "eval_shape", "clear_cache"):
+            return getattr(self._plain, name)
+        raise AttributeError(name)
 
 
 def _with_generator(env: Any, generator: OwnInstances | None) -> Any:
