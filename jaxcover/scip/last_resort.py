@@ -10,7 +10,7 @@ from jaxcover.model.prepare.prepared import Prepared
 from jaxcover.model.problem import unchecked
 from jaxcover.model.verify.solutions import Incumbent, column_violation
 from jaxcover.scip.detection import Detected
-from jaxcover.scip.start import checked_start, passes_scips_check
+from jaxcover.scip.start import checked_start, columns_in_scips_order, passes_scips_check
 
 _LIMITS = {"limits/totalnodes": 2_000, "limits/stallnodes": 200}
 
@@ -28,18 +28,13 @@ def solution_by_scip(found: Detected, seconds: float) -> Incumbent | None:
     copy.optimize()
     if copy.getStatus() == "userinterrupt":
         raise KeyboardInterrupt
+    columns = columns_in_scips_order(found._model, found)
     for solution in copy.getSols():  # the best first
-        values = [copy.getSolVal(solution, variable) for variable in variables]
+        point = np.empty(len(columns))
+        point[columns] = [copy.getSolVal(solution, variable) for variable in variables]
         with contextlib.suppress(ValueError):
-            return _checked(found, _by_column(found, values))
+            return _checked(found, point)
     return None
-
-
-def _by_column(found: Detected, values: list[float]) -> np.ndarray:
-    """Bring values from the order of `getVars()` into that of `found.variables`."""
-    indices = [variable.getIndex() for variable in found._model.getVars()]
-    by_index = dict(zip(indices, values, strict=True))
-    return np.array([by_index[variable.getIndex()] for variable in found.variables])
 
 
 def _checked(found: Detected, point: np.ndarray) -> Incumbent:

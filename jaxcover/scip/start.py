@@ -51,12 +51,15 @@ def _add_if_feasible(model: Any, found: Detected, point: np.ndarray) -> bool:
     return True
 
 
+def columns_in_scips_order(model: Any, found: Detected) -> list[int]:
+    """Return the column of each variable of `model.getVars()`."""
+    by_index = {variable.getIndex(): column for column, variable in enumerate(found.variables)}
+    return [by_index[variable.getIndex()] for variable in model.getVars()]
+
+
 def _in_scips_order(model: Any, found: Detected, point: np.ndarray) -> list[float]:
     """Return the point's values for `model.getVars()`."""
-    by_index = {
-        variable.getIndex(): value for variable, value in zip(found.variables, point, strict=True)
-    }
-    return [by_index[variable.getIndex()] for variable in model.getVars()]
+    return [point[column] for column in columns_in_scips_order(model, found)]
 
 
 def passes_scips_check(model: Any, found: Detected, point: np.ndarray) -> bool:

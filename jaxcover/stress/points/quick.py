@@ -14,7 +14,7 @@ from jaxcover.hull.projection import largest_entry
 from jaxcover.hull.status import Status
 from jaxcover.stress.checks import slack
 from jaxcover.stress.families import Sample
-from jaxcover.stress.points.answers import Point, PointAnswers
+from jaxcover.stress.points.answers import Point, PointAnswers, cover_of
 from jaxcover.support.arrays import namespace
 from jaxcover.support.types import Array
 
@@ -70,9 +70,8 @@ def _projection_suspects(rows: Sample, said: PointAnswers) -> dict[str, Array]:
     in_box = xp.all((nearest.x >= lower) & (nearest.x <= u) & (nearest.y >= 0), axis=-1)
     allowed = xp.where(is_clipped, slack(dtype, n), 0)
     is_inside = in_box & (separate(cover, *nearest).violation <= allowed)
-    is_accepted = (
-        separate(Cover(*rows[1:4], rows.lower), said.nearest.x, said.nearest.y).status == 0
-    )
+    in_own_dtype = separate(cover_of(rows, has_lower=True), said.nearest.x, said.nearest.y)
+    is_accepted = in_own_dtype.status == Status.SATISFIED.value
 
     # Lengths are in units of the row's largest, so that no product overflows.
     flushed = FLUSHED * precision(dtype).tiny
@@ -112,7 +111,7 @@ def _draw_suspects(rows: Sample, said: PointAnswers) -> dict[str, Array]:
     xp = namespace(rows.x)
     r, u, delta, lower = _wide(rows.r, rows.u, rows.delta, rows.lower)
     x, y = _wide(said.drawn.x, said.drawn.y)
-    separated = separate(Cover(*rows[1:4], rows.lower), *said.mean).status
+    separated = separate(cover_of(rows, has_lower=True), *said.mean).status
     expected = xp.where(xp.all(u == 0, axis=-1), Status.INFEASIBLE.value, separated)
     in_box = xp.all((x >= lower) & (x <= u) & (x == xp.floor(x)) & (y >= 0), axis=-1)
     # One term must cover the row by itself, by more than the rounding of this product.

@@ -7,14 +7,13 @@ import numpy as np
 
 from jaxcover import exact
 from jaxcover.backends.api import contains
-from jaxcover.hull.cover import Cover
 from jaxcover.hull.precision import DEFAULT_TOL, precision
 from jaxcover.hull.projection import largest_entry
 from jaxcover.hull.sampling import Draw
 from jaxcover.hull.status import Status
 from jaxcover.stress.checks import slack
 from jaxcover.stress.families import Sample
-from jaxcover.stress.points.answers import Point, PointAnswers
+from jaxcover.stress.points.answers import Point, PointAnswers, cover_of
 from jaxcover.stress.points.quick import FLUSHED, tolerance
 from jaxcover.support.types import Array
 
@@ -65,7 +64,7 @@ def _projection_faults(row: exact.Row, rows: Sample, said: PointAnswers) -> list
     in_box = np.array_equal(_flushed(rows, nearest), _flushed(rows, _clipped(rows, nearest)))
     if not in_box or row.most_violated(*_clipped(rows, nearest))[1] > allowed:
         found.append("the projection is outside the hull")
-    elif not contains(Cover(rows.r, rows.u, rows.delta, rows.lower), *nearest):
+    elif not contains(cover_of(rows, has_lower=True), *nearest):
         found.append("contains rejects the projection")
     return found + _nearness_faults(row, rows, said, is_clipped)
 
