@@ -1,8 +1,8 @@
 """Primal heuristics: everything that looks for a feasible solution.
 
-`SolutionSearch` is the way in. It starts from a relaxation's solution, and combines these methods:
+`SolutionSearch` starts from a relaxation's solution, and combines these methods:
 
-- patterns.py gives each block one of the patterns that column generation has found.
+- patterns.py fixes the `x` that multiply each `y` at values that column generation has found.
 - annealing.py anneals the assignment of rows to terms, on the model of annealing_model.py.
 - sub_mip.py gives HiGHS a MILP over the binary digits of `x`, and has the large neighbourhood
   search.

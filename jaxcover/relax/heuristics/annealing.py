@@ -21,12 +21,11 @@ since a penalty alone would freeze the first assignments in place. The multiplie
 sweeps, which have the temperature 0.
 
 The greedy construction stands in where there is no native kernel. It gives each assignment a term
-on which its least `x` still fits, and then gives each block the best `y` on a geometric grid. For
-that, `_IsolatedBlockCosts` gives each block's cost as if the others were empty.
+on which its least `x` still fits, and then gives each block the best `y` on a geometric grid. A
+block is **empty** if it has no assignment.
 
-A `Clock` is a budget of seconds and of **work**, which is counted from steps and sizes so that it
-is the same in every run. Its `left` is 0 once either has run out, and `share_used` is the fraction
-that is gone.
+A `Clock` is a budget of seconds and of **work**, a deterministic estimate of running time. Its
+`left` is 0 once either has run out, and `share_used` is the fraction that is gone.
 """
 
 import numpy as np
@@ -40,16 +39,16 @@ _FEASIBILITY_TOLERANCE = 1e-11  # an excess up to this is rounding. anneal.cc ha
 # Temperatures, in units of the model's `assignment_cost`.
 _FIRST_TEMPERATURE = 0.35
 _LAST_TEMPERATURE = 0.06
-_QUENCH_SHARE = 0.04  # this last part of the schedule has the temperature 0
-_LEAST_PACE = 1e-9  # the least part of the schedule that one sweep covers
-_VISITS_PER_CALL = 30_000  # assignments that one native call visits, before the pace is adjusted
+_QUENCH_FRACTION = 0.04  # this last part of the schedule has the temperature 0
+_LEAST_PROGRESS_PER_SWEEP = 1e-9  # as a fraction of the cooling schedule
+_VISITS_PER_CALL = 30_000  # sweeps times assignments in one native call, unless one sweep is more
 # Sweeps at the temperature 0 after the schedule has ended.
 _MIN_REPAIR_SWEEPS = 2
 _MAX_REPAIR_SWEEPS = 40
 _SEED_SHIFT = 40  # the low bits of a native call's seed count the sweeps before it
 _WORK_PER_STEP = 1.6e-8  # of one elementary step that the native kernel counts
 
-_GRID_LEVELS = 60  # values of each `y` that the construction tries
+_GRID_POINTS = 60  # values of each `y` that the construction tries
 _VIOLATION_PENALTY = 1e3  # times the weight of a hard constraint, for a block that violates it
 _WORK_PER_ASSIGNMENT = 2e-5
 _WORK_PER_ENTRY = 3e-8
@@ -94,20 +93,22 @@ def _next_temperatures(
     At the position `p` between 0 and 1 in the schedule, the temperature is
     `first * (last / first) ** p`. In the quench, which is the schedule's last part, it is 0.
 
-    The pace is the part of the schedule that one sweep covers: `1 / sweeps`, or the mean so far if
-    the clock has forced a faster one. A call is kept short so that the pace can be corrected. It
-    covers at most half of the quench's length, and at most doubles the sweeps done. `sweeps` is the
-    planned length of the schedule, and `progress` the part of it that is done. The temperatures are
-    in units of `assignment_cost`, the mean cost of an assignment.
+    A sweep advances `p` by `1 / sweeps`, or by the mean so far if the clock has forced faster
+    cooling. A call is kept short so that this rate can be corrected. It covers at most half of the
+    quench's length, and at most doubles the sweeps done. `sweeps` is the planned length of the
+    schedule, and `progress` the present `p`. `first` and `last` are fixed multiples of
+    `assignment_cost`, the mean cost of an assignment.
     """
-    pace = max(1 / sweeps, progress / max(sweeps_done, 1), _LEAST_PACE)
+    progress_per_sweep = max(1 / sweeps, progress / max(sweeps_done, 1), _LEAST_PROGRESS_PER_SWEEP)
     most_sweeps = min(
-        _QUENCH_SHARE / pace / 2, sweeps_done, _VISITS_PER_CALL / model.assignment_count
+        _QUENCH_FRACTION / progress_per_sweep / 2,
+        sweeps_done,
+        _VISITS_PER_CALL / model.assignment_count,
     )
-    positions = progress + pace * np.arange(max(most_sweeps // 1, 1))
+    positions = progress + progress_per_sweep * np.arange(max(most_sweeps // 1, 1))
     cooling = (_LAST_TEMPERATURE / _FIRST_TEMPERATURE) ** positions
     temperatures = model.assignment_cost * _FIRST_TEMPERATURE * cooling
-    return np.where(positions < 1 - _QUENCH_SHARE, temperatures, 0)
+    return np.where(positions < 1 - _QUENCH_FRACTION, temperatures, 0)
 
 
 class AnnealingRun:
@@ -149,7 +150,7 @@ class AnnealingRun:
         `anneal` calls this again and again, so that it can fit the cooling to the time left. The
         kernel stops early if the clock runs out, and the state then still covers every row.
         """
-        # The kernel adds the use of every variable to the excesses, so they start from no use.
+        # The kernel adds the use of every variable to the excesses, so they are reset first.
         self._constraints["excess"] = self._model.constraints["excess"]
         arrays = self._model_arrays | {
             "temperatures": temperatures,
@@ -187,7 +188,7 @@ def construct_greedily(model: AnnealingModel, clock: Clock) -> np.ndarray:
     """
     # Charge an estimate of the work of the two steps: choosing terms, and then `x` and `y`.
     assigning_work = _WORK_PER_ASSIGNMENT * model.assignment_count
-    grid_work = _WORK_PER_ENTRY * _GRID_LEVELS * model.usage.nnz
+    grid_work = _WORK_PER_ENTRY * _GRID_POINTS * model.usage.nnz
     clock.charge(assigning_work + grid_work)
     term = _assign_first_fit(model, clock)
     x, y = _search_grid_of_y(model, term)
@@ -233,8 +234,8 @@ def _search_grid_of_y(model: AnnealingModel, term: np.ndarray) -> tuple[np.ndarr
 
     This is the second step of the greedy construction. Each block tries a geometric grid of `y`. It
     runs from the value at which `x = 1` covers all of the block's assignments down to the value at
-    which some `x` reaches its upper bound. Each value, or level, gives `x = ceil(need / y)`, and
-    the block keeps the level that costs it least. `term` has the term of each assignment.
+    which some `x` reaches its upper bound. Each value gives `x = ceil(need / y)`, and the block
+    keeps the value that costs it least. `term` has the term of each assignment.
     """
     block = model.block_of_term[term]  # of each assignment
     x_variables = model.variables[term]
@@ -256,14 +257,14 @@ def _search_grid_of_y(model: AnnealingModel, term: np.ndarray) -> tuple[np.ndarr
     lowest_y = least_y_for(x_variables["upper"])[block]
     best_x = np.ones(len(term))
     best_costs = np.full(model.block_count, np.inf)
-    for position in np.linspace(0, 1, _GRID_LEVELS):
-        level = highest_y * (lowest_y / highest_y) ** position
-        level = np.where(model.is_integer_y[block], np.ceil(level), level)
-        x = np.ceil(need / level).clip(x_variables["lower"], x_variables["upper"])
-        level_costs = costs.at(x, least_y_for(x))
-        is_better = level_costs < best_costs
+    for position in np.linspace(0, 1, _GRID_POINTS):
+        trial_y = highest_y * (lowest_y / highest_y) ** position
+        trial_y = np.where(model.is_integer_y[block], np.ceil(trial_y), trial_y)
+        x = np.ceil(need / trial_y).clip(x_variables["lower"], x_variables["upper"])
+        trial_costs = costs.at(x, least_y_for(x))
+        is_better = trial_costs < best_costs
         best_x = np.where(is_better[block], x, best_x)
-        best_costs = np.minimum(level_costs, best_costs)
+        best_costs = np.minimum(trial_costs, best_costs)
     return best_x, least_y_for(best_x)
 
 

@@ -12,21 +12,21 @@ the form, so a point of it is only a suggestion, which the caller checks.
   `x y` that it must reach when it has an assignment.
 - A **block** is one `y` column with the terms that contain it.
 - An **indicator** is a binary column that must be 1 for a factor to be positive, as `b` in
-  `y <= M b`. It belongs to a term if it switches that term's `x` alone. Otherwise it belongs to a
+  `y <= M b`. It belongs to a term if it bounds that term's `x` alone. Otherwise it belongs to a
   block, and is 1 while the block's `y` is positive.
 - The **variables** are what the heuristics set. In this order, they are each term's `x`, each
   block's `y`, each block's indicator and each term's indicator. The last two kinds represent any
   number of the problem's columns, which may be none. A variable starts at its lower bound, and
   raising it has a cost and uses capacity in the constraints.
-- A **hard constraint** is one side of a linear constraint, as `A z <= b`. Each column with a
-  negative coefficient **adds capacity**, and is taken to be at its upper bound.
-- A **soft constraint** is a second copy of such a side, for when added capacity has a cost. The
-  columns that **sell** it, which is to add it at their cost, are at their lower bounds. An excess
-  costs what raising the cheapest of them would. They are `x` and `y` columns, and **slack
-  columns**: those that have a cost and appear in one constraint alone, as overtime does.
-- An **offer** is a column that sells capacity in a constraint, with its cost per unit of capacity.
-  An integer column sells only whole **lots**: the **lot size** is the capacity that raising it by 1
-  adds. A continuous column sells any amount, which is written as a lot size of 0.
+- A **side** is a linear constraint's lower or upper bound, as `a z <= b`. Each gives a **hard
+  constraint**, in which a column with a negative coefficient **adds capacity**, and is taken to be
+  at its upper bound.
+- A **soft constraint** is a second copy of a side, for when added capacity has a cost. The columns
+  that **sell** it, which is to add it at their cost, are at their lower bounds. An excess costs
+  what raising the cheapest of them would. They are `x` and `y` columns, and **slack columns**:
+  those that have a cost and appear in one constraint alone, as overtime does.
+- A column's **lot size** is the capacity that raising it by 1 adds if it is integer, and 0 if it is
+  continuous and so sells any amount.
 - A constraint is **dualised** if it has a column that can move, but is neither a variable nor a
   slack column. The model cannot set such a column, so the variables pay the relaxation's dual
   value for what they use of the constraint.
@@ -84,11 +84,11 @@ CONSTRAINT = np.dtype(
 
 # A factor with no upper bound is taken to end at this multiple of `max(lower, 1)`.
 _LARGEST_FACTOR = 1e9
-# The first weight of a hard constraint, in units of `assignment_cost`. A block can nearly always
-# satisfy a constraint that it shares with no other, so that one is all but forbidden to break.
+# The initial penalty weight of a hard constraint, in units of `assignment_cost`. A block can nearly
+# always satisfy a constraint that it shares with no other, so that has a very high weight.
 _LOCAL_WEIGHT = 100.0
 _LINKING_WEIGHT = 2.0
-_LEAST_UNIT = 1e-30  # keeps the unit of a constraint with no variable from being zero
+_LEAST_DIVISOR = 1e-30  # keeps a constraint with no variable from being divided by zero
 
 
 class _CapacityConstraints(NamedTuple):
@@ -129,7 +129,8 @@ class AnnealingModel:
     Attributes:
         variables: a `VARIABLE` record for each variable.
         constraints: a `CONSTRAINT` record for each constraint, with all variables at their lower
-            bounds. Each constraint is divided by the size of its typical entry.
+            bounds. Each constraint is divided by the mean capacity that its variables use at
+            typical values.
         usage: `(variables, constraints)`, the capacity that one unit of a variable uses.
         block_of_term: the block that each term belongs to.
         is_integer_y: for each block, whether its `y` is an integer column.
@@ -144,7 +145,8 @@ class AnnealingModel:
         """Build the model of a scaled problem around a solution of its relaxation.
 
         Args:
-            point: the relaxation's point. It gives the first assignments and the scale of costs.
+            point: the relaxation's point. It gives the assignments' initial terms and the scale of
+                costs.
             duals: the relaxation's dual value for each linear constraint.
         """
         # The columns' bounds, tightened by the linear constraints.
@@ -152,7 +154,7 @@ class AnnealingModel:
         lower = np.where(problem.integer, integrality.ceil(lower), lower)
         finite_upper = np.minimum(upper, np.maximum(lower, 1) * _LARGEST_FACTOR)
         # Where each column stays unless a heuristic raises it.
-        self._resting_point = np.where(lower > -np.inf, lower, np.minimum(upper, 0))
+        self._default_point = np.where(lower > -np.inf, lower, np.minimum(upper, 0))
 
         # The terms that can take an assignment, and their blocks.
         terms = TermTable.of(problem)
@@ -167,11 +169,11 @@ class AnnealingModel:
 
         # The columns that each variable represents, and the roles of the other columns.
         factors = np.append(self._x_columns, self._y_columns)
-        # This matrix has a line for each block and then each term, which marks its indicators.
+        # This has a matrix row for each block and then each term, which marks its indicators.
         self._indicators = _indicators(
             problem, self._x_columns, self._y_columns, self.block_of_term
         )
-        # This matrix has a line for each factor, with a 1 in its column.
+        # This has a matrix row for each factor, with a 1 in its column.
         factor_columns = selection_matrix(factors, len(lower))
         columns_of_variables = sparse.vstack([factor_columns, self._indicators], format="csr")
         is_variable = columns_of_variables.sum(axis=0) > 0
@@ -183,7 +185,7 @@ class AnnealingModel:
         # The variables.
         reduced_costs = problem.c - np.where(is_dualised, duals, 0) @ problem.A
         costs = np.where(is_variable, reduced_costs.clip(0), 0)
-        relaxation_cost = float(costs @ np.abs(point - self._resting_point))
+        relaxation_cost = float(costs @ np.abs(point - self._default_point))
         self.assignment_cost = relaxation_cost / max(assignments_per_row.sum(), 1) or 1.0
         self.variables = np.zeros(columns_of_variables.shape[0], VARIABLE)
         self.variables["cost"] = columns_of_variables @ costs
@@ -228,7 +230,7 @@ class AnnealingModel:
 
         The heuristics return their results through this. An `x` column that several assignments use
         takes the largest of their values. The indicators of positive factors are 1. Every other
-        column keeps its value in `_resting_point`: its lower bound, or as near to 0 as it can be if
+        column keeps its value in `_default_point`: its lower bound, or as near to 0 as it can be if
         it has none.
 
         Args:
@@ -236,13 +238,13 @@ class AnnealingModel:
             x: for each assignment, the value of that term's `x`.
             y: the value of each block's `y`.
         """
-        point = self._resting_point.copy()
+        point = self._default_point.copy()
         factor_columns = np.append(self._x_columns[term], self._y_columns)
         np.maximum.at(point, factor_columns, np.append(x, y))
-        # `_indicators` has a line for each block and then each term, which marks its indicators.
-        switched_values = np.append(y, point[self._x_columns])
-        is_switched_on = switched_values @ self._indicators > 0
-        return np.where(is_switched_on, 1, point)
+        # `_indicators` has a matrix row for each block and then each term, to mark its indicators.
+        factor_values = np.append(y, point[self._x_columns])
+        is_indicator_on = factor_values @ self._indicators > 0
+        return np.where(is_indicator_on, 1, point)
 
     def _set_assignments(
         self, assignments_per_row: np.ndarray, row_of_term: np.ndarray, relaxed_shares: np.ndarray
@@ -290,25 +292,25 @@ class AnnealingModel:
         typical_values = np.ones(len(self.variables))
         typical_values[: self.term_count] = typical_x
         typical_usage = abs(entries.data) * typical_values[variable]
-        lengths = np.maximum(np.bincount(constraint, minlength=count), 1)
-        unit = np.bincount(constraint, typical_usage, count) / lengths + _LEAST_UNIT
-        scaled_entries = entries.data / unit[constraint]
+        entry_counts = np.maximum(np.bincount(constraint, minlength=count), 1)
+        divisor = np.bincount(constraint, typical_usage, count) / entry_counts + _LEAST_DIVISOR
+        scaled_entries = entries.data / divisor[constraint]
         self.usage = sparse.csr_array((scaled_entries, (variable, constraint)), entries.shape)
 
         is_linking = self._is_linking(variable, constraint, count)
         is_hard = given.excess_cost == np.inf
-        # A block can nearly always satisfy a constraint of its own, so that weighs far more.
+        # A block can nearly always satisfy a constraint of its own, so its weight is far higher.
         hard_weight = self.assignment_cost * np.where(is_linking, _LINKING_WEIGHT, _LOCAL_WEIGHT)
-        weight = np.where(is_hard, hard_weight, given.excess_cost * unit)
-        multiplier = np.where(is_linking & is_hard, multipliers[given.origin] * unit, 0)
+        weight = np.where(is_hard, hard_weight, given.excess_cost * divisor)
+        multiplier = np.where(is_linking & is_hard, multipliers[given.origin] * divisor, 0)
 
         self.constraints = np.zeros(count, CONSTRAINT)
-        self.constraints["excess"] = -given.capacity / unit
+        self.constraints["excess"] = -given.capacity / divisor
         self.constraints["weight"] = weight
         # The annealing adapts each weight, but never below its first value.
         self.constraints["min_weight"] = weight
         self.constraints["multiplier"] = multiplier
-        self.constraints["lot_size"] = given.lot_size / unit
+        self.constraints["lot_size"] = given.lot_size / divisor
         self.constraints["is_hard"] = is_hard
 
     def _is_linking(self, variable: np.ndarray, constraint: np.ndarray, count: int) -> np.ndarray:
@@ -402,10 +404,10 @@ def _capacity_constraints(
     """Return the hard constraints, and then the soft ones, as `A (z - lower) <= capacity`.
 
     In this form the heuristics can start from the lower bounds, and add up what each raised
-    variable uses. A soft constraint takes its `excess_cost` per unit and its `lot_size` from its
-    cheapest offer: the column that adds capacity at the least cost. For a hard one they are `inf`
-    and 0. `origin` is the index of the problem's constraint that each comes from. One with an
-    infinite capacity is left out. So is a soft one whose excess is free.
+    variable uses. A soft constraint takes its `excess_cost` per unit and its `lot_size` from the
+    column that sells its capacity at the least cost. For a hard one they are `inf` and 0. `origin`
+    is the index of the problem's constraint that each comes from. One with an infinite capacity is
+    left out. So is a soft one whose excess is free.
 
     Args:
         lower, upper: the columns' bounds, tightened by the constraints.
@@ -434,26 +436,28 @@ def _capacity_constraints(
     hard_sides = np.flatnonzero(hard_capacity < np.inf)
     hard_matrix = positive_part[hard_sides]
 
-    # Mark the entries whose column can sell capacity. For each side that has one, `offers` holds
+    # Mark the entries whose column can sell capacity. For each side that has one, `cheapest` holds
     # the side's index, and the cost per unit of capacity and the lot size of the cheapest.
-    is_offer = sells[A.indices] & (A.data < 0) & ~is_dualised[origin][side_of_entry]
-    offers = _cheapest_offers(problem, A, np.flatnonzero(is_offer))
+    is_selling_entry = sells[A.indices] & (A.data < 0) & ~is_dualised[origin][side_of_entry]
+    cheapest = _cheapest_capacity(problem, A, np.flatnonzero(is_selling_entry))
     soft_capacity = capacity_up_to(np.where(sells, lower, upper))
-    is_kept = (soft_capacity[offers.side] < np.inf) & (offers.unit_cost > 0)
-    soft_sides = offers.side[is_kept]
+    is_kept = (soft_capacity[cheapest.side] < np.inf) & (cheapest.unit_cost > 0)
+    soft_sides = cheapest.side[is_kept]
     selling_part = A.minimum(0).multiply(sells[None])
     soft_matrix = (positive_part + selling_part).tocsr()[soft_sides]
 
     return _CapacityConstraints(
         A=sparse.vstack([hard_matrix, soft_matrix]),
         capacity=np.append(hard_capacity[hard_sides], soft_capacity[soft_sides]),
-        excess_cost=np.append(np.full(len(hard_sides), np.inf), offers.unit_cost[is_kept]),
-        lot_size=np.append(np.zeros(len(hard_sides)), offers.lot_size[is_kept]),
+        excess_cost=np.append(np.full(len(hard_sides), np.inf), cheapest.unit_cost[is_kept]),
+        lot_size=np.append(np.zeros(len(hard_sides)), cheapest.lot_size[is_kept]),
         origin=np.append(origin[hard_sides], origin[soft_sides]),
     )
 
 
-def _cheapest_offers(problem: Problem, A: sparse.csr_array, entries: np.ndarray) -> _CapacityOffers:
+def _cheapest_capacity(
+    problem: Problem, A: sparse.csr_array, entries: np.ndarray
+) -> _CapacityOffers:
     """Return, for each constraint of `A z <= b`, the column that adds capacity most cheaply.
 
     A column with the cost `c` and the coefficient `-a` adds capacity at `max(c, 0) / a` a unit. The
@@ -462,7 +466,7 @@ def _cheapest_offers(problem: Problem, A: sparse.csr_array, entries: np.ndarray)
     and 0 for a continuous one.
 
     Args:
-        entries: the places in `A.data` of the negative coefficients to choose from. A constraint
+        entries: the positions in `A.data` of the negative coefficients to choose from. A constraint
             with none of them is left out.
     """
     side = row_of_each_entry(A)[entries]
@@ -485,7 +489,7 @@ def _indicators(
     The heuristics need these to add an indicator's cost when its factor becomes positive. A binary
     that is no factor is a term's indicator if that term's `x` is the only factor in the constraints
     to which it adds capacity. Otherwise it is a block's indicator if it adds capacity to a
-    constraint that limits factors of that block and of no other. An `x` that is in several blocks
+    constraint that bounds factors of that block and of no other. An `x` that is in several blocks
     does not count there.
 
     The entries of a column sum to 1, so the blocks or terms that have it divide its cost equally.
@@ -497,8 +501,8 @@ def _indicators(
     A, _ = one_sided_constraints(problem)  # each finite side, as `A z <= b`
     column_count = len(problem.c)
 
-    # (blocks, columns): the factors of each block. A `selection_matrix` has a line for each of the
-    # given indices, with a 1 at that index.
+    # (blocks, columns): the factors of each block. A `selection_matrix` has a matrix row for each
+    # of the given indices, with a 1 at that index.
     terms_of_block = selection_matrix(block_of_term, len(y_columns)).T
     x_of_block = terms_of_block @ selection_matrix(x_columns, column_count)
     is_factor_of_block = (selection_matrix(y_columns, column_count) + x_of_block) > 0
@@ -512,16 +516,18 @@ def _indicators(
     factors_per_constraint = (A > 0) @ is_factor.astype(int)
     each_factor = sparse.diags_array(is_factor.astype(float))
     links = find_indicator_links(A, factors_per_constraint == 1, is_binary, each_factor)
-    is_in_no_wider_constraint = (A[factors_per_constraint > 1] < 0).sum(axis=0) == 0
-    serves_one_factor = (links.sum(axis=0) == 1) & is_in_no_wider_constraint
+    is_in_no_multi_factor_constraint = (A[factors_per_constraint > 1] < 0).sum(axis=0) == 0
+    serves_one_factor = (links.sum(axis=0) == 1) & is_in_no_multi_factor_constraint
     of_terms = links[x_columns].multiply(serves_one_factor[None])
 
-    # The blocks' indicators come from the constraints that limit a single block.
-    own_factors = is_factor_of_block.multiply((blocks_per_column == 1)[None])
-    blocks_per_constraint = ((A > 0) @ own_factors.T).sum(axis=1)
-    is_free = is_binary & (of_terms.sum(axis=0) == 0)
-    of_blocks = find_indicator_links(A, blocks_per_constraint == 1, is_free, own_factors)
+    # The blocks' indicators come from the constraints on a single block's factors.
+    unshared_factors = is_factor_of_block.multiply((blocks_per_column == 1)[None])
+    blocks_per_constraint = ((A > 0) @ unshared_factors.T).sum(axis=1)
+    is_remaining_binary = is_binary & (of_terms.sum(axis=0) == 0)
+    of_blocks = find_indicator_links(
+        A, blocks_per_constraint == 1, is_remaining_binary, unshared_factors
+    )
 
     indicators = sparse.vstack([of_blocks, of_terms], format="csr")
-    owners_per_column = np.maximum(indicators.sum(axis=0), 1)
-    return sparse.csr_array(indicators @ sparse.diags_array(1 / owners_per_column))
+    users_per_column = np.maximum(indicators.sum(axis=0), 1)
+    return sparse.csr_array(indicators @ sparse.diags_array(1 / users_per_column))

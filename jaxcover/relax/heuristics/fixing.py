@@ -13,8 +13,7 @@ near 1.
 `Rows` holds covering rows as flat arrays: `r` for each row, and `delta` and the columns `x` and `y`
 for each term. A row may have **linear terms** as well as products. `replace_unchecked` copies
 a `Problem` with some fields changed, and skips the constructor's checks. A `Clock` is a budget of
-seconds and of **work**, which is counted from iterations and sizes so that it is the same in every
-run.
+seconds and of **work**, an estimate of running time that is the same in every run.
 """
 
 import numpy as np
@@ -54,7 +53,7 @@ def fix_x(problem: Problem, point: Real[ArrayLike, "columns"]) -> Problem:
     require("point", point, np.isfinite(point), "finite")
 
     rows = rows_in_arrays(problem.rows)
-    # Bounds of integer columns that are nearly integers are first made exactly so.
+    # The nearly integer bounds of integer columns are first rounded.
     restricted = with_columns_fixed(snap_integer_bounds(problem), point[:column_count], rows.x)
     is_x = np.isin(np.arange(column_count), rows.x)
     # With `x` fixed, each row is the linear constraint `linear_rows @ z >= r`.
@@ -90,9 +89,9 @@ def with_columns_fixed(problem: Problem, point: np.ndarray, columns: np.ndarray)
 def with_factors_at_least(problem: Problem, point: np.ndarray) -> Problem:
     """Return the linear problem in which no factor may fall below its value at `point`.
 
-    The point is assumed to cover every row. Larger factors then do so too, and the rows can go.
-    Solving this repairs a heuristic's point in which some factor is too small for a linear
-    constraint, such as a minimum lot size.
+    The point is assumed to satisfy every covering row. Larger factors then do so too, and the rows
+    can be dropped. Solving this repairs a heuristic's point in which some factor is too small for a
+    linear constraint, such as a minimum lot size.
     """
     rows = rows_in_arrays(problem.rows)
     factors = np.append(rows.x, rows.y)
@@ -144,7 +143,7 @@ def normalized_rows(problem: Problem) -> Rows:
 def linear_part_of_rows(
     problem: Problem, rows: Rows, is_x_fixed: np.ndarray | bool
 ) -> sparse.csr_array:
-    """Return `(rows, columns)`: each row's linear terms, plus its products with a fixed factor.
+    """Return each row's linear terms plus its products with a fixed factor, as `(rows, columns)`.
 
     A term `delta x y` with `x` fixed at `v` gives `y` the coefficient `delta v`, and likewise the
     other way round. A restriction uses this matrix to write its covering rows as linear
@@ -191,10 +190,10 @@ def solve_and_offer(incumbent: Incumbent, linear: Problem, clock: Clock) -> bool
 
 
 def _work_of_one_lp(linear: Problem) -> float:
-    """Return the work of one simplex iteration for each constraint.
+    """Estimate the work of solving this LP, as that of one simplex iteration per constraint.
 
-    An LP that is cut short gives no point, and a large one needs more than any fixed budget. So
-    the LP that may give the first solution is allowed this much.
+    An LP that is cut short gives no point, and a large one needs more than any fixed budget. So the
+    LP that may give the first solution is allowed this much.
     """
     constraints, columns = linear.A.shape
     return float(constraints * iteration_work(constraints, columns, linear.A.nnz))

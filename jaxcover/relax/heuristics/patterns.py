@@ -1,4 +1,4 @@
-"""The pattern heuristic: give each block one of the patterns that a master LP uses.
+"""The pattern heuristic: fix `x` at the patterns that a column generation's master LP uses most.
 
 A covering row is `sum_i delta_i x_i y_i >= r`, with an integer `x`. A **block** is one `y` column
 with the `x` columns that multiply it, and a **pattern** is a feasible value of those `x`. Blocks of
@@ -10,11 +10,9 @@ other columns. In cutting stock that is optimal.
 
 A model may break the symmetry between blocks of one kind, with constraints such as `y_1 >= y_2`. It
 then sorts them by a **key**, which is a linear function of a block's `(x, y)`, and the patterns are
-given out in that order.
+assigned in that order.
 
 `PatternPlanner` is the heuristic. It is given `Masters`, a list of each group with its master LP.
-It keeps a `_BlocksOfOneKind` for each kind: the master LP, the kind's number in it, the blocks' `x`
-columns in the order that the model asks for, and the key.
 """
 
 import graphlib
@@ -70,7 +68,7 @@ class PatternPlanner:
     def __init__(self, problem: Problem, masters: Masters) -> None:
         """Find the order in which the problem's constraints sort each kind of block.
 
-        This is done once, so that each later call of `plan` can give out patterns in that order.
+        This is done once, so that each later call of `plan` can assign patterns in that order.
         """
         self._column_count = len(problem.c)
         self._kinds: list[_BlocksOfOneKind] = []
@@ -79,12 +77,12 @@ class PatternPlanner:
         A, rhs = one_sided_constraints(problem)  # as `A z <= rhs`
         homogeneous = A[rhs == 0]
         for group, master in masters:
-            # `group.blocks` has one block of each kind. `kind`, `x` and `y` cover all its blocks.
+            # `group.blocks` has one block of each kind. Its `kind`, `x` and `y` list every block.
             for kind in range(len(group.blocks)):
                 members = np.flatnonzero(group.kind == kind)
                 x_columns = np.array([group.x[block] for block in members])
                 columns = np.column_stack([x_columns, group.y[members]])
-                # `homogeneous` has the constraints `A z <= 0`, among which are any that sort.
+                # `homogeneous` has the constraints `A z <= 0`, which include any that order blocks.
                 order, key = _required_order(homogeneous, columns)
                 self._kinds.append(
                     _BlocksOfOneKind(master=master, kind=kind, x_columns=x_columns[order], key=key)
@@ -118,7 +116,7 @@ def _choose_patterns(blocks: _BlocksOfOneKind) -> np.ndarray | None:
         return None
     patterns = []
     usages = []
-    # The master LP lists the patterns that it uses, the most used first.
+    # `master.plan()` lists the patterns in the master LP's solution, the most used first.
     for kind, pattern, usage in master.plan():
         if kind == blocks.kind:
             patterns.append(pattern)
@@ -138,14 +136,14 @@ def _required_order(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return an order of the blocks of one kind, and the key by which the model sorts them.
 
-    Patterns that were given out in another order would violate the model's constraints. A
+    Patterns that were assigned in another order would violate the model's constraints. A
     constraint `key @ block_i - key @ block_j <= 0` puts block i before block j. The first such
     constraint sets the key, and those with another key are left to the solve that follows. The key
     is all zeros if there is no such constraint.
 
     Args:
         homogeneous: the matrix of the constraints `A z <= 0`.
-        columns: for each block, a line with its `x` columns and then its `y` column.
+        columns: `columns[i]` has block i's `x` columns and then its `y` column.
     """
     block_count, width = columns.shape
     key = np.zeros(width)
@@ -168,18 +166,18 @@ def _ordering_constraints(
 ) -> Iterator[_OrderingConstraint]:
     """Yield the constraints that compare two blocks by a key, and hold no other column.
 
-    These are the ones that break symmetry, and so fix the order in which patterns are given out.
+    These are the ones that break symmetry, and so fix the order in which patterns are assigned.
     Each result has the two blocks' numbers, and the coefficients on each one's `(x, y)`.
 
     Args:
         homogeneous: the matrix of the constraints `A z <= 0`.
-        columns: for each block, a line with its `x` columns and then its `y` column.
+        columns: `columns[i]` has block i's `x` columns and then its `y` column.
     """
     _, width = columns.shape
     on_blocks = homogeneous[:, columns.ravel()]
-    lengths = np.diff(on_blocks.indptr)
-    has_no_other_column = lengths == np.diff(homogeneous.indptr)
-    for constraint in np.flatnonzero((lengths > 0) & has_no_other_column):
+    entry_counts = np.diff(on_blocks.indptr)
+    has_no_other_column = entry_counts == np.diff(homogeneous.indptr)
+    for constraint in np.flatnonzero((entry_counts > 0) & has_no_other_column):
         entries = slice(on_blocks.indptr[constraint], on_blocks.indptr[constraint + 1])
         block_of_entry, place_in_block = np.divmod(on_blocks.indices[entries], width)
         blocks, which_block = np.unique(block_of_entry, return_inverse=True)

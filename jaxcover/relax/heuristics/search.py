@@ -9,7 +9,7 @@ is the point and duals of a relaxation. These heuristics suggest points:
 - **Patterns** are values for all the `x` that multiply one `y`, which the **master LPs** of a
   column generation have found while separating cuts from sums of rows.
 - The **annealing** assigns each row to one term, in a simplified `AnnealingModel`. A **sweep**
-  visits each assignment once. Without the native C++ kernel a greedy construction takes its place.
+  visits each assignment once. Without the C++ extension a greedy construction takes its place.
 - A **sub-MIP** is a restriction of the problem, which HiGHS searches as a MILP in the binary
   **digits** of the `x` that are not fixed. The large neighbourhood search solves many small ones.
 
@@ -19,11 +19,11 @@ user's model and keeps the cheapest solution. Its `scaled` is that solution or N
 just below that one's cost, and `has_found` says whether any but the user's own starting solution
 has passed. A **large** model has too many terms for a sub-MIP over all of it.
 
-A `Clock` is a budget of seconds and of **work**, a count from iterations and sizes that is the same
-in every run, with about a second to the unit. Its `left` is the seconds that remain, or 0 once
-either has run out. Its `share(f)` gives a clock with the fraction `f` of what is left, and `within`
-one with at most so many seconds or so much work. `_may_go_on(clock)` says that budget is left and
-the caller still wants a better solution, and `_attempt` runs a heuristic only then.
+A `Clock` is a budget of seconds and of **work**, a deterministic estimate of those seconds. Its
+`left` is the seconds that remain, or 0 once either has run out. Its `share(f)` gives a clock with
+the fraction `f` of what is left, and `within` one with at most so many seconds or so much work.
+`_may_go_on(clock)` says that budget is left and the caller still wants a better solution, and
+`_attempt` runs a heuristic only then.
 """
 
 import contextlib
@@ -52,11 +52,11 @@ from jaxcover.relax.solvers.conditioning import BadlyScaledError
 from jaxcover.rows import rows_in_arrays
 from jaxcover.support.clock import Clock
 
-# The relaxation's duals are multiplied by each of these in turn, until the annealing's point can
-# be used. Larger duals make it use less of the constraints.
+# The relaxation's duals are multiplied by each of these in turn, until the annealing's point gives
+# a solution. Larger duals make it leave more slack in the constraints.
 _DUAL_FACTORS = (1, 3, 30, 1e4)
 _INTEGRALITY_TOLERANCE = 1e-6  # an `x` this little above an integer is not rounded up
-_LEAST_GAIN = 1e-3  # a cost that falls by a smaller fraction is no reason to go on with a method
+_LEAST_IMPROVEMENT = 1e-3  # a smaller relative fall in cost is no reason to go on with a method
 _ROUGH_SEARCH: dict[str, Any] = {"mip_rel_gap": 1e-2, "mip_max_nodes": 20}  # HiGHS's options
 
 _ALTERNATION_WORK = 1.0  # the budget for sub-MIPs with `y` fixed, in `find`
@@ -65,23 +65,23 @@ _FIXING_WORK = 5e-3
 _FIXING_WORK_PER_COLUMN = 1e-6
 
 # Fractions of a budget. Each leaves the rest to complete, repair and check the point.
-_SUB_MIP_SHARE = 0.9
-_RAISING_SHARE = 0.7  # for the sub-MIP that only raises factors
-_LARGE_COOLING_SHARE = 0.95  # for the one long annealing of a large model
+_SUB_MIP_FRACTION = 0.9
+_RAISING_FRACTION = 0.7  # for the sub-MIP that only raises factors
+_LARGE_COOLING_FRACTION = 0.95  # for the one long annealing of a large model
 
-# The turns of `improve`.
+# The turns of `improve`, each of which is an annealing followed by sub-MIPs.
 _LEAST_FIRST_SECONDS = 0.1
 _LAST_TURN_RATIO = 8  # with less than so many times the previous turn left, a turn takes all of it
-_LEADER_SHARE = 0.85  # of a turn, for the method that gained last
-_ALTERNATION_SHARE = 1 / 4  # of what the annealing leaves of a turn
+_LAST_IMPROVER_FRACTION = 0.85  # of a turn, for the method that last improved the incumbent
+_ALTERNATION_FRACTION = 1 / 4  # of what the annealing leaves of a turn
 
 
 @dataclasses.dataclass(frozen=True)
 class SearchSettings:
-    """The sizes by which the search decides which heuristics to run."""
+    """The thresholds by which the search decides which heuristics to run."""
 
     large_terms: int = 20_000
-    """Past so many terms a model is large: HiGHS takes far longer than the annealing to gain."""
+    """Past so many terms a model is large: annealing improves it far faster than sub-MIPs do."""
     improving_digits: int = 64
     """The most digits in a sub-MIP over the whole problem, if it is to improve on a solution."""
     first_solution_digits: int = 1_000
@@ -90,11 +90,11 @@ class SearchSettings:
     """The most digits in the sub-MIP that repairs the violated constraints of a large model."""
 
     visits: float = 1.5e6
-    """The first annealing has as many sweeps as make so many visits to assignments."""
+    """The first annealing aims at this value for its sweeps times its assignments."""
     min_sweeps: int = 30
-    """It has at least so many, however large the model is."""
+    """It has at least so many sweeps, however large the model is."""
     max_sweeps: int = 300
-    """It has at most so many, however small the model is."""
+    """It has at most so many sweeps, however small the model is."""
 
 
 class RelaxedSolution(NamedTuple):
@@ -128,7 +128,7 @@ class SolutionSearch:
         Args:
             masters: the master LPs whose patterns `try_patterns` uses.
             is_done: is asked between attempts. The search stops once it returns True.
-            settings: the sizes by which it chooses its heuristics, or None for the defaults.
+            settings: the thresholds by which it chooses its heuristics, or None for the defaults.
         """
         self._incumbent = incumbent
         self._is_done = is_done
@@ -136,10 +136,10 @@ class SolutionSearch:
         self._problem = incumbent.prepared.scaled
         self._rows = rows_in_arrays(self._problem.rows)
         self._is_large = len(self._rows.x) > self._settings.large_terms
-        # The planner picks a pattern for the `x` of each `y`, and such a choice is a plan.
-        # `_tried_plans` keeps the same one from being completed twice.
+        # The planner picks a pattern for the `x` of each `y`. `_tried_choices` keeps the same
+        # choice from being completed twice.
         self._planner = PatternPlanner(self._problem, masters or [])
-        self._tried_plans: set[bytes] = set()
+        self._tried_choices: set[bytes] = set()
         self._annealing_model: AnnealingModel | None = None  # the last one that was built
         self._seeds = itertools.count()  # a new random seed for each annealing
 
@@ -170,9 +170,10 @@ class SolutionSearch:
         relaxed: RelaxedSolution,
         clock: Clock,
     ) -> None:
-        """Run a heuristic unless the search is over, and give it up if HiGHS refuses its numbers.
+        """Run a heuristic unless the search is over, and drop it if HiGHS refuses a model.
 
-        Fixing columns can leave numbers of any size, and that must not cost the caller its bound.
+        Fixing columns can leave coefficients of any magnitude, and the resulting error must not
+        make the caller lose the lower bound that it has computed.
         """
         if self._may_go_on(clock):
             with contextlib.suppress(BadlyScaledError):
@@ -186,14 +187,14 @@ class SolutionSearch:
         """
         return not self._is_done() and clock.left > 0
 
-    def _has_gained(self, earlier_cost: float) -> bool:
+    def _has_improved(self, earlier_cost: float) -> bool:
         """Return whether the incumbent has become cheaper than this by enough to matter.
 
-        That is by the small fraction `_LEAST_GAIN` of its cost. The search uses this to decide
-        whether a heuristic deserves more of the budget.
+        That is by the small fraction `_LEAST_IMPROVEMENT` of its cost. The search uses this to
+        decide whether a heuristic deserves more of the budget.
         """
         cost = self._incumbent.cost
-        return cost + _LEAST_GAIN * abs(cost) < earlier_cost
+        return cost + _LEAST_IMPROVEMENT * abs(cost) < earlier_cost
 
     def _complete(self, point: np.ndarray | None, clock: Clock) -> bool:
         """Fix `x` at this point, solve for the rest, and return whether that gave a point.
@@ -227,12 +228,12 @@ class SolutionSearch:
 
         An `x` that no pattern sets keeps its value in the relaxation, rounded.
         """
-        # The plan has the patterns' values in the `x` columns, and NaN in the others.
-        plan = self._planner.plan()
-        if plan is None or plan.tobytes() in self._tried_plans:
+        # This has the patterns' values in the `x` columns, and NaN in the others.
+        choice = self._planner.plan()
+        if choice is None or choice.tobytes() in self._tried_choices:
             return
-        self._tried_plans.add(plan.tobytes())
-        self._complete(np.where(np.isnan(plan), relaxed.point, plan), clock)
+        self._tried_choices.add(choice.tobytes())
+        self._complete(np.where(np.isnan(choice), relaxed.point, choice), clock)
 
     def _find(self, relaxed: RelaxedSolution, clock: Clock) -> None:
         """Anneal, or else round the relaxation's `x` up, and then polish the result by sub-MIPs.
@@ -262,7 +263,7 @@ class SolutionSearch:
             sweeps = np.clip(affordable_sweeps, settings.min_sweeps, settings.max_sweeps)
             point = self._anneal_and_offer(model, sweeps, clock.share(1 / 2), clock)
             if not self._incumbent.has_found:
-                # The point covers the rows, so a sub-MIP near it may satisfy the constraints too.
+                # The point satisfies the covering rows, so one near it may be feasible.
                 self._repair(point, clock)
             if self._incumbent.has_found:
                 return
@@ -281,7 +282,7 @@ class SolutionSearch:
             sweeps: the length of the cooling schedule. With `inf`, `cooling_clock` sets it.
             cooling_clock: the budget for the cooling, which is a part of `clock`.
         """
-        # The annealing needs the C++ kernel, and at least one row to assign to a term.
+        # The annealing needs the C++ extension, and at least one row to assign to a term.
         if native.active() and model.assignment_count:
             point = anneal(model, sweeps, next(self._seeds), cooling_clock, clock)
         else:
@@ -295,13 +296,13 @@ class SolutionSearch:
         is_completed = self._complete(point, clock)
         if not is_feasible and not is_completed and clock.left:
             # The annealing ignores any constraint that needs a factor to be larger. So HiGHS looks
-            # briefly for a point in which no factor is lower, which still covers the rows.
+            # briefly for a point in which no factor is lower, so that the covering rows still hold.
             raised = with_factors_at_least(self._problem, point)
-            self._try_sub_mip(raised, clock, _RAISING_SHARE, **_ROUGH_SEARCH)
+            self._try_sub_mip(raised, clock, _RAISING_FRACTION, **_ROUGH_SEARCH)
         return point
 
     def _repair(self, point: np.ndarray, clock: Clock) -> None:
-        """Look for a solution near a point that covers the rows but violates linear constraints.
+        """Look for a solution near a point that violates linear constraints but no covering row.
 
         It is called when the annealing's point has given no solution. The sub-MIP keeps the point's
         `y`, and chooses `x` anew. A large model is too much for that, so there it chooses both
@@ -334,7 +335,7 @@ class SolutionSearch:
         if not self._may_go_on(clock) or not 0 < digits <= max_digits:
             return
         options = {"mip_max_improving_sols": 1} if digits > settings.improving_digits else {}
-        self._try_sub_mip(self._problem, clock, _SUB_MIP_SHARE, **options)
+        self._try_sub_mip(self._problem, clock, _SUB_MIP_FRACTION, **options)
 
     def _try_with_y_fixed(self, point: np.ndarray, clock: Clock) -> None:
         """Fix `y` at this point, search for an `x` that beats the incumbent, and complete it.
@@ -348,7 +349,7 @@ class SolutionSearch:
         problem = self._problem
         has_free_x = problem.lower[self._rows.x] < problem.upper[self._rows.x]
         restriction = with_columns_fixed(problem, point, self._rows.y[has_free_x])
-        self._try_sub_mip(restriction, clock, _SUB_MIP_SHARE, self._incumbent.cutoff)
+        self._try_sub_mip(restriction, clock, _SUB_MIP_FRACTION, self._incumbent.cutoff)
 
     def _alternate_factors(self, clock: Clock) -> None:
         """Improve the incumbent by fixing its `y` and then the new `x`, while its cost falls.
@@ -359,7 +360,7 @@ class SolutionSearch:
         while self._incumbent.scaled is not None:
             earlier_cost = self._incumbent.cost
             self._try_with_y_fixed(self._incumbent.scaled, clock)
-            if not self._has_gained(earlier_cost):
+            if not self._has_improved(earlier_cost):
                 return
 
     def _improve(self, relaxed: RelaxedSolution, clock: Clock) -> None:
@@ -376,7 +377,7 @@ class SolutionSearch:
         elif native.active():
             # With `inf` sweeps, the cooling lasts as long as the first clock, which leaves a little
             # time to complete the point.
-            self._anneal_and_offer(model, np.inf, clock.share(_LARGE_COOLING_SHARE), clock)
+            self._anneal_and_offer(model, np.inf, clock.share(_LARGE_COOLING_FRACTION), clock)
 
     def _improve_in_turns(
         self, model: AnnealingModel, relaxed: RelaxedSolution, clock: Clock
@@ -388,8 +389,8 @@ class SolutionSearch:
         search has grown to the whole problem and solved it, which `is_exhausted` says.
         """
         neighbourhoods = LargeNeighbourhoodSearch(self._problem, relaxed.point)
-        annealing_share = 0.5  # the fraction of a turn that the annealing gets
-        # The turns start from the time that the whole run has taken so far.
+        annealing_fraction = 0.5  # the fraction of a turn that the annealing gets
+        # The first turn is twice as long as the whole run has taken so far.
         seconds = max(clock.spent, _LEAST_FIRST_SECONDS)
         while self._may_go_on(clock) and not neighbourhoods.is_exhausted:
             is_last_turn = clock.left < _LAST_TURN_RATIO * seconds
@@ -398,14 +399,14 @@ class SolutionSearch:
 
             earlier_cost = self._incumbent.cost
             # With `inf` sweeps, the cooling lasts for the annealing's whole part of the turn.
-            self._anneal_and_offer(model, np.inf, turn.share(annealing_share), clock)
-            if self._has_gained(earlier_cost):
-                annealing_share = _LEADER_SHARE
+            self._anneal_and_offer(model, np.inf, turn.share(annealing_fraction), clock)
+            if self._has_improved(earlier_cost):
+                annealing_fraction = _LAST_IMPROVER_FRACTION
 
             earlier_cost = self._incumbent.cost
             # First fix `y` and `x` in turn, and then search neighbourhoods of the incumbent.
-            self._alternate_factors(turn.share(_ALTERNATION_SHARE))
+            self._alternate_factors(turn.share(_ALTERNATION_FRACTION))
             while self._may_go_on(turn) and not neighbourhoods.is_exhausted:
                 self._complete(neighbourhoods.search_once(self._incumbent, turn), clock)
-            if self._has_gained(earlier_cost) or self._incumbent.solution is None:
-                annealing_share = 1 - _LEADER_SHARE
+            if self._has_improved(earlier_cost) or self._incumbent.solution is None:
+                annealing_fraction = 1 - _LAST_IMPROVER_FRACTION

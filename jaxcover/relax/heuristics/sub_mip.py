@@ -9,14 +9,13 @@ is linear as it is, and needs no digits. HiGHS searches that MILP for a few node
 The large neighbourhood search solves one such sub-MIP after another. Each **neighbourhood** frees
 the `x` of a few related rows or blocks, and fixes all other `x` at the incumbent, which is the best
 solution so far. A **block** is one `y` column with the terms that contain it.
-`LargeNeighbourhoodSearch` keeps the number of terms to free, as `_size`.
+`LargeNeighbourhoodSearch` adapts the number of terms to free.
 
 All of this works on the **scaled** problem, which is the user's with its numbers brought near 1 by
 powers of two. `Rows` holds its covering rows as flat arrays: `r` for each row, and `delta` and the
 columns `x` and `y` for each term. The rows are **normalized** if each is scaled so that its `r` is
-near 1. A `Clock` is a budget of seconds and of **work**, a count from iterations and sizes that is
-the same in every run, with about a second to the unit. Its `left` is the seconds that remain, or 0
-once either has run out.
+near 1. A `Clock` is a budget of seconds and of **work**, a deterministic estimate of those seconds.
+Its `left` is the seconds that remain, or 0 once either has run out.
 """
 
 from typing import Any, NamedTuple
@@ -89,7 +88,7 @@ def solve_sub_mip(
 
 
 def count_digits(problem: Problem) -> int:
-    """Return how many binary digits the problem's sub-MIP has, which says how hard it is.
+    """Return how many binary digits the problem's sub-MIP has, as a measure of how hard it is.
 
     The search for a solution skips a sub-MIP that has too many.
     """
@@ -142,9 +141,10 @@ def _digit_products(problem: Problem, rows: Rows, digit_values: sparse.csr_array
     """Return the digit products that the terms with no fixed factor need.
 
     Terms with the same two factors use the same ones. The upper bound of a digit product is that of
-    its `y`, or the value at which it covers each of its rows alone if that is less, since more is
-    of no use. The result has each product's digit, `y` column and upper bound, and its coefficients
-    in the rows and in each term's `delta x y / r`. The sub-MIP's constraints are built from those.
+    its `y`, or the value at which it alone satisfies each of its rows if that is less, since more
+    is of no use. The result has each product's digit, `y` column and upper bound, and its
+    coefficients in the rows and in each term's `delta x y / r`. The sub-MIP's constraints are built
+    from those.
 
     Args:
         rows: the problem's covering rows, each scaled so that its `r` is near 1.
@@ -230,17 +230,18 @@ def _binary_expansion(problem: Problem) -> Problem:
             on_products=products.in_rows,
             lower=rows.r,
         ),
-        # The RLT constraints, each a knapsack on `x` times a `y`, which tighten the LP relaxation.
-        # They are `capacity y - sizes @ shares >= 0`, where a term's share is `delta x y / r`.
-        # `rhs_matrix` gives `capacity y`, and `in_shares` the shares in terms of `w`.
+        # The RLT constraints, each a knapsack constraint on `x` times a `y`, tighten the LP. They
+        # are `capacity y - sizes @ shares >= 0`, where a term's share is `delta x y / r` and
+        # `sizes` has the knapsacks' weights on the shares. `rhs_matrix` gives `capacity y`, and
+        # `in_shares` the shares in terms of `w`.
         _ConstraintFamily(
             on_columns=rlt.rhs_matrix(column_count),
             on_products=-rlt.sizes @ products.in_shares,
         ),
     ]
-    wider = append_columns(problem, [""] * digit_count, lower=0, upper=1, integer=True)
-    wider = append_columns(wider, [""] * product_count, lower=0, upper=products.upper)
-    return _with_only_these_constraints(wider, families)
+    expanded = append_columns(problem, [""] * digit_count, lower=0, upper=1, integer=True)
+    expanded = append_columns(expanded, [""] * product_count, lower=0, upper=products.upper)
+    return _with_only_these_constraints(expanded, families)
 
 
 def _with_only_these_constraints(problem: Problem, families: list[_ConstraintFamily]) -> Problem:
@@ -284,25 +285,26 @@ class LargeNeighbourhoodSearch:
         self._rows = rows_in_arrays(problem.rows)
         self._relaxed_point = relaxed_point
         self._rng = np.random.default_rng(0)
-        self._size = float(_FIRST_NEIGHBOURHOOD_TERMS)  # the terms to free in one neighbourhood
+        self._terms_to_free = float(_FIRST_NEIGHBOURHOOD_TERMS)  # in one neighbourhood
         self.is_exhausted = False
 
     def search_once(self, incumbent: Incumbent, clock: Clock) -> np.ndarray | None:
         """Search one neighbourhood, and return a point that is cheaper than the incumbent, or None.
 
-        The neighbourhood is the whole problem if there is no incumbent, or once the size has grown
-        to all terms. From there on, a larger size gives HiGHS more branch-and-bound nodes. The size
-        grows when HiGHS finishes and finds nothing better, and shrinks when it cannot finish a part
-        of the problem. `is_exhausted` tells the caller that the whole problem is finished, so that
-        it can stop.
+        The neighbourhood is the whole problem if there is no incumbent, or once `_terms_to_free`
+        has reached the number of all terms. Beyond that, a larger value gives HiGHS more
+        branch-and-bound nodes. It grows when HiGHS solves a sub-MIP and finds nothing better, or
+        cannot solve that of the whole problem. It shrinks when HiGHS cannot solve a smaller one.
+        `is_exhausted` tells the caller that the sub-MIP of the whole problem is solved, so that it
+        can stop.
         """
         x_columns = self._rows.x
         term_count = len(x_columns)
         point = incumbent.scaled  # its solution in the scaled problem, or None
-        if point is None or self._size >= term_count:
+        if point is None or self._terms_to_free >= term_count:
             is_whole_problem = True
             problem = self._problem
-            max_nodes = int(_MAX_NODES * max(self._size / max(term_count, 1), 1))
+            max_nodes = int(_MAX_NODES * max(self._terms_to_free / max(term_count, 1), 1))
         else:
             is_whole_problem = False
             free_x = x_columns[self._draw_neighbourhood(point)]
@@ -316,22 +318,22 @@ class LargeNeighbourhoodSearch:
         self.is_exhausted = is_whole_problem and is_finished
         if is_finished:
             if result.point is None:
-                self._size *= _NEIGHBOURHOOD_GROWTH
+                self._terms_to_free *= _NEIGHBOURHOOD_GROWTH
         elif is_whole_problem:
-            self._size *= _NEIGHBOURHOOD_GROWTH
+            self._terms_to_free *= _NEIGHBOURHOOD_GROWTH
         else:
-            self._size *= 1 / _NEIGHBOURHOOD_GROWTH
+            self._terms_to_free *= 1 / _NEIGHBOURHOOD_GROWTH
         return result.point
 
     def _draw_neighbourhood(self, point: np.ndarray) -> np.ndarray:
         """Return the indices of the terms to free: all those of some blocks, or of some rows.
 
-        They should be related, so that the sub-MIP can move coverage between them. Take the graph
-        with a node for each row and each column, in which a term is an edge between its row and its
-        `y`. It has the terms with `x y > 0` at the incumbent `point` or with `x > 0` in the
-        relaxation's solution, and a random few of the others. A breadth-first search from the row
-        of a random term puts the nodes in order. The first blocks in that order are taken, or the
-        first rows, until they have more terms than the present size.
+        They should be related, so that the sub-MIP can change which terms satisfy each row. Take
+        the graph with a node for each row and each column, in which a term is an edge between its
+        row and its `y`. It has the terms with `x y > 0` at the incumbent `point` or with `x > 0` in
+        the relaxation's solution, and a random few of the others. A breadth-first search from the
+        row of a random term puts the nodes in order. The first blocks in that order are taken, or
+        the first rows, until they have more terms than `_terms_to_free`.
         """
         rows = self._rows
         rng = self._rng
@@ -351,5 +353,5 @@ class LargeNeighbourhoodSearch:
         rank_of_node[reached] = np.arange(len(reached))
         frees_blocks = rng.random() < _BLOCKS_PROBABILITY
         rank_of_term = rank_of_node[y_node if frees_blocks else row_node]
-        last_rank = np.sort(rank_of_term)[int(self._size)]
+        last_rank = np.sort(rank_of_term)[int(self._terms_to_free)]
         return np.flatnonzero(rank_of_term <= last_rank)
