@@ -2,7 +2,7 @@
 
 - highs.py runs HiGHS, and passes on what it claims.
 - lp.py proves an LP's bound from HiGHS's duals.
-- milp.py solves a MILP by a short branch and bound over such LPs, and then by HiGHS.
+- milp.py solves a MILP by branch and bound over such LPs, and if need be by HiGHS.
 - conditioning.py keeps a model's coefficients in the range that solvers read correctly.
 - writing.py writes a model to a file for another solver.
 """

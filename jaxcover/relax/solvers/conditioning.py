@@ -18,7 +18,7 @@ from jaxcover.model.problem import INFINITE, Problem, replace_unchecked
 from jaxcover.support.csr import row_of_each_entry
 
 _SMALLEST_COEFFICIENT = 1e-8  # ten times what solvers read as zero
-_COMFORTABLE_COEFFICIENT = 1e-6  # a constraint with a smaller one is scaled up, if it can be
+_TARGET_COEFFICIENT = 1e-6  # a constraint with a smaller one is scaled up, if it can be
 _LARGEST_COEFFICIENT = 1e9
 _LARGEST_RHS = 1e15
 _NEGLIGIBLE = 1e-12  # a cut's coefficient, as a fraction of its right-hand side
@@ -40,7 +40,8 @@ def raise_negligible_coefficients(cuts: Cuts, column_lower: np.ndarray) -> Cuts:
     """Return the cuts `A z >= rhs` with each tiny positive coefficient raised to `1e-12 * rhs`.
 
     Only coefficients of columns `>= 0` are raised, so the cuts stay valid. Conditioning would
-    otherwise scale a cut up for the sake of such a coefficient, until the solver fails on it.
+    otherwise scale a cut up to make such a coefficient readable, and the solver could fail on its
+    other, now huge, numbers.
     """
     A = cuts.A.copy()
     least = (_NEGLIGIBLE * cuts.rhs)[row_of_each_entry(A)]
@@ -69,13 +70,13 @@ def condition_constraints(
     the sign of its column, so `column_lower` gives the columns' lower bounds.
 
     Raises:
-        BadlyScaledError: if neither does, because the constraint has two sides or the column may
-            be negative.
+        BadlyScaledError: if neither is a relaxation, because the constraint has both a lower and an
+            upper bound, or the column may be negative.
     """
     magnitudes = np.abs(A.data)
     # Nothing needs doing if all coefficients are between 1e-6 and 1e9.
     if not A.nnz or (
-        magnitudes.min() >= _COMFORTABLE_COEFFICIENT and magnitudes.max() <= _LARGEST_COEFFICIENT
+        magnitudes.min() >= _TARGET_COEFFICIENT and magnitudes.max() <= _LARGEST_COEFFICIENT
     ):
         return ConditionedConstraints(A=A, lower=lower, upper=upper)
 
@@ -104,7 +105,7 @@ def condition_constraints(
 def _constraint_scales(A: sparse.csr_array, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """Return the power of two to multiply each constraint of `lower <= A z <= upper` by.
 
-    It is the least one, of at least 1, that lifts the constraint's smallest coefficient to 1e-6,
+    It is the least one, of at least 1, that raises the constraint's smallest coefficient to 1e-6,
     well above what a solver drops. It is lowered, even below 1, as far as is needed to keep the
     largest coefficient and the finite right-hand sides within what a solver takes.
     """
@@ -116,10 +117,10 @@ def _constraint_scales(A: sparse.csr_array, lower: np.ndarray, upper: np.ndarray
     largest = np.full(count, _SMALLEST_COEFFICIENT / _LARGEST_RHS)
     np.minimum.at(smallest, constraint, np.where(magnitudes > 0, magnitudes, np.inf))
     np.maximum.at(largest, constraint, magnitudes)
-    sides = np.abs([lower, upper])
-    largest_rhs = np.max(sides, axis=0, where=sides < INFINITE, initial=1.0)
+    rhs_magnitudes = np.abs([lower, upper])
+    largest_rhs = np.max(rhs_magnitudes, axis=0, where=rhs_magnitudes < INFINITE, initial=1.0)
 
-    wanted_exponent = np.ceil(np.log2(_COMFORTABLE_COEFFICIENT) - np.log2(smallest))
+    wanted_exponent = np.ceil(np.log2(_TARGET_COEFFICIENT) - np.log2(smallest))
     wanted_exponent = np.maximum(wanted_exponent, 0)
     allowed_scale = np.minimum(_LARGEST_COEFFICIENT / largest, _LARGEST_RHS / largest_rhs)
     allowed_exponent = np.floor(np.log2(allowed_scale))

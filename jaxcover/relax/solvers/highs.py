@@ -1,10 +1,10 @@
 """Run the solver HiGHS within a budget, on a thread or in a process apart from its caller.
 
-The budget is a `Clock`, which has seconds and **work**: a count that is estimated from iterations
-and sizes, so that it is the same in every run. A unit of work is about a second, and the clock's
-`left` is its seconds, or 0 once either has run out. An `Outcome` is the status of a solve. Nothing
-here checks what HiGHS claims. lp.py and milp.py do that, and the heuristics check the points that
-they get.
+The budget is a `Clock`, which has seconds and **work**: an estimate of running time from iteration
+counts, which is the same in every run. A unit of work is about a second, and the clock's `left` is
+its seconds, or 0 once either has run out. An `Outcome` is the status of a solve. Nothing here
+checks what HiGHS claims. lp.py and milp.py do that, and the heuristics check the points that they
+get.
 
 `HighsLP` runs the simplex method on a **solver thread**, not its caller's, for two reasons. HiGHS
 keeps a scheduler for each thread that has called it, and one left on the caller's thread would fix
@@ -75,7 +75,7 @@ _idle_workers: list[Worker] = []  # a process takes 0.1 s to start, so it is kep
 
 
 def iteration_work(constraints: int, columns: int, nonzeros: int) -> float:
-    """Estimate the work of one simplex iteration. Sparsity makes it sublinear in the size.
+    """Estimate the work of one simplex iteration. Sparsity makes it sublinear in the LP's size.
 
     The constants are rough, and make the result about the seconds that one takes. It turns a budget
     of work into a limit on iterations, and the iterations done back into work.
@@ -247,7 +247,7 @@ class HighsLP:
         return np.array(ray) if has_ray else None
 
     def _run_other_simplex(self, clock: Clock) -> Outcome:
-        """Solve once by the primal simplex method if the dual is the usual one, or the reverse.
+        """Solve once by the primal simplex method if HiGHS is set to the dual, or the reverse.
 
         This is the last try after two failed solves. Where coefficients span twelve orders of
         magnitude, the two seldom both fail.
@@ -307,7 +307,7 @@ class _SolverThread:
     """Makes the long calls of one HiGHS instance, one at a time, on a solver thread."""
 
     def __init__(self) -> None:
-        """Start with no call. The first one gets the executor that owns the solver thread."""
+        """Start idle. The first `call` fetches the executor that owns the solver thread."""
         self._executor: concurrent.futures.ThreadPoolExecutor | None = None  # held to keep it alive
         self._last_call: concurrent.futures.Future[Any] | None = None
 
@@ -398,7 +398,7 @@ class HighsMilp:
     def run(self, clock: Clock) -> Outcome:
         """Solve the MILP, and return the status that HiGHS claims.
 
-        It does not start if its set-up alone would pass the budget of work. Most of HiGHS's
+        It does not start if HiGHS's set-up alone would exceed the budget of work. Most of HiGHS's
         failures occur only with presolve or only without it, so one that leaves no point is
         followed by a try with the other setting.
         """
@@ -413,8 +413,8 @@ class HighsMilp:
     def claimed_bound(self, status: Outcome) -> float:
         """Return the lower bound that HiGHS claims, given the status of its run.
 
-        milp.py takes it as the bound of the node that HiGHS was given. A run that has failed, or
-        has found the MILP unbounded, gives no bound.
+        milp.py takes it as the bound of the branch-and-bound node that it gave to HiGHS. A run that
+        has failed, or has found the MILP unbounded, gives no bound.
         """
         if status == Outcome.INFEASIBLE:
             return np.inf

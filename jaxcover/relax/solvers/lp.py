@@ -7,13 +7,13 @@ direction that does. The cutting-plane loops, the branch and bound of milp.py an
 problems of the column generation in `relax.aggregate` all take their bounds from `ProvenLP`.
 
 `ProvenLP` holds the LP twice: in HiGHS, as `_highs`, and as our own `Problem` `_lp`, on which the
-proofs are done. It has the problem's **own constraints**, and after them any **cuts** `A z >= rhs`
-that are added. All are **conditioned**: multiplied by a power of two, and relaxed a little if need
-be, so that HiGHS reads no coefficient as zero. `replace_unchecked` copies a `Problem` with some
-fields changed, and skips the constructor's checks.
+proofs are done. It has the problem's original constraints, and then any cuts `A z >= rhs` that are
+added. All are **conditioned**: multiplied by a power of two, and relaxed a little if need be, so
+that HiGHS reads no coefficient as zero. `replace_unchecked` copies a `Problem` with some fields
+changed, and skips the constructor's checks.
 
-An `Outcome` is the status of a solve. A `Clock` is a budget of seconds and of work, which is
-counted from iterations and sizes and charged to it. Its `left` is 0 once either has run out.
+An `Outcome` is the status of a solve. A `Clock` is a budget of seconds and of work, a deterministic
+estimate of running time that is charged to it. Its `left` is 0 once either has run out.
 """
 
 import functools
@@ -34,12 +34,12 @@ from jaxcover.support.clock import Clock
 
 # HiGHS's feasibility tolerance. It decides how strong a bound is, and never whether it holds.
 _TOLERANCE = 1e-9
-# A proven bound that is further below HiGHS's value, relative to the size of the objective's
-# terms, is worth another solve.
+# A proven bound that is further below HiGHS's value, relative to `1 + |c| @ |point|`, is worth
+# another solve.
 _ACCEPTABLE_LOSS = 1e-7
 _PROOF_WORK = 7e-4
 _PROOF_WORK_PER_ENTRY = 1e-7
-_RAY_TOLERANCE = 1e-9  # relative to the size of a constraint's terms along a ray, or the cost's
+_RAY_TOLERANCE = 1e-9  # relative to `|a| @ |ray|`, where `a` is a constraint or the cost vector
 _RAY_NOISE = 1e-13  # an entry of a ray that is smaller than this is HiGHS's rounding of zero
 
 
@@ -55,8 +55,8 @@ class ProvenLP:
     def __init__(self, problem: Problem, feasibility: float = _TOLERANCE) -> None:
         """Load a well-scaled problem without its bilinear covering rows and its integrality.
 
-        Our copy also gets the upper bounds that the constraints imply, since a proof from inexact
-        duals loses less the tighter the columns' bounds are.
+        Our copy also gets the upper bounds that the constraints imply, since inexact duals prove a
+        higher bound on the cost if the columns' bounds are tighter.
 
         Args:
             feasibility: HiGHS's primal feasibility tolerance.
@@ -68,8 +68,8 @@ class ProvenLP:
         lp = replace_unchecked(self._highs.loaded, integer=np.zeros_like(problem.integer))
         self._implied_upper = np.minimum(lp.upper, implied_upper(lp))
         self._lp = replace_unchecked(lp, upper=self._implied_upper)
-        # The number of the problem's own constraints. The cuts come after them.
-        self._own_count = lp.A.shape[0]
+        # The number of the problem's original constraints. The cuts come after them.
+        self._original_count = lp.A.shape[0]
         # `constraint_scales` compares with this, to undo the conditioning in the duals.
         self._unconditioned_matrix = problem.A
         self.bound = -np.inf
@@ -82,23 +82,23 @@ class ProvenLP:
 
         A cutting-plane loop reads them to find the slack ones, and to report its relaxation.
         """
-        return Cuts(self._lp.A[self._own_count :], self._lp.A_lower[self._own_count :])
+        return Cuts(self._lp.A[self._original_count :], self._lp.A_lower[self._original_count :])
 
     @functools.cached_property
     def constraint_scales(self) -> np.ndarray:
-        """The factor by which conditioning has multiplied each of the problem's own constraints.
+        """The factor by which conditioning has multiplied each of the original constraints.
 
         A constraint's value in `duals`, times this, is its dual in the problem as it was given.
         """
         ones = np.ones(len(self._lp.c))
         norms_before = abs(self._unconditioned_matrix) @ ones
-        norms_after = abs(self._lp.A[: self._own_count]) @ ones
+        norms_after = abs(self._lp.A[: self._original_count]) @ ones
         return np.asarray(norms_after / np.where(norms_before > 0, norms_before, 1))
 
     def add_cuts(self, cuts: Cuts) -> None:
         """Condition these cuts, and add them after those that the LP has."""
         column_lower = self._lp.lower
-        # Raising a tiny coefficient keeps a cut valid, and saves scaling the cut up for its sake.
+        # Raising a tiny coefficient keeps a cut valid, and conditioning then scales it up less.
         cuts = raise_negligible_coefficients(cuts, column_lower)
         no_upper = np.full(len(cuts.rhs), np.inf)
         conditioned = condition_constraints(cuts.A, cuts.rhs, no_upper, column_lower)
@@ -111,7 +111,7 @@ class ProvenLP:
         A cutting-plane loop thus removes those that have long been slack, to keep the LP small.
         """
         lp = self._lp
-        is_kept = np.concatenate([np.ones(self._own_count, bool), is_cut_kept])
+        is_kept = np.concatenate([np.ones(self._original_count, bool), is_cut_kept])
         self._highs.delete_constraints(np.flatnonzero(~is_kept))
         self._lp = replace_unchecked(
             lp, A=lp.A[is_kept], A_lower=lp.A_lower[is_kept], A_upper=lp.A_upper[is_kept]
@@ -179,11 +179,11 @@ class ProvenLP:
         lp = self._lp
         self.point = self._highs.values()
         self.duals = self._highs.duals()
-        # `dual_bound` holds for any duals. The point only helps it to lose less.
+        # `dual_bound` holds for any duals. The point only helps to tighten it.
         self.bound = max(self.bound, dual_bound(lp, self.duals, self.point))
         claimed_value = lp.c @ self.point + lp.offset
-        objective_size = 1 + np.abs(lp.c) @ np.abs(self.point)
-        return bool(self.bound >= claimed_value - _ACCEPTABLE_LOSS * objective_size)
+        objective_magnitude = 1 + np.abs(lp.c) @ np.abs(self.point)
+        return bool(self.bound >= claimed_value - _ACCEPTABLE_LOSS * objective_magnitude)
 
     def _prove_infeasibility(self) -> bool:
         """Return whether a Farkas ray proves the LP infeasible, and if so set `bound` to `inf`.
@@ -200,7 +200,7 @@ class ProvenLP:
 
 
 def _has_improving_ray(lp: Problem, clock: Clock) -> bool:
-    """Return whether the cost falls along a direction that no bound or constraint ever stops.
+    """Return whether the cost falls along a direction in which the feasible set is unbounded.
 
     This checks HiGHS's claim that the LP is unbounded. Such directions form the recession cone,
     which is the LP with 0 for each finite bound and right-hand side. HiGHS minimises the cost over

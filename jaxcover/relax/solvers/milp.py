@@ -2,18 +2,18 @@
 
 `relax.solve` uses all of this, and the heuristics only the second step.
 
-1. A short depth-first branch and bound of our own solves a small problem. Its LP bounds are
+1. Our own node-limited, depth-first branch and bound solves a small problem. Its LP bounds are
    proven from their duals.
 2. What that cannot finish goes to HiGHS, which takes a binary at 1e-6 for 0. With a **big M**,
    which is a coefficient far larger than another in its constraint, that is a different answer.
-   So each solution is rounded, solved again for its continuous columns, and checked. Where that
-   spoils it, we branch, and give HiGHS each half.
+   So each solution is rounded, solved again for its continuous columns, and checked. If a gap is
+   then left, we branch, and give HiGHS each child.
 
-`CheckedMilp` does both steps, on a stack of open **nodes**. Each `_MilpNode` is a box of bounds on
-the columns, with a lower bound on the cost there. A node is **closed** once it needs no more
-search, and its bound then counts towards the final one. Solutions are **offered** to the
-**incumbent**, which checks them against the user's model and keeps the cheapest. The **top** node
-is the last on the stack, and is searched next.
+`CheckedMilp` does both steps, on a stack of open nodes. Each `_MilpNode` has bounds on the columns,
+and a lower bound on the cost within them. A node is **closed** once it needs no more search, and
+its bound then counts towards the final one. Solutions are **offered** to the **incumbent**, which
+checks them against the user's model and keeps the cheapest. The **top** node is the last on the
+stack, and is searched next.
 
 The search works on the **scaled** problem: the user's with its numbers brought near 1 by powers of
 two, which a `Prepared` makes and can undo. The incumbent's cost and the nodes' bounds are in the
@@ -22,8 +22,8 @@ user's units, and `_cost_unit` converts a scaled cost to those. `replace_uncheck
 
 A `ProvenLP` is an LP whose bound is proven from its duals, and a `HighsMilp` is one run of HiGHS,
 whose `state` has what it found. An `Outcome` is a status, and `_SOLVED` means optimal or
-infeasible. A `Clock` is a budget of seconds and of work, which is counted from iterations and
-sizes. Its `left` is 0 once either has run out.
+infeasible. A `Clock` is a budget of seconds and of work, a deterministic estimate of running time.
+Its `left` is 0 once either has run out.
 """
 
 import warnings
@@ -44,10 +44,10 @@ from jaxcover.support.clock import Clock
 MAX_OWN_NODES = 400
 _MAX_NODES_TIMES_ENTRIES = 200_000  # so a model with many nonzeros gets fewer nodes
 _BIG_M_NODE_FACTOR = 25  # times as many nodes where HiGHS cannot be trusted
-_OWN_SHARE = 1 / 4  # of the clock
+_BUDGET_FRACTION = 1 / 4  # of the seconds and work that are left
 
 _MAX_HIGHS_RUNS = 64  # after these a gap stays open
-_COST_FACTOR = 2.0**10  # HiGHS prunes what gains less than 1e-6, so make that a small gain
+_COST_FACTOR = 2.0**10  # costs are scaled up, since HiGHS ignores improvements below 1e-6
 _LOOSE_TOLERANCE = 1e-6  # HiGHS's own, for integrality and feasibility
 _TIGHT_TOLERANCE = 1e-9  # for a second try
 _BIG_M_RATIO = 1e4  # between two coefficients of one constraint of the scaled problem
@@ -57,10 +57,10 @@ _SOLVED = (Outcome.OPTIMAL, Outcome.INFEASIBLE)
 
 
 class _MilpNode(NamedTuple):
-    """A box of the scaled problem.
+    """A branch-and-bound node: bounds on the columns of the scaled problem.
 
     Attributes:
-        bound: a lower bound on the cost within the box, in the user's units.
+        bound: a lower bound on the cost within those bounds, in the user's units.
         tolerance: the feasibility tolerance with which HiGHS is to solve it.
     """
 
@@ -75,7 +75,7 @@ class _MilpNode(NamedTuple):
 
 
 class CheckedMilp:
-    """The search in one LP or MILP. Its attributes are up to date after Ctrl-C too.
+    """The solver of one LP or MILP. Its attributes are up to date after Ctrl-C too.
 
     Attributes:
         point: the last point that a solver gave, before rounding and checking, or None.
@@ -183,7 +183,7 @@ class CheckedMilp:
         return status
 
     def _final_status(self) -> Outcome:
-        """Return the status of a search that has ended by itself.
+        """Return the status of a search that no failure and no time limit has stopped.
 
         The bound is infinite only if every node was infeasible. Otherwise the status is "optimal",
         and the caller still has to check that the bound meets the incumbent's cost.
@@ -193,9 +193,9 @@ class CheckedMilp:
     def _settle_unbounded_relaxation(self, clock: Clock, max_own_nodes: int) -> Outcome:
         """Return whether a MILP whose LP relaxation is unbounded is infeasible or unbounded.
 
-        With rational data, such a MILP is itself unbounded unless it has no point at all. A short
-        search with no costs, whose nodes `max_own_nodes` limits, looks for any point. If that
-        proves neither, the status is "unbounded", and speaks of the relaxation.
+        With rational data, such a MILP is itself unbounded unless it has no point at all. A branch
+        and bound with a zero objective, whose nodes `max_own_nodes` limits, looks for any point. If
+        that proves neither, the status is "unbounded", which is then known only of the relaxation.
         """
         no_costs = replace_unchecked(self._problem, c=np.zeros_like(self._problem.c), offset=0.0)
         incumbent = Incumbent(Prepared(no_costs))
@@ -216,7 +216,7 @@ class CheckedMilp:
         node_budget = min(max_nodes, _MAX_NODES_TIMES_ENTRIES // (1 + self._problem.A.nnz))
         if self._has_big_m:
             node_budget *= _BIG_M_NODE_FACTOR
-        clock = clock.share(_OWN_SHARE)  # this fraction of the budget, so HiGHS has the rest
+        clock = clock.share(_BUDGET_FRACTION)  # this fraction of the budget, so HiGHS has the rest
         lp = ProvenLP(self._problem)
         for _ in range(node_budget):
             node = self._open_nodes[-1]
@@ -238,10 +238,11 @@ class CheckedMilp:
     def _branch(
         self, node: _MilpNode, point: np.ndarray | None, clock: Clock
     ) -> tuple[_MilpNode, list[_MilpNode]]:
-        """Decide what follows for a node whose LP has the solution `point`.
+        """Prune or branch on a node whose LP has the solution `point`.
 
         A point that is nearly integer is offered to the incumbent. If it is integer and yet leaves
-        a gap, a big M may have spoilt the LP, so that is scaled for the node and solved again.
+        a gap, a big M may have made the LP's solution inaccurate, so the LP is scaled anew for the
+        node's bounds and solved again.
 
         Returns:
             The node, perhaps with a better bound, and its children: none if it is to be closed.
@@ -274,7 +275,7 @@ class CheckedMilp:
         """
         problem = self._problem
         node = self._open_nodes[-1]
-        # HiGHS prunes what gains less than 1e-6, so the costs are multiplied to make that small.
+        # HiGHS prunes nodes that improve the cost by less than 1e-6, so the costs are scaled up.
         restricted = replace_unchecked(
             problem,
             lower=node.lower,
@@ -297,8 +298,8 @@ class CheckedMilp:
     def _record_answer(self, highs: HighsMilp, status: Outcome, clock: Clock) -> None:
         """Offer HiGHS's solution for the top node, and close that node with HiGHS's bound.
 
-        If HiGHS claims an optimum but a gap is left after rounding, the node is searched again: in
-        two halves, or with a tighter tolerance if no integer column is fractional.
+        If HiGHS claims an optimum but a gap is left after rounding, the node is searched again: as
+        two children, or with a tighter tolerance if no integer column is fractional.
         """
         # HiGHS was given the costs times this factor.
         claimed_bound = highs.claimed_bound(status) / _COST_FACTOR
@@ -367,7 +368,7 @@ def _solve_rescaled(
     A big M on a column that is fixed at zero then no longer spoils the scaling.
 
     Returns:
-        The new scaling, which leads back to the units of `problem`, and the solved LP.
+        The new scaling, which converts values back to those of `problem`, and the solved LP.
     """
     no_integers = np.zeros_like(problem.integer)
     rescaled = Prepared(replace_unchecked(problem, lower=lower, upper=upper, integer=no_integers))

@@ -34,7 +34,7 @@ _QUOTED_LENGTH = 40  # characters of a name that a warning shows
 def check_suffix(path: files.PathLike) -> None:
     """Raise a ValueError unless the path ends in the suffix of a format that `write` knows.
 
-    The command line also calls it before it solves, so that a bad name does not waste a run.
+    The command line also calls it before it solves, so that a bad file name does not waste a run.
     """
     if Path(path).suffix.lower() not in (".mps", ".lp"):
         raise ValueError(f"cannot tell the format of {path}: end its name in .mps or .lp")
