@@ -1,8 +1,8 @@
 """Lower bounds and solutions for models with many covering rows.
 
 A `Problem` minimises a linear cost under linear constraints and covering rows
-`sum_i delta_i x_i y_i >= r`, in which each `x` is an integer. `bound` is the usual way in. It
-proves a lower bound from a relaxation of the rows, and by default also looks for a solution.
+`sum_i delta_i x_i y_i >= r`, in which each `x` is an integer. `bound` is the entry point. It proves
+a lower bound from a relaxation of the rows, and by default also looks for a solution.
 
 `cutting_planes` is one of its methods, with more options. `extended_form` and `fix_x` turn a
 problem into a linear relaxation and a linear restriction, which `solve` solves and `write` saves.

@@ -72,8 +72,8 @@ def bound(
             rows, it is multiplied by `y` and linearised. None is "aggregated" for "cuts", all that
             suit the model for "auto", and "bounded" for the others.
         time_limit: the limit in seconds. "auto" spends what is left on improving its solution. With
-            None, each algorithm that it runs has a budget of work, which is counted from iterations
-            and sizes, and the same model gives the same result.
+            None, each algorithm that it runs has a budget of work, which is estimated from
+            iteration counts and matrix sizes, and the same model gives the same result.
         callback: is called with each interim `Result`. Keep the last to have it after Ctrl-C.
         gap: stop as "converged" once `Result.gap` is at most this, such as 0.01 for 1%. That
             takes a solution, which "auto" and aggregated cuts look for. Other methods need `start`.
@@ -97,7 +97,7 @@ def bound(
 
 
 def check_choice(method: str, cuts: str | None) -> None:
-    """Raise a ValueError unless this method exists and takes these cuts. None always suits it.
+    """Raise a ValueError unless this method exists and takes these cuts. Each method takes None.
 
     The command line calls it too, to refuse a bad pair of options early.
     """
@@ -125,7 +125,7 @@ def run_method(context: SolveContext, method: str, cuts: str | None, **options: 
         options: further arguments for the class that runs "auto", "cuts" or "lifted".
     """
     if method == "auto":
-        # `native` is the optional C++ extension, which two stages of the portfolio need.
+        # `native` is the optional C++ extension, which the decomposition and the annealing need.
         if not native.active():
             _warn_once_of_no_native_kernel()
         return Portfolio(context, cuts, **options).run()

@@ -3,8 +3,8 @@
 A `SolveContext` has the model, the incumbent, the clock and the user's callback. The model is a
 `Prepared`: the user's problem and its **scaled** form, whose numbers are brought near 1 by powers
 of two. The **incumbent** keeps the best solution that has passed a check against the user's model.
-The **clock** is a budget of seconds and of work, which is counted from iterations and sizes so that
-it is the same in every run.
+The **clock** is a budget of seconds and of work, an estimate of running time that is the same in
+every run.
 
 The method "auto" is a portfolio, which runs several methods in one call. They share the model and
 the incumbent, so the model is scaled only once, and each gets a copy of the context with a clock of
@@ -30,8 +30,8 @@ class SolveContext(NamedTuple):
     """The model, the best solution and the budget of one call.
 
     Attributes:
-        prepared: the user's problem, its scaled form, and the way from one to the other.
-        incumbent: the best solution so far. It also knows the gap that the user has asked for.
+        prepared: the user's problem, its scaled form, and the conversions between the two.
+        incumbent: the best solution so far. It also has the gap at which the user wants to stop.
         clock: the budget of the method that has this context.
         callback: gets a `Result` with the status "running" as the work goes on, or is None.
     """

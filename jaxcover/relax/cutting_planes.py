@@ -1,22 +1,21 @@
 """Rahman and Mahajan's cutting-plane method, which `cutting_planes` and `bound` run as "cuts".
 
 `CuttingPlaneLoop` is the method. Its base class solves `self.lp`, and calls `separate` and `add`,
-until no cut is left. It adds no column to the **scaled** problem, which is the user's with its
-numbers brought near 1 by powers of two. In each **round** it solves the LP, and gives each covering
-row `sum_i delta_i x_i y_i >= r` whose convex hull does not hold the solution one facet of that hull
-as a cut. A **rule** says which violated facet that is, or a **selector** such as a learned policy
-chooses the cuts. A cut is **idle** in a round in which it is slack, and cuts that stay idle are
-dropped. `Cuts` are constraints `A z >= rhs`, and `_CutsOfRows` also has the row that each comes
-from.
+until no cut is left. It works on the **scaled** problem, which is the user's with its numbers
+brought near 1 by powers of two. In each **round** it solves the LP. For each covering row
+`sum_i delta_i x_i y_i >= r` whose convex hull does not hold the solution, it adds a facet of that
+hull as a cut, and no column. A **rule** says which violated facet that is, or a **selector** such
+as a learned policy chooses the cuts. Cuts that stay slack are dropped. `Cuts` are constraints
+`A z >= rhs`, and `_CutsOfRows` also has the row that each comes from.
 
 **Aggregated cuts** come from weighted sums of rows that share `y` columns, and an `Aggregator`
 separates them, which is called **aggregation**. Its column generation finds **patterns**, which are
 values for all the `x` that multiply one `y`, and the loop tries those as solutions.
 
 The `SolveContext` has the model in both forms (`prepared`), the best solution so far (`incumbent`)
-and the `Clock`. That is a budget of seconds and of work, which is counted from iterations and
-sizes. Its `left` is 0 once either has run out, and `share(f)` gives a clock with the fraction `f`
-of what is left.
+and the `Clock`. That is a budget of seconds and of work, a deterministic estimate of running time.
+Its `left` is 0 once either has run out, and `share(f)` gives a clock with the fraction `f` of what
+is left.
 """
 
 import functools
@@ -46,19 +45,19 @@ from jaxcover.support.clock import Clock
 
 _NO_ROW = -1  # in place of the row of a cut that comes from several
 
-# HiGHS's feasibility tolerance is a tenth of the violation that counts as none, within these.
+# HiGHS's feasibility tolerance is a tenth of the cuts' violation tolerance, clipped to these.
 _TIGHTEST_LP_TOLERANCE = 1e-10
 _LOOSEST_LP_TOLERANCE = 1e-7
 
-_IDLE_SLACK = 1e-6  # a cut is idle if its slack is above this times `1 + |rhs|`
-_MAX_IDLE_ROUNDS = 20  # a cut that has been idle for longer may be dropped
-_DROP_BELOW_SHARE = 0.8  # cuts are dropped only if that keeps less than this share of them
-_LEAST_RISE = 1e-9  # of the bound, relative to its size, between two times that cuts are dropped
+_SLACK_TOLERANCE = 1e-6  # a cut is slack if `a z - rhs` is above this times `1 + |rhs|`
+_MAX_SLACK_ROUNDS = 20  # a cut that has been slack for longer may be dropped
+_DROP_BELOW_FRACTION = 0.8  # cuts are dropped only if that keeps less than this fraction of them
+_LEAST_RISE = 1e-9  # the bound's least relative rise between two times that cuts are dropped
 
-# The share of the budget that is left which aggregation gets in one round.
-_AGGREGATION_SHARE = 0.2  # if single rows have cuts too
-_SOLE_AGGREGATION_SHARE = 0.5  # if they have none
-_SEARCH_WORK = 10.0  # the most for the search for a solution, once no cut is left
+# The fraction of the remaining budget that aggregation gets in one round.
+_AGGREGATION_FRACTION = 0.2  # if single rows have cuts too
+_SOLE_AGGREGATION_FRACTION = 0.5  # if they have none
+_SEARCH_WORK = 10.0  # the budget of the primal heuristics, once no cut is left
 
 
 def cutting_planes(
@@ -82,14 +81,14 @@ def cutting_planes(
             those of weighted sums of rows that share `y`, and alone looks for a feasible point.
         rule: which facet each row gives, as in `jaxcover.separate`. "deepest" is the one that is
             furthest from the point, and that distance is its depth.
-        units: in which a facet's depth is measured. "natural" is the scaled problem, so the cuts do
-            not depend on the units of `y`. With "given" they are the model's own, as in
+        units: the scaling in which a facet's depth is measured. "natural" is the scaled problem, so
+            the cuts do not depend on the units of `y`. With "given" they are the model's own, as in
             `jaxcover.separate`, the environments for learning to select cuts, and the SCIP plug-in.
         max_rounds, time_limit: most LPs to solve (10,000), and most seconds. None is no limit.
-        tol: the violation that counts as none.
+        tol: the largest violation that is ignored.
         select: chooses the cuts in place of `rule`, such as a learned policy's `Policy.select`.
             `rule` is used whenever it chooses no violated cut.
-        callback: gets the state after each round. Keep the last to have it after Ctrl-C.
+        callback: gets a `Result` after each round. Keep the last to have it after Ctrl-C.
 
     >>> from jaxcover import Row
     >>> problem = Problem([-1, -2, 10, 12], [Row(x=[0, 1], y=[2, 3], r=20)],
@@ -138,10 +137,10 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
                 that ignores the upper bounds of `x`, or "aggregated" to add aggregated cuts.
             units: where a cut's depth, its distance from the point, is measured: "natural" for the
                 scaled problem, or "given" for the user's.
-            tol: the violation that counts as none.
+            tol: the largest violation that is ignored.
             select: a selector to ask before the rule, or None.
             searches_at_end: whether a loop with aggregated cuts runs the primal heuristics once no
-                cut is left. The automatic method passes False, since it runs them itself.
+                cut is left. The method "auto" passes False, since it runs them itself.
         """
         problem = context.prepared.scaled
         lp_tolerance = min(max(tol / 10, _TIGHTEST_LP_TOLERANCE), _LOOSEST_LP_TOLERANCE)
@@ -165,7 +164,7 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
         self._separator = Separator(without_linear_terms(rows_in_arrays(problem.rows)), upper)
 
         self._row_of_cut = np.zeros(0, int)
-        self._idle_rounds = np.zeros(0, int)  # of each cut, since it was last tight
+        self._slack_rounds = np.zeros(0, int)  # of each cut, since it was last tight
         self._bound_at_last_drop = -np.inf
         if self._has_rows:
             # Each row starts with the cut `sum_i x_i >= 1`.
@@ -173,7 +172,7 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
 
         self._aggregator: Aggregator | None = None
         # Until this clock runs out, rounds in which single rows have cuts skip aggregation.
-        self._single_rows_turn: Clock | None = None
+        self._aggregation_pause: Clock | None = None
         if cuts == "aggregated":
             # The aggregator's `masters` are the master LPs of its column generation.
             self._aggregator = Aggregator(problem, context.clock.share(1 / 2))
@@ -194,16 +193,16 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
             found.append(of_single_rows)
         if self._aggregator is None:
             return found or None
-        # After aggregation has run out of time, it is skipped until `_single_rows_turn`, a clock,
+        # After aggregation has run out of time, it is skipped until `_aggregation_pause`, a clock,
         # runs out or single rows have no cut.
-        if found and self._single_rows_turn is not None and self._single_rows_turn.left:
+        if found and self._aggregation_pause is not None and self._aggregation_pause.left:
             return found
 
-        # The fraction of the budget that aggregation gets, which is larger if it works alone.
-        share = _AGGREGATION_SHARE if found else _SOLE_AGGREGATION_SHARE
-        aggregated, is_finished = self._separate_aggregated(self._aggregator, point, share)
+        # The fraction of the budget that aggregation gets, larger if single rows have no cut.
+        fraction = _AGGREGATION_FRACTION if found else _SOLE_AGGREGATION_FRACTION
+        aggregated, is_finished = self._separate_aggregated(self._aggregator, point, fraction)
         # Build solutions from the patterns found. `relaxed()` is the LP's point and duals.
-        self._search.try_patterns(self.relaxed(), self.clock.share(share / 2))
+        self._search.try_patterns(self.relaxed(), self.clock.share(fraction / 2))
         if len(aggregated.rhs):
             found.append(_CutsOfRows(np.full(len(aggregated.rhs), _NO_ROW), aggregated))
         if found:
@@ -217,11 +216,11 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
         return None
 
     def add(self, found: list[_CutsOfRows]) -> None:
-        """Drop cuts that have long been idle, and add these new ones to the LP.
+        """Drop cuts that have long been slack, and add these new ones to the LP.
 
         `found` is what `separate` has returned. `cut_count` is the total that the result reports.
         """
-        self._drop_idle_cuts()
+        self._drop_slack_cuts()
         for new in found:
             self._add_to_lp(new)
             self.cut_count += len(new.rows)
@@ -234,31 +233,32 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
         return functools.partial(self.context.prepared.relaxation, self.lp.cuts)
 
     def _add_to_lp(self, new: _CutsOfRows) -> None:
-        """Add the cuts to the LP, note their rows, and start their counts of idle rounds at 0.
+        """Add the cuts to the LP, record their covering rows, and give each an age of 0.
 
-        A selector is shown each cut's row, and the counts decide which cuts are dropped.
+        A selector is shown each cut's row. A cut's age, in `_slack_rounds`, is the number of rounds
+        since it was last tight, and decides whether it is dropped.
         """
         self.lp.add_cuts(new.cuts)
         self._row_of_cut = np.concatenate([self._row_of_cut, new.rows])
-        self._idle_rounds = np.concatenate([self._idle_rounds, np.zeros_like(new.rows)])
+        self._slack_rounds = np.concatenate([self._slack_rounds, np.zeros_like(new.rows)])
 
-    def _drop_idle_cuts(self) -> None:
-        """Count each cut's idle rounds, and drop those that have long been idle, if they are many.
+    def _drop_slack_cuts(self) -> None:
+        """Count the rounds since each cut was tight, and drop those long slack if they are many.
 
         This keeps the LP small. The bound must have risen since cuts were last dropped, or else the
         loop could cycle.
         """
         cuts = self.lp.cuts
-        is_idle = cuts.A @ self.lp.point > cuts.rhs + _IDLE_SLACK * (1 + np.abs(cuts.rhs))
-        self._idle_rounds = np.where(is_idle, self._idle_rounds + 1, 0)
-        is_kept = self._idle_rounds <= _MAX_IDLE_ROUNDS
-        if not is_kept.size or is_kept.mean() >= _DROP_BELOW_SHARE:
+        is_slack = cuts.A @ self.lp.point > cuts.rhs + _SLACK_TOLERANCE * (1 + np.abs(cuts.rhs))
+        self._slack_rounds = np.where(is_slack, self._slack_rounds + 1, 0)
+        is_kept = self._slack_rounds <= _MAX_SLACK_ROUNDS
+        if not is_kept.size or is_kept.mean() >= _DROP_BELOW_FRACTION:
             return
         bound = self.latest_bound
         if bound > self._bound_at_last_drop + _LEAST_RISE * abs(bound):
             self.lp.keep_cuts(is_kept)
             self._row_of_cut = self._row_of_cut[is_kept]
-            self._idle_rounds = self._idle_rounds[is_kept]
+            self._slack_rounds = self._slack_rounds[is_kept]
             self._bound_at_last_drop = bound
 
     def _separate_single_rows(self, point: np.ndarray) -> _CutsOfRows:
@@ -280,23 +280,23 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
     def _separate_aggregated(
         self, aggregator: Aggregator, point: np.ndarray, share: float
     ) -> tuple[Cuts, bool]:
-        """Return aggregated cuts that the point violates, and whether their search was finished.
+        """Return aggregated cuts that the point violates, and whether the separation finished.
 
-        The search gets only the fraction `share` of the budget that is left, so that the next LP
-        can still be solved. If it uses that up, this starts the clock `_single_rows_turn`. Until
-        that runs out, aggregation is skipped in each round in which single rows have cuts, so that
-        it cannot take all the time.
+        The separation gets only the fraction `share` of the budget that is left, so that the next
+        LP can still be solved. If it uses that up, this starts the clock `_aggregation_pause`.
+        Until that runs out, aggregation is skipped in each round in which single rows have cuts, so
+        that it cannot take all the time.
         """
         aggregator.clock.reset_to(self.clock.share(share))
         cuts = aggregator.separate(point, self._rule, self._tol)
         is_finished = aggregator.clock.left > 0
         if is_finished:
-            self._single_rows_turn = None
+            self._aggregation_pause = None
         else:
             # Aggregation usually gets the fraction `f` of the budget. The same amount is the
             # fraction `f / (1 - f)` of what it has left over.
-            turn_share = _AGGREGATION_SHARE / (1 - _AGGREGATION_SHARE)
-            self._single_rows_turn = self.clock.share(turn_share)
+            pause_fraction = _AGGREGATION_FRACTION / (1 - _AGGREGATION_FRACTION)
+            self._aggregation_pause = self.clock.share(pause_fraction)
         return cuts, is_finished
 
     @functools.cached_property
@@ -314,8 +314,8 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
 
         A selector sees a snapshot: arrays that describe the LP and its solution in the user's
         unscaled model. `units` has the factor from scaled to unscaled values for each column, each
-        constraint and the cost. The selector only specifies cuts by their indices, and they are
-        built here, so they are valid whatever it returns.
+        constraint and the cost. The selector only says which cuts it wants, and their coefficients
+        are computed here, so they are valid whatever it returns.
         """
         prepared = self.context.prepared
         units = prepared.units
@@ -339,11 +339,11 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
 def _first_cuts(terms: TermTable, row_count: int) -> _CutsOfRows:
     """Return the cut `sum_i x_i >= 1` for each row, over the terms whose `x` can be positive.
 
-    They hold since some `x` of each row must be positive. The paper's first LP has these, and they
-    do not count among the cuts that a result reports. `terms` has an entry for each product `x y`,
-    in which `u` is the upper bound of the `x`. Its `cuts(a, b, rhs)` builds
+    They hold since some `x` of each row must be positive. Rahman and Mahajan's first LP has these,
+    and they do not count among the cuts that a result reports. `terms` has an entry for each
+    product `x y`, in which `u` is the upper bound of the `x`. Its `cuts(a, b, rhs)` builds
     `sum_i (a_i x_i + b_i y_i) >= rhs` for each row.
     """
     on_x = np.minimum(terms.u, 1)
-    on_y = np.zeros_like(terms.need)  # a zero for each term, whatever `need` holds
+    on_y = np.zeros_like(terms.need)  # a zero for each term: only the shape of `need` is used
     return _CutsOfRows(np.arange(row_count), terms.cuts(on_x, on_y, np.ones(row_count)))

@@ -7,16 +7,15 @@ the **index** `k <= u` has `a = 1 / (2k - 1)` and `b = s k (k - 1) a`. That with
 **cap** `s u y`.
 
 The formulation gives each term a **share column** `w`, and has `sum_i w_i >= 1` for each row and
-`w <= a x + b y` for each piece. An **RLT constraint** is a knapsack over the `x` that multiply one
-`y`, multiplied by that `y`, which makes it linear in `w`. The public name for those is "products".
+`w <= a x + b y` for each piece. An **RLT constraint** is a knapsack constraint on the `x` that
+multiply one `y`, times that `y`, linearised in `w`. The public name for those is "products".
 
 `extended_form` returns the formulation, and `jaxcover.bound` solves it as the method "extended",
-through `ExtendedLoop`. `TermColumns` builds its parts, as `Cuts`, which are constraints
-`A z >= rhs`. It has an entry for each term whose `x` can be positive: the term's columns `x` and
-`y`, its `row`, and its `u` and `s`. The method "lifted" has the same columns, but adds only the
-pieces that it needs. A **folded** problem is one in which each linear term of a row has been
-written as a product with a column that is fixed at 1. A `TermTable` lists all terms of such a
-problem, row after row.
+through `ExtendedLoop`. `TermColumns` builds its constraints, as `Cuts`, which are `A z >= rhs`. It
+has an entry for each term whose `x` can be positive: the term's columns `x` and `y`, its `row`, and
+its `u` and `s`. The method "lifted" adds only the pieces that it needs. In a **folded** problem,
+each linear term of a row has been written as a product with a column that is fixed at 1. A
+`TermTable` lists all terms of such a problem, row after row.
 """
 
 import functools
@@ -45,7 +44,7 @@ from jaxcover.rows import rows_in_arrays
 from jaxcover.support.csr import repeat_indices
 
 MAX_CONSTRAINTS = 2_000_000
-_SLICE = 200_000  # pieces that are built at a time, between two looks at the clock
+_SLICE = 200_000  # pieces that are built at a time, between two checks of the time limit
 
 
 def extended_form(problem: Problem, *, integer: bool = False, products: bool = False) -> Problem:
@@ -59,20 +58,20 @@ def extended_form(problem: Problem, *, integer: bool = False, products: bool = F
 
     Args:
         problem: the model. Each `x` needs an upper bound, which must not be huge.
-        integer: keep the integer columns so, which gives the paper's extended MILP. That is still
-            a relaxation, but a tighter one.
+        integer: keep the integrality of the columns, which gives the paper's extended MILP. That is
+            still a relaxation, but a tighter one.
         products: add RLT constraints. Each knapsack over the `x` that multiply one `y` is
             multiplied by that `y`, which gives a constraint on their `w`.
     """
-    # Bounds of integer columns that are nearly integers are made exactly so, and rows are folded.
+    # Round the nearly integer bounds of integer columns, and write linear terms as products.
     problem = fold_linear_terms(snap_integer_bounds(problem))
     check_size(count_constraints(problem))
     columns = TermColumns(problem)
     # This appends the columns `w`, and has `sum_i w_i >= 1` in place of each row.
-    wider = columns.widened_problem(is_integer_kept=integer)
+    with_shares = columns.widened_problem(is_integer_kept=integer)
     # These are all pieces and any RLT constraints, which the last line appends.
-    cuts = stack_cuts(list(columns.all_cuts(with_rlt=products)), len(wider.c))
-    return replace_rows_by_constraints(wider, cuts.A, cuts.rhs)
+    cuts = stack_cuts(list(columns.all_cuts(with_rlt=products)), len(with_shares.c))
+    return replace_rows_by_constraints(with_shares, cuts.A, cuts.rhs)
 
 
 def count_constraints(problem: Problem) -> float:
@@ -101,7 +100,7 @@ def check_size(constraints: float) -> None:
 
 
 class ExtendedLoop(SeparationLoop[None]):
-    """The method "extended". Its LP has every piece from the start, so it takes one round."""
+    """The method "extended". Its LP gets every piece at once, so it is solved only once."""
 
     def __init__(self, context: SolveContext, cuts: str = "bounded") -> None:
         """Set up the share columns, or raise a ValueError if the pieces would be too many.
@@ -119,7 +118,7 @@ class ExtendedLoop(SeparationLoop[None]):
         columns = TermColumns(problem)
         self._has_rlt = cuts == "products"
         # A generator, which builds the constraints in batches as `solve` asks for them.
-        self._slices_to_add = columns.all_cuts(with_rlt=self._has_rlt)
+        self._batches_to_add = columns.all_cuts(with_rlt=self._has_rlt)
         # The problem with a column `w <= 1` for each term, and `sum_i w_i >= 1` for each row.
         lp = ProvenLP(columns.widened_problem(max_share=1))
         super().__init__(context, "extended", lp, max_rounds=None)
@@ -131,7 +130,7 @@ class ExtendedLoop(SeparationLoop[None]):
         `Outcome` is the solve's status, and `clock.left` is 0 once the budget has run out.
         """
         # This is a generator of `Cuts`, so a later call goes on where the time limit stopped it.
-        for cuts in self._slices_to_add:
+        for cuts in self._batches_to_add:
             self.lp.add_cuts(cuts)
             if not self.clock.left:
                 return Outcome.TIME_LIMIT
@@ -189,7 +188,7 @@ class TermColumns:
         pieces that they want.
 
         Args:
-            is_integer_kept: whether the problem's integer columns stay so.
+            is_integer_kept: whether to keep the integrality of the problem's columns.
             max_share: the upper bound of each share column.
         """
         problem = self._problem
@@ -201,14 +200,14 @@ class TermColumns:
         if not is_integer_kept:
             # Copy the problem with no integer column, and skip the constructor's checks.
             problem = replace_unchecked(problem, integer=np.zeros_like(problem.integer))
-        wider = append_columns(problem, names, lower=0, upper=max_share)
+        with_shares = append_columns(problem, names, lower=0, upper=max_share)
 
         row_count = len(problem.rows)
         share_columns = len(problem.c) + np.arange(len(self))
         sums_of_shares = sparse.csr_array(
-            (np.ones(len(self)), (self.row, share_columns)), shape=(row_count, len(wider.c))
+            (np.ones(len(self)), (self.row, share_columns)), shape=(row_count, len(with_shares.c))
         )
-        return replace_rows_by_constraints(wider, sums_of_shares, np.ones(row_count))
+        return replace_rows_by_constraints(with_shares, sums_of_shares, np.ones(row_count))
 
     def pieces(self, terms: np.ndarray, k: np.ndarray) -> Cuts:
         """Return `a x + b y - w >= 0` for the piece with index `k[i]` of each term `terms[i]`.
@@ -220,20 +219,21 @@ class TermColumns:
         a, b = piece_coefficients(self.s[terms], is_cap, k)
         columns = np.column_stack([self.x[terms], self.y[terms], first_share_column + terms])
         values = np.column_stack([a, b, -np.ones_like(a)])
-        # Each line of `values` and `columns` is one cut. A coefficient of 0 is left out.
+        # `values[i]` and `columns[i]` are the entries of cut i. A coefficient of 0 is left out.
         return cuts_from_padded(values, columns, np.zeros_like(a), first_share_column + len(self))
 
     def rlt_constraints(self) -> Cuts:
         """Return the problem's RLT constraints, each as `capacity * y - sizes @ w >= 0`.
 
-        A knapsack `sum_i a_i x_i <= capacity` times `y` has the products `x_i y >= w_i / s_i`, so
-        `sizes` holds `a_i / s_i`. These constraints tighten the LP beyond the hulls of single rows.
+        A knapsack `sum_i a_i x_i <= capacity` times `y` has the products `x_i y >= w_i / s_i`. So
+        the matrix `sizes` holds the knapsacks' weights on the share columns, `a_i / s_i`. These
+        constraints tighten the LP beyond the hulls of single rows.
         """
         rlt = find_rlt_constraints(self._problem, self._all_terms)
         # `rhs_matrix` has the entry `capacity` in the column of each constraint's `y`.
-        on_own_columns = rlt.rhs_matrix(len(self._problem.c))
+        on_original_columns = rlt.rhs_matrix(len(self._problem.c))
         on_shares = -rlt.sizes[:, self._all_terms.u > 0]
-        A = sparse.hstack([on_own_columns, on_shares], format="csr")
+        A = sparse.hstack([on_original_columns, on_shares], format="csr")
         return Cuts(A, np.zeros(len(rlt.y)))
 
     def all_cuts(self, *, with_rlt: bool) -> Iterator[Cuts]:

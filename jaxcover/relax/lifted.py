@@ -1,4 +1,4 @@
-"""The method "lifted": the extended formulation, with only the pieces that separation asks for.
+"""The method "lifted": the extended formulation, with constraints added only once violated.
 
 A covering row is `sum_i delta_i x_i y_i >= r`, with an integer `0 <= x_i <= u_i`. A term's
 **share** of its row is `min(1, delta x y / r)`. A **piece** is a linear function `a x + b y` that
@@ -10,10 +10,10 @@ The LP gives each term a **share column** `w`, with `sum_i w_i >= 1` for each ro
 the constraint `w <= a x + b y` for the lowest piece of each term whose `w` is too large. A few
 constraints of three entries thus imply exponentially many facets, and the bound converges to
 that of all facets. With the cuts "products" the LP also has **RLT constraints**, each a knapsack
-over `x` times a `y`, which limit the share columns.
+constraint on `x` times a `y`, which limit the share columns.
 
-`LiftedLoop` is the method, which `jaxcover.bound` runs alone or in its portfolio "auto". Its base
-class solves `self.lp`, and calls `separate` and `add`, until nothing is violated. It works on the
+`LiftedLoop` is the method, which `jaxcover.bound` runs alone or as part of "auto". Its base class
+solves `self.lp`, and calls `separate` and `add`, until nothing is violated. It works on the
 **scaled** problem, which is the user's with its numbers brought near 1 by powers of two.
 `TermColumns`, the loop's `_columns`, builds the LP's parts, and has each term's columns `x` and
 `y`, its `row`, its `u` and its `s = delta / r`. A `_PieceList` names pieces by their terms and
@@ -39,7 +39,7 @@ from jaxcover.relax.extended import TermColumns
 from jaxcover.relax.loop import MAX_ROUNDS, SeparationLoop
 from jaxcover.relax.solvers.lp import ProvenLP
 
-_SHARE_TOLERANCE = 1e-7  # by so much a `w` may pass its piece in a row that is within its hull
+_SHARE_TOLERANCE = 1e-7  # how far a `w` may exceed its piece in a row that is within its hull
 
 
 class _PieceList(NamedTuple):
@@ -108,7 +108,7 @@ class LiftedLoop(SeparationLoop[_PieceList]):
         # A row with no term has made the LP infeasible, so each has one here.
         row_count = columns.row[-1] + 1
         row_starts = np.searchsorted(columns.row, np.arange(row_count + 1))
-        # `layout` says which terms belong to each row, and the box holds the factors' bounds.
+        # `layout` says which terms belong to each row, and `box` has the bounds of `x` and `y`.
         layout = RaggedRows(row_starts, columns.row)
         box = Box(lower=None, u=columns.u, y_lower=None, y_upper=None)
         # Values that are negative, or only the LP's rounding noise, become 0.
@@ -136,9 +136,9 @@ class LiftedLoop(SeparationLoop[_PieceList]):
         return _PieceList(terms=violated.terms[is_new], k=violated.k[is_new])
 
     def add(self, found: _PieceList) -> None:
-        """Add the constraints of these pieces to the LP, and note that it has them.
+        """Add the constraints of these pieces to the LP, and record them in `_pieces_in_lp`.
 
-        `separate` reads that note so as to add no piece twice, and `relaxation` to rebuild the LP.
+        `separate` reads that list so as to add no piece twice, and `relaxation` to rebuild the LP.
         """
         # `pieces` writes each as `a x + b y - w >= 0`. The result reports `cut_count`.
         self.lp.add_cuts(self._columns.pieces(found.terms, found.k))
@@ -178,7 +178,7 @@ def _relaxation(
     columns = TermColumns(problem, bounded=bounded)
     # Append a column `0 <= w <= 1` for each term, write `sum_i w_i >= 1` in place of each row, and
     # drop integrality.
-    wider = columns.widened_problem(max_share=1)
-    cuts = stack_cuts([columns.pieces(terms, k), *other_cuts], len(wider.c))
-    # `wider` has no covering row left to replace, so this only appends the cuts.
-    return replace_rows_by_constraints(wider, cuts.A, cuts.rhs)
+    with_shares = columns.widened_problem(max_share=1)
+    cuts = stack_cuts([columns.pieces(terms, k), *other_cuts], len(with_shares.c))
+    # `with_shares` has no covering row left to replace, so this only appends the cuts.
+    return replace_rows_by_constraints(with_shares, cuts.A, cuts.rhs)

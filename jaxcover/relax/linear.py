@@ -2,7 +2,7 @@
 
 Users call it on the linear relaxations and restrictions that `extended_form`, `Result.relaxation`
 and `fix_x` build from a problem with bilinear covering rows. `CheckedMilp` does the solving, first
-by a short branch and bound of our own over LPs with proven bounds, and then by HiGHS. This module
+by a few nodes of our own branch and bound, with proven LP bounds, and then by HiGHS. This module
 turns what it finds into a `Result`.
 
 A `SolveContext` has what belongs to one call: the problem and a well-scaled copy of it
@@ -42,10 +42,11 @@ def solve(
 def solve_linear(context: SolveContext, max_own_nodes: int = MAX_OWN_NODES) -> Result:
     """Solve the context's problem, which must have no covering rows, as `solve` describes.
 
-    It is apart from `solve` so that tests can set the limit on nodes.
+    It is separate from `solve` so that tests can set the limit on nodes.
 
     Args:
-        max_own_nodes: the limit on our own branch and bound. With 0, a MILP goes straight to HiGHS.
+        max_own_nodes: the node limit of our own branch and bound, which runs before HiGHS's. With
+            0, a MILP goes straight to HiGHS.
     """
     milp = CheckedMilp(context.incumbent, context.prepared.scaled)
     progress = context.progress(method=None)

@@ -1,4 +1,4 @@
-"""The loop under each bounding method that uses HiGHS: solve an LP, cut off its solution, repeat.
+"""The loop of each LP-based bounding method: solve an LP, cut off its solution, and repeat.
 
 The methods "cuts", "lifted" and "extended" are subclasses of `SeparationLoop`. Each gives it a
 first LP, and says how to **separate**: to find valid constraints that the LP's solution violates.
@@ -12,7 +12,7 @@ unscaled model, and builds the `Result`. An `Outcome` is the status of a solve o
 
 The `SolveContext` has what belongs to the user's call: the model in both forms (`prepared`), the
 callback, the **incumbent**, which is the best checked solution so far, and the **clock**. That is a
-budget of seconds and of work, which is counted from iterations and sizes.
+budget of seconds and of work, a deterministic estimate of running time.
 """
 
 from collections.abc import Callable
@@ -90,12 +90,12 @@ class SeparationLoop(Generic[Separated]):
 
     @property
     def clock(self) -> Clock:
-        """The loop's budget. The portfolio of methods extends it to resume a loop that ran out."""
+        """The loop's budget. The method "auto" renews it to resume a loop that has used it up."""
         return self.context.clock
 
     @property
     def latest_bound(self) -> float:
-        """The best bound of all rounds so far, in the user's units. There must have been one.
+        """The best bound of all rounds so far, in the user's units. At least one must have run.
 
         `history` has the best bound after each round. The tests for stopping and for dropping cuts
         read its last entry through this.
@@ -112,8 +112,8 @@ class SeparationLoop(Generic[Separated]):
     def run(self) -> Result:
         """Run rounds until no cut is left, the gap is small enough, or a limit is reached.
 
-        It also stops at an LP that has no optimum. After a time limit, a caller may extend the
-        clock and call this again, and the loop goes on from its present LP.
+        It also stops at an LP that has no optimum. After a time limit, a caller may give the clock
+        a new budget and call this again, and the loop goes on from its present LP.
         """
         while True:
             status = self._solve_and_record()
@@ -130,7 +130,7 @@ class SeparationLoop(Generic[Separated]):
                 # that the loop is done.
                 have_bounds_met = self.progress.verdict.has_met
                 return self._result(Outcome.OPTIMAL if have_bounds_met else Outcome.CONVERGED)
-            # This is the status for a spent clock or for too many rounds, or else None.
+            # This is the status for a budget that has run out or for too many rounds, or else None.
             reached_limit = self.progress.limit
             if reached_limit is not None:
                 return self._result(reached_limit)
@@ -140,7 +140,8 @@ class SeparationLoop(Generic[Separated]):
         """Return the LP's last point and duals, for the scaled problem's columns and constraints.
 
         The primal heuristics start from these, and so does the Lagrangian decomposition that may
-        raise the bound later. The LP's own extra columns and cuts are left out.
+        raise the bound later. The columns and cuts that the method has added to the LP are left
+        out.
         """
         assert self.lp.point is not None
         constraint_count, column_count = self.context.prepared.scaled.A.shape
@@ -168,7 +169,7 @@ class SeparationLoop(Generic[Separated]):
         return status
 
     def _report(self) -> None:
-        """Give the present state to the user's callback, if there is one."""
+        """Give the result so far to the user's callback, if there is one."""
         if self.context.callback:
             self.context.callback(self._result(Outcome.RUNNING))
 

@@ -1,18 +1,17 @@
-"""Check a **start**, which is a solution that the user already has, and make it the incumbent.
+"""Check a MIP start, which is a solution that the user already has, and make it the incumbent.
 
 The **incumbent** holds the best solution that has passed our check against the user's model. To
 **offer** it a point is to have that point checked, and kept if it is the cheapest. A solution from
 another solver satisfies the constraints only to that solver's tolerance of 1e-6, which is far wider
 than ours. Such a start is repaired: its `x`, the integer factors of the covering rows
-`sum_i delta_i x_i y_i >= r`, are fixed, and the linear problem that is left is solved. One that
-misses by more is refused.
+`sum_i delta_i x_i y_i >= r`, are fixed, and the linear problem that is left is solved. A start with
+a larger violation is refused.
 
 The public function `bound` calls `accept_start`. A start for a model file goes through
 `incumbent_from_start`. A `Prepared`, such as `incumbent.prepared`, holds two forms of the model.
 The **given** problem is the user's, with one more column that is fixed at 1 if a row has linear
-terms. The **scaled** one is that with its columns and constraints multiplied by powers of two. Its
-`units` say what a scaled 1 equals in the given problem, and its `columns` counts the user's own
-columns.
+terms. The **scaled** one is that with its columns and constraints multiplied by powers of two.
+`units` has the factors from scaled to given values, and `columns` counts the user's columns.
 """
 
 from collections.abc import Sequence
@@ -52,11 +51,13 @@ def accept_start(incumbent: Incumbent, start: ArrayLike, names: Sequence[str] = 
     if violation is None:
         incumbent.keep(point, _as_point_of_scaled(prepared, point))
     else:
-        # Check again with the wider tolerance, which is a fraction of each constraint's size
-        # `|a| @ |point|`. Other solvers use an absolute tolerance where that size is small, so it
-        # counts as at least `least_sizes`, which corresponds to 1 in the scaled constraint.
-        least_sizes = prepared.units.constraints
-        large_violation = constraint_violation(given, point, _SOLVER_TOLERANCE, least_sizes, names)
+        # Check again with the wider tolerance, which is a fraction of each constraint's magnitude
+        # `|a| @ |point|`. Other solvers use an absolute tolerance where that is small, so it counts
+        # as at least `least_magnitudes`, which corresponds to 1 in the scaled constraint.
+        least_magnitudes = prepared.units.constraints
+        large_violation = constraint_violation(
+            given, point, _SOLVER_TOLERANCE, least_magnitudes, names
+        )
         if large_violation:
             raise _infeasible_start(large_violation)
         offer_or_repair(incumbent, point, Clock())  # this clock sets no time limit
@@ -99,10 +100,10 @@ def incumbent_from_start(
 def offer_or_repair(incumbent: Incumbent, values: np.ndarray, clock: Clock) -> None:
     """Offer the incumbent a point. If it is not feasible, keep its `x` and solve for the rest.
 
-    This saves a start that is feasible only to another solver's tolerance.
+    This repairs a start that is feasible only to another solver's tolerance.
 
     Args:
-        values: those of the given problem's first columns. Any others are as near to 0 as can be.
+        values: those of the given problem's first columns. The rest are as near 0 as bounds allow.
         clock: limits the time that the repair may take.
     """
     prepared = incumbent.prepared
@@ -117,17 +118,18 @@ def _cheapest_values(linear: Problem, point: np.ndarray, columns: Sequence[int])
 
     This fills in the columns of a start that follow from the others, such as an objective's
     variable. No two of them may share a constraint, so each constraint gives an interval for one of
-    them. If the cheap end of a column's range is infinite, it takes the value nearest to 0. Its own
-    bounds hold in any case, so a range that conflicts with them shows as a violated constraint.
+    them. If the cheaper end of a column's interval is infinite, it takes the value nearest to 0.
+    Its own bounds hold in any case, so an interval that conflicts with them shows as a violated
+    constraint.
     """
     without_them = point.copy()
     without_them[columns] = 0
     entries = linear.A[:, columns].tocoo()
     entries.eliminate_zeros()
     other_activity = (linear.A @ without_them)[entries.row]
-    sides = np.array([linear.A_lower[entries.row], linear.A_upper[entries.row]])
+    rhs = np.array([linear.A_lower[entries.row], linear.A_upper[entries.row]])
     # A negative coefficient swaps the two ends, so they are sorted.
-    least, most = np.sort((sides - other_activity) / entries.data, axis=0)
+    least, most = np.sort((rhs - other_activity) / entries.data, axis=0)
 
     lower = linear.lower[columns]
     upper = linear.upper[columns]
@@ -151,7 +153,7 @@ def _as_checked_vector(start: ArrayLike, column_count: int) -> np.ndarray:
 
 
 def _as_point_of_given(prepared: Prepared, values: np.ndarray) -> np.ndarray:
-    """Return these values of the first columns, extended to a point of the given problem.
+    """Return a point of the given problem that has these values in its first columns.
 
     Each further column, such as the one that is fixed at 1, gets its value that is nearest to 0.
     """
@@ -161,7 +163,7 @@ def _as_point_of_given(prepared: Prepared, values: np.ndarray) -> np.ndarray:
 
 
 def _as_point_of_scaled(prepared: Prepared, point: np.ndarray) -> np.ndarray:
-    """Return a point of the given problem in the scaled one's units, clipped to its bounds.
+    """Convert a point of the given problem to one of the scaled problem, clipped to its bounds.
 
     That is the form in which the incumbent takes a point.
     """

@@ -7,17 +7,17 @@
 4. Under a time limit, the rest of the time goes to the solution.
 
 A covering row is `sum_i delta_i x_i y_i >= r`, and a model's size is its number of **terms**
-`x_i y_i`. A **huge** model has too many for HiGHS. The argument `cuts` selects a relaxation of the
-rows: "bounded" is each row's convex hull, "unbounded" the hull that ignores the upper bounds of
-`x`, and "aggregated" adds the loop's cuts. The **RLT bound** is that of each covering row's convex
-hull together with RLT constraints, each a knapsack over `x` times a `y`. Its name as an argument is
-`cuts="products"`. The **lifted** and the **extended** method reach it by the simplex method. The
-**dual method** is a first-order method, which needs no LP and reaches it to a tolerance. A
-`DualDriver` runs it. The **loop** is the cutting-plane method with aggregated cuts. Those come from
-sums of rows, and suit a **dense** model, in which rows share most of their `y`. The loop first gets
-a short **trial**, and goes on only if its bound keeps up.
+`x_i y_i`. A **huge** model has too many for HiGHS. The **RLT bound** is that of the rows' convex
+hulls together with RLT constraints, each a knapsack constraint on `x` times a `y`. The **lifted**
+and the **extended** method reach it by the simplex method. The **dual method**, which a
+`DualDriver` runs, is a first-order method that reaches it to a tolerance. The **loop** is the
+cutting-plane method with aggregated cuts. Those come from sums of rows, and suit a **dense** model,
+in which rows share most of their `y`. The loop first gets a short **trial**, and goes on only if
+its bound is near the best. The argument `cuts` selects a relaxation: "bounded" for the hulls,
+"unbounded" for hulls that ignore the upper bounds of `x`, "aggregated" for the loop's, and
+"products" for that of the RLT bound.
 
-A `Clock` is a budget of seconds and of **work**, which is counted from iterations and sizes. Its
+A `Clock` is a budget of seconds and of **work**, a deterministic estimate of running time. Its
 `share(f)` gives a clock with the fraction `f` of what is left, and `bounded(work)` one that has
 only so much work unless there is a time limit. So with no time limit a run always ends, and ends
 with the same result on a busy machine. Under a time limit a bounding method first gets only a
@@ -27,9 +27,8 @@ solution in any case.
 `Portfolio` is one run, which `jaxcover.bound` starts, and `Settings` has its thresholds. Its
 `_context` is a `SolveContext`: the model, as given and scaled, the clock, and the **incumbent**,
 which is the best solution so far. Its `_state` runs each bounding method, and combines their
-results. `_state.relaxed` is the point and duals of the best relaxation. A `ResumableMethod` is any
-bounding method, whose `run` goes on from where its `clock` stopped it. docs/models.md describes the
-methods.
+results. `_state.relaxed` is the point and duals of the best relaxation. A `ResumableMethod` is a
+bounding method whose `run` goes on from where its `clock` stopped it. See also docs/models.md.
 """
 
 import dataclasses
@@ -75,42 +74,42 @@ class Settings:
     """Past this size, HiGHS takes gigabytes and does not get far."""
 
     trial_work: float = 2.0
-    """The budget for the cutting-plane loop to show that it keeps up with the RLT bound."""
+    """The budget for the cutting-plane loop to show that it can come near the RLT bound."""
     trial_share: float = 0.25
-    """The trial also ends after this share of a time limit."""
+    """The trial also ends after this fraction of a time limit."""
     trial_shortfall: float = 0.02
-    """The loop goes on after its trial if its bound is within this share of the best."""
+    """The loop goes on after its trial if its bound is within this fraction of the best."""
     loop_work: float = 20.0
     """The largest budget for the loop after its trial."""
     loop_work_per_term: float = 0.25
-    """The same for each term, so that a tiny model with hard blocks does not take long."""
+    """A limit on it for each term, so that hard pricing problems do not hold up a tiny model."""
     lp_work: float = 300.0
-    """The budget for an LP method on which the bound depends, as after an unconverged dual."""
+    """The budget for an LP-based method that the bound depends on, as when the dual one fails."""
     search_work: float = 30.0
     """The budget for one search for a solution."""
     decomposition_work: float = 30.0
     """The budget for the Lagrangian decomposition."""
 
     first_share: float = 0.6
-    """After this share of the time left, a method pauses so that a solution comes first."""
+    """After this fraction of the time left, a method pauses so that a solution comes first."""
     paused_search_share: float = 1 / 3
-    """The share of the time left that the search gets during such a pause."""
+    """The fraction of the time left that the primal heuristics get during such a pause."""
     decomposition_share: float = 0.3
-    """The share of the time left that the Lagrangian decomposition gets."""
+    """The fraction of the time left that the Lagrangian decomposition gets."""
     rescue_share: float = 0.75
-    """A dual method that is not converging leaves this share of its time to HiGHS."""
+    """A dual method that is not converging leaves this fraction of its time to HiGHS."""
 
     coarse_tolerance: float = 1e-2
-    """The dual method's first tolerance on a huge model, where its last rows take most steps."""
+    """The dual method's first tolerance on a huge model, where the last rows converge slowly."""
     wide_gap: float = 0.1
-    """With a gap this wide, the coarse tolerance is enough."""
+    """With a relative gap this wide, the coarse tolerance is enough."""
     tolerance_per_gap: float = 0.1
-    """If the user asks for a gap, the dual method's first tolerance is this share of it."""
+    """If the user asks for a gap, the dual method's first tolerance is this fraction of it."""
     closed_gap: float = 2e-4
     """Two bounds this close are the same to the dual method's tolerance, so the search stops."""
 
     search: SearchSettings = dataclasses.field(default_factory=SearchSettings)
-    """The sizes by which the search for a solution chooses its heuristics."""
+    """The thresholds by which the search for a solution chooses its heuristics."""
 
 
 class Portfolio:
@@ -119,7 +118,7 @@ class Portfolio:
     def __init__(
         self, context: SolveContext, cuts: str | None = None, settings: Settings | None = None
     ) -> None:
-        """Measure the model, and set up the record of results and the search for a solution.
+        """Count the model's terms, and set up the record of results and the search for a solution.
 
         Args:
             cuts: the one relaxation that the user has asked for. With None, all that suit the
@@ -222,7 +221,7 @@ class Portfolio:
             self._run_with_pause(loop)
 
     def _has_rlt_constraints(self) -> bool:
-        """Return whether the model has any, so that the RLT bound may pass that of the hulls."""
+        """Return whether the model has RLT constraints, which may raise the bound of the hulls."""
         problem = self._context.prepared.scaled
         # The `TermTable` lists the terms, and the result has one `y` for each constraint.
         return len(find_rlt_constraints(problem, TermTable.of(problem)).y) > 0
@@ -252,9 +251,9 @@ class Portfolio:
     def _run_dual(self, cuts: str) -> None:
         """Run the dual method on the relaxation that `cuts` selects, and HiGHS if that fails.
 
-        It gets no budget of work, since it has its own limit on steps. It may first run to a coarse
-        tolerance. Stages 2 and 3 then show the gap, and that decides whether it goes on to its full
-        tolerance. A huge model is too much for HiGHS, and keeps whatever bound it gets here.
+        It gets no budget of work, since it has its own iteration limit. It may first run to a
+        coarse tolerance. Stages 2 and 3 then show the gap, and that decides whether it goes on to
+        its full tolerance. A huge model is too much for HiGHS, and keeps the dual method's bound.
         """
         driver = dual_driver(self._context_until_pause(work=np.inf), cuts)
         if not self._is_huge:
@@ -283,8 +282,8 @@ class Portfolio:
         """Return the tolerance at which the dual method first stops, or 0 for no such stop.
 
         It stops early on a huge model with RLT constraints, where full convergence takes far more
-        steps. It also does if the user has asked to stop at a relative gap, `wanted_gap`, which a
-        rough bound may already meet. The tolerance is then a fraction of that gap.
+        iterations. It also does if the user has asked to stop at a relative gap, `wanted_gap`,
+        which a rough bound may already meet. The tolerance is then a fraction of that gap.
         """
         settings = self._settings
         # The dual method's RLT constraints, if it has any, with an entry of `y` for each.
@@ -365,7 +364,7 @@ class Portfolio:
         if relaxed is None or not self._may_go_on():
             return
         is_repeat = relaxed is self._searched_from
-        # `has_found` does not count a solution that the user has given as a start.
+        # `has_found` does not count a starting solution from the user.
         if is_repeat and (self._context.incumbent.has_found or not clock.has_time_limit):
             return
         self._searched_from = relaxed
@@ -377,7 +376,7 @@ class Portfolio:
         This is stage 3. It may be called several times in a run, so `_decomposed_from` remembers
         the last multipliers, and the same ones are not used twice. It runs only while a gap is
         left. It does not run if the user has asked for the bound of one relaxation. Each `found` is
-        a proven bound, with a cut that gives an LP that bound.
+        a proven bound, with a cut that raises the LP relaxation's value to it.
         """
         relaxed = self._state.relaxed
         if self._cuts is not None or relaxed is None or relaxed is self._decomposed_from:
@@ -403,7 +402,7 @@ class Portfolio:
             self._search.improve(relaxed, self._clock)
 
     def _report_and_check_gap(self) -> bool:
-        """Call the user's callback, and return whether the gap is too small to search on.
+        """Call the user's callback, and return whether the gap is small enough to stop searching.
 
         The search for a solution calls this between its attempts, so the user sees each solution.
         """

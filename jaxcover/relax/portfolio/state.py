@@ -11,8 +11,8 @@ says whether the two have met.
 
 A method has **converged** if it has solved its relaxation. A status is **final** if it is one of
 "optimal", "infeasible" and "unbounded". A method is **cut short** if its **clock** runs out,
-and it then has the status "time_limit". A clock is a budget of seconds and of work, which is
-counted from iterations and sizes.
+and it then has the status "time_limit". A clock is a budget of seconds and of work, a deterministic
+estimate of running time.
 
 The `SolveContext` of the user's call has the incumbent, the clock, the callback and `prepared`.
 That holds the model and its **scaled** form, whose numbers are brought near 1 by powers of two. The
@@ -104,7 +104,7 @@ class PortfolioState:
         return result.status
 
     def has_converged(self, method: ResumableMethod) -> bool:
-        """Return whether this method, which must have run, ended with the status "converged".
+        """Return whether this method, which must have run, has solved its relaxation.
 
         If the cutting-plane loop has not, the portfolio also runs another method.
         """
@@ -118,10 +118,11 @@ class PortfolioState:
         return self._results[method].status == Outcome.TIME_LIMIT
 
     def offer_decomposition_bound(self, found: DecompositionBound) -> None:
-        """Keep a bound from the decomposition and report it, if it is that method's best so far.
+        """Keep a bound from the decomposition and report it, if it beats the earlier ones.
 
         The decomposition gives a sequence of bounds, and the combined result uses the highest.
-        `found` has a bound on the scaled problem, and the cut that gives an LP that bound.
+        `found` has a bound on the scaled problem, and a cut that raises the LP relaxation's value
+        to that bound.
         """
         if self._decomposition is None or found.bound > self._decomposition.bound:
             self._decomposition = found
@@ -218,8 +219,8 @@ class PortfolioState:
     def _with_decomposition(self, best: Result) -> Result:
         """Return this result with the decomposition's bound and cut, if that bound is higher.
 
-        The cut joins the result's relaxation, so that the LP which the user can ask for has the
-        reported bound as its value.
+        The cut is added to the result's relaxation, so that the LP which the user can ask for has
+        the reported bound as its value.
         """
         if self._decomposition is None:
             return best
@@ -263,7 +264,7 @@ class PortfolioState:
         return best.status
 
     def _has_another_converged(self, best: Result) -> bool:
-        """Return whether a method other than that of `best` has converged, in a way that counts.
+        """Return whether a method other than that of `best` has converged, to a credible bound.
 
         If so, the best bound is at least the value of a solved relaxation, and the whole run is
         reported as converged even if the best method was not. If both solved the same relaxation,
