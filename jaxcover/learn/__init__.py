@@ -1,9 +1,9 @@
 """Learning to cut: environments that run inside `jit`, networks, training and a benchmark.
 
-An episode starts from the first LP of a small `Instance`. In `CutEnv` an agent selects one cut a
-step from a pool of candidates. In `RoundEnv` it writes a cut for each covering row, as real
-numbers. A `Writer` is a network that does so for a model of any size. `train` and `train_writer`
-fit networks, and `evaluate` compares one with the fixed rules in `baselines`.
+An episode adds cuts to the LP of a small `Instance`. In `CutEnv` an agent selects one cut a step
+from a pool of candidates. In `RoundEnv` it specifies a cut for each covering row by real numbers. A
+`Writer` is a network that does so for a model of any size. `train` and `train_writer` fit networks,
+and `evaluate` compares one with the fixed rules in `baselines`.
 """
 
 from jaxcover.learn import baselines

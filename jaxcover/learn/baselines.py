@@ -80,7 +80,7 @@ def _snapshot_of(state: RoundState | Snapshot) -> Snapshot:
 
 
 def _in_callers_form(state: RoundState | Snapshot, action: Action) -> Any:
-    """Return the action as it is for an environment, or as `(rows, k)` for a `select`.
+    """Return the action unchanged to an environment, or as `(rows, k)` to a solver.
 
     This lets one rule serve both. A snapshot in place of a state shows that a solver is calling.
     """
@@ -149,9 +149,9 @@ def _separate_each_row(state: RoundState | Snapshot, rule: Rule) -> Any:
 def all_cap(state: RoundState | Snapshot, key: Key[Array, ""] | None = None) -> Any:
     """For `RoundEnv`: choose each row's all-cap facet where it is violated, and stop if none is.
 
-    A term whose `u` is infinite, or too large for an index, has no cap and takes its most violated
-    piece. The rule is a strong baseline where the `x` cost nothing, since that facet then gives
-    most of the rise in the LP's value that all facets would.
+    A term whose `u` is infinite, or beyond the largest `k` that its dtype allows, has no cap and
+    takes its most violated piece. The rule is a strong baseline where the `x` cost nothing, since
+    that facet then gives most of the rise in the LP's value that all facets would.
     """
     # An environment gets the `Action`, and a solver gets it as `(rows, k)`.
     return _in_callers_form(state, _all_cap_action(_snapshot_of(state)))
@@ -160,9 +160,9 @@ def all_cap(state: RoundState | Snapshot, key: Key[Array, ""] | None = None) -> 
 def _all_cap_action(snapshot: Snapshot) -> Action:
     """Return the action that adds each row's all-cap facet, where the LP's solution violates it.
 
-    A term whose `u` is infinite, or too large for an index, has no cap and takes its most violated
-    piece. The action stops the episode if no such facet is violated. The rules `all_cap` and
-    `all_cap_with_deepest` share this.
+    A term whose `u` is infinite, or beyond the largest `k` that its dtype allows, has no cap and
+    takes its most violated piece. The action stops the episode if no such facet is violated. The
+    rules `all_cap` and `all_cap_with_deepest` share this.
     """
     u = upper_bounds_of(snapshot.cover)
     x, y = denoised_factors(snapshot)
@@ -232,8 +232,9 @@ def weighted_score(
     """Choose the candidate with the highest sum of its depth and three weighted features.
 
     `parallelism` weighs the cut's cosine with the objective, `integer_support` the fraction of its
-    columns that are `x`, and `orthogonality` 1 less its largest cosine with an earlier cut. This is
-    in the manner of SCIP's hybrid cut selector, whose weights are the defaults.
+    nonzeros that are on the integer columns `x`, and `orthogonality` 1 less its largest cosine with
+    an earlier cut. This is in the manner of SCIP's hybrid cut selector, whose weights are the
+    defaults.
     """
     weights = {
         "parallelism": parallelism,

@@ -3,8 +3,8 @@
 In those environments an agent adds cuts to an LP to raise its *bound*, the LP's proven value. The
 model has `m` covering rows `sum_i delta_i x_i y_i >= r` of `n` terms. In `CutEnv` an action is the
 number of one candidate cut, which is *legal* if the LP's solution violates it. In `RoundEnv` it is
-an `Action`, whose real indices `k` specify a cut for each row. It may hold a `Joint`, the numbers
-that specify one more cut over all rows.
+an `Action`, whose continuous parameters `k` specify a cut for each row. It may hold a `Joint`,
+which specifies one more cut over all rows.
 
 The environments are pure functions of a state of JAX arrays. `GymEnv` holds that `state` and its
 `env`, and converts actions and observations to the NumPy arrays and dicts that Gymnasium's *spaces*
@@ -35,12 +35,13 @@ __all__ = ["GymEnv"]
 class GymEnv(gymnasium.Env[Any, Any]):
     """One episode at a time, with NumPy arrays. For speed, `vmap` the environment itself.
 
-    An observation that is a pytree becomes a dict of its arrays, by their paths. An infinite
-    entry is 0, as in a graph's tables. An action is a number for `CutEnv`, and a dict of the
-    fields of `Action` for `RoundEnv`. `info` has `bound`, and `action_mask` for `CutEnv`.
+    An observation that is a pytree becomes a dict of its arrays, by their paths. An entry that is
+    not finite becomes 0. An action is a number for `CutEnv`, and a dict of the fields of `Action`
+    for `RoundEnv`. `info` has `bound`, and `action_mask` for `CutEnv`.
 
     Args:
-        largest_index: where the space of `k` ends. It guides sampling, and larger ones are taken.
+        largest_index: the upper limit of `k` in the action space. It only guides sampling, and
+            `step` accepts larger values.
 
     Attributes:
         state: the environment's own, or None before `reset`.
@@ -51,8 +52,9 @@ class GymEnv(gymnasium.Env[Any, Any]):
     ) -> None:
         """Wrap the environment, and work out the spaces of its observations and actions.
 
-        `largest_index` ends the range in which `RoundEnv`'s indices `k` are sampled. It may not
-        exceed the largest index that float32 handles exactly.
+        `largest_index` is the upper limit for sampling `k`, which in `RoundEnv` picks an edge of
+        each term's convex hull. It may not exceed the largest such index that float32 handles
+        exactly.
         """
         if render_mode is not None:
             raise ValueError(
@@ -161,27 +163,28 @@ def _round_action_space(
 ) -> spaces.Dict:
     """Return the space of `RoundEnv`'s actions, as a dict of the fields of `Action`.
 
-    `state_shapes` is a state whose arrays need only have shapes. `largest_index` ends the range of
-    the real indices `k`, which specify each row's cut. `rows` marks the rows to cut, `drop` the
-    LP's earlier cuts to remove, and `stop` ends the episode. A joint cut has coefficients `a` and
-    `b` for each term's `x` and `y`, and `prices`, a Lagrange multiplier for each linear constraint.
+    `state_shapes` is a state whose arrays need only have shapes. `k` specifies each row's cut by
+    the index of an edge of each term's convex hull, which may be fractional, up to `largest_index`.
+    `rows` marks the rows to cut, `drop` the LP's earlier cuts to remove, and `stop` ends the
+    episode. A joint cut has coefficients `a` and `b` for each term's `x` and `y`, and `prices`, a
+    Lagrange multiplier for each linear constraint.
     """
-    terms = (env.m, env.n)
+    term_shape = (env.m, env.n)
     constraints = len(state_shapes.instance.b)
     # The LP has the model's constraints, and then room for a fixed number of cuts.
-    places_for_cuts = len(state_shapes._lp.b) - constraints
+    most_cuts = len(state_shapes._lp.b) - constraints
     space = spaces.Dict(
-        k=spaces.Box(1, largest_index, terms, np.float32),
+        k=spaces.Box(1, largest_index, term_shape, np.float32),
         rows=spaces.MultiBinary(env.m),
-        drop=spaces.MultiBinary(places_for_cuts),
+        drop=spaces.MultiBinary(most_cuts),
         stop=spaces.Discrete(2),
     )
     if env.joint:
         # Only the ratios of a joint cut's numbers count, so `[0, 1]` holds every such cut.
         space["joint"] = spaces.Dict(
             {
-                "a": spaces.Box(0, 1, terms),
-                "b": spaces.Box(0, 1, terms),
+                "a": spaces.Box(0, 1, term_shape),
+                "b": spaces.Box(0, 1, term_shape),
                 "prices": spaces.Box(0, 1, (constraints,)),
             }
         )

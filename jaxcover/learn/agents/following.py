@@ -75,12 +75,13 @@ class Followed:
         object with a method `select`, or itself a `select`.
         """
         rounds_done = snapshot.round or 0
-        player: Any = self.policy if rounds_done < self.rounds else self.rule
-        if is_writer(player):  # Its own `select` would switch to a fixed rule after one round.
-            return player.action(snapshot)
-        if hasattr(player, "select"):
-            return player.select(snapshot)
-        return player(snapshot)
+        current_policy: Any = self.policy if rounds_done < self.rounds else self.rule
+        # A writer's own `select` would switch to a fixed rule after one round.
+        if is_writer(current_policy):
+            return current_policy.action(snapshot)
+        if hasattr(current_policy, "select"):
+            return current_policy.select(snapshot)
+        return current_policy(snapshot)
 
 
 def _in_fixed_structure(state: RoundState, action: Any) -> Action:
@@ -88,8 +89,8 @@ def _in_fixed_structure(state: RoundState, action: Any) -> Action:
 
     The two branches of `jax.lax.cond` must agree on that. So where the LP has room for a joint cut,
     an action without one gets zeros, which specify no cut. `broadcast_action` expands each field to
-    its full shape and dtype. A `Joint` specifies its cut by coefficients `a` and `b`, and by
-    Lagrange multipliers, `prices`.
+    its full shape and dtype. A `Joint` specifies its cut by the coefficients `a` and `b` of each
+    term's `x` and `y`, and by Lagrange multipliers, which it calls `prices`.
     """
     full_action = broadcast_action(state, action)
     if full_action.joint is not None or not state.takes_joint_cuts:

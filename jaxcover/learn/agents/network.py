@@ -2,22 +2,21 @@
 
 `CutEnv` and `RoundEnv` are reinforcement-learning environments, with the states `State` and
 `RoundState`, in which an agent adds cuts for a model's covering rows `sum_i delta_i x_i y_i >= r`
-to its LP. In `CutEnv` a network gives a score to each of the `Candidates`, four cuts for each row.
-A candidate is *legal* if the LP's solution violates it, the *mask* marks those, and the legal one
-of highest score is played. In `RoundEnv` a network returns an `Action`, or only its real indices
-`k`, which specify a cut for each row.
+to its LP. A row's cut sums one edge of each term's convex hull, and `k` holds those edges' indices.
+In `CutEnv` a network scores the `Candidates`, four cuts for each row. The *mask* marks the *legal*
+ones, which the LP's solution violates. In `RoundEnv` a network returns an `Action`, or only its `k`
+for all rows, where a fractional index interpolates between two edges.
 
-A `Snapshot` is the record of a model, its LP's cuts and that LP's solution. `features` is the
-function that turns one, and in `CutEnv` its candidates, into the network's *observation*.
-`default_features` makes a table with a line for each candidate. `graph` makes the input of a graph
-network, and is the default in `RoundEnv`.
+A `Snapshot` records a model, its LP's cuts and that LP's solution. A function `features` turns one,
+and in `CutEnv` its candidates, into the network's input, the *observation*. `default_features`
+makes a table with a line for each candidate. `graph`, the default in `RoundEnv`, makes the input of
+a graph network.
 
-`Policy` is a small permutation-equivariant network for `CutEnv`, so it fits any number of
-candidates. Its `params` are its weights by name. `Network` wraps any `params` and a function
-`apply(params, observation)`. Each has a `select`, the callback that chooses cuts in SCIP or in
-`cutting_planes`, our loop on HiGHS. That returns `(rows, k)`: which rows to cut, and each cut's
-indices. Each can be saved to a *checkpoint*, a file of named arrays that is marked with its kind,
-`POLICY` or `NETWORK`.
+`Policy` is a small permutation-equivariant network for `CutEnv`, with its weights by name in
+`params`. `Network` wraps any `params` and a function `apply(params, observation)`. Each has a
+`select`, the callback that chooses cuts in SCIP or in `cutting_planes`, our loop on HiGHS. That
+returns `(rows, k)`: which rows to cut, and each cut's indices. Each can be saved to a checkpoint, a
+file of named arrays that is marked with its kind, `POLICY` or `NETWORK`.
 """
 
 import dataclasses
@@ -54,7 +53,7 @@ _ILLEGAL_SCORE = -1e9  # It is finite, so that a softmax over illegal candidates
 class Policy:
     """Encodes each candidate, then scores it given the legal ones' mean encoding. A pytree.
 
-    Call it like a baseline, `policy(state)`, for the action of highest score.
+    It fits any number of candidates. Call it as `policy(state)` for the action of highest score.
 
     Attributes:
         params: the weights and biases, by name.
@@ -85,7 +84,8 @@ class Policy:
         is_network = records.kind_of(path) == checkpoint.NETWORK
         kind = checkpoint.NETWORK if is_network else checkpoint.POLICY
         arrays = checkpoint.load(path, kind).params
-        # The first matrix gives the sizes. If it is damaged or missing, the check below says so.
+        # The first matrix gives the layers' widths. If it is damaged or missing, the check below
+        # says so.
         features, width = np.atleast_2d(arrays.get("encode", 0)).shape[-2:]
         # The template has the expected shapes, and `restore_tree` checks the arrays against it.
         template = checkpoint.template_of(_policy_shapes(features, width))
@@ -181,7 +181,8 @@ class Network:
     Attributes:
         params: any pytree of arrays.
         apply: `apply(params, observation)` takes one observation. For `CutEnv` it returns a score
-            for each action, and for `RoundEnv` an `Action` or its `k`.
+            for each candidate. For `RoundEnv` it returns an `Action`, or only the indices `k` that
+            specify each row's cut.
     """
 
     params: Any
@@ -202,7 +203,8 @@ class Network:
         if that number is given.
 
         Args:
-            features: those that it was trained on, unless they are an environment's default.
+            features: the function that made its observations in training. An environment's default
+                need not be given.
         """
         # There are candidates only if the output is their scores. Otherwise it is an action.
         output, candidates = _apply_to_snapshot(self, snapshot, features)
@@ -216,7 +218,7 @@ class Network:
         checkpoint.save(path, checkpoint.NETWORK, self.params)
 
     def load(self, path: files.PathLike) -> "Network":
-        """Return this network with the parameters in a file from `train` or `save`.
+        """Return this network with the parameters from a file that `train` or `save` wrote.
 
         A file holds only arrays, so this network supplies `apply`, and the pytree structure and
         shapes that they must fit.
@@ -247,9 +249,9 @@ def _apply_to_snapshot(
     """Return the network's output at an LP, and the candidates if that output is their scores.
 
     A network does not say which environment it is for, so that is inferred from shapes. If
-    `features` is the default, `graph`, but the network scores `CutEnv`'s default table, it gets
-    that. This is the compiled part of `Network.select`. A `features` function for `CutEnv` needs
-    the candidates as a second argument.
+    `features` is the default, `graph`, but the network accepts the table of `default_features`, it
+    gets that table. This is the compiled part of `Network.select`. A `features` function for
+    `CutEnv` needs the candidates as a second argument.
     """
     candidates = candidates_at(snapshot)
     if features is graph and _can_score_table(network, default_features(snapshot, candidates)):

@@ -2,14 +2,14 @@
 
 The solvers are SCIP and our cutting-plane loop on HiGHS. They take a `select`: a function from a
 `Snapshot` to a *selection* `(rows, k)`. A snapshot records a model, its LP's cuts and that LP's
-solution `point`. `rows` are the numbers of covering rows `sum_i delta_i x_i y_i >= r`, and `k` has
-for each an index for every term, which together specify a cut `a . x + b . y >= 1`. A third part
-may be a *joint* cut, over all rows.
+solution `point`. `rows` are the numbers of covering rows `sum_i delta_i x_i y_i >= r`, and `k`
+picks an edge of each term's convex hull. A row's edges sum to its cut `a . x + b . y >= 1`. A third
+part may be a *joint* cut, over all rows.
 
 A policy for the environment `RoundEnv` returns an `Action`, with `k` for all rows and a mask of
 those to cut, which only needs converting. A policy for `CutEnv` gives scores to `Candidates`, four
-*kinds* of cut for each row, so these are proposed here as that environment would. A candidate is
-*legal* if the LP's solution violates it, and its *depth* is its distance from that solution.
+*kinds* of cut for each row, which are proposed here as they are there. A candidate is *legal* if
+the LP's solution violates it, and its *depth* is its distance from that solution.
 
 The networks' `select` methods and the fixed rules in `baselines` use this module.
 """
@@ -36,7 +36,7 @@ _TIE_BREAK = 1e-8  # The most that depth adds to a lookahead score, relative to 
 
 
 def action_to_selection(snapshot: Snapshot, action: Any) -> tuple[Any, ...]:
-    """Return an action of `RoundEnv`, or its bare `k`, as a checked selection on the host.
+    """Return an action of `RoundEnv`, or its bare `k`, as a checked selection of NumPy arrays.
 
     That is `(rows, k)`, or `(rows, k, joint)` if the action has a joint cut. The check raises an
     error if the action is malformed, clips each index to its range, and leaves out a cut with a NaN
@@ -53,7 +53,8 @@ def action_to_selection(snapshot: Snapshot, action: Any) -> tuple[Any, ...]:
 def candidates_at(snapshot: Snapshot) -> Candidates:
     """Return the candidates that `CutEnv` would propose, for a policy that was trained there.
 
-    One kind is perturbed at random. Solvers pass no random key, so the LP's solution seeds it.
+    One candidate of each row is drawn at random. Solvers pass no random key, so the LP's solution
+    seeds the draw.
     """
     return propose_candidates(snapshot, key_from_point(snapshot))
 
@@ -61,7 +62,8 @@ def candidates_at(snapshot: Snapshot) -> Candidates:
 def key_from_point(snapshot: Snapshot) -> Array:
     """Return a random key that is seeded by the bits of the sum of the LP's solution.
 
-    A `select` is given no key. This one differs from round to round, and repeats from run to run.
+    A `select` is given no key. This one differs from one round of cuts to the next, and repeats
+    from run to run.
     """
     point_sum = jnp.sum(snapshot.point).astype("float32")
     seed = jax.lax.bitcast_convert_type(point_sum, "int32")
@@ -116,8 +118,8 @@ def lookahead_scores(snapshot: Snapshot, candidates: Candidates) -> np.ndarray:
     """Return the value of the snapshot's LP with each legal candidate added, solved by HiGHS.
 
     A tiny multiple of the candidate's depth is added, to break ties. An illegal candidate gets 0.
-    The candidates must be NumPy arrays. The greedy rule `lookahead` ranks candidates by these when
-    it serves as a `select`.
+    The candidates must be NumPy arrays. When the greedy rule `lookahead` chooses cuts for a solver,
+    it ranks the candidates by these values, as strong branching does.
     """
     lp = jax.device_get(snapshot)
     columns = len(lp.c)
@@ -125,7 +127,7 @@ def lookahead_scores(snapshot: Snapshot, candidates: Candidates) -> np.ndarray:
     constraints = _to_csr(lp.A, shape=(len(lp.b), columns))
     earlier_cuts = _to_csr(lp.cuts, shape=(len(lp.cut_sides), columns))
 
-    bounds = np.zeros(candidates.legal.shape)
+    lp_values = np.zeros(candidates.legal.shape)
     for row, kind in np.argwhere(candidates.legal):
         # These are the columns of the row's `x` and `y`, whose coefficients are `a` and `b`.
         cut_columns = np.append(lp.x_columns[row], lp.y_columns[row])
@@ -138,11 +140,13 @@ def lookahead_scores(snapshot: Snapshot, candidates: Candidates) -> np.ndarray:
             lower=lp.lower,
             upper=lp.upper,
         )
-        # `bound` is the library's LP bounding call. With no covering rows it just solves the LP.
-        bounds[row, kind] = bound(with_cut, "extended").bound
+        # `bound` gives a proven lower bound on a `Problem`. The string names its method that has
+        # HiGHS solve the extended formulation of the covering rows' convex hulls. `with_cut` has no
+        # covering rows, so that is simply its own LP.
+        lp_values[row, kind] = bound(with_cut, "extended").bound
 
-    tie_break = _TIE_BREAK * np.abs(bounds) * candidates.depth / candidates.depth.max()
-    return np.asarray(bounds + tie_break)
+    tie_break = _TIE_BREAK * np.abs(lp_values) * candidates.depth / candidates.depth.max()
+    return np.asarray(lp_values + tie_break)
 
 
 def _to_csr(entries: Entries, shape: tuple[int, int]) -> sparse.csr_array:

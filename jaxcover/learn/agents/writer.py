@@ -17,7 +17,7 @@ of writer reads, and how many layers it has. The design "bounded" ignores RLT co
 "products" dualises them.
 
 A facet of a row's convex hull is `sum_i (a_i x_i + b_i y_i) >= 1`, where an integer *index* `k_i`
-picks each term's `(a_i, b_i)` from a known sequence. A *blend* is a cut with real indices, which
+picks each term's `(a_i, b_i)` from a known sequence. A *blend* has fractional indices, which
 interpolate linearly in that sequence. The final multipliers determine a blend for each row, and one
 *joint cut*. That cut says that the sum of all terms' costs, with the RLT constraints dualised, is
 at least the sum of the rows' minima. Any multipliers give valid cuts, so a poor network can only
@@ -113,7 +113,7 @@ class Writer:
         return design_of(self.params).has_rlt
 
     def __call__(self, model: Model) -> Float[Array, "m n"]:
-        """Return the real indices `k`. They depend on the model alone, not on an LP's solution.
+        """Return the indices `k` of each row's blend. They do not depend on an LP's solution.
 
         For a `Problem`, `n` is the length of its longest row. The public function `blend` turns
         them, with the rows' data, into the coefficients of one cut for each row.
@@ -154,8 +154,8 @@ class Writer:
 
         A writer reads only the model, so in later rounds it would repeat itself. This is the
         callback with which a solver asks for cuts, and `cutting_planes` is our loop on HiGHS. It
-        returns which rows to cut, their indices, and any joint cut. A row's deepest facet is the
-        one farthest from the LP's solution.
+        returns which rows to cut, the indices `k` of their cuts, and any joint cut. A row's deepest
+        facet is the one farthest from the LP's solution.
         """
         # `round` counts the rounds of cuts that the solver has added so far.
         if snapshot.round:
@@ -272,8 +272,8 @@ def _write_cuts(params: WriterParams, given: Instance | Snapshot, with_rlt: bool
 
     if with_rlt and isinstance(given, Instance):
         # For an instance, the RLT duals are a flattened dense matrix of constraints by columns.
-        places = rlt_duals.row * columns + rlt_duals.column
-        dense_duals = sum_by(places, rlt_duals.value * model.cost_unit, constraints * columns)
+        flat_indices = rlt_duals.row * columns + rlt_duals.column
+        dense_duals = sum_by(flat_indices, rlt_duals.value * model.cost_unit, constraints * columns)
         multipliers = dataclasses.replace(multipliers, products=dense_duals)
 
     # These indices give the cut that proves each row's least cost at these costs of `x` and `y`.
@@ -297,7 +297,7 @@ class WriterDesign(NamedTuple):
             the progress, and not with the number of layers passed.
         least_row_unit: added to the mean cost of covering a row, which gives the duals' unit.
         first_log_dual: the logarithm at which each constraint's dual starts, in that unit.
-        largest_logarithm: the limit on the size of all logarithms.
+        largest_logarithm: the limit on the absolute value of each multiplier's logarithm.
         features: for each kind of node, the names of its features in the order of the weights.
     """
 
@@ -382,7 +382,7 @@ DESIGNS = {
 
 
 def design_of(parameter_names: Collection[str]) -> WriterDesign:
-    """Return the design that has weights of these names. Only one has any for RLT constraints.
+    """Return the design whose weights have these names. Only "products" has RLT weights.
 
     A writer and its file hold nothing but weights, so their names must tell the design.
     """
@@ -395,9 +395,9 @@ def _parameter_shapes(width: int, design: WriterDesign) -> dict[str, tuple[int, 
     For each kind of node, `signals` maps its features, the progress and a bias to an encoding of
     length `width`, and `state` adds its old memory to that. `update` turns the encoding into the
     new memory, and `move` turns that into a step. Terms also have matrices for the messages from
-    their `row` and their `column`. The order decides which random key initialises each array.
-    `x_move` gives the step of a term's share of its `x`. Both a new network and the check of a
-    loaded one go by these shapes.
+    the other terms of their `row`, and from those with the same `y` (`column`). The order decides
+    which random key initialises each array. `x_move` gives the step of a term's share of its `x`.
+    Both a new network and the check of a loaded one go by these shapes.
     """
     shapes: dict[str, tuple[int, ...]] = {}
     for node, features in design.features.items():
@@ -481,8 +481,8 @@ def run_network(
     """Run all layers, and return the final multipliers and the objective of training.
 
     In `training` the design may run fewer layers. The features of a design with RLT constraints
-    then pass no gradient, since it learns better that way. That objective mixes the final
-    Lagrangian with its mean over the layers.
+    then pass no gradient, since it learns better that way. The objective mixes the final Lagrangian
+    with its mean over the layers.
     """
     model = inputs.model
     xp = namespace(model.c)
@@ -520,7 +520,7 @@ def run_network(
 
 
 def _first_layer_state(inputs: WriterInput, design: WriterDesign, width: int) -> _LayerState:
-    """Return the state before the first layer: small duals, equal shares and empty memories.
+    """Return the state before the first layer: small duals, equal shares and memories of zeros.
 
     `width` is the length of a memory. The zeros are made from the model's arrays, to get their
     shapes and dtype: `A_lower` has the right-hand side of each linear constraint, `capacity` that
@@ -586,8 +586,8 @@ def _apply_layer(
     if design.has_rlt:
         logarithms = logarithms._replace(
             x=move(logarithms.x, term_memory, params["x_move"]),
-            # Centre the logits of each `y`, so that 0 means an equal share. Then only terms with
-            # a negligible share reach the limit on a logit's size.
+            # Shift the logits of each `y`, so that 0 means an equal share. Then only terms with a
+            # negligible share have their logits clipped.
             y=logarithms.y - features.equal_share_logits,
         )
     logarithms = logarithms._replace(

@@ -3,10 +3,10 @@
 A *writer* is a graph network that generates cuts by maximising a model's Lagrangian. Each layer
 reads features of the current multipliers, and takes a step in them. The model has linear
 constraints `A z >= b`, and `m` covering rows `sum_i delta_i x_i y_i >= r` of `n` terms, with
-integers `x <= u`. A term is *live* unless `u = 0`, which marks padding. The model may have RLT
-constraints too: a knapsack on the `x` that multiply one `y`, times that `y`, reads
-`sizes @ w <= capacity * y`, where `w` is the part of its row that each term covers. Its *load* is
-the left side.
+integers `x <= u`. A term is *live* unless `u = 0`, which marks padding. A term's *coverage* is
+`w = min(1, delta x y / r)`. The model may have RLT constraints too: a knapsack on the `x` that
+multiply one `y`, times that `y`, reads `sizes @ w <= capacity * y`. `Writer` and `train_writer`
+call this module.
 
 The multipliers are a dual for each linear constraint, and the *share*, or fraction, that each term
 and each RLT constraint pays of its columns' reduced costs. The network updates their logarithms.
@@ -23,19 +23,17 @@ A `Snapshot` holds the arrays of a model and its LP. A `Lagrangian` holds the mo
 numbers near 1: `A` in coordinate form, `b` as `A_lower`, the rows' data as `cover`, each term's
 columns as `x` and `y`, and the mask `in_rows` of those columns. `SnapshotRlt` holds the RLT
 constraints, and `WriterInput` both, as `model` and `rlt`. A `CostSplit` has the `duals`, what each
-term pays for a unit of `x`, `y` and `w` (`on_x`, `on_y`, `on_w`), the terms' shares (`x_fractions`,
-`y_fractions`), and the reduced costs left over (`on_bounds`). A `WriterCostSplit` holds one as
-`costs`, with the RLT constraints' duals and shares, and the share of each `y` that they leave,
-`left_to_terms`.
+term pays per unit of `x`, `y` and coverage (`on_x`, `on_y`, `on_w`), the terms' shares
+(`x_fractions`, `y_fractions`), and the reduced costs left over (`on_bounds`). A `WriterCostSplit`
+holds one as `costs`, with the RLT constraints' duals and shares, and the share of each `y`'s cost
+that they leave, `left_to_terms`.
 
-The *features* are such quantities, squashed to a range near 1. A *fine* one magnifies small values,
-and `_squashed_log` is a scaled logarithm. Their constants are part of the trained networks, and
-cannot change without training anew. All values are in scaled units, and all functions take NumPy
-and JAX arrays alike. `Writer` and `train_writer` call this module.
+The features are such quantities, squashed to a range near 1. A *fine* one magnifies small values,
+and `_squashed_log` is a scaled logarithm. Their constants cannot change without training anew. All
+values are in scaled units, and all functions take NumPy and JAX arrays alike.
 
-`namespace(array)` is NumPy or `jax.numpy`, whichever the array belongs to.
-`sum_by(groups, values, count)` sums the values of each of `count` groups. `_SMOOTHING` and `_TINY`
-are small constants that keep ratios and logarithms finite.
+`namespace(array)` is the array's module, NumPy or `jax.numpy`. `sum_by(groups, values, count)` sums
+the values of each group. `_SMOOTHING` and `_TINY` keep ratios and logarithms finite.
 """
 
 import dataclasses
@@ -64,7 +62,7 @@ from jaxcover.support.types import Array
 
 _ASSUMED_RANGE = 30.0  # How far a column with no bound is taken to reach.
 _LARGEST_TYPICAL_X = 1e4  # A larger bound says nothing about the value of an `x`.
-_LEAST_CAPACITY = 1e-6  # of an RLT constraint, relative to the sum of its sizes
+_LEAST_CAPACITY = 1e-6  # of an RLT constraint, relative to the sum of its coefficients
 _EXCESS_OF_PADDING = 12.0  # The excess of a term that cannot cover its row.
 _LARGEST_EXPONENT = 20  # A live term's weight is at least `exp(-20)` times the cheapest one's.
 _SMOOTHING = 1e-3  # It is added to both parts of a ratio, or under a logarithm, that may be 0.
@@ -98,7 +96,7 @@ class LogMultipliers(NamedTuple):
 
     Attributes:
         duals: for each linear constraint, in row units.
-        y, x: for each term, the logits of its shares of its two columns.
+        y, x: for each term, the logits of its shares of its two columns' reduced costs.
         rlt: for each RLT constraint, the logit of its share of its `y`. All terms of that `y`
             together have the logit 0.
     """
@@ -113,9 +111,10 @@ class WriterCostSplit(NamedTuple):
     """How a writer's multipliers split the costs.
 
     Attributes:
-        costs: the duals, and what falls to each term's `x`, `y` and `w` and to the columns' bounds.
+        costs: the duals, each term's costs per unit of `x`, `y` and coverage, and the reduced costs
+            that are left over.
         rlt_duals: the dual of each RLT constraint.
-        rlt_shares: the share that each RLT constraint takes of its `y`.
+        rlt_shares: the share that each RLT constraint pays of its `y`'s reduced cost.
         left_to_terms: for each column, the share that the RLT constraints leave to the terms.
     """
 
@@ -131,7 +130,7 @@ class LayerFeatures(NamedTuple):
     Attributes:
         lagrangian: the Lagrangian's value at the multipliers so far.
         terms, constraints, rlt: the features of each kind of node, by name.
-        soft_weights: each term's soft weight in its row.
+        soft_weights: each term's softmin weight in its row, at the soft temperature.
         y_fractions: each term's share of its `y`.
         equal_share_logits: for each term, the logit that gives it an equal share of its `y`.
     """
@@ -149,7 +148,7 @@ class _TermOffers(NamedTuple):
     """Each term's cheapest way to cover its row alone. All but `least` have shape `(m, n)`.
 
     Attributes:
-        k, y: the values of its two factors.
+        k, y: the values of its `x` and its `y`.
         offer: what that costs, plus a small constant.
         least: `(m, 1)`, each row's least offer.
         excess: the logarithm of `offer / least`.
@@ -167,9 +166,10 @@ class _PrimalEstimate(NamedTuple):
 
     Attributes:
         z: the value of each column.
-        weights: each term's weight in its row, which is its `w`.
+        weights: each term's softmin weight, which is taken as the fraction of its row that it
+            covers.
         y_of_terms: for each column, the mean of its terms' weighted solutions `y`.
-        y_of_rlt: for each RLT constraint, the `y` that it needs to hold.
+        y_of_rlt: for each RLT constraint, the least `y` that satisfies it.
     """
 
     z: Array
@@ -200,10 +200,10 @@ def extended_input(snapshot: Snapshot, *, with_rlt: bool = True) -> WriterInput:
     """Return the input of a writer that also dualises bounds, and RLT constraints if asked.
 
     The scaling takes each `x` to be about half its bound, so that the input does not depend on the
-    size of `x`. JAX's shapes are fixed, so there only a fixed number of the tightest bounds and RLT
-    constraints are kept. `spans` says how far a column of negative reduced cost is taken to move in
-    the primal estimate: an `x` up to its bound, and any other a fixed distance, which also replaces
-    an infinite `u`. `bounded_columns` has the column of each dualised bound.
+    magnitude of `x`. JAX's shapes are fixed, so there only a fixed number of the tightest bounds
+    and RLT constraints are kept. `spans` says how far a column of negative reduced cost is taken to
+    move in the primal estimate: an `x` up to its bound, and any other a fixed distance, which also
+    replaces an infinite `u`. `bounded_columns` has the column of each dualised bound.
     """
     xp = namespace(snapshot.c)
     u = upper_bounds_of(snapshot.cover)
@@ -229,18 +229,18 @@ def extended_input(snapshot: Snapshot, *, with_rlt: bool = True) -> WriterInput:
     return WriterInput(model=model, spans=spans, bounded_columns=bounded_columns, rlt=rlt)
 
 
-def _pick_positive(merits: Array, most: int) -> tuple[Array, Array]:
-    """Return the indices of the positive merits, and a mask of which of those indices are in use.
+def _pick_positive(priorities: Array, most: int) -> tuple[Array, Array]:
+    """Return the indices of the positive priorities, and a mask that is False for padding.
 
-    For NumPy these are all such indices. JAX needs a fixed shape, so it gets those of the `most`
-    largest merits, and the mask is False where one of them is not positive. A merit says how much a
-    bound or an RLT constraint matters, and those picked get dualised.
+    A priority says how much a bound or an RLT constraint matters, and those picked get dualised.
+    For NumPy the result has all such indices. JAX needs a fixed shape, so it gets those of the
+    `most` largest priorities, and the mask is False where one of them is not positive.
     """
-    if is_jax(merits):
-        largest, places = jax.lax.top_k(merits, min(most, len(merits)))
-        return places, largest > 0
-    (positive_places,) = (merits > 0).nonzero()
-    return positive_places, merits[positive_places] > 0
+    if is_jax(priorities):
+        largest, indices = jax.lax.top_k(priorities, min(most, len(priorities)))
+        return indices, largest > 0
+    (positive_indices,) = (priorities > 0).nonzero()
+    return positive_indices, priorities[positive_indices] > 0
 
 
 def _add_bounds_as_constraints(model: Lagrangian, most: int) -> tuple[Lagrangian, Array]:
@@ -257,21 +257,21 @@ def _add_bounds_as_constraints(model: Lagrangian, most: int) -> tuple[Lagrangian
     uses_as_x = sum_by(model.x, is_live, columns)
     uses_as_y = sum_by(model.y, is_live, columns)
     upper_matters = ((uses_as_y > 0) | (uses_as_x > 1)) & (model.upper > 0)
-    upper_merits = xp.where(upper_matters, 1 / xp.where(upper_matters, model.upper, 1), 0)
-    lower_merits = xp.where(model.in_rows, model.lower, 0)
-    # A larger merit means a tighter bound. Pick the indices of the positive ones, in JAX padded or
-    # cut to `most`, with a mask of those that are no padding.
-    places, is_used = _pick_positive(xp.append(upper_merits, lower_merits), most)
+    upper_tightness = xp.where(upper_matters, 1 / xp.where(upper_matters, model.upper, 1), 0)
+    lower_tightness = xp.where(model.in_rows, model.lower, 0)
+    # Pick the indices of the bounds of positive tightness, in JAX padded or truncated to `most`.
+    # `is_used` is False for the padding.
+    picked, is_used = _pick_positive(xp.append(upper_tightness, lower_tightness), most)
 
-    column = places % columns
-    is_upper = places < columns
+    column = picked % columns
+    is_upper = picked < columns
     bound = xp.where(is_used, xp.where(is_upper, model.upper[column], model.lower[column]), 1)
     # This is also the right-hand side. An index that is only padding gets `0 >= 0`.
     sign = xp.where(is_used, xp.where(is_upper, -1, 1), 0).astype(model.c.dtype)
-    numbers = len(model.A_lower) + xp.arange(len(sign), dtype="int32")
-    extended = dataclasses.replace(
+    new_constraints = len(model.A_lower) + xp.arange(len(sign), dtype="int32")
+    with_bounds = dataclasses.replace(
         model,
-        A_row=xp.append(model.A_row, numbers),
+        A_row=xp.append(model.A_row, new_constraints),
         A_column=xp.append(model.A_column, column),
         A_value=xp.append(model.A_value, sign / bound),
         A_lower=xp.append(model.A_lower, sign),
@@ -284,35 +284,37 @@ def _add_bounds_as_constraints(model: Lagrangian, most: int) -> tuple[Lagrangian
         # A `Lagrangian` can also dualise bounds directly. Switch that off: they are in `A`.
         bounds_matter=None,
     )
-    return extended, column
+    return with_bounds, column
 
 
 def _strongest_rlt_constraints(rlt: SnapshotRlt, most: int) -> SnapshotRlt:
     """Keep the RLT constraints that have terms, and in JAX only the `most` strongest.
 
-    One is the stronger, the more the sum of its sizes exceeds its capacity. A capacity of 0 counts
-    as a very small one. The entries of those that are dropped stay, with a size of 0. This keeps
-    the writer's graph small. `sizes` is a sparse matrix indexed by RLT constraint and term, and
-    `origin` is the number of each one's knapsack.
+    This keeps the writer's graph small. One is the stronger, the larger the sum of its coefficients
+    is relative to its capacity. A capacity of 0 counts as a very small one. The entries of those
+    that are dropped stay, with a value of 0. `rlt.sizes` is the sparse matrix of coefficients,
+    indexed by RLT constraint and term, and `rlt.origin` is the index of each one's knapsack.
     """
     xp = namespace(rlt.capacity)
-    sizes = rlt.sizes
-    loads = sum_by(sizes.row, sizes.value, len(rlt.capacity))
-    capacities = xp.where(loads > 0, xp.maximum(rlt.capacity, _LEAST_CAPACITY * loads), 1)
+    matrix = rlt.sizes
+    coefficient_sums = sum_by(matrix.row, matrix.value, len(rlt.capacity))
+    capacities = xp.where(
+        coefficient_sums > 0, xp.maximum(rlt.capacity, _LEAST_CAPACITY * coefficient_sums), 1
+    )
     # These are the indices of those to keep, and a mask that is False where JAX has padded them.
-    places, is_used = _pick_positive(loads / capacities, most)
+    kept, is_used = _pick_positive(coefficient_sums / capacities, most)
 
     # Each constraint that is kept gets its new number, counted from 1. The others get 0.
-    numbers = xp.arange(1, len(places) + 1, dtype="int32")
-    new_numbers = sum_by(places, xp.where(is_used, numbers, 0), len(capacities))
-    number_of_entry = new_numbers[sizes.row]
-    kept_sizes = Entries(
+    numbers = xp.arange(1, len(kept) + 1, dtype="int32")
+    new_numbers = sum_by(kept, xp.where(is_used, numbers, 0), len(capacities))
+    number_of_entry = new_numbers[matrix.row]
+    kept_matrix = Entries(
         row=xp.maximum(number_of_entry - 1, 0),
-        column=sizes.column,
-        value=xp.where(number_of_entry > 0, sizes.value, 0),
+        column=matrix.column,
+        value=xp.where(number_of_entry > 0, matrix.value, 0),
     )
     return rlt._replace(
-        sizes=kept_sizes, capacity=capacities[places], origin=rlt.origin[places], y=rlt.y[places]
+        sizes=kept_matrix, capacity=capacities[kept], origin=rlt.origin[kept], y=rlt.y[kept]
     )
 
 
@@ -336,11 +338,13 @@ def split_costs_for_writer(
 ) -> WriterCostSplit:
     """Turn the logarithms into multipliers, and split the model's costs by them.
 
+    The features, the Lagrangian's value and the final cuts all start from this split. Among the
+    logarithms, `duals` are in row units, and `x`, `y` and `rlt` are the logits of shares.
+
     An RLT constraint takes a share of its `y`'s reduced cost as a term does, so that the shares
     never exceed that cost. Its dual is that amount over its capacity. That dual times a term's
-    entry in `sizes` is added to the cost of the term's `w`. Among the logarithms, `duals` are in
-    row units, and `x`, `y` and `rlt` are the logits of shares. The features, the Lagrangian's value
-    and the final cuts all start from this split.
+    coefficient in `rlt.sizes` is added to `on_w`, which is what the term pays for covering its
+    whole row.
     """
     xp = namespace(row_unit)
     model = inputs.model
@@ -355,15 +359,17 @@ def split_costs_for_writer(
 
     # A softmax for each `y`, over its RLT constraints and a weight of 1 for all its terms.
     columns = len(model.c)
-    sizes = rlt.sizes
-    has_terms = sum_by(sizes.row, sizes.value, len(rlt.y)) > 0
+    rlt_matrix = rlt.sizes
+    has_terms = sum_by(rlt_matrix.row, rlt_matrix.value, len(rlt.y)) > 0
     weights = xp.where(has_terms, xp.exp(logarithms.rlt), 0)
     left_to_terms = 1 / (1 + sum_by(rlt.y, weights, columns))
     rlt_shares = weights * left_to_terms[rlt.y]
 
     y_costs = sum_by(model.y, costs.on_y, columns)
     rlt_duals = rlt_shares * y_costs[rlt.y] / rlt.capacity
-    term_charges = sum_by(sizes.column, sizes.value * rlt_duals[sizes.row], model.y.size)
+    term_charges = sum_by(
+        rlt_matrix.column, rlt_matrix.value * rlt_duals[rlt_matrix.row], model.y.size
+    )
     costs = costs._replace(
         on_y=costs.on_y * left_to_terms[model.y],
         on_w=term_charges.reshape(model.y.shape),
@@ -412,9 +418,9 @@ def compute_layer_features(
     In the primal estimates, the value of a column in no covering row is a smooth step function of
     its reduced cost. If `relative`, that cost is measured against the column's gross cost,
     `|c| + |A|.T @ duals`, and else in row units. A column's *span* is the height of that step. The
-    *influence* of an entry of `A` is its fraction of its column's gross cost. The result also has
-    what the layer needs to pass messages between terms, and to centre the logits of their shares of
-    `y`.
+    *influence* of an entry of `A` is the fraction of its column's gross cost that it contributes.
+    The result also has what the layer needs to pass messages between terms, and to shift the logits
+    of their shares of `y` so that 0 means an equal share.
     """
     model = inputs.model
     xp = namespace(model.c)
@@ -422,7 +428,7 @@ def compute_layer_features(
     split = split_costs_for_writer(inputs, logarithms, row_unit)
     costs = split.costs
     is_live = upper_bounds_of(model.cover) > 0
-    # This has each term's solution `k` and `y`, its `offer` and its `excess`.
+    # This has each term's best `x` (as `k`) and `y`, its `offer` and its `excess`.
     offers = _compare_offers(model, costs, row_unit)
 
     entry_charges = xp.abs(model.A_value) * costs.duals[model.A_row]
@@ -509,13 +515,13 @@ def _estimate_primal(
     weights: Array,
     base_point: Array,
 ) -> _PrimalEstimate:
-    """Return the primal estimate in which each term covers the part `weights` of its row.
+    """Return the primal estimate in which each term covers the fraction `weights` of its row.
 
     Each term and each RLT constraint proposes a value for its columns. A column gets the mean of
     those values, weighted by their shares of it, on top of its value in `base_point`, which comes
-    from its leftover reduced cost. A term proposes its weight times `offers.k` for its `x`, and
-    times `offers.y` for its `y`. An RLT constraint proposes the `y` at which it is tight. The
-    features compare these values with the resulting point `z`.
+    from its leftover reduced cost. A term would cover its row alone at `x = offers.k` and
+    `y = offers.y`, and proposes its weight times these. An RLT constraint proposes the `y` at which
+    it is tight. The features compare these values with the resulting point `z`.
     """
     model = inputs.model
     rlt = inputs.rlt
@@ -525,8 +531,8 @@ def _estimate_primal(
         y_of_rlt = split.rlt_duals  # an empty array
         y = y_of_terms
     else:
-        loads = rlt.sizes.value * weights.ravel()[rlt.sizes.column]
-        y_of_rlt = sum_by(rlt.sizes.row, loads, len(rlt.y)) / rlt.capacity
+        summands = rlt.sizes.value * weights.ravel()[rlt.sizes.column]
+        y_of_rlt = sum_by(rlt.sizes.row, summands, len(rlt.y)) / rlt.capacity
         y = y_of_terms * split.left_to_terms + sum_by(rlt.y, split.rlt_shares * y_of_rlt, columns)
     x = sum_by(model.x, split.costs.x_fractions * (weights * offers.k), columns)
     return _PrimalEstimate(
@@ -548,8 +554,8 @@ def _term_features(
     `terms_on_y` is, for each term, the number of live terms that have the same `y`. A feature "over
     column" is the term's own solution over its column's primal estimate. `sharp` and
     `soft` are the two primal estimates, each with its point `z` and the terms' `weights`. `offers`
-    has each term's solution `k` and `y`, and its row's `least` offer. A writer reads only some of
-    these features, which it picks by name.
+    has each term's solution, `x = k` and `y`, and its row's `least` offer. A writer reads only some
+    of these features, which it picks by name.
     """
     xp = namespace(model.c)
     costs = split.costs
@@ -587,33 +593,38 @@ def _constraint_features(
     entry_influences: Array,
     row_unit: Array,
 ) -> NamedFeatures:
-    """Return each linear constraint's features: its relative violations, and its dual's magnitude.
+    """Return each linear constraint's features: its relative violations, and its dual's effect.
 
-    `entry_influences` is, for each entry of `A`, its absolute value times its dual, as a fraction
-    of its column's `abs(c) + abs(A).T @ duals`. A constraint's influence is their mean, weighted by
-    its *activities*, the products `A_ij z_j`, in the soft estimate. From these the layer decides
-    how to update the dual. A constraint's size is the sum of the absolute values of its activities
-    and its right-hand side.
+    From these the layer decides how to update the dual. A constraint's *activities* are the
+    products `A_ij z_j`, and its *magnitude* is the sum of their absolute values and that of its
+    right-hand side, plus 0.1. `entry_influences` is, for each entry of `A`, its absolute value
+    times its dual, as a fraction of its column's `abs(c) + abs(A).T @ duals`. A constraint's
+    influence is their sum, each weighted by its absolute activity over the magnitude, in the soft
+    estimate.
     """
     xp = namespace(model.c)
     constraints = len(duals)
 
     def measure(estimate: _PrimalEstimate) -> tuple[Array, Array, Array]:
-        """Return each `A_ij z_j`, and each constraint's magnitude and relative violation."""
+        """Return each `A_ij z_j`, each constraint's magnitude, and its violation over that."""
         activities = model.A_value * estimate.z[model.A_column]
-        sizes = sum_by(model.A_row, xp.abs(activities), constraints) + xp.abs(model.A_lower) + 0.1
-        violations = (model.A_lower - sum_by(model.A_row, activities, constraints)) / sizes
-        return activities, sizes, violations
+        magnitudes = (
+            sum_by(model.A_row, xp.abs(activities), constraints) + xp.abs(model.A_lower) + 0.1
+        )
+        violations = (model.A_lower - sum_by(model.A_row, activities, constraints)) / magnitudes
+        return activities, magnitudes, violations
 
     _, _, sharp_violations = measure(sharp)
-    activities, sizes, soft_violations = measure(soft)
-    influences = sum_by(model.A_row, xp.abs(activities) * entry_influences, constraints) / sizes
+    activities, magnitudes, soft_violations = measure(soft)
+    influences = (
+        sum_by(model.A_row, xp.abs(activities) * entry_influences, constraints) / magnitudes
+    )
     return {
         "sharp violation": sharp_violations,
         "fine sharp violation": xp.tanh(10 * sharp_violations),
         "soft violation": soft_violations,
         "fine soft violation": xp.tanh(10 * soft_violations),
-        "dual times size": xp.arcsinh(duals * sizes / row_unit),
+        "dual times size": xp.arcsinh(duals * magnitudes / row_unit),
         "influence": influences,
         "log influence": _squashed_log(influences),
         "dual": xp.arcsinh(10 * duals / row_unit) * 0.4,
@@ -627,13 +638,15 @@ def _rlt_features(
     soft: _PrimalEstimate,
     rlt_parts_of_offers: Array,
 ) -> NamedFeatures:
-    """Return each RLT constraint's features: whether it needs a larger `y` than the estimates have.
+    """Return each RLT constraint's features: whether it needs a larger `y` than is estimated.
 
-    `rlt_parts_of_offers` is the fraction of each term's offer that comes from RLT duals, times
-    its soft weight. An RLT constraint's influence is the mean of that fraction, weighted by each
-    term's part of its load. From these the layer decides how to update its share. In a primal
-    estimate, `z` is the point, `y_of_rlt` the `y` that each RLT constraint needs to hold, and
+    From these the layer decides how to update the constraint's share of its `y`'s cost. In a primal
+    estimate, `z` is the point, `y_of_rlt` the least `y` that satisfies each RLT constraint, and
     `y_of_terms` each column's mean of its terms' weighted solutions `y`.
+
+    `rlt_parts_of_offers` is the fraction of each term's offer that comes from RLT duals, times its
+    soft weight. An RLT constraint's *influence* is the mean of that fraction, weighted by what each
+    term adds to the constraint's left side.
     """
     xp = namespace(soft.z)
     features: NamedFeatures = {}
@@ -646,17 +659,17 @@ def _rlt_features(
         features[f"fine {name} violation"] = xp.tanh(10 * (over_column - 1))
         features[f"{name} y over terms"] = xp.tanh(2 * xp.log(over_terms))
 
-    def sizes_times(term_values: Array) -> Array:
-        """Return `sizes @ term_values`, with one value for each RLT constraint."""
+    def left_sides_at(term_values: Array) -> Array:
+        """Return each RLT constraint's sum of its coefficients times these values of its terms."""
         summands = rlt.sizes.value * term_values.ravel()[rlt.sizes.column]
         return sum_by(rlt.sizes.row, summands, len(rlt.y))
 
-    loads = sizes_times(soft.weights)
+    left_sides = left_sides_at(soft.weights)
     return features | {
         "y share": split.rlt_shares,
         "log y share": _squashed_log(split.rlt_shares),
         "y left to terms": _squashed_log(split.left_to_terms[rlt.y]),
-        "influence": sizes_times(rlt_parts_of_offers) / (loads + _TINY),
+        "influence": left_sides_at(rlt_parts_of_offers) / (left_sides + _TINY),
         "y": _squashed_log(soft.z[rlt.y]),
     }
 

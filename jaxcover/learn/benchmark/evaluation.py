@@ -12,7 +12,7 @@ cuts off the LP's solution by the greatest distance. A `TracedPolicy` is a polic
 `program` and its arrays, so that `jit` can take it as an argument. A *schedule* lists the traced
 policy that plays each round.
 
-An instance's *gap* runs from its first LP's bound to a *target bound*. That is the best that cuts
+An instance's *gap* runs from its initial LP bound to a *target bound*. That is the best that cuts
 of single rows can reach if `against` is "bounded", and the bound with RLT constraints (each a
 knapsack on the `x` that multiply one `y`, times that `y`) if it is "products". A policy's *curves*
 record the fraction of the gap closed after each round. Its *lead* is how much more it has closed
@@ -100,10 +100,10 @@ class Curves:
     """One policy on every test instance. The last axis counts the rounds played, from 0.
 
     Attributes:
-        gap_closed: the fraction of the way from the first LP's bound to the one played against.
-        cuts: how many the policy has asked for.
-        seconds: for an instance in the batch, with the LPs and without compiling.
-        bound: the LP's.
+        gap_closed: the fraction of the way from the LP's initial bound to the target bound.
+        cuts: how many the policy has asked for so far.
+        seconds: the time so far per instance, which includes the LP solves but no compiling.
+        bound: the LP's proven value.
     """
 
     gap_closed: Float[np.ndarray, "instances rounds+1"]
@@ -234,9 +234,9 @@ def evaluate(
             a `Network`, which wraps your own neural network as a policy, or be `Followed` by a
             rule. A `Writer` writes the first round, and the deepest facets follow.
         family: a `Family`, its name, or your own instances, padded into a batch by `learn.stack`.
-        against: the bound that ends the gap: that of single rows ("bounded"), or that with RLT
-            constraints ("products"). With "products" an action may add one more cut, the *joint*
-            cut, which spans all rows and includes a weighted sum of the RLT constraints.
+        against: the target bound: that of the LP with each row's convex hull ("bounded"), or that
+            with RLT constraints ("products"). With "products" an action may add one more cut, the
+            *joint* cut, which spans all rows and includes a weighted sum of the RLT constraints.
         instances: how many to test. Each is the same in every call, and is no training instance.
         rounds: how many rounds each episode is played for.
         baselines: by name. "dual ascent" is the main one: it writes the first round in at least
@@ -259,10 +259,10 @@ def evaluate(
     test_set = _build_test_set(family, checked_integer("instances", instances, 2), against)
     _, m, n = test_set.instances.x_columns.shape
     # A writer sees only the model and would repeat its cuts, so a fixed rule plays later rounds.
-    player = Followed(policy) if isinstance(policy, Writer) else policy
+    full_policy = Followed(policy) if isinstance(policy, Writer) else policy
     cut_features = default_features if features is graph else features
     env = _choose_env(
-        player,
+        full_policy,
         test_set.instances,
         round_env=RoundEnv(n, m, rounds, features=features, joint=against == "products"),
         cut_env=CutEnv(n, m, rounds, features=cut_features),
@@ -275,7 +275,7 @@ def evaluate(
         env_rules = _CUT_ENV_RULES
         baselines = _cut_env_baselines(baselines)
 
-    schedule = arena.schedule(player, rounds)
+    schedule = arena.schedule(full_policy, rounds)
     curves = {_OWN_NAME: arena.play(schedule)}
     ascent_steps = None
     for name in baselines:
@@ -608,10 +608,11 @@ def _ascent_steps_matching(policy: TracedPolicy, arena: _Arena, against: Against
 
 
 def _search_ascent_steps(least_seconds: float, arena: _Arena, against: Against) -> int:
-    """Return the first number of steps of dual ascent that is found to take `least_seconds`.
+    """Return a number of steps for which dual ascent takes at least `least_seconds`.
 
-    Each guess is timed, and the next is scaled up in proportion. The method runs `STEPS_PER_WINDOW`
-    steps at a time, so each guess is a multiple of that. The result is at most 2,000.
+    Each guess is timed, and the next is scaled up in proportion. The method runs a *window* of
+    `STEPS_PER_WINDOW` steps at a time, so each guess is a multiple of that. The result is at most
+    2,000.
     """
     steps = STEPS_PER_WINDOW
     while steps < _MAX_ASCENT_STEPS:
@@ -619,6 +620,6 @@ def _search_ascent_steps(least_seconds: float, arena: _Arena, against: Against) 
         seconds = arena.seconds_for_first_round(ascent)
         if seconds >= least_seconds:
             break
-        blocks = math.ceil(steps * least_seconds / seconds / STEPS_PER_WINDOW)
-        steps = min(blocks * STEPS_PER_WINDOW, _MAX_ASCENT_STEPS)
+        windows = math.ceil(steps * least_seconds / seconds / STEPS_PER_WINDOW)
+        steps = min(windows * STEPS_PER_WINDOW, _MAX_ASCENT_STEPS)
     return steps

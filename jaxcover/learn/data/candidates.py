@@ -63,10 +63,10 @@ FEATURES = (
 | `orthogonality` | 1 less its largest cosine with an earlier cut |
 | `row_dual` | what this row's cuts add to the bound, over the largest row's |
 | `price` | cost of meeting the cut with its cheapest column alone, over the pool's largest |
-| `overlap` | fraction of its squared length on columns that are nonzero now |
+| `overlap` | fraction of its squared norm on columns that are nonzero now |
 | the last four | which kind of candidate it is |
 
-If no factor has a cost, the cost features use `Snapshot.indirect_costs`.
+If no `x` or `y` has a cost, the cost features use `Snapshot.indirect_costs`.
 """
 
 _NONZERO_VALUE = 1e-5  # A column above this counts as nonzero in the feature `overlap`.
@@ -99,7 +99,8 @@ def propose_candidates(snapshot: Snapshot, key: Array) -> Candidates:
     """Return the pool at the snapshot's LP solution. The key draws the perturbed candidates.
 
     The snapshot's cover must have `u` of shape `(m, n)`. In the all-cap candidate, a term whose
-    `u` is infinite, or too large for an index, has no cap and takes its most violated piece.
+    `u` is infinite, or beyond the largest `k` that its dtype allows, has no cap and takes its most
+    violated piece.
     """
     cover = snapshot.cover
     u = upper_bounds_of(cover)
@@ -158,12 +159,12 @@ def default_features(
     # Each cut is held over its row's `2 n` columns: first the `x`, and then the `y`.
     columns = xp.concatenate([snapshot.x_columns, snapshot.y_columns], axis=-1)
     cut = xp.concatenate([candidates.a, candidates.b], axis=-1)
-    width = cut.shape[-1]
+    columns_per_row = cut.shape[-1]
     # If no `x` or `y` has a cost, `indirect_costs` estimates what each costs through constraints.
     c = snapshot.c if snapshot.indirect_costs is None else snapshot.indirect_costs
     costs = c[columns][:, None]
     is_used = (cut > 0).astype(cut.dtype)
-    is_x = np.arange(width) < width // 2
+    is_x = np.arange(columns_per_row) < columns_per_row // 2
     is_nonzero = snapshot.point[columns] > _NONZERO_VALUE
 
     # All sums are taken at once, which compiles and runs faster than one by one.
@@ -178,7 +179,7 @@ def default_features(
     )
     norm = xp.sqrt(squared_norm)
     full_precision = {"precision": "highest"} if is_jax(cut) else {}
-    # `earlier` holds the LP's earlier cuts, scaled to length 1.
+    # `earlier` holds the LP's earlier cuts, scaled to unit norm.
     dots_with_earlier = xp.matmul(cut, snapshot.earlier.T[columns], **full_precision)
 
     # What it costs to raise the cut's left side by 1, with each column alone.
@@ -190,7 +191,7 @@ def default_features(
         "violation": candidates.violation,
         "depth": _relative_to_best_legal(candidates.depth, candidates.legal),
         "parallelism": _safe_ratio(dot_with_costs, norm * xp.sqrt(xp.sum(c**2))),
-        "support": support / width,
+        "support": support / columns_per_row,
         "integer_support": _safe_ratio(x_support, support),
         "orthogonality": 1 - _safe_ratio(xp.max(dots_with_earlier, axis=-1), norm),
         # `row_duals` is what each row's earlier cuts add to the LP's bound.
@@ -203,10 +204,10 @@ def default_features(
         features[kind] = is_of_kind[None]
 
     # A sum of masked features is one loop for XLA, where a stack is one loop for each.
-    places = np.arange(len(FEATURES))[None, None]
+    positions = np.arange(len(FEATURES))[None, None]
     table = sum(
-        xp.where(places == place, features[name][..., None], 0)
-        for place, name in enumerate(FEATURES)
+        xp.where(positions == position, features[name][..., None], 0)
+        for position, name in enumerate(FEATURES)
     )
     return xp.where(candidates.legal[..., None], table, 0).reshape(-1, len(FEATURES))
 
@@ -223,7 +224,7 @@ def _safe_ratio(numerator: Array, denominator: Array) -> Array:
 def _relative_to_best_legal(values: Array, is_legal: Array) -> Array:
     """Divide each candidate's value by the largest among the legal ones, if that is positive.
 
-    This frees a feature of the model's units.
+    This makes a feature independent of the model's units.
     """
     xp = namespace(values, is_legal)
     return _safe_ratio(values, xp.max(xp.where(is_legal, values, 0)))

@@ -20,11 +20,11 @@ feasible. Generators run under `jit`, where shapes are fixed, so a part that an 
 there with coefficients of 0.
 
 `_MixedDraws` holds a mixed instance's draws, each under the name of what it decides. A `coin`
-decides whether a part is present, and a `level` sets a size or a spread for the whole instance.
+decides whether a part is present, and a `level` sets a scale or a spread for the whole instance.
 Others are `by_row`, `by_term` or `by_pattern`. Its `pattern_of_term` says which of the `patterns`
 each term belongs to. `_PlantedMixture` holds the planted `x` and `y`, the rows' `r` and `delta`,
-the knapsacks' item `lengths` and `capacities`, and `weights`, the items' sizes in a second
-knapsack. A knapsack's *load* is its left side.
+the knapsacks' item `lengths` and `capacities`, and the items' `weights` in a second knapsack. A
+knapsack's *load* is its left side.
 """
 
 import dataclasses
@@ -90,9 +90,9 @@ def trim_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
     item_cost_draw, setup_cost_draw = level_draws
     widths = 0.15 + 0.2 * width_draw
     demands = jnp.floor(5 + 26 * demand_draw)
-    stock = jnp.maximum(1, 2 * widths.sum() / n)
+    stock_width = jnp.maximum(1, 2 * widths.sum() / n)
     most_items = max(5, math.ceil(2.5 * m / n))
-    u = jnp.minimum(jnp.floor(stock / widths), most_items)
+    u = jnp.minimum(jnp.floor(stock_width / widths), most_items)
     item_cost = jnp.where(item_cost_draw < 0.25, 0, 0.01 * 50**item_cost_draw)
     y_upper = demands.max()
 
@@ -102,14 +102,14 @@ def trim_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
     item_count = jnp.kron(identity, jnp.ones(m))
     A = jnp.block(
         [
-            [-total_width, zeros, zeros],  # width <= stock
-            [total_width, zeros, zeros],  # width >= 0.65 stock
+            [-total_width, zeros, zeros],  # width <= stock_width
+            [total_width, zeros, zeros],  # width >= 0.65 stock_width
             [-item_count, zeros, zeros],  # items <= most_items
             [0 * item_count, identity, -identity],  # y >= indicator
             [0 * item_count, -identity, y_upper * identity],  # y <= y_upper * indicator
         ]
     )
-    b = jnp.array([-stock, 0.65 * stock, -most_items, 0, 0]).repeat(n)
+    b = jnp.array([-stock_width, 0.65 * stock_width, -most_items, 0, 0]).repeat(n)
 
     setup_costs = 0.1 * 10**setup_cost_draw * jnp.arange(1, n + 1)
     x_costs = item_cost * (0.5 + x_cost_draw.ravel())
@@ -230,7 +230,7 @@ class _MixedDraws(NamedTuple):
 
     Attributes:
         coin: scalars, which are compared with a probability to decide whether a part is present.
-        level: scalars, which set a size or a spread for the entire instance.
+        level: scalars, which set a scale or a spread for the entire instance.
         by_row, by_term, by_pattern: arrays of shape `(m, 1)`, `(m, n)` and `(patterns,)`.
         pattern_of_term: `(m, n)`, the number of each term's pattern. A row holds none twice.
         patterns: how many patterns there are.
@@ -266,7 +266,7 @@ class _MixedDraws(NamedTuple):
         return no_entries.at[self.pattern_of_term, x_columns].set(coefficients)
 
     def capacities(self, sizes: Array, planted_x: Array, slack: Array) -> Array:
-        """Return a capacity for each pattern's knapsack, whose items have these sizes.
+        """Return a capacity for each pattern's knapsack, whose coefficients are `sizes`.
 
         It is `1 + slack` times the planted solution's load, or the mean load if that is larger. So
         the planted solution always fits.
@@ -280,7 +280,8 @@ class _PlantedMixture(NamedTuple):
 
     Attributes:
         r, delta: `(m, n)`, the rows' data. `r` is the same along each row.
-        lengths, weights: `(m, n)`, each item's size in a pattern's first and second knapsack.
+        lengths, weights: `(m, n)`, each item's coefficient in a pattern's first and second
+            knapsack.
         capacities: `(patterns,)`, of the first knapsacks.
         x, y: `(m, n)` and `(patterns,)`, the solution.
     """
@@ -351,11 +352,11 @@ def _name_draws(names: tuple[str, ...], draws: Array) -> dict[str, Array]:
 
     A generator can then read its random numbers by what they decide, and not by position.
     """
-    return {name: draws[place] for place, name in enumerate(names)}
+    return {name: draws[position] for position, name in enumerate(names)}
 
 
 def _plant_solution(draws: _MixedDraws) -> _PlantedMixture:
-    """Choose the rows' data and the items' sizes, and a solution that the knapsacks have room for.
+    """Choose the rows' data, the knapsacks' coefficients, and a solution that fits in them.
 
     In that solution the first term of each row covers the row alone, and all other `x` are 0. Each
     `y` is the largest that one of its terms needs. `factors_around_one(name, spread, varies)` gives
@@ -383,7 +384,7 @@ def _plant_solution(draws: _MixedDraws) -> _PlantedMixture:
 
 
 def _mixed_x_bounds(draws: _MixedDraws, planted: _PlantedMixture) -> Array:
-    """Return `u`, the upper bound of each term's `x`, which the planted solution keeps.
+    """Return `u`, the upper bound of each term's `x`, which the planted solution satisfies.
 
     It starts as the number of items that fit the knapsack. At random it is tightened, made
     infinite, or set to 0 for some terms other than a row's first, which removes them.
@@ -418,9 +419,10 @@ def _mixed_y_bounds(draws: _MixedDraws, planted: _PlantedMixture) -> tuple[Array
 def _mixed_costs(draws: _MixedDraws, planted: _PlantedMixture) -> Array:
     """Return the costs of the `x`, the `y` and the indicators, in that order.
 
-    They are divided by the planted solution's size, so that each kind of column can matter. At
-    random the `x` cost nothing or have a rebate, an amount taken off that can make a cost negative.
-    Also at random, the `y` cost nothing and the indicators carry the patterns' costs.
+    The costs of the `x` are divided by the planted solution's items per pattern, and those of the
+    `y` by its mean `y`, so that each kind of column can matter. At random the `x` cost nothing or
+    have a rebate, an amount taken off that can make a cost negative. Also at random, the `y` cost
+    nothing and the indicators carry the patterns' costs.
     """
     coin = draws.coin
     level = draws.level
@@ -537,18 +539,18 @@ def shared_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
     planted_x = jnp.ceil(u * (0.2 + 0.6 * level["planted x"]))
     planted_y = r[:, None] / (n * delta * planted_x)
 
-    sizes = 0.5 + by_machine["size"]
+    knapsack_weights = 0.5 + by_machine["size"]
     x_cost = _log_uniform(0.05, 10, level["x cost"])
     x_costs = x_cost * (0.5 + by_machine["x cost"]) / planted_x.sum()
     y_costs = (0.5 + by_term["y cost"]) / planted_y.sum()
 
     usage = jnp.block(
         [
-            [sizes[None], jnp.zeros((1, m * n))],
+            [knapsack_weights[None], jnp.zeros((1, m * n))],
             [jnp.zeros((n, n)), jnp.tile(jnp.eye(n), m)],
         ]
     )
-    capacity = _matmul(sizes, planted_x)
+    capacity = _matmul(knapsack_weights, planted_x)
     hours_slack = _log_uniform(1, 4, level["hours slack"] * by_machine["hours slack"])
     most_hours = planted_y.sum(axis=0) * hours_slack
     return Instance(
@@ -565,7 +567,7 @@ def shared_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
 def _log_uniform(low: float, high: Array | float, draw: Array) -> Array:
     """Map uniform numbers in `[0, 1)` to `[low, high)`, evenly in the logarithm.
 
-    The generators use it for sizes and costs that range over orders of magnitude.
+    The generators use it for bounds, demands and costs that range over orders of magnitude.
     """
     return low * (high / low) ** draw
 

@@ -128,13 +128,13 @@ def _cut_table(lp: Snapshot) -> Array:
 
 
 def _term_table(lp: Snapshot) -> Array:
-    """Return each term's data, and its two factors' costs and values. Padding gets zeros.
+    """Return each term's data, and the costs and values of its `x` and `y`. Padding gets zeros.
 
     A term's `need` is the value of `x y` at which it covers its row alone.
     """
     xp = namespace(lp.c)
     u = upper_bounds_of(lp.cover)
-    assert lp.cover.delta is not None  # Scaling has put the units of `y` there.
+    assert lp.cover.delta is not None  # Scaling has multiplied it by the scale of each `y`.
     table = _build_table(
         "terms",
         present=u > 0,

@@ -53,7 +53,8 @@ class Instance:
         A, b: `(constraints, columns)` and `(constraints,)`.
         cover: the rows, with `r` of shape `(m,)`.
         x_columns, y_columns: `(m, n)`, where each term's factors are in `z`.
-        indirect_costs: as in `Snapshot`.
+        indirect_costs: if no `x` or `y` has a cost, estimates of what each column costs through the
+            constraints. They replace `c` in an agent's features.
         integer: which columns are integers, other than the `x`. Only `to_problem` reads it.
     """
 
@@ -143,8 +144,9 @@ def check_lp_size(columns: int, constraints: int, caller: str = "an environment"
 def convert_to_instance(problem: Problem, caller: str) -> Instance:
     """Do the work of `Instance.from_problem`, with errors that name `caller`.
 
-    The presolved problem is taken if the dual simplex can start on it, and else the given one.
-    Constraints are turned into `A z >= b`, and positive lower bounds join them.
+    The presolved problem is taken if each of its columns has a finite bound on the side where it
+    costs least, as the dual simplex needs, and else the given one. Constraints are turned into
+    `A z >= b`, and positive lower bounds join them.
     """
     if not problem.rows:
         raise ValueError("the problem has no covering row to cut")
@@ -152,8 +154,9 @@ def convert_to_instance(problem: Problem, caller: str) -> Instance:
     most_constraints = 2 * problem.A.shape[0] + len(problem.rows)
     check_lp_size(len(problem.c), most_constraints, caller)
 
-    # In `given`, the rows' linear terms have become products. `presolved` also substitutes a
-    # variable that only represents the objective, which may leave a cost on an unbounded column.
+    # In `given`, each linear term of a row has become a product with a column fixed at 1.
+    # `presolved` also substitutes a variable that only represents the objective, which may leave a
+    # cost on an unbounded column.
     prepared = Prepared(problem)
     problem = prepared.presolved if _has_cheaper_bounds(prepared.presolved) else prepared.given
     problem = _to_standard_form(problem, caller)
@@ -182,9 +185,10 @@ def convert_to_instance(problem: Problem, caller: str) -> Instance:
 
 
 def _has_cheaper_bounds(problem: Problem) -> bool:
-    """Return whether every column is bounded on its cheaper side, where the dual simplex starts.
+    """Return whether each column has a finite upper bound if `c < 0`, and else a finite lower.
 
-    Presolving can move costs onto unbounded columns, so this decides whether its result is used.
+    The dual simplex starts at those bounds. Presolving can move costs onto unbounded columns, so
+    this decides whether its result is used.
     """
     cheaper_bounds = np.where(problem.c < 0, problem.upper, problem.lower)
     return bool(np.all(np.isfinite(cheaper_bounds)))
@@ -245,8 +249,8 @@ def _minimize_column(problem: Problem, column: int, sign: int, caller: str) -> f
 def _shift_to_nonnegative(problem: Problem) -> Problem:
     """Substitute `z = z' + lower` for each column whose finite lower bound is negative.
 
-    Right-hand sides and upper bounds are rounded outwards, so that rounding only relaxes the
-    model. The constant `c . lower` becomes the cost of a new last column, which is fixed at 1.
+    Right-hand sides and upper bounds are rounded in the direction that relaxes the model. The
+    constant `c . lower` becomes the cost of a new last column, which is fixed at 1.
     """
     shift = np.minimum(problem.lower, 0)
     if not shift.any():
@@ -284,8 +288,8 @@ def _shift_to_nonnegative(problem: Problem) -> Problem:
 def draw_uniform_arrays(key: Array, *shapes: tuple[int, ...]) -> list[jax.Array]:
     """Return an array of uniform numbers in `[0, 1)` for each shape.
 
-    Generators of instances take their random numbers from here. They are cut from one draw, which
-    compiles much faster than several.
+    Generators of instances take their random numbers from here. They are slices of one random
+    array, which compiles much faster than several.
     """
     sizes = [math.prod(shape) for shape in shapes]
     numbers = jax.random.uniform(key, (sum(sizes),))
@@ -301,9 +305,10 @@ def _uniform_between(low: float, high: float, draw: Array) -> Array:
 def random_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
     """Draw cutting stock with `n` patterns and `m` orders, and random costs on both `x` and `y`.
 
-    An `x` counts the items of one order in one pattern, and a `y` says how often its pattern is
-    cut. Each order is a covering row, and each pattern has a knapsack constraint. The columns are
-    the `x`, pattern by pattern, and then the `y`.
+    An order is a demand for items of one length. An `x` counts the items of one order in one
+    pattern, and a `y` says how often its pattern is cut. Each order is a covering row, and each
+    pattern has a knapsack constraint. The columns are the `x`, pattern by pattern, and then the
+    `y`.
 
     Without costs on `x` the one cut `sum_i u_i y_i >= r` for each row would raise the LP's value as
     far as any cuts of single rows can, and there would be nothing to learn.

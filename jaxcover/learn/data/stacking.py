@@ -82,8 +82,8 @@ def _pad_and_stack(path: jax.tree_util.KeyPath, *leaves: ArrayLike) -> np.ndarra
     batch = np.full((len(arrays), *shape), padding, dtype)
     for number, array in enumerate(arrays):
         member = batch[number, ...]  # This is a view, even of a scalar.
-        corner = tuple(slice(size) for size in array.shape)
-        member[corner] = array
+        unpadded_part = tuple(slice(size) for size in array.shape)
+        member[unpadded_part] = array
     return batch
 
 

@@ -1,17 +1,17 @@
 """Hold what `CutEnv` and `RoundEnv` share, and play an episode in either.
 
 These are reinforcement-learning environments. In `CutEnv` an agent selects one cut a step, and in
-`RoundEnv` it writes one for each row. An `Instance` is a small dense model, with linear constraints
+`RoundEnv` it gives one for each row. An `Instance` is a small dense model, with linear constraints
 `A z >= b` and `m` covering rows `sum_i delta_i x_i y_i >= r` of `n` terms. Its `x_columns` has
-shape `(m, n)`. An *episode* starts from an instance's first LP. In each step the agent adds cuts,
-and the LP is solved again. The *bound* is the LP's value as its duals prove it, and its gain is the
-default reward. The *horizon* is the most steps of an episode. A *generator* maps `(key, n, m)` to
-an instance, and a *policy* maps `(state, key)` to an action.
+shape `(m, n)`. An *episode* starts from an instance's LP relaxation. In each step the agent adds
+cuts, and the LP is solved again. The *bound* is the LP's value as its duals prove it, and its gain
+is the default reward. The *horizon* is the most steps of an episode. A *generator* maps
+`(key, n, m)` to an instance, and a *policy* maps `(state, key)` to an action.
 
-As in other JAX environments, `init` and `step` are pure functions of a state of fixed shapes. So
-the LP has a fixed number of *slots* for cuts. The first `m` hold each row's `sum x >= 1`, then come
-those for the agent's cuts of single rows, and last any for *joint* cuts, which are over all rows.
-A slot's *owner* is the covering row that its cut comes from.
+`init` and `step` are pure functions of a state of fixed shapes. So the LP has a fixed number of
+*slots* for cuts. The first `m` hold each row's `sum x >= 1`, then come those for the agent's cuts
+of single rows, and last any for *joint* cuts, which are over all rows. A slot's *owner* is the
+covering row that its cut comes from.
 
 `Env` is the environments' base class, with `n`, `m`, `horizon` and `generator`. `EpisodeState` is
 that of their states. It holds the `instance`, the `_lp` (the instance's constraints, then the
@@ -108,7 +108,7 @@ class Env:
 
     @classmethod
     def from_problem(cls, problem: Problem, horizon: int = 30) -> Self:
-        """Return an environment in which every episode plays this problem.
+        """Return an environment in which every episode adds cuts to this problem.
 
         A `Problem` is a user's own model. It is converted to an instance, and the generator always
         returns that. Use `dataclasses.replace` to change other settings, such as the reward.
@@ -119,7 +119,7 @@ class Env:
 
     @classmethod
     def from_instances(cls, batch: Instance, horizon: int = 30) -> Self:
-        """Return an environment in which each episode plays one of these, drawn at random.
+        """Return an environment in which each episode draws one of these instances at random.
 
         Make the batch with `learn.stack`, which pads your instances to one shape. `OwnInstances` is
         the generator that draws from it.

@@ -92,7 +92,7 @@ class OwnInstances:
 
 
 def is_built_in(env: Any) -> bool:
-    """Return whether this is one of the library's environments, and wraps no other kind.
+    """Return whether this environment, and any that it wraps, is of one of the library's classes.
 
     Such an environment is its fields and nothing else, so equal ones can share a program. A user's
     subclass or wrapper may have other attributes, another constructor, or no hash.
@@ -126,7 +126,7 @@ class _JittedWithEnv:
             return function(env, *arguments, **options)
 
         del with_instances_as_data.__wrapped__  # Or `jit` would go by the function's own signature.
-        shifted_argnums = [place + 1 for place in static_argnums]
+        shifted_argnums = [position + 1 for position in static_argnums]
         self._shared: Any = jax.jit(with_instances_as_data, static_argnums=(0, *shifted_argnums))
         self._plain: Any = jax.jit(function, static_argnums=(0, *static_argnums))
         functools.update_wrapper(self, function)
@@ -208,8 +208,8 @@ def trace_policy(policy: Callable[[Any, Any], Any], state: Any, key: Array) -> T
         outputs = jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves((state, key)))
         return jax.tree.unflatten(action_structure, outputs)
 
-    # The text shows neither a rule for a derivative, nor which function a callback calls. Where
-    # those may matter, the program gets a digest that is equal to no other.
+    # The lowered text shows neither a custom derivative rule, nor which function a callback calls.
+    # Where those may matter, the program gets a digest that is equal to no other.
     digest: Hashable = object()
     may_be_differentiated = any(is_traced(array) for array in arrays)
     if not may_be_differentiated and not jaxpr.effects:

@@ -2,7 +2,7 @@
 
 It is for reinforcement learning. An `Instance` is a small dense model, with linear constraints
 `A z >= b` and `m` covering rows `sum_i delta_i x_i y_i >= r` of `n` terms. An episode starts from
-an instance's first LP. In each step the environment proposes four *kinds* of *candidate* cut
+the model's LP. In each step the environment proposes four *kinds* of *candidate* cut
 `a . x + b . y >= 1` for each row, one of them random, and the agent's *action* is the number of
 one: `4 j + i` for the `i`-th kind of row `j`. The action is *legal* if the LP's solution violates
 that cut. The cut is added, and the LP is solved again from the last simplex basis. The *bound* is
@@ -79,7 +79,7 @@ class State(EpisodeState):
     _lp: LP
     _basis: Basis
     _owners: Array
-    _key: Array  # The two words of the random key that draws the perturbed candidates.
+    _key: Array  # The two words of the random key that draws the random candidates.
 
     @property
     def truncated(self) -> Bool[Array, ""]:
@@ -266,8 +266,8 @@ def _lp_with_cut(state: State, cut: Array, is_wanted: Array) -> LP:
     """
     lp = state._lp
     rows = len(state.instance.x_columns)
-    free_constraint = len(state.instance.b) + rows + state.step_count
-    is_written = is_wanted & (jnp.arange(len(lp.b)) == free_constraint)
+    slot = len(state.instance.b) + rows + state.step_count
+    is_written = is_wanted & (jnp.arange(len(lp.b)) == slot)
     return lp._replace(
         A=jnp.where(is_written[:, None], cut, lp.A),
         b=jnp.where(is_written, 1, lp.b),

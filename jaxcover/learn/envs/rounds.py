@@ -2,9 +2,9 @@
 
 It is for reinforcement learning. An `Instance` is a small dense model, with linear constraints
 `A z >= b` and `m` covering rows `sum_i delta_i x_i y_i >= r` of `n` terms, where `x <= u`. Its
-`cover` holds the rows' data. An episode starts from an instance's first LP. In a *round* the agent
-gives each term a real index `k` in `[1, u + 1]`. An integer index selects one edge of the term's
-convex hull, and a real one a *blend* of two neighbouring edges. A row's indices together specify a
+`cover` holds the rows' data. An episode starts from the model's LP. In a *round* the agent gives
+each term an index `k` in `[1, u + 1]`. An integer selects one edge of the term's convex hull, and a
+fractional one a convex combination of two neighbouring edges. A row's indices together specify a
 valid cut `a . x + b . y >= 1`, and a `Facet` holds such cuts. The agent may also specify one
 *joint* cut, over all rows, by a `Joint`: coefficients `a` and `b` for each term, and Lagrange
 multipliers. The LP is then solved again. The *bound* is its value as its duals prove it, and is
@@ -56,7 +56,8 @@ class Action:
     """One round's action. A bare array of indices is taken as `Action(k)`.
 
     Attributes:
-        k: real indices, one cut for each row. They are clipped to `[1, u + 1]`.
+        k: for each term, the index of an edge of its convex hull, which may be fractional. A row's
+            indices specify its cut. They are clipped to `[1, u + 1]`.
         rows: which rows to cut.
         drop: which cuts to drop first, in the order of the snapshot's. Only slack ones go.
         stop: whether the episode ends with this round.
@@ -80,11 +81,11 @@ class RoundState(EpisodeState):
         reward: for the step that led here.
         terminated: the episode is over, for any reason.
         truncated: it is over only because it has reached the horizon.
-        violated: `(m,)`, the rows that have a cut against the LP's solution.
+        violated: `(m,)`, the rows that have a cut which the LP's solution violates.
         bound, initial_bound, step_count, lp_status, instance: as in `State`.
         cuts_asked: how many the agent has asked for so far, whatever came of them.
         cuts_refused: how many of those had a NaN, or found the LP full.
-        cuts_held: how many are in the LP now, with the first `m`.
+        cuts_held: how many are in the LP now, including the `m` cuts `sum x >= 1`.
     """
 
     observation: Any
@@ -110,7 +111,7 @@ class RoundEnv(Env):
     """Add up to one cut for each of `m` rows of `n` terms, solve the LP, and repeat.
 
     `init` and `step` are pure, and `bound` is differentiable in the actions' `k` and `joint`.
-    Every step before the end is paid by `reward`, whatever the action. One after it changes
+    Every step before the end earns what `reward` returns, whatever the action. One after it changes
     nothing and earns 0.
 
     Args:
@@ -118,7 +119,8 @@ class RoundEnv(Env):
         generator: `(key, n, m) -> Instance`.
         features: `Snapshot -> observation`, any pytree.
         reward: `(state before, state after) -> reward`.
-        capacity: the most cuts that the LP holds after its first `m`. By default, `m * horizon`.
+        capacity: the most cuts of single rows that the LP holds, besides each row's `sum x >= 1`.
+            By default, `m * horizon`.
         joint: whether it has room for a joint cut in each round too. An episode then goes on when
             no single row is violated.
 
@@ -279,7 +281,7 @@ def broadcast_action(state: RoundState, action: Action | ArrayLike) -> Action:
 
 
 def _play_round(state: RoundState, action: Action) -> RoundState:
-    """Apply a broadcast action to the LP, solve it, and count the cuts asked for and refused.
+    """Apply a checked action to the LP, solve it, and count the cuts asked for and refused.
 
     If the new LP is not solved, the old LP and bound stay. The result has a reward of 0, and its
     observation and its flags for the episode's end are still the old ones. `step` fills those in
@@ -287,7 +289,7 @@ def _play_round(state: RoundState, action: Action) -> RoundState:
     with a NaN, or if it finds no free slot.
     """
     cover = state.instance.cover
-    # `blend` builds each row's cut from its real indices.
+    # `blend` builds each row's cut from its indices, which may be fractional.
     cuts = blend(cover, _clip_indices(cover, jnp.asarray(action.k)))
     is_asked = jnp.asarray(action.rows)
     lp = _drop_slack_cuts(state, jnp.asarray(action.drop))
@@ -378,8 +380,8 @@ def _add_joint_cut(lp: LP, state: RoundState, joint: Joint) -> tuple[LP, Any, An
     """Put the joint cut into the slot that is reserved for it in this round.
 
     The result is the new LP, whether a cut was asked for, and whether one was placed. A `Joint`
-    that specifies no cut gives `0 >= 0`, and counts as asking for one unless `a` and `b` are all
-    zeros.
+    that specifies no cut gives `0 >= 0`, and counts as asking for one unless its coefficients `a`
+    and `b` are all zeros.
     """
     # Build the cut over all columns. Its right-hand side is 1, or 0 if there is no cut.
     cut, right_hand_side = joint_cut(snapshot_of_instance(state.instance, jnp), joint)

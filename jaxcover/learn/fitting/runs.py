@@ -2,8 +2,8 @@
 
 `train` and `train_writer`, which fit networks that choose cuts, each supply one *iteration*: a
 function from the state of training to the next parameters and optimiser state, and a *score* to
-report. An iteration draws its random numbers from its own number, so a run that is resumed ends
-where an unbroken one would. A run's *settings* are the arguments that must be the same for that.
+report. An iteration's index seeds its random numbers, so a run that is resumed ends where an
+unbroken one would. A run's *settings* are the arguments that must be the same for that.
 
 A `Learner` is a network's parameters with the optimiser's state. A `TrainingState` adds the number
 of iterations done and the last score. A `SaveFile` is a path, or None for a run that is not saved,
@@ -120,11 +120,12 @@ def gradient_step(
     learner: Learner,
     rate: Array | float = 1,
 ) -> tuple[Learner, Any]:
-    """Apply one update of the optimiser, times `rate`, and return the new learner and a by-product.
+    """Apply one update of the optimiser, times `rate`. Return the new learner and `aux`.
 
-    `loss` maps parameters to the value to minimise and that by-product. The optimiser is also given
-    the value, the gradient and the function, which those with a line search need. All training
-    loops share this step. The by-product is what they report, such as the score.
+    `loss` maps parameters to the value to minimise and an auxiliary output `aux`, as in JAX's
+    `has_aux`. The optimiser is also given the value, the gradient and the function, in case it does
+    a line search. All training loops share this step, and report its auxiliary output, such as the
+    score.
     """
     import optax
 
@@ -132,7 +133,7 @@ def gradient_step(
         value, _ = loss(params)
         return value
 
-    (value, by_product), gradient = jax.value_and_grad(loss, has_aux=True)(learner.params)
+    (value, aux), gradient = jax.value_and_grad(loss, has_aux=True)(learner.params)
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
         gradient,
         learner.optimizer_state,
@@ -143,4 +144,4 @@ def gradient_step(
     )
     scaled_updates = jax.tree.map(lambda update: rate * update, updates)
     params = optax.apply_updates(learner.params, scaled_updates)
-    return Learner(params, optimizer_state), by_product
+    return Learner(params, optimizer_state), aux

@@ -14,8 +14,8 @@ a *group* of `_GROUP_SIZE` episodes plays the same instance, and each action's *
 measured against the group's mean. Both phases minimise the cross entropy
 `-sum(target * log softmax(scores))`, and differ in their *targets*.
 
-In `RoundEnv` the network writes cuts as real numbers, and the rewards are differentiable in them
-through the LP's duals. There training simply follows the gradient of the area.
+In `RoundEnv` the network outputs continuous parameters of cuts, in which the rewards are
+differentiable through the LP's duals. There training follows the area's gradient.
 
 A user's `Network` has `params` and a function `apply(params, observation)`. In `CutEnv`, None in
 its place means `Policy`, the built-in network that scores a table of candidates' features. A
@@ -67,7 +67,7 @@ _RATE_HALVING_ITERATIONS = 200
 _LEAST_USEFUL_GAIN = 1e-5  # A gain teaches nothing unless it is more than this times the bound.
 _LABEL_SHARPNESS = 8  # The logit of the best candidate's label, where one with no gain has 0.
 _LEAD_PERSISTENCE = 0.85  # The part of an episode's lead that is expected to last another step.
-_DISCOUNT = 0.7  # An action gets this much less credit for each further step until a new lead.
+_DISCOUNT = 0.7  # An action's credit for a later lead shrinks by this factor with each step.
 
 
 @overload
@@ -89,16 +89,16 @@ def train(  # type: ignore[misc]
 ) -> Policy | Network:
     """Maximise the area under the curve of `env`'s summed rewards, and return what was trained.
 
-    In `CutEnv` that is done by the policy gradient. In `RoundEnv` it is done by the gradient of the
-    rewards in the real indices `k` by which the network specifies its cuts, through the LP's duals.
-    The same arguments give the same result.
+    In `CutEnv` that is done by the policy gradient. In `RoundEnv` the network's outputs are
+    continuous parameters that determine the cuts' coefficients, so the rewards are differentiated
+    directly, through the LP's duals. The same arguments give the same result.
 
     Args:
         network: the one to start from. In `CutEnv`, None is a fresh `Policy`.
-        optimizer: any of optax's. By default Adam, with a falling rate.
+        optimizer: any of optax's. By default Adam, with a falling learning rate.
         iterations: how many batches to play in all.
-        imitation: in `CutEnv`, how many of them first imitate the lookahead.
-        episodes: in a batch. In `CutEnv`, a multiple of 8.
+        imitation: in `CutEnv`, how many of them first imitate the greedy rule `lookahead`.
+        episodes: how many make a batch. In `CutEnv`, a multiple of 8.
         checkpoint: a file to save to, also on Ctrl-C. If it exists, training goes on from it,
             and ends where an unbroken run would.
         time_limit: stop after the first iteration that ends past this many seconds.
@@ -146,7 +146,7 @@ def _checked_settings(
     """Check `train`'s arguments, and return those that a checkpoint must agree on to be resumed.
 
     `episodes` is the size of a batch, and `imitation` the number of iterations that imitate.
-    `RoundEnv` has no default network. `train_writer` trains the library's own network for it.
+    `RoundEnv` has no default network: the library's own for it is trained by `train_writer`.
     """
     if not isinstance(network, Network | None):
         raise TypeError(f"network must be Network(params, apply), not {type(network).__name__}")
@@ -192,7 +192,7 @@ def _feature_count(env: CutEnv | RoundEnv, key: Array) -> int:
 def _adam_directions() -> "optax.GradientTransformation":
     """Return Adam without a learning rate. It is cached, or `jit` would compile again.
 
-    This is the default optimiser. `train` multiplies its updates by a rate of its own.
+    This is the default optimiser. `train` multiplies its updates by its own learning rate.
     """
     import optax
 
@@ -200,10 +200,10 @@ def _adam_directions() -> "optax.GradientTransformation":
 
 
 def _default_rate(done: int, imitation: int) -> float:
-    """Return the factor on Adam's direction after `done` iterations. It is negative, to descend.
+    """Return minus the learning rate after `done` iterations, to multiply Adam's direction by.
 
-    It is constant for the `imitation` first iterations, and then falls like `1 / done`. It does not
-    depend on the total number of iterations, so a finished run can be extended.
+    The rate is constant for the first `imitation` iterations, and then falls like `1 / done`. It
+    does not depend on the total number of iterations, so a finished run can be extended.
     """
     if done < imitation:
         return -_IMITATION_RATE
@@ -344,10 +344,9 @@ def _collect_examples(
 def _lookahead_labels(state: State) -> Array:
     """Return soft labels for imitation: a softmax of each candidate's gain in the LP's bound.
 
-    Gains are taken relative to the best, so those near it count almost as much. If even the best
-    gain is negligible beside the bound, all labels are 0, and the step teaches nothing.
-    `bounds_ahead` solves the LP with each candidate, and `_LABEL_SHARPNESS` is the best one's
-    logit.
+    `bounds_ahead` solves the LP with each candidate. The logits are the gains, scaled so that the
+    best is `_LABEL_SHARPNESS`, so gains near the best count almost as much. If even the best gain
+    is negligible beside the bound, all labels are 0, and the step teaches nothing.
     """
     gains = bounds_ahead(state) - state.bound
     best_gain = gains.max()
@@ -357,13 +356,14 @@ def _lookahead_labels(state: State) -> Array:
 
 
 def _advantages(rewards: Array) -> Array:
-    """Return each action's advantage, from rewards of shape `(steps, episodes)` in groups.
+    """Return each action's advantage, scaled to unit variance, for the policy gradient.
 
-    An episode's *lead* is its summed reward less its group's mean, divided by the largest size of a
-    summed reward in the group. A lead fades by itself as the other episodes catch up, and only the
-    fraction `_LEAD_PERSISTENCE` is expected to last another step. So only what exceeds that counts.
-    An action gets credit for that excess in its own step and, discounted, in all later ones. The
-    result has unit variance.
+    `rewards` has shape `(steps, episodes)`, and consecutive episodes form a group. An episode's
+    *lead* is its cumulative reward less its group's mean, divided by the largest absolute
+    cumulative reward in the group. A lead fades by itself as the other episodes catch up, and only
+    the fraction `_LEAD_PERSISTENCE` is expected to last another step. What exceeds that is the
+    step's *new lead*. An action gets credit for the new lead of its own step and, discounted, for
+    those of all later steps.
     """
     summed_rewards = jnp.cumsum(rewards, axis=0).reshape(len(rewards), -1, _GROUP_SIZE)
     largest = jnp.max(jnp.abs(summed_rewards), axis=(0, 2), keepdims=True)

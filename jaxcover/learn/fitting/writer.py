@@ -9,9 +9,9 @@ A *family* draws random instances of one kind and size, and a *mixture* is a lis
 take turns. Each iteration draws a batch from one family, and updates the *learner*: the weights and
 the optimiser's state. A `WriterInput` is an instance as the network reads it: the scaled `model`,
 with its constraint matrix in coordinate form. Its `rlt` may hold RLT constraints (each a knapsack
-on the `x` that multiply one `y`, times that `y`), whose matrix is `sizes`. Public names call those
-"products". `Entries` is a matrix in coordinate form, and `_NonzeroCounts` says how many entries of
-those two matrices to keep.
+on the `x` that multiply one `y`, times that `y`), with the coefficients `sizes`. Public names call
+those "products". `Entries` is a matrix in coordinate form, and `_NonzeroCounts` says how many
+entries of each matrix to keep.
 
 Users and the command `jaxcover train-writer` call `train_writer`.
 """
@@ -80,7 +80,7 @@ _LARGEST_GRADIENT_NORM = 0.3
 _SAMPLE_SIZE = 256  # The number of instances from which a family's nonzeros are estimated.
 _TRAINING_STREAM = 15  # It keeps the training keys apart from those of `evaluate`.
 _WITHOUT_RLT_PERIOD = 4  # One instance in so many is shown without its RLT constraints.
-_LEAST_OBJECTIVE = 1e-3  # It is added to the objective's size, which may be 0, before dividing.
+_LEAST_OBJECTIVE = 1e-3  # It is added to `abs(objective)`, which may be 0, before dividing.
 
 
 class _NonzeroCounts(NamedTuple):
@@ -106,13 +106,13 @@ def train_writer(
     """Train a writer and return it. The defaults reproduce the shipped `pretrained("writer")`.
 
     Args:
-        families: what to draw instances from, in turns. By default the benchmark's three
-            families at six sizes. With "products", two of them and some of varied structure.
+        families: what to draw instances from, in turns. By default the benchmark's three families
+            at six sizes, or with `cuts="products"` two of them and some of varied structure.
         cuts: "bounded" for a writer that dualises the linear constraints alone. "products" for
             one that dualises the RLT constraints too, like `pretrained("writer-v2")`.
         iterations, batch: how many updates to make, and on how many fresh instances each.
         width: of the network's layers.
-        optimizer: any of optax's. By default Adam, with a rate that falls over `iterations`.
+        optimizer: any of optax's. By default Adam, whose learning rate falls over `iterations`.
         checkpoint: a file to save to. If it exists, training goes on from it.
         time_limit: stop after the first iteration that ends past this many seconds.
         callback: gets the iterations done and the batch's mean bound.
@@ -169,7 +169,7 @@ def _as_mixture(families: Family | str | Sequence[Family | str]) -> tuple[Family
 
 @functools.cache
 def _default_optimizer(iterations: int) -> "optax.GradientTransformation":
-    """Return Adam with clipped gradients, a warm-up, and a rate that falls to 0 along a cosine.
+    """Return Adam with clipped gradients, and a learning rate with warm-up and cosine decay to 0.
 
     It is the same object for the same number of iterations, or `jit` would compile again.
     """
@@ -229,8 +229,8 @@ def _largest_entries(matrix: Entries, count: int) -> Entries:
 
     This drops a matrix's stored zeros, with the fixed shape that `jit` needs.
     """
-    _, places = jax.lax.top_k(jnp.abs(matrix.value), count)
-    return Entries(row=matrix.row[places], column=matrix.column[places], value=matrix.value[places])
+    _, kept = jax.lax.top_k(jnp.abs(matrix.value), count)
+    return Entries(row=matrix.row[kept], column=matrix.column[kept], value=matrix.value[kept])
 
 
 def _sparsify_input(inputs: WriterInput, nonzeros: _NonzeroCounts, keeps_rlt: Array) -> WriterInput:
@@ -246,9 +246,11 @@ def _sparsify_input(inputs: WriterInput, nonzeros: _NonzeroCounts, keeps_rlt: Ar
 
     rlt = inputs.rlt
     if rlt is not None:
-        sizes = _largest_entries(rlt.sizes, nonzeros.rlt)
-        sizes = dataclasses.replace(sizes, value=jnp.where(keeps_rlt, sizes.value, 0))
-        rlt = rlt._replace(sizes=sizes)
+        rlt_matrix = _largest_entries(rlt.sizes, nonzeros.rlt)
+        rlt_matrix = dataclasses.replace(
+            rlt_matrix, value=jnp.where(keeps_rlt, rlt_matrix.value, 0)
+        )
+        rlt = rlt._replace(sizes=rlt_matrix)
     return inputs._replace(model=model, rlt=rlt)
 
 
@@ -275,10 +277,10 @@ def _train_on_batch(
     inputs = jax.vmap(_sparsify_input, in_axes=(0, None, 0))(inputs, nonzeros, keeps_rlt)
 
     def loss(params: WriterParams) -> tuple[Array, Array]:
-        """Return the loss and the mean bound. Each objective is divided by its own size."""
+        """Return the loss and the mean bound. Each objective is divided by its absolute value."""
         run = functools.partial(run_network, params, training=True)
         objectives = jax.vmap(run)(inputs).objective
-        sizes = jax.lax.stop_gradient(jnp.abs(objectives)) + _LEAST_OBJECTIVE
-        return -jnp.mean(objectives / sizes), jnp.mean(objectives * inputs.model.cost_unit)
+        magnitudes = jax.lax.stop_gradient(jnp.abs(objectives)) + _LEAST_OBJECTIVE
+        return -jnp.mean(objectives / magnitudes), jnp.mean(objectives * inputs.model.cost_unit)
 
     return gradient_step(optimizer, loss, learner)

@@ -46,7 +46,7 @@ _NO_OWNER = -1
 
 
 def normalize_instance(instance: Instance, n: int, m: int, slots: int) -> Instance:
-    """Return the instance in JAX's default float, with its cover broadcast to `(m, n)`.
+    """Return the instance in JAX's default float, with its rows' data broadcast to full shape.
 
     All episodes then have the same shapes and dtypes, and share their compiled programs. This
     raises a ValueError if an array has the wrong shape, or if the LP would be too large with so
@@ -82,8 +82,9 @@ def normalize_instance(instance: Instance, n: int, m: int, slots: int) -> Instan
         cover=cover,
         x_columns=jnp.asarray(instance.x_columns, "int32"),
         y_columns=jnp.asarray(instance.y_columns, "int32"),
-        # What each column costs through a constraint, as `y` does in `y <= M b`. If no `x` or `y`
-        # has a cost of its own, these replace `c` in an agent's features. Otherwise they are None.
+        # What each column costs through a constraint, as `y` does in `y <= M * indicator`. If no
+        # `x` or `y` has a cost of its own, these replace `c` in an agent's features. Otherwise they
+        # are None.
         indirect_costs=broadcast(instance.indirect_costs, (columns,)),
     )
 
@@ -105,8 +106,8 @@ def round_outwards(instance: Instance) -> Instance:
 def round_towards(value: types.ArrayLike, direction: float) -> Array:
     """Return the value in JAX's default float, rounded towards `direction`, which is `±inf`.
 
-    A cast to the nearest float32 could tighten the LP, and so spoil its bound. Only data from the
-    host is rounded that way. A JAX array is simply cast.
+    A cast to the nearest float32 could tighten the LP, and so spoil its bound. A JAX array is
+    simply cast all the same: only NumPy and Python data is rounded towards `direction`.
     """
     # Convert to an array of real numbers. The string is the value's name in an error message.
     array = as_array("the generator's data", value)
@@ -195,9 +196,9 @@ def take_snapshot(
         point=basis.z,
         cover=instance.cover,
         row_duals=_sum_duals_by_row(instance, basis, owner_of_each_slot),
-        # The cuts at length 1, for the features that compare a new cut's direction with theirs.
+        # The cuts at unit norm, for the features that compare a new cut's direction with theirs.
         earlier=cuts / jnp.sqrt(jnp.where(squared_norms > 0, squared_norms, 1)),
-        # Optional estimates of what each column costs through a constraint such as `y <= M b`.
+        # Optional estimates of what each column costs through constraints such as a big-M one.
         indirect_costs=instance.indirect_costs,
         duals=duals[:first_slot],
         cuts=_sparse_cuts(model, cuts, owners),

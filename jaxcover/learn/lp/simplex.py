@@ -14,7 +14,7 @@ of pivots. It is *stuck* if no edge helps the violated constraint, which suggest
 The inverse is only ever updated, so it drifts in float32. The reported bound therefore does not
 trust the vertex. It is computed from the duals and rounded down, as Neumaier and Shcherbina
 (2004) describe. A column's *gain* is the negative of its reduced cost, `(duals @ A - c)[j]`. The
-*loss* is the relative amount by which the duals' bound falls short of the vertex's cost.
+*loss* is the relative duality gap between the vertex's cost and the duals' bound.
 
 `LP` holds `c`, `A`, `b` and `upper`. A `Basis` holds the numbers of the `tight` constraints, the
 `edges` as a matrix's columns, `z`, and the tight constraints' `duals`. A `_SimplexWalk` is the
@@ -140,9 +140,11 @@ class _SimplexWalk(NamedTuple):
 
 
 def feasibility_tolerance(dtype: jnp.dtype) -> float:
-    """Return the violation, relative to a constraint's size, that counts as none.
+    """Return the primal feasibility tolerance: the relative violation that counts as none.
 
-    The method's other tolerances are multiples of this one, so they all follow the dtype.
+    A violation is measured against the absolute value of the constraint's right-hand side, or
+    against the Euclidean norm of its coefficients if that side is 0. The method's other tolerances
+    are multiples of this one, so they all follow the dtype.
     """
     return 1e-9 if dtype == jnp.float64 else 4e-6
 
@@ -179,7 +181,7 @@ def numbers_of_a(lp: LP) -> np.ndarray:
 
 
 def initial_basis(lp: LP) -> Basis:
-    """Return the basis with every column at its cheaper bound, which is dual feasible.
+    """Return the dual feasible basis with each column at 0, or at `upper` where `c < 0`.
 
     An LP's first solve starts here, and so does any attempt from scratch.
     """
@@ -213,10 +215,10 @@ def split_duals(lp: LP, duals: Array) -> tuple[Array, Array, Array]:
 
 
 def duals_of_a(lp: LP, basis: Basis) -> Array:
-    """Return the duals of `A z >= b` alone, by a product: on a CPU that beats a scatter.
+    """Return the duals of `A z >= b` alone, which an environment's agent sees in every step.
 
-    An agent sees these as features in every step. The product is with a matrix of 0 and 1 that
-    sends each tight constraint's dual to its row of `A`.
+    A product with a matrix of 0 and 1 sends each tight constraint's dual to its row of `A`. On a
+    CPU that is faster than a scatter.
     """
     is_same_constraint = basis.tight[:, None] == numbers_of_a(lp)
     return _matmul(basis.duals, is_same_constraint.astype(lp.c.dtype))
@@ -230,10 +232,10 @@ def solve(
 ) -> SimplexSolution:
     """Solve the LP from any dual feasible basis, and again from scratch if the result is inexact.
 
-    An attempt that fails or has a large loss is followed by one from the initial basis, which has
-    no drift. There are at most four. The limits default to `default_pivot_limits`. `max_pivots`
-    limits each attempt's walk, and Bland's rule takes over after `bland_after` pivots. Unless the
-    status is optimal, the given basis comes back.
+    An attempt that fails, or leaves a large duality gap, is followed by one from the initial basis,
+    which has no accumulated rounding error. There are at most four. The limits default to
+    `default_pivot_limits`. `max_pivots` limits each attempt's walk, and Bland's rule takes over
+    after `bland_after` pivots. Unless the status is optimal, the given basis comes back.
     """
     tolerance = feasibility_tolerance(lp.c.dtype)
     limits = default_pivot_limits(len(lp.c))
@@ -246,7 +248,7 @@ def solve(
         return attempts.needs_another & (attempts.made < _MAX_ATTEMPTS)
 
     def attempt(attempts: _Attempts) -> _Attempts:
-        """Walk to an end and judge it. Only the first attempt starts from the given basis."""
+        """Run the simplex method once and check its result. Only the first run is warm-started."""
         start = tree_where(attempts.made > 0, initial_basis(lp), attempts.solution.basis)
         # Each further attempt from scratch weighs the violations anew, and so takes another path.
         variation = jnp.maximum(attempts.made - 1, 0)
@@ -270,9 +272,10 @@ def solve(
 def _walk(lp: LP, basis: Basis, limits: PivotLimits, variation: Array) -> _SimplexWalk:
     """Pivot until no constraint is violated, the walk is stuck, or the pivots run out.
 
-    The constraint farthest from the vertex enters. A `variation` above 0 multiplies the distances
-    by a pattern of small integers, to give another path. After `limits.bland_after` pivots,
-    Bland's rule takes over, which cannot cycle: the lowest number enters, and the lowest leaves.
+    The violated constraint that is farthest from the vertex enters. A `variation` above 0
+    multiplies the distances by a pattern of small integers, to give another path. After
+    `limits.bland_after` pivots, Bland's rule takes over, which cannot cycle: the lowest number
+    enters, and the lowest leaves.
     """
     largest_cost = jnp.max(jnp.abs(lp.c))
     norms = _constraint_norms(lp)
@@ -329,13 +332,13 @@ def _ratio_test(
     # A pivot element that is tiny relative to the largest would be unstable.
     is_usable = slopes > _PIVOT_TOLERANCE * tolerance * steepest
 
-    lenient_duals = basis.duals + tolerance * _HARRIS_TOLERANCE * largest_cost / norms[basis.tight]
-    longest_step = jnp.min(jnp.where(is_usable, lenient_duals / rates, jnp.inf))
+    relaxed_duals = basis.duals + tolerance * _HARRIS_TOLERANCE * largest_cost / norms[basis.tight]
+    longest_step = jnp.min(jnp.where(is_usable, relaxed_duals / rates, jnp.inf))
 
     lowest_number_first = 1 / (1 + basis.tight.astype(basis.z.dtype))
-    merits = jnp.where(walk.pivots < bland_after, slopes, lowest_number_first)
+    priorities = jnp.where(walk.pivots < bland_after, slopes, lowest_number_first)
     may_leave = is_usable & (basis.duals / rates <= longest_step)
-    leaving = jnp.argmax(jnp.where(may_leave, merits, -1))
+    leaving = jnp.argmax(jnp.where(may_leave, priorities, -1))
     return leaving, is_usable[leaving]
 
 
@@ -374,16 +377,17 @@ def _constraint_norms(lp: LP) -> Array:
 
 
 def _allowed_violations(lp: LP) -> Array:
-    """Return the violation of each constraint that counts as none.
+    """Return for each constraint the largest violation that still counts as feasible.
 
-    It is relative to the right-hand side, or to the constraint's norm where that side is 0. An
-    upper bound counts as at least 1, and is clipped so that an infinite one allows a finite amount.
-    A walk ends when no constraint exceeds its own.
+    It is the feasibility tolerance times the absolute right-hand side, or times the Euclidean norm
+    of the coefficients where that side is 0. An upper bound counts as at least 1, and is clipped so
+    that an infinite one allows a finite amount. Pivoting ends when no constraint is violated by
+    more.
     """
     tolerance = feasibility_tolerance(lp.c.dtype)
-    upper_sizes = jnp.clip(lp.upper, 1, 1 / tolerance)
-    sizes = jnp.concatenate([jnp.ones_like(lp.c), upper_sizes, jnp.abs(lp.b)])
-    return tolerance * jnp.where(sizes > 0, sizes, _constraint_norms(lp))
+    clipped_upper = jnp.clip(lp.upper, 1, 1 / tolerance)
+    absolute_sides = jnp.concatenate([jnp.ones_like(lp.c), clipped_upper, jnp.abs(lp.b)])
+    return tolerance * jnp.where(absolute_sides > 0, absolute_sides, _constraint_norms(lp))
 
 
 def _violations(lp: LP, z: Array) -> Array:
@@ -429,7 +433,8 @@ def _farkas_ray(lp: LP, basis: Basis, entering: Array) -> Array:
     """Return duals for all constraints that may prove infeasibility, at the end of a stuck walk.
 
     No edge helps the violated constraint `entering`, so its rates are not positive. With weight 1
-    on it, and the negated rates on the tight constraints, they add up to `0 > 0`.
+    on it, and the negated rates on the tight constraints, the constraints add up to
+    `0 >= violation`, a contradiction.
     """
     tight_weights = jnp.maximum(-_rates(lp, basis, entering), 0)
     ray = all_duals(lp, basis._replace(duals=tight_weights))
@@ -437,7 +442,7 @@ def _farkas_ray(lp: LP, basis: Basis, entering: Array) -> Array:
 
 
 def _judge_walk(lp: LP, walk: _SimplexWalk) -> tuple[SimplexSolution, Array]:
-    """Return what the end of a walk proves, and its loss.
+    """Return the solution that a walk's last basis proves, and its loss (relative duality gap).
 
     The LP is solved if the refined vertex is nearly feasible and the loss is small. It is
     infeasible if the walk is stuck and its Farkas ray proves a positive bound for `c = 0`.
@@ -478,9 +483,9 @@ def _matmul(left: Array, right: Array) -> Array:
 def prove_bound(lp: LP, duals: Array, point: Array) -> tuple[Array, Array]:
     """Return a lower bound on the LP's value from any `duals >= 0` of `A z >= b`, and an estimate.
 
-    Every feasible `z` has `c . z >= duals . b - gains . z`, so the bound is `duals . b` less the
-    largest possible `gains . z`, which is what the columns *take back*. It allows for all rounding
-    in the LP's own dtype. The estimate does not, and so shows how good the duals are.
+    Every feasible `z` has `c . z >= duals . b - gains . z`, where `gains` are the negated reduced
+    costs. So the bound is `duals . b` less the largest possible `gains . z`. It allows for all
+    rounding in the LP's own dtype. The estimate does not, and so shows how good the duals are.
 
     `point` is the LP's approximate solution. Only points below a *cutoff* just above its cost
     matter, so the total cost of the columns of positive cost has a limit, the *budget*. A column is
@@ -509,12 +514,12 @@ def prove_bound(lp: LP, duals: Array, point: Array) -> tuple[Array, Array]:
     upper = jnp.where(lp.upper < jnp.inf, lp.upper, assumed_upper)
 
     def summands_of_bound(gains: Array) -> Array:
-        """Return the parts of `duals . b`, and with a minus what the columns can take back."""
-        # The budget takes back most if it is all spent on the best ratio of gain to cost.
+        """Return the summands of `duals . b`, and those of minus the largest `gains . z`."""
+        # `gains . z` is largest if the whole budget is spent on the best ratio of gain to cost.
         best_ratio = jnp.max(jnp.where(is_on_budget, gains / c, 0), initial=0)
-        taken_by_budget = budget * best_ratio * (1 + _CUTOFF_MARGIN)
-        taken_at_upper = jnp.where(is_on_budget | (gains <= 0), 0, gains * upper)
-        return jnp.concatenate([duals * lp.b, -taken_at_upper, -taken_by_budget[None]])
+        gain_from_budget = budget * best_ratio * (1 + _CUTOFF_MARGIN)
+        gains_at_upper = jnp.where(is_on_budget | (gains <= 0), 0, gains * upper)
+        return jnp.concatenate([duals * lp.b, -gains_at_upper, -gain_from_budget[None]])
 
     summands = summands_of_bound(gains + gain_errors)
     magnitude = jnp.sum(jnp.abs(summands))
@@ -532,7 +537,7 @@ def _split_sum(summands: Array, magnitude: Array, count: Array) -> tuple[Array, 
     subtracting a large number rounds each summand to a common grid, on which these high parts add
     up exactly. That leaves the half ulp by which each summand, a product, was rounded, and a term
     of second order for the sum of the low parts. `magnitude` is the sum of the absolute values. The
-    proof of the bound needs sums this exact to lose little in float32.
+    proof of the bound needs sums this exact to stay tight in float32.
     """
     half_ulp = jnp.finfo(magnitude.dtype).eps / 2
     large = 4 * magnitude

@@ -42,7 +42,7 @@ def lp_bound(instance: Instance, cuts: Facet) -> Float[AnyArray, ""]:
 
     Args:
         cuts: `a . x + b . y >= rhs` for each row, with `a` and `b` of shape `(..., m, n)`. The
-            library's `blend`, `facet` and `separate` return such cuts.
+            library's functions `blend`, `facet` and `separate` return such cuts.
 
     >>> from jaxcover import blend
     >>> from jaxcover.learn import random_instance
@@ -72,8 +72,8 @@ def _bound_with_cuts(instance: Instance, a: Array, b: Array, right_hand_sides: A
     """Solve the instance's first LP with the cuts `a . x + b . y >= right_hand_sides` added.
 
     This is the compiled part of `lp_bound`. The first LP has the instance's constraints, and
-    `sum x >= 1` for each row. `a` and `b` have shape `(rounds, m, n)`, for `m` covering rows of `n`
-    terms. The result is the bound, or `inf` if the LP is infeasible, or `-inf` if the solve failed.
+    `sum x >= 1` for each row. `a` and `b` have shape `(cuts per row, m, n)`. The result is the
+    bound, or `inf` if the LP is infeasible, or `-inf` if the solve failed.
     """
     lp = episodes.build_first_lp(instance, empty_slots=0)
     # Spread each cut's coefficients over all the LP's columns.
@@ -219,6 +219,6 @@ def _bound_and_its_change(
     z = jnp.where(is_solved, solution.basis.z, 0)
     duals = jnp.where(is_solved, simplex.all_duals(lp, solution.basis), 0)
     _, upper_duals, a_duals = simplex.split_duals(lp, duals)
-    by_constraints = jnp.sum(a_duals * change.b) - jnp.sum(a_duals[:, None] * z * change.A)
-    by_columns = jnp.sum(z * change.c - upper_duals * change.upper)
-    return _differentiable_bound(solution, lp), by_columns + by_constraints
+    change_from_constraints = jnp.sum(a_duals * change.b) - jnp.sum(a_duals[:, None] * z * change.A)
+    change_from_columns = jnp.sum(z * change.c - upper_duals * change.upper)
+    return _differentiable_bound(solution, lp), change_from_columns + change_from_constraints
