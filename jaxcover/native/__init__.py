@@ -1,16 +1,15 @@
 """Load the optional C++ extension for CPUs, which the docs call the native kernel.
 
 The extension is one binary, built from the folders beside this file: separation and minimisation
-over the convex hull of covering rows, a batched simplex method, the steps of PDHG, simulated
-annealing, and the subproblems of a Lagrangian decomposition. Each has a Python wrapper elsewhere,
-which first asks here whether it can be used. For NumPy arrays a wrapper calls `module()` if the
-extension is `active()`. In a compiled JAX program it makes a foreign call, through XLA's foreign
-function interface, if that is `registered()`.
+over the convex hull of covering rows `sum x y >= r`, a batched simplex method, the steps of PDHG,
+simulated annealing, and the subproblems of a Lagrangian decomposition. Each has a Python wrapper
+elsewhere, which calls `module()` for NumPy arrays if the extension is `active()`. In a compiled JAX
+program it makes a call through XLA's foreign function interface, if that is `registered()`.
 
 The extension is inactive if it was not built, does not load, or `JAXCOVER_KERNEL=array` is set.
-The hull's formulas then run in NumPy or JAX, as the array kernel, and give the same answers.
-`_load` tries the import once, and its `_LoadAttempt` holds the `module`, or else None and the
-reason for the `failure`.
+Separation and minimisation then run in NumPy or JAX, which is called the array kernel, and give the
+same answers. `_load` tries the import once, and its `_LoadAttempt` holds the `module`, or else None
+and the reason for the `failure`.
 """
 
 import functools
@@ -46,8 +45,8 @@ class _LoadAttempt(NamedTuple):
 def _load() -> _LoadAttempt:
     """Import the extension once, unless `JAXCOVER_KERNEL` turns it off, and return the outcome.
 
-    That variable's default, "auto", uses the extension if it loads. A failure is returned and not
-    raised, since the library also works without the extension.
+    That variable's default, "auto", uses the extension if it loads. A failed import is returned and
+    not raised, since the library also works without the extension.
     """
     setting = os.environ.get("JAXCOVER_KERNEL", "").strip().lower() or "auto"
     if setting not in ("auto", "array"):
@@ -85,7 +84,8 @@ def registered() -> bool:
 
     The first call registers its three handlers with XLA, and warns if XLA refuses them. They serve
     covering rows of equal length (`ROWS`), batches of small LPs (`SIMPLEX`), and covering rows of
-    any lengths (`RAGGED`). Those constants are the names by which a program calls them.
+    any lengths (`RAGGED`). Those constants are the names by which a program calls them. JAX must
+    be installed.
     """
     if not active():
         return False

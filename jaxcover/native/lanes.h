@@ -21,8 +21,8 @@ struct Simd {
   // Returns a vector with `value` in every lane.
   static INLINE V Broadcast(T value) { return value - V{}; }
 
-  // Returns the vector (0, 1, 2, ...). Comparing it with a count gives the mask of the first so
-  // many lanes.
+  // Returns the vector (0, 1, 2, ...). Comparing it with a count gives the mask of that many
+  // leading lanes.
   static INLINE V LaneNumbers() { return LaneNumbers(std::make_index_sequence<kLanes>()); }
 
   // Returns the sum of the lanes.
@@ -37,8 +37,8 @@ struct Simd {
     return Reduce(v, lesser);
   }
 
-  // Returns `count` items from memory of any alignment, with zeros in the remaining lanes. A short
-  // load keeps from reading past the end of an array.
+  // Returns `count` items from memory of any alignment, with zeros in the remaining lanes. A
+  // partial load keeps from reading past the end of an array.
   template <class Result = V, class Item>
   static INLINE Result Load(const Item* from, int64_t count = kLanes) {
     Result v = {};
@@ -46,7 +46,7 @@ struct Simd {
     return v;
   }
 
-  // Writes the first `count` lanes to memory of any alignment. A short store keeps from writing
+  // Writes the first `count` lanes to memory of any alignment. A partial store keeps from writing
   // past the end of an array.
   template <class Source, class Item>
   static INLINE void Store(Item* to, Source v, int64_t count = kLanes) {
@@ -122,7 +122,7 @@ INLINE __m256 Round(__m256 v) { return _mm256_round_ps(v, _MM_FROUND_NINT); }
 #endif
 
 // Min and Max take vectors and scalars alike. Each returns `b` where either argument is NaN. The
-// kernels rely on that: a NaN in `a` is passed over, and one in `b` is kept.
+// kernels rely on that: a NaN in `a` is ignored, and one in `b` is kept.
 template <class V>
 INLINE V Min(V a, V b) {
   return a < b ? a : b;
@@ -307,7 +307,8 @@ INLINE Vector<double> ApproximateLog2(Vector<double> v) {
   // Put into the low bits of kIntegerShift = 2^52, an integer is added to that double.
   const LaneBits shifted = leading | (LaneBits)Simd<double>::Broadcast(kIntegerShift);
   const Vector<double> fixed_point = (Vector<double>)shifted - kIntegerShift;
-  // kLog2Bias is the exponent's bias of 1023, less a little that centres the error.
+  // kLog2Bias is the exponent's bias of 1023, less a little that makes the approximation's error
+  // symmetric.
   return fixed_point * 0x1p-20 - kLog2Bias;
 }
 
@@ -316,7 +317,8 @@ INLINE Vector<double> ApproximateLog2(Vector<double> v) {
 // enough to start Newton's method in the search for the cut that is farthest from a point, and far
 // quicker than std::exp2.
 INLINE Vector<double> ApproximateExp2(Vector<double> exponent) {
-  // kLog2Bias is the exponent's bias of 1023, less a little that centres the error.
+  // kLog2Bias is the exponent's bias of 1023, less a little that makes the approximation's error
+  // symmetric.
   const Vector<double> fixed_point = Floor((exponent + kLog2Bias) * 0x1p20);
   // Adding kIntegerShift = 2^52 leaves an integer in the low bits of the double.
   const LaneBits shifted = (LaneBits)(fixed_point + kIntegerShift);

@@ -1,11 +1,11 @@
 // The extension module `jaxcover.native._native`: the table of its entry points, and what they need
 // to run a kernel.
 //
-// A kernel is a vectorised routine, which finds cuts for bilinear covering rows, minimises a cost
-// over such rows, or takes steps of PDHG. It is called from Python on NumPy arrays, or by a
-// compiled JAX program through XLA's foreign function interface (FFI). Its entry point packs the
-// arguments into a struct, called a job, and passes that to RunHere or RunOnThreads. These choose
-// the vector width for this CPU, and call the overload of `Run` for that type of job.
+// A kernel is a SIMD routine, which finds cuts for bilinear covering rows, minimises a cost over
+// such rows, or takes steps of PDHG. It is called from Python on NumPy arrays, or by a compiled JAX
+// program through XLA's foreign function interface (FFI). Its entry point packs the arguments into
+// a struct, called a job, and passes that to RunHere or RunOnThreads. These choose the vector width
+// for this CPU, and call the overload of `Run` for that type of job.
 //
 // A job for several threads consists of independent items, such as rows. A RangeQueue hands them to
 // the threads in ranges of consecutive ones. OwnThreads and XlaThreads start those threads, from
@@ -81,8 +81,8 @@ namespace ffi = xla::ffi;
 enum VectorWidth { kBaseline, kAvx2, kAvx512 };
 const char* const kVectorWidthNames[] = {"baseline", "avx2", "avx512"};
 
-// Returns the widest variant of the kernels that this CPU can run. One binary thus runs on every
-// CPU, and uses AVX2 or AVX-512 where it can.
+// Returns the widest SIMD instruction set that this CPU has, of those for which the kernels are
+// compiled. One binary thus runs on every CPU, and uses AVX2 or AVX-512 where it can.
 VectorWidth WidestSupported() {
 #if defined(__x86_64__)
   __builtin_cpu_init();
@@ -147,18 +147,20 @@ struct XlaThreads {
 };
 
 // Runs a job over `items` > 0 independent items, such as rows, on this thread and as many others as
-// are worth it. No thread takes fewer than `min_items` at a time.
+// are worth it. A thread takes at least `min_items` at a time, except at the end of the batch.
 //
 // Returns false if a thread ran out of memory.
 template <class Job, class Threads>
 bool RunOnThreads(const Job& job, int64_t items, int64_t min_items, Threads threads) {
-  // A worker may start after this call has returned, so it has its own copies of these two.
+  // A worker may start after this call has returned, so it has its own copy of the job and shares
+  // ownership of the queue.
   const auto queue = std::make_shared<RangeQueue>(items, min_items, threads.count);
   if (queue->threads > 1) {
     threads.Start(queue->threads - 1,
                   [job, queue](int64_t thread) { RunHere(job, *queue, thread); });
   }
-  // This thread works too, as number 0, and then waits for the ranges that others have claimed.
+  // This thread works too, as number 0, and then waits for the ranges of items that others have
+  // claimed.
   RunHere(job, *queue, 0);
   queue->Wait();
   return !queue->failed;
@@ -184,7 +186,7 @@ struct Buffer {
 };
 
 // Holds the buffers of up to `kCapacity` arrays from a Python tuple, for as long as it lives. The
-// thread must have the interpreter's lock when it calls Hold, and when the object is destroyed.
+// thread must hold the GIL when it calls Hold, and when the object is destroyed.
 //
 // Unlike NamedArrays it neither allocates nor looks up names, which a call on a single row would
 // notice. Its users name the positions with an enum.
@@ -200,8 +202,9 @@ class TupleArrays {
     }
   }
 
-  // Takes hold of the tuple's items from `first` on, by the buffer protocol with these `flags`.
-  // Returns false, with Python's error set, unless they are `count` <= kCapacity such arrays.
+  // Acquires the buffers of the tuple's items from `first` on, by the buffer protocol with these
+  // `flags`. Returns false, with a Python exception set, unless they are `count` <= kCapacity such
+  // arrays.
   bool Hold(PyObject* tuple, int first, int count, int flags) {
     if (PyTuple_Size(tuple) != first + count) {
       PyErr_Format(PyExc_TypeError, "wrong number of arrays");

@@ -1,7 +1,7 @@
 // Gives a native routine its NumPy arrays by name, from a dict that its Python wrapper has built.
 //
 // A NamedArrays holds the buffers of such a dict's arrays, in `views_`, for as long as it lives. A
-// Span is a pointer with a number of items. An array that is missing or unfit sets Python's error
+// Span is a pointer with a number of items. A missing or malformed array sets a Python exception
 // and gives an empty Span. So a routine takes all its arrays, and then checks for an error once.
 #pragma once
 
@@ -21,11 +21,10 @@ struct Span {
   T& operator[](int64_t index) const { return data[index]; }
 };
 
-// Holds the buffers of a dict's arrays for as long as it lives. The thread must have the
-// interpreter's lock when it calls a method, and when the object is destroyed.
+// Holds the buffers of a dict's arrays for as long as it lives. The thread must hold the GIL when
+// it calls a method, and when the object is destroyed.
 //
-// An array that is missing or not C-contiguous sets Python's error and gives an empty view. So a
-// routine takes all its arrays, and then checks PyErr_Occurred() once.
+// The arrays must be C-contiguous.
 class NamedArrays {
  public:
   explicit NamedArrays(PyObject* dict) : dict_(dict) {}
@@ -60,9 +59,9 @@ class NamedArrays {
   }
 
  private:
-  // Takes hold of the named array's buffer, which keeps its memory in place while a routine uses
-  // it. Returns null if that fails, or if an error is already set, so that the first error is the
-  // one that Python reports.
+  // Acquires the named array's buffer, which keeps its memory in place while a routine uses it.
+  // Returns null if that fails, or if an error is already set, so that the first error is the one
+  // that Python reports.
   const Py_buffer* Acquire(const char* name) {
     if (PyErr_Occurred()) {
       return nullptr;

@@ -90,8 +90,8 @@ class RangeQueue {
     int64_t end;
   };
 
-  // Returns how many threads to use: at most `max_threads`, so few that each gets two ranges of
-  // `min_items`, and at least 1. `min_items` is the least work that is worth handing to a thread.
+  // Returns how many threads to use: from 1 to `max_threads`, and few enough that each gets two
+  // ranges of `min_items`. That is the fewest items that are worth handing to a thread.
   static int64_t ChooseThreadCount(int64_t items, int64_t min_items, int64_t max_threads) {
     return std::clamp<int64_t>(items / (2 * min_items), 1, std::max<int64_t>(max_threads, 1));
   }

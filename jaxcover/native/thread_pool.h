@@ -3,8 +3,8 @@
 //
 // The calling thread counts as thread 0. It posts its work here and then starts on that work
 // itself, so it never depends on a worker: the workers only speed it up. A `Work` is a function
-// that takes a thread's number. Each posting starts a new round, and a worker acts on the latest
-// round that it sees.
+// that takes a thread's number. `round_` counts the postings, or rounds, and a worker acts on the
+// latest that it sees.
 #pragma once
 
 #if !defined(_WIN32)
@@ -77,7 +77,7 @@ class WorkerPool {
   }
 
   // Runs the worker with this number for ever. It waits for a new round, first by spinning and then
-  // asleep, and does that round's work if the round asks for so many workers.
+  // asleep, and does that round's work if its number is among those that the round asks for.
   void Serve(int64_t number) {
     int64_t seen_round = 0;
     while (true) {

@@ -5,8 +5,8 @@
 // passes both limits, and deducts the steps that were taken from what the Python caller has left.
 //
 // A Watch holds the budget of one call. The routine counts its steps there, and returns soon after
-// IsOver() turns true. While a Watch exists, the calling thread does not hold the interpreter's
-// lock, and `thread_` is its saved Python state.
+// IsOver() turns true. While a Watch exists, the calling thread does not hold the GIL, and
+// `thread_` is its saved Python state.
 #pragma once
 
 #include <Python.h>
@@ -17,17 +17,16 @@
 
 namespace jaxcover {
 
-// A routine counts its elementary steps here, and returns soon after IsOver() turns true.
-// While a Watch exists, the calling thread does not hold the interpreter's lock.
+// The budget of one call, and how much of it has been used.
 class Watch {
  public:
-  // Starts the clock and releases the interpreter's lock, so that other Python threads can run.
+  // Starts the clock and releases the GIL, so that other Python threads can run.
   Watch(double seconds, double max_steps)
       : seconds_(seconds), max_steps_(max_steps), thread_(PyEval_SaveThread()) {}
   Watch(const Watch&) = delete;
 
-  // Takes the interpreter's lock back. It is no destructor, since at the interpreter's exit this
-  // ends a daemon thread by unwinding its stack.
+  // Reacquires the GIL. This is not done in a destructor, since at the interpreter's exit it ends a
+  // daemon thread by unwinding its stack.
   void Finish() { PyEval_RestoreThread(thread_); }
 
   // Adds to the steps that have been taken, which IsOver compares with the budget.
@@ -47,10 +46,10 @@ class Watch {
  private:
   using Clock = std::chrono::steady_clock;
   static constexpr int64_t kStepsBetweenChecks = 1 << 17;
-  static constexpr double kSecondsBetweenSignalChecks = 0.1;  // taking the lock can cost 5 ms
+  static constexpr double kSecondsBetweenSignalChecks = 0.1;  // taking the GIL can cost 5 ms
 
   // Returns whether the routine must stop: its steps or seconds are used up, or a signal handler
-  // has raised. Running the handlers needs the interpreter's lock, so that is done less often.
+  // has raised. Running the handlers needs the GIL, so that is done less often.
   bool Check() {
     next_check_ = steps_ + kStepsBetweenChecks;
     const double spent = std::chrono::duration<double>(Clock::now() - start_).count();
@@ -70,7 +69,7 @@ class Watch {
   const Clock::time_point start_ = Clock::now();
   const double seconds_;
   const double max_steps_;
-  PyThreadState* thread_;  // saved while the lock is released
+  PyThreadState* thread_;  // saved while the GIL is released
   int64_t steps_ = 0;
   int64_t next_check_ = kStepsBetweenChecks;  // in steps. A very short call is always finished
   double next_signal_check_ = kSecondsBetweenSignalChecks;  // in seconds
@@ -78,9 +77,9 @@ class Watch {
 };
 
 // Calls `work(watch)` under the budget in the first two of Python's `args`: the seconds, and then
-// the steps. Returns the steps that it took, or null with Python's error set. Every long routine's
-// entry point runs through this, so that it releases the interpreter's lock and turns a lack of
-// memory into a MemoryError.
+// the steps. Returns the steps that it took, or null with a Python exception set. Every long
+// routine's entry point runs through this, so that it releases the GIL and turns a lack of memory
+// into a MemoryError.
 template <class Work>
 PyObject* Watched(PyObject* args, Work work) {
   const double seconds = PyFloat_AsDouble(PyTuple_GetItem(args, 0));
@@ -95,7 +94,7 @@ PyObject* Watched(PyObject* args, Work work) {
   } catch (const std::bad_alloc&) {
     has_memory = false;
   }
-  // This takes the interpreter's lock back.
+  // This reacquires the GIL.
   watch.Finish();
   if (!has_memory) {
     return PyErr_NoMemory();

@@ -1,12 +1,12 @@
 // Simulated annealing over which term covers each row.
 //
-// A covering row is sum_i delta_i x_i y_i >= r, with an integer x. The annealing gives each row to
-// one term, and looks for the cheapest way to do so that satisfies the linear constraints. Its
-// result is only a suggestion, which Python checks. relax/heuristics/annealing_model.py builds the
-// arrays, and relax/heuristics/annealing.py chooses the temperatures and calls Anneal.
+// A covering row is sum_i delta_i x_i y_i >= r, with an integer x. Each product is a term. The
+// annealing covers each row by one term, as cheaply as the linear constraints allow. Its result is
+// only a suggestion, which Python checks. In relax/heuristics, annealing_model.py builds the
+// arrays, and annealing.py chooses the temperatures and calls Anneal.
 //
 // - An assignment is a row, or a part of one, that is to be given to a single term. That term must
-//   then have x y >= need.
+//   then have x y >= need, where need is that part of r divided by the term's delta.
 // - A block is one y column with the terms that contain it. Once its y is chosen, each of its
 //   assignments takes x = ceil(need / y). So its best y is among the few at which some x changes.
 // - An indicator is a binary such as a set-up. That of a term is 1 while the term has an
@@ -28,8 +28,8 @@
 // assignments in a linked list, through `first_in_block_` and `next_in_block_`. An assignment is
 // detached while it is in no list. A Span is a pointer with a length.
 //
-// A Constraint's `weight` is its penalty for one unit of excess. A soft one with a `lot_size` pays
-// for its excess in whole multiples of that, which are called lots.
+// A Constraint's `weight` is its penalty for one unit of excess. A soft one with a `lot_size` has
+// its excess rounded up to whole lots of that size before it is penalised.
 //
 // All moves are made of four operations. Attach and Detach put an assignment on a term and take it
 // off. SetY gives a block a y and the x that go with it, and OptimizeY searches for its best y.
@@ -55,9 +55,9 @@ constexpr int kMaxCandidates = 8;  // terms that an assignment looks at in one v
 constexpr int64_t kStepsPerAssignment = 1000;
 constexpr int kEntriesPerStep = 4;  // updating so many constraints counts as one step
 
-// An excess up to this is rounding. Each constraint is in units of its typical entry.
+// An excess up to this is a rounding error. Each constraint is scaled by its typical coefficient.
 constexpr double kFeasibilityTolerance = 1e-11;
-// A violated hard constraint pays for this much more than its excess, however small that is.
+// A violated hard constraint is penalised as if its excess were larger by this.
 constexpr double kViolationSurcharge = 0.3;
 // A value is multiplied by this before it is rounded up, so that an integer with a rounding error
 // does not become the next one.
@@ -69,7 +69,8 @@ constexpr double kFirstFall = 0.005;
 constexpr double kFallIncrement = kFirstFall / 8;
 constexpr double kLeastRatio = 0.5;
 
-// What one sweep multiplies a constraint's weight and multiplier by. Cold is at the temperature 0.
+// The factors by which one sweep changes a constraint's penalty weight and multiplier. "Cold" means
+// at the temperature 0.
 constexpr double kWeightGrowth = 1.05;
 constexpr double kWeightDecay = 0.97;
 constexpr double kColdWeightGrowth = 1.5;
@@ -93,8 +94,8 @@ struct Constraint {
   double lot_size;    // a soft one buys capacity in multiples of this, or in any amount if it is 0
   bool is_hard;
 
-  // Returns whether the constraint is violated by more than rounding. A hard constraint's weight
-  // grows only then.
+  // Returns whether the constraint is violated by more than rounding. A hard constraint's penalty
+  // weight grows only then.
   bool HasExcess() const { return excess > kFeasibilityTolerance; }
 
   // Returns what the present excess adds to the objective.
@@ -106,14 +107,15 @@ struct Constraint {
       const double lots = std::ceil((excess - kFeasibilityTolerance) / lot_size);
       return weight * (lot_size * lots);
     }
-    // The surcharge makes even a tiny violation of a hard constraint worth removing.
+    // Adding a constant to the excess makes even a tiny violation of a hard constraint worth
+    // removing.
     return weight * (is_hard ? excess + kViolationSurcharge : excess);
   }
 
-  // Adapts the penalty after a sweep. The weight of a violated hard constraint grows, and any other
-  // decays towards its least value. If `is_cold`, which means the temperature 0, weights only
-  // grow, and do so faster, while the multiplier fades so that the last sweeps see the true costs.
-  // This steers the search towards points that satisfy the hard constraints.
+  // Adapts the penalty after a sweep. The penalty weight of a violated hard constraint grows, and
+  // any other decays towards its least value. If `is_cold`, which means the temperature 0, weights
+  // only grow, and do so faster, while the multiplier fades so that the last sweeps see the true
+  // costs. This steers the search towards points that satisfy the hard constraints.
   void AdaptPenalty(bool is_cold) {
     if (is_hard && HasExcess()) {
       weight *= is_cold ? kColdWeightGrowth : kWeightGrowth;
@@ -132,7 +134,7 @@ struct Constraint {
 struct AnnealingModel {
   // The terms' x, then the blocks' y, the blocks' indicators and the terms' indicators.
   Span<const Variable> variables;
-  // A CSR matrix with a line for each variable: the capacity that one unit of it uses.
+  // A CSR matrix of variables by constraints: the capacity that one unit of a variable uses.
   Span<const int32_t> usage_starts;
   Span<const int32_t> usage_constraints;
   Span<const double> usage_amounts;
@@ -219,10 +221,10 @@ class Annealer {
   }
 
  private:
-  // Takes up the solution that Python has passed, before the first sweep. It builds the blocks'
-  // lists from the given terms, and adds each variable's use to the constraints. It assumes that
-  // their excesses are those with all variables at their lower bounds. A block keeps its given y if
-  // that is positive, and otherwise gets its best one.
+  // Loads the solution that Python has passed, before the first sweep. It builds the blocks' lists
+  // from the given terms, and adds each variable's use to the constraints. It assumes that their
+  // excesses are those with all variables at their lower bounds. A block keeps its given y if that
+  // is positive, and otherwise gets its best one.
   void LoadState() {
     for (int32_t assignment = 0; assignment < model_.AssignmentCount(); ++assignment) {
       Attach(assignment, state_.term[assignment]);
@@ -261,7 +263,7 @@ class Annealer {
     }
 
     for (int64_t i = 0; i < state_.constraints.size; ++i) {
-      // This raises the weight of a violated hard constraint, and lets others decay.
+      // This raises the penalty weight of a violated hard constraint, and lets others decay.
       state_.constraints[i].AdaptPenalty(/*is_cold=*/temperature == 0);
     }
   }
@@ -276,9 +278,9 @@ class Annealer {
     return model_.variables[model_.YOfBlock(block)];
   }
 
-  // Accounts for a rise of the variable by `amount`, which may be negative: updates the excess of
-  // each constraint that it is in, and returns the change in the objective. The caller stores the
-  // variable's new value.
+  // Accounts for an increase of the variable by `amount`, which may be negative: updates the excess
+  // of each constraint that it is in, and returns the change in the objective. The caller stores
+  // the variable's new value.
   double Raise(int64_t variable, double amount) {
     const int32_t begin = model_.usage_starts[variable];
     const int32_t end = model_.usage_starts[variable + 1];
@@ -296,7 +298,7 @@ class Annealer {
   }
 
   // Puts an assignment that is in no block's list on this term, and switches the term's indicator
-  // on. Its x starts at the lower bound, so it is covered only after SetY or OptimizeY.
+  // on. Its x starts at the lower bound, so x y >= need holds only after SetY or OptimizeY.
   double Attach(int32_t assignment, int32_t term) {
     const int32_t block = model_.block_of_term[term];
     state_.term[assignment] = term;
@@ -306,8 +308,8 @@ class Annealer {
     return Raise(model_.IndicatorOfTerm(term), 1);
   }
 
-  // Takes the assignment out of its block's list, and gives back what its term's x and indicator
-  // used. The block's y stays as it is, and state_.term still names the old term.
+  // Takes the assignment out of its block's list, and frees the capacity that its term's x and
+  // indicator used. The block's y stays as it is, and state_.term still names the old term.
   double Detach(int32_t assignment) {
     const int32_t term = state_.term[assignment];
     int32_t* link = &first_in_block_[model_.block_of_term[term]];
@@ -321,9 +323,9 @@ class Annealer {
     return x_change + indicator_change;
   }
 
-  // Gives each assignment of the block the least x that covers it at `target_y`. Then sets y to the
-  // least value at which those x still cover them, and the block's indicator to match. Every trial
-  // of a y goes through this, and so does undoing one.
+  // Gives each assignment of the block the least x with `x * target_y >= need`. Then sets y to the
+  // least value at which those x still have x y >= need, and the block's indicator to match. Every
+  // trial of a y goes through this, and so does undoing one.
   double SetY(int64_t block, double target_y) {
     // The factor just below 1 keeps a rounding error from raising an x to the next integer.
     const double inverse_y = kJustBelowOne / target_y;
@@ -356,9 +358,9 @@ class Annealer {
   }
 
   // Returns an estimate of the most that the objective can fall if the block's y is lowered to
-  // `least_y`: the cost and the multipliers of that much y, and the whole penalty of each
-  // constraint that y is in. It leaves out the x, which only rise as y falls. The search for the
-  // best y stops once this is too little to beat what it has.
+  // `least_y`: the cost of the y that is saved, the multipliers times the capacity that this frees,
+  // and the whole penalty of each constraint that y is in. It leaves out the x, which only rise as
+  // y falls. The search for the best y stops once this is too little to beat what it has.
   double MostSavedByLowering(int64_t block, double least_y) const {
     const int64_t variable = model_.YOfBlock(block);
     const double fall = state_.y[block] - least_y;
@@ -372,8 +374,8 @@ class Annealer {
   }
 
   // Sets the block's y to the best value that a downward search finds for its assignments. The
-  // search starts where x = 1 covers each of them. It ends where some x reaches its upper bound, or
-  // once no lower y can do better.
+  // search starts at the least y at which x = 1 covers each of them, or at y's upper bound. It ends
+  // where some x reaches its upper bound, or once no lower y can do better.
   //
   // If no value changes the objective by less than `cutoff`, it returns infinity and leaves y
   // wherever the search ended. The caller must then restore it.
@@ -478,9 +480,9 @@ class Annealer {
     return attaching_change + OptimizeY(model_.block_of_term[term], kInfinity);
   }
 
-  // Draws the assignment's term anew from the Boltzmann distribution at this temperature. Its old
-  // term competes with the cost that taking the assignment away has saved. This is the annealing's
-  // basic move.
+  // Draws the assignment's term anew from the Boltzmann distribution at this temperature. The cost
+  // of staying on its old term is what taking the assignment off that term has saved. This is the
+  // annealing's basic move.
   void Reassign(int32_t assignment, double temperature) {
     double removal_change = Detach(assignment);
     // The old block gets its best y without the assignment. An infinite cutoff accepts any change.
@@ -493,8 +495,8 @@ class Annealer {
 
   // Returns whether the block has several assignments and a cost that moving just one of them would
   // not save. That is the cost of its indicator, or an excess in a constraint on its y or its
-  // indicator, if that constraint is hard or buys capacity in lots. A sweep tries to empty only
-  // such blocks.
+  // indicator, if that constraint is hard or has a `lot_size`. A sweep tries to empty only such
+  // blocks.
   bool HasFixedCharge(int64_t block) const {
     const int32_t first = first_in_block_[block];
     if (first == kNoAssignment || next_in_block_[first] == kNoAssignment) {
@@ -516,9 +518,10 @@ class Annealer {
   }
 
   // Moves all assignments of the block to their best terms in other blocks, and undoes that unless
-  // the objective falls, with Gumbel noise. The work is quadratic in the size of the blocks, so it
-  // also gives up when the steps run out. This can save a cost, such as a set-up, that no single
-  // move would. `evictions_` records what it takes to undo each move.
+  // the objective's change, plus Gumbel noise in proportion to the temperature, is negative. The
+  // work is quadratic in the size of the blocks, so it also gives up when the steps run out. This
+  // can save a cost, such as a set-up, that no single move would. `evictions_` records what it
+  // takes to undo each move.
   void TryToEmpty(int64_t block, double temperature) {
     const double old_y = state_.y[block];
     double change = random_.GumbelNoise(temperature);
@@ -614,7 +617,7 @@ PyObject* Anneal(PyObject*, PyObject* args) {
   if (PyErr_Occurred()) {
     return nullptr;
   }
-  // This releases the interpreter's lock, and runs the annealing with a Watch for the budget.
+  // This releases the GIL, and runs the annealing with a Watch for the budget.
   return Watched(args,
                  [&](Watch& watch) { Annealer(model, state, seed, watch).Run(temperatures); });
 }

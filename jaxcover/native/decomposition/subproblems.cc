@@ -8,19 +8,19 @@
 //   minimise    y_cost y + setup_cost [any share > 0] + sum_j (cost_j x_j - row_dual_j share_j)
 //   subject to  sum_j size_j x_j <= capacity,   and bounds on y and on each x_j.
 //
-// Here row_dual_j is the Lagrange multiplier of term j's row. The x_j are integer, and y is too if
-// the block says so. A level is a value of y. At a fixed level the rest is a bounded knapsack
-// problem, and a walk goes down through the levels at which the minimum can lie.
+// Here row_dual_j is the Lagrange multiplier of term j's row, and size_j is its knapsack weight.
+// The x_j are integer, and y may be too. A level is a value of y. At a fixed level the rest is a
+// bounded knapsack problem, and a search goes down through the levels at which the minimum can lie.
 // docs/mathematics.md derives the method.
 //
 // Proven bounds depend on these values, so each must be at most the true minimum.
 //
 // A Subproblem holds this data for one block, and SubproblemArrays reads it from Python's arrays,
-// in which the terms of block b start at `starts_[b]`. A SubproblemSolver walks the levels of its
-// `block`, and keeps the best point so far in `best_y_` and `best_x_`, with its `best_cost_`. A
+// in which the terms of block b start at `starts_[b]`. A SubproblemSolver searches the levels of
+// its `block`, and keeps the best point so far in `best_y_` and `best_x_`, with its `best_cost_`. A
 // BoundedKnapsack solves one level by branch and bound. Each of its `items` is up to `count` units
-// of one term's x, each of which lowers the cost by `gain` and uses `size`. An item has `taken`
-// units in the best solution, and `taken_in_branch` on the branch that is being searched.
+// of one term's x, each with the profit `gain` (the fall in cost) and the weight `size`. An item
+// has `taken` units in the best solution, and `taken_in_branch` on the current branch.
 //
 // A Watch holds the call's budget of seconds and of elementary steps. The code counts its steps
 // there, and stops once it is over. NamedArrays gives the arrays of a Python dict by name.
@@ -38,12 +38,12 @@ namespace {
 constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
-// The branch and bound of one knapsack gets so many nodes.
+// The branch and bound of one knapsack gets at most this many nodes.
 constexpr int kMaxKnapsackNodes = 200;
 
-// Each step of the walk lowers y by at least this fraction, times the number of terms and the
-// square of the step's number. So every walk ends soon, and only one over very many levels gives up
-// some of its bound.
+// Each step of the search over y lowers y by at least this fraction, times the number of terms and
+// the square of the step's number. So every search ends soon, and only one over very many levels
+// gives up some of its bound.
 constexpr double kLeastRelativeDescent = 1e-8;
 
 // The work that is counted, in units of one item in a knapsack's LP.
@@ -52,8 +52,8 @@ constexpr int kStepsPerSortedItem = 8;
 
 struct BlockTerm {
   double cost;      // of one unit of x. It may be negative only if `upper` is finite
-  double row_dual;  // >= 0, the reward for covering the whole row
-  double size;      // >= 0, what one unit of x takes of the capacity
+  double row_dual;  // >= 0, the row's multiplier: the reward for a share of 1
+  double size;      // >= 0, the knapsack weight of one unit of x
   double need;
   double lower;  // of x
   double upper;
@@ -89,7 +89,8 @@ class BoundedKnapsack {
 
   // Returns an upper bound on the knapsack's gain, which is exact unless the search runs out of
   // nodes or the gain is at most `cutoff`. The caller needs no solution that gains so little. If
-  // the bound is above `cutoff`, the items' `taken` come near it, and may be fractional.
+  // the bound is above `cutoff`, the items' `taken` are a solution whose gain is near it, and may
+  // be fractional.
   double Solve(double capacity, double cutoff) {
     watch_.Count(kStepsPerSortedItem * items.size());
     std::sort(items.begin(), items.end(), [](const KnapsackItem& a, const KnapsackItem& b) {
@@ -113,8 +114,9 @@ class BoundedKnapsack {
 
  private:
   // Returns the gain of the LP relaxation over the items from `first` on, by Dantzig's greedy rule.
-  // The items must be sorted by falling gain per size. It is the bound by which the search prunes.
-  // With `kStoresSolution` it also sets the items' `taken`.
+  // The items must be sorted by decreasing ratio of profit to weight (`gain_per_size`). The result
+  // is the bound by which the search prunes. With `kStoresSolution` it also sets the items'
+  // `taken`.
   template <bool kStoresSolution>
   double SolveLp(size_t first, double capacity) {
     double gain = 0;
@@ -136,8 +138,8 @@ class BoundedKnapsack {
   }
 
   // Searches all ways to put the items from `first` on into `capacity`, where the earlier ones have
-  // gained `gain`. A branch that the limit on nodes leaves open counts with its LP's value. The
-  // largest such value is kept in `open_bound_`, so that the result is still an upper bound.
+  // gained `gain`. A branch that the limit on nodes leaves unexplored counts with its LP's value.
+  // The largest such value is kept in `open_bound_`, so that the result is still an upper bound.
   void Branch(size_t first, double capacity, double gain) {
     while (first < items.size() && items[first].size > capacity) {
       items[first].taken_in_branch = 0;
@@ -149,8 +151,8 @@ class BoundedKnapsack {
       return;
     }
 
-    // With fewer units of the best item the LP's value only falls. So the first count that is
-    // pruned, or left open, also bounds all smaller ones.
+    // With fewer units of the item of best ratio the LP's value only falls. So the first count that
+    // is pruned, or left unexplored, also bounds all smaller ones.
     KnapsackItem& item = items[first];
     const bool fits = item.size * item.count <= capacity;
     const double most_units = fits ? item.count : std::floor(capacity / item.size);
@@ -196,9 +198,9 @@ class SubproblemSolver {
 
   Subproblem block;
 
-  // Returns a lower bound on the minimum of `block`, or minus infinity if the watch stops the walk.
-  // On entry `*y` is a guess at the best level. On return `*y` and `x`, which has a number for each
-  // term, are a point whose cost is near that bound.
+  // Returns a lower bound on the minimum of `block`, or minus infinity if the call's budget runs
+  // out. On entry `*y` is a guess at the best y. On return `*y` and `x`, which has a number for
+  // each term, are a point whose cost is near that bound.
   double Minimize(double* y, double* x) {
     best_y_ = y;
     best_x_ = x;
@@ -206,16 +208,17 @@ class SubproblemSolver {
 
     const double guess = *y;
     // SolveAtLevel bounds all costs but that of y at one level, and updates the best point. Level 0
-    // means the points with no share and no set-up.
+    // means the points at which all shares are 0, and no set-up cost is paid.
     double bound = block.y_cost * block.y_lower + SolveAtLevel(0);
     if (guess > 0) {
-      SolveAtLevel(guess);  // for a good `best_cost_`, which lets the walk skip more
+      SolveAtLevel(guess);  // for a good `best_cost_`, which lets the search skip more levels
     }
 
-    // All but the cost of y can only rise as y falls. So each level bounds those below it, and none
-    // between it and `break_even` can beat the best point.
+    // The costs other than that of y can only rise as y falls. So their value at one level is a
+    // lower bound for all levels below it, and no level from there down to `break_even` can beat
+    // the best point.
     const int64_t term_count = block.terms.size();
-    // The walk starts where one unit of any x covers its row, or at y's upper bound.
+    // The search starts where x = 1 gives every term a share of 1, or at y's upper bound.
     double level = HighestLevel();
     for (double step = 1; level > 0; ++step) {
       if (watch_.IsOver()) {
@@ -223,7 +226,7 @@ class SubproblemSolver {
       }
       const double other_costs = SolveAtLevel(level);
       const double break_even = block.y_cost > 0 ? (best_cost_ - other_costs) / block.y_cost : 0;
-      // A least fall that grows with each step makes every walk end soon.
+      // A least relative decrease of y that grows with each step makes the search end soon.
       const double least_descent = kLeastRelativeDescent * term_count * step * step;
       const double next = std::min(break_even, level * (1 - least_descent));
       // The levels that are skipped count with their lower bound.
@@ -236,8 +239,8 @@ class SubproblemSolver {
   }
 
  private:
-  // Returns the level from which one unit of any x covers its row, or y's upper bound if that is
-  // less. A higher y could only cost more. So the walk starts there.
+  // Returns the least y at which x = 1 gives every term a share of 1, or y's upper bound if that is
+  // less. A higher y could only cost more, so the downward search over y starts there.
   double HighestLevel() const {
     double level = block.y_lower;
     for (const BlockTerm& term : block.terms) {
@@ -249,9 +252,9 @@ class SubproblemSolver {
     return std::min(level, block.y_upper);
   }
 
-  // Returns more than the rounding error of a bound. Each sum has up to 3 parts for a term, and
-  // each part is off by at most a few ulps of the magnitude that is added up here. The bound is
-  // lowered by this, so that it holds in exact arithmetic.
+  // Returns an overestimate of the rounding error in the subproblem's lower bound. Each sum has up
+  // to 3 summands for a term, and each summand is off by at most a few ulps of the magnitude that
+  // is added up here. The bound is lowered by this, so that it holds in exact arithmetic.
   double RoundingMargin() const {
     double magnitude = block.setup_cost + block.y_cost * block.y_lower;
     for (const BlockTerm& term : block.terms) {
@@ -262,8 +265,8 @@ class SubproblemSolver {
     return 16 * (term_count + 4) * kEpsilon * magnitude;
   }
 
-  // Returns the highest level up to `y` at which the minimum can lie. For fixed x the cost is
-  // convex in y, and least at a bound or where a share reaches 1. The walk goes there next.
+  // Returns the highest level up to `y` at which the minimum can lie, which the search tries next.
+  // For fixed x the cost is convex in y, and least at a bound or where a share reaches 1.
   double LevelAtOrBelow(double y) const {
     if (block.is_y_integer) {
       return std::max(std::floor(y), block.y_lower);
@@ -280,7 +283,7 @@ class SubproblemSolver {
   }
 
   // Returns a lower bound on all costs but that of y, for y = `level`, and keeps the knapsack's
-  // point if it is the best so far. At level 0 there is no share, and no set-up.
+  // point if it is the best so far. At level 0 all shares are 0, and no set-up cost is paid.
   double SolveAtLevel(double level) {
     const int64_t term_count = block.terms.size();
     watch_.Count(kStepsPerTermAndLevel * term_count);
@@ -365,7 +368,8 @@ class SubproblemSolver {
 class SubproblemArrays {
  public:
   // Takes the data of all subproblems from Python's dict, with no copies. The arrays up to
-  // `is_y_integer` go by block, and the others by term. A missing one sets Python's error.
+  // `is_y_integer` are indexed by block, and the others by term. A missing one sets a Python
+  // exception.
   explicit SubproblemArrays(NamedArrays& arrays)
       : starts_(arrays.Get<int64_t>("starts")),
         y_cost_(arrays.Get<double>("y_cost")),
@@ -425,10 +429,10 @@ class SubproblemArrays {
 
 }  // namespace
 
-// Python's `minimize_blocks(seconds, steps, arrays)`, which bounds the subproblems in turn, as far
-// as that budget reaches, and returns the steps that it took. The dict `arrays` holds the data of
-// all subproblems, and three arrays that are written: the "bounds", and points near them in "x" and
-// "y". The latter comes with a guess for each block.
+// Python's `minimize_blocks(seconds, steps, arrays)`, which computes a lower bound on each
+// subproblem in turn, as far as that budget reaches, and returns the steps that it took. The dict
+// `arrays` holds the data of all subproblems, and three arrays that are written: the "bounds", and
+// in "x" and "y" points whose costs are near them. On entry "y" holds a guess for each block.
 PyObject* MinimizeBlocks(PyObject*, PyObject* args) {
   NamedArrays arrays(PyTuple_GetItem(args, 2));
   const SubproblemArrays subproblems(arrays);
@@ -438,7 +442,7 @@ PyObject* MinimizeBlocks(PyObject*, PyObject* args) {
   if (PyErr_Occurred()) {
     return nullptr;
   }
-  // This releases the interpreter's lock, and makes a Watch from the first two arguments.
+  // This releases the GIL, and makes a Watch from the first two arguments.
   return Watched(args, [&](Watch& watch) {
     SubproblemSolver solver(watch);
     for (int64_t b = 0; b < bounds.size && !watch.IsOver(); ++b) {

@@ -2,16 +2,15 @@
 // These kernels work on covering rows `sum_i delta_i x_i y_i >= r`, with x integer in [lower, u]
 // and y >= 0. Each product is a term, and s = delta / r. They separate a point from each row's
 // convex hull, or minimise a linear cost over it. A Rule says which facet separates: the most
-// violated one (kViolation), or under the two deep rules one that is searched for to be far from
-// the point.
+// violated one (kViolation), or under the two deep rules one that is far from the point.
 //
 // Each entry point reads its arrays, packs them into a job (a struct of inputs and outputs, from
-// rows.h), and runs that on several threads. Equal rows have n terms each, in 2-D arrays, and
-// come with a point (x, y) or costs (c, d). An input that all rows use is called broadcast. Ragged
-// rows have any lengths, and take their factors from one vector z. They may come with the bounds at
-// a node of a search tree, and a cut that uses those is local. A term has two entries in a cut,
-// for its x and its y. The callers in `jaxcover.backends` have checked all shapes and dtypes, and
-// pass an empty array for None. T is float or double throughout.
+// rows.h), and runs that on several threads. Rows of equal length (EqualRows) have n terms each, in
+// 2-D arrays, and come with a point (x, y) or costs (c, d). An input that all rows use is called
+// broadcast. Ragged rows have any lengths, and take their factors from one vector z. They may come
+// with the bounds at a node of a search tree, and a cut that uses those is local. A term has two
+// entries in a cut, for its x and its y. The callers in `jaxcover.backends` have checked all shapes
+// and dtypes, and pass an empty array for None. T is float or double throughout.
 //
 // A Buffer is the address and the length of one array, and TupleArrays holds those of a Python
 // tuple. Enums such as SeparateArray and RaggedInput name the positions of a call's arrays.
@@ -70,9 +69,9 @@ ffi::Error XlaOutcome(bool has_succeeded) {
   return has_succeeded ? ffi::Error::Success() : ffi::Error::Internal("jaxcover: out of memory");
 }
 
-// Equal rows.
+// Rows of equal length.
 
-// What a call on equal rows computes. Python passes these numbers as `RowOperation.code`.
+// What a call on rows of equal length computes. Python passes these numbers as `RowOperation.code`.
 enum class RowOperation : int32_t {
   kSeparateByViolation = int32_t(Rule::kViolation),
   kSeparateDeep = int32_t(Rule::kDeep),
@@ -120,7 +119,7 @@ EqualRows<T> ReadEqualRows(const Buffer* arrays, int64_t terms, int64_t n) {
 
 // Writes a cut for each row in `arrays`, by this rule. Returns false if memory ran out. The cut is
 // `a . x + b . y >= rhs`, and `k` has an integer for each term, which says which edge of that
-// term's own hull the facet uses. A violation up to `tol` counts as none.
+// term's own convex hull the facet uses. A violation up to `tol` counts as none.
 template <class T, class Threads>
 bool SeparateEqualRows(Rule rule, int64_t n, const Buffer* arrays, Threads threads) {
   const int64_t terms = arrays[SeparateArray::kK].size;  // an output is never broadcast
@@ -153,8 +152,8 @@ bool MinimizeEqualRows(int64_t n, const Buffer* arrays, Threads threads) {
                            .x = arrays[MinimizeArray::kX].As<T>(),
                            .y = arrays[MinimizeArray::kY].As<T>(),
                            .status = arrays[MinimizeArray::kStatus].As<int32_t>()};
-  // A term costs about as much as under the rule kViolation, so the same number of rows is worth a
-  // thread.
+  // A term takes about as long as it does in separation by the most violated facet, so the same
+  // number of rows is worth a thread.
   return RunOnThreads(job, job.in.count, MinRowsPerThread(Rule::kViolation, n), threads);
 }
 
@@ -173,9 +172,9 @@ bool RunRowOperation(RowOperation operation, bool is_float64, int64_t n, const B
                     : SeparateEqualRows<float>(rule, n, arrays, threads);
 }
 
-// Serves a compiled JAX program's call on equal rows of `n` terms. `operation` is the number of a
-// RowOperation, which says whether to minimise, or else by which rule to separate. Returns
-// success, or an error if memory ran out.
+// Serves a compiled JAX program's call on rows of `n` terms each. `operation` is the number of a
+// RowOperation, which says whether to minimise, or else by which rule to separate. Returns success,
+// or an error if memory ran out.
 ffi::Error EqualRowsFromXla(ffi::ThreadPool pool, int32_t operation, int64_t n,
                             ffi::RemainingArgs arguments, ffi::RemainingRets results) {
   Buffer arrays[kMaxEqualRowsArrays] = {};
@@ -195,7 +194,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxcoverRows, EqualRowsFromXla,
                                   .RemainingArgs()
                                   .RemainingRets());
 
-// Python's `run(operation, n, threads, *inputs, *outputs)`, for equal rows of `n` terms in NumPy
+// Python's `run(operation, n, threads, *inputs, *outputs)`, for rows of `n` terms each in NumPy
 // arrays. `operation` says whether to minimise, or else by which rule to separate. It fills the
 // outputs and returns True. It returns False, with nothing done, unless every array is contiguous
 // and aligned, and the caller then tries again with copies.
@@ -211,7 +210,7 @@ PyObject* EqualRowsFromPython(PyObject*, PyObject* args) {
   const int count = operation == RowOperation::kMinimize ? int(MinimizeArray::kCount)
                                                          : int(SeparateArray::kCount);
   TupleArrays<kMaxEqualRowsArrays> arrays;
-  // This takes hold of the memory of `count` arrays, or else sets Python's error.
+  // This acquires the buffers of `count` arrays, or else sets a Python exception.
   if (!arrays.Hold(args, kFirstArray, count, PyBUF_STRIDES)) {
     return nullptr;
   }
@@ -285,7 +284,7 @@ RaggedRows<T> ReadRaggedRows(const Buffer* inputs, double tol, Rule rule) {
 }
 
 // Returns an array that is not initialised, so that the pages which are never written cost nothing.
-// The buffers for cuts have space for every row's, and most of that is never used.
+// The buffers for cuts have space for a cut from every row, and most of that is never used.
 template <class T>
 std::unique_ptr<T[]> AllocateUninitialized(int64_t size) {
   std::unique_ptr<T[]> array(new T[size]);
@@ -296,7 +295,7 @@ std::unique_ptr<T[]> AllocateUninitialized(int64_t size) {
 // Holds the cuts of one call from Python, between their search and their copy into NumPy's arrays.
 // Those arrays can be allocated only once the number of cuts is known.
 //
-// Find and Pack need no interpreter's lock, and throw std::bad_alloc if memory runs out.
+// Find and Pack do not need the GIL, and throw std::bad_alloc if memory runs out.
 template <class T>
 class CutCollector {
  public:
@@ -377,11 +376,10 @@ class CutCollector {
     return terms_before_.data();
   }
 
-  // Works out where each segment goes in the packed outputs, and adds up their sizes. A segment is
-  // the cuts from one range of rows. Threads finish them in any order, so they are sorted first.
-  // The positions go into `targets_`, and the sums into `total_`. A segment is invalid if one of
-  // its rows has bad data, and is then kept even if it has no cuts, so that the call can report
-  // that.
+  // Works out where each segment goes in the packed outputs, and adds up their sizes. Threads
+  // finish the segments in any order, so they are sorted first. The positions go into `targets_`,
+  // and the sums into `total_`. A segment is invalid if one of its rows has bad data, and is then
+  // kept even if it has no cuts, so that the call can report that.
   void PlanPacking() {
     const auto has_nothing_to_report = [](const CutSegment& segment) {
       return segment.is_valid && segment.cuts == 0;
@@ -403,8 +401,9 @@ class CutCollector {
     }
   }
 
-  // Runs a job over its items on this call's threads, and throws if one ran out of memory. No
-  // thread takes fewer than `min_items` at a time. The exception becomes Python's MemoryError.
+  // Runs a job over its items on this call's threads, and throws if one ran out of memory. A thread
+  // takes at least `min_items` at a time, except at the end of the batch. The exception becomes
+  // Python's MemoryError.
   template <class Job>
   void RunOrThrow(const Job& job, int64_t items, int64_t min_items) const {
     if (!RunOnThreads(job, items, min_items, threads_)) {
@@ -425,9 +424,9 @@ class CutCollector {
   CutSegment total_;
 };
 
-// Calls `work` without the interpreter's lock. Returns false, with Python's MemoryError set, if it
-// ran out of memory. Other Python threads can thus run during a long search, and no C++ exception
-// reaches the interpreter.
+// Calls `work` without the GIL. Returns false, with Python's MemoryError set, if it ran out of
+// memory. Other Python threads can thus run during a long search, and no C++ exception reaches the
+// interpreter.
 template <class Work>
 bool SucceedsWithoutLock(Work work) {
   bool has_memory = true;
@@ -454,11 +453,12 @@ struct RaggedCallOptions {
 };
 
 // Finds the cuts of the rows in `inputs`, has Python allocate arrays of the right sizes, and
-// returns those filled. Returns None if a row's data is invalid, and null if Python's error is set.
+// returns those filled. Returns None if a row's data is invalid, and null if a Python exception is
+// set.
 template <class T>
 PyObject* FindCutsForPython(const RaggedCallOptions& options, const Buffer* inputs) {
   // A violation up to `tol` counts as none. Without `with_matrix`, the cuts come with no
-  // coefficients, for a caller that first ranks them.
+  // coefficients, for a caller that first ranks them by their distance from the point.
   const RaggedRows<T> in = ReadRaggedRows<T>(inputs, options.tol, options.rule);
   // The last input, kCallersOwn, differs between Python and XLA. Python's lists the rows to cut,
   // and is empty for all of them.
@@ -495,8 +495,8 @@ PyObject* FindCutsForPython(const RaggedCallOptions& options, const Buffer* inpu
 // It finds the cuts of these rows, or of all if `rows` is empty, where z violates them by more than
 // `tol`. It calls `allocate(cuts, entries)` with the numbers of cuts and of nonzeros, and fills and
 // returns the arrays that this gives. Without `with_matrix` it leaves out the coefficients, for a
-// caller that first ranks the cuts. It returns None if a row reads a value of z that is not finite,
-// or has data that is out of range for the dtype.
+// caller that first ranks the cuts by their distance from z. It returns None if a row reads a value
+// of z that is not finite, or has data that is out of range for the dtype.
 PyObject* RaggedRowsFromPython(PyObject*, PyObject* args) {
   enum { kAllocate, kThreads, kTol, kRule, kWithMatrix, kFirstArray };
   TupleArrays<RaggedInput::kCount> inputs;

@@ -7,27 +7,26 @@
 // With V the sum of the pieces at the point and Q the sum of a^2 + b^2, the facet is V >= 1, and
 // its depth, or distance from the point, is D = (1 - V) / sqrt(Q).
 //
-// The search is over one number, the weight t. For each t, the facet of least V + t Q is found term
-// by term. Its gain is G(t) = 1 - V - t Q, and the greatest D^2 is the maximum of 4 t G(t). Trying
-// a weight gives a probe. The aim of its facet, (1 - V) / (2 Q), is the weight that suits that
-// facet best. Two facts narrow the interval between two probes:
+// The search is over one number, the penalty weight t on Q. For each t, the facet of least V + t Q
+// is found term by term. Its gain is G(t) = 1 - V - t Q, and the greatest D^2 is the maximum of
+// `4 t G(t)`. A probe is the result for one t. Its aim is the weight (1 - V) / (2 Q), which
+// maximises `4 t (1 - V - t Q)` for its facet. Two facts narrow the interval between two probes:
 //
 // - The aim grows with t, and the deepest facet is the one chosen at its own aim. So its weight
 //   lies between the aims of the two probes.
 // - G is convex, so it lies under its chord. A deeper facet needs 4 t times the chord to exceed the
 //   best D^2 so far.
 //
-// "deepest" halves what these leave open until nothing is left, and "deep" halves it twice. The
+// "deepest" bisects the remaining intervals until none is left, and "deep" bisects twice. The
 // proofs are in docs/mathematics.md. The search runs in double for both dtypes T, so that squares
 // cannot overflow. It works at the clipped point, the nearest with rise >= 0 and y >= 0.
 //
-// A DeepFacetSearch holds one row at a time. The caller fills in its s, u, x, y and the indices of
-// the most violated facet, and reads back the indices of a deeper one. The arrays have a number for
-// each term, are padded to `padded_n_`, and are named by an enum: kS, kU, kLower, kRise, kY, kIndex
-// (the current indices), kLastIndex (the largest), and kClippedRise and kClippedW. `Get(array, i)`
-// and `Set` move a SIMD vector of `kLanes` terms, from term i on. In the code, V is the type of
-// those vectors, and FacetSums has the two sums as `value` and `squares`. A Probe has its `t`,
-// `gain`, `aim` and `squared_depth`, an Interval is two probes, and `best_` is the deepest so far.
+// A DeepFacetSearch holds one row at a time. Its arrays have a number for each term, are padded to
+// `padded_n_`, and are named by an enum: kS, kU, kLower, kRise, kY, kIndex (the current indices),
+// kLastIndex (the largest), and kClippedRise and kClippedW. `Get(array, i)` and `Set` move a SIMD
+// vector of `kLanes` terms, from term i on. In the code, V is the type of those vectors, and
+// FacetSums has the two sums as `value` and `squares`. A Probe has its `t`, `gain`, `aim` and
+// `squared_depth`, an Interval is two probes, and `best_` is the deepest so far.
 //
 // CoefficientsOf(s, u, k, lower) gives a piece's a and b. kEps is the machine epsilon of T, and
 // kMaxIndex its limit on indices: a term with a larger u has no cap. Factors are clipped to
@@ -67,8 +66,8 @@ class DeepFacetSearch {
   INLINE double* s() { return Data(kS); }
   // Returns the array into which the caller writes the terms' u.
   INLINE double* u() { return Data(kU); }
-  // Returns the array into which the caller writes the point's x. That is the rise, unless lower
-  // bounds are set later and subtracted from it.
+  // Returns the array into which the caller writes the point's x. The search reads it as x - lower,
+  // so SetLowerBounds must follow if there are lower bounds.
   INLINE double* x() { return Data(kRise); }
   // Returns the array into which the caller writes the point's y.
   INLINE double* y() { return Data(kY); }
@@ -100,8 +99,9 @@ class DeepFacetSearch {
     } else {
       SearchRoughly(weights);
     }
-    // A probe does not keep its indices, so they are chosen again, at the best probe's aim. The
-    // second argument is the number of Newton's steps: enough for the exact choice, or just one.
+    // A probe does not keep its indices, so they are chosen again, for the weight that is the best
+    // probe's aim. The second argument is the number of Newton steps: enough for the exact choice,
+    // or just one.
     ChooseIndices(best_.aim, rule == Rule::kDeepest ? kExactNewtonSteps : 1);
 
     const FacetSums after = SumFacet</*kAtClippedPoint=*/false>();
@@ -116,9 +116,10 @@ class DeepFacetSearch {
   using V = Vector<double>;
   static constexpr int64_t kLanes = Simd<double>::kLanes;
   static constexpr double kEps = Limits<T>::kEps;
-  // A number past this decides a term's index alone. Held here, no product below overflows.
+  // A factor larger than this decides a term's index alone. With factors clipped to it, no product
+  // below overflows.
   static constexpr double kMaxFactor = 0x1p511;
-  // So many of Newton's steps make the indices exact. Each squares an error that is 0.25 at first.
+  // This many Newton steps make the indices exact. Each squares an error that is 0.25 at first.
   static constexpr int kExactNewtonSteps = Limits<T>::kIsFloat32 ? 3 : 4;
 
   enum Array {
@@ -202,8 +203,8 @@ class DeepFacetSearch {
   // Stores the clipped point and each term's last index, and returns the interval of weights to
   // search. The current indices must be those of the most violated facet.
   //
-  // That facet is the probe at the left end, t = 0. The right end is not a real probe, but a weight
-  // past every facet's aim, with an upper bound on the gain there.
+  // That facet is the probe at the left end, t = 0. The right end has no facet. It is a weight
+  // above every facet's aim, with an upper bound on the gain there.
   INLINE Interval PrepareSearch() {
     const V max_index = Broadcast(Limits<T>::kMaxIndex);
     V least_lengths = {};
@@ -216,14 +217,14 @@ class DeepFacetSearch {
       Set(kClippedW, i, w);
       Set(kLastIndex, i, u <= max_index ? u + 1 : max_index);  // a larger u has no cap
 
-      // The pieces of a term with no cap and y = 0 < rise fall for ever, so at weight 0 it takes
-      // the largest index. A w below kTiny, the least normal number of T, counts as 0, since it may
-      // have been flushed to zero when its index was chosen.
+      // The pieces of a term with no cap and y = 0 < rise keep decreasing in k, so at weight 0 it
+      // takes the largest index. A w below kTiny, the least normal number of T, counts as 0, since
+      // it may have been flushed to zero when its index was chosen.
       const auto is_open = (u > max_index) & (w < Broadcast(Limits<T>::kTiny)) & (rise > 0);
       Set(kIndex, i, is_open ? max_index : Get(kIndex, i));
 
-      // No piece has a shorter (a, b) than this. The length is s u at the cap and 1 at k = 1, and
-      // in between a^2 + b^2 >= 2 a b >= 4 s / 9.
+      // This is a lower bound on the Euclidean norm, or length, of any piece's (a, b). The norm is
+      // s u at the cap and 1 at k = 1, and in between a^2 + b^2 >= 2 a b >= 4 s / 9.
       least_lengths += Min(Min(s * u, Broadcast(1)), Sqrt(s) * (2.0 / 3));
     }
     // The probe at t = 0, from the sums of the current indices at the clipped point.
@@ -237,9 +238,10 @@ class DeepFacetSearch {
   }
 
   // Returns the next weight to try between two probes, or 0 if no facet between them can be deeper
-  // than the best so far. It is the geometric middle of the weights at which one still could be.
+  // than the best so far. It is the geometric mean of the least and the greatest weight at which
+  // one still could be.
   INLINE double NextWeight(const Probe& left, const Probe& right) const {
-    // The chord of G is `intercept - fall * t / right.t`, lowered by a few units of rounding.
+    // The chord of G is `intercept - fall * t / right.t`, lowered by a few ulps.
     const double ratio = left.t / right.t;
     const double fall = Max(left.gain - right.gain, 0.0) / (1 - ratio);
     const double intercept = left.gain + fall * ratio - 4 * kEps;
@@ -263,8 +265,8 @@ class DeepFacetSearch {
   }
 
   // Chooses the facet for weight t, and returns its probe, which it keeps as the best if it is the
-  // deepest so far. Each index comes from the root of an equation, which gets `newton_steps` steps
-  // of Newton's method.
+  // deepest so far. Each index comes from the root of a quartic, which is refined by `newton_steps`
+  // Newton steps.
   INLINE Probe TryWeight(double t, int newton_steps) {
     ChooseIndices(t, newton_steps);
     const Probe probe = MakeProbe(t, SumFacet</*kAtClippedPoint=*/true>());
@@ -274,8 +276,9 @@ class DeepFacetSearch {
     return probe;
   }
 
-  // Leaves the probe of the deepest facet in `best_`. It splits the interval of weights depth
-  // first, from left to right, until no part can hold a deeper facet. This is the rule "deepest".
+  // Leaves the probe of the deepest facet in `best_`. It bisects the interval of weights by a
+  // depth-first search, from left to right, until no part can hold a deeper facet. This is the rule
+  // "deepest".
   INLINE void SearchExactly(Interval weights) {
     constexpr int kStackSize = 80;
     Probe right_ends[kStackSize];  // of the intervals still to search, with the leftmost on top
@@ -286,7 +289,7 @@ class DeepFacetSearch {
       // NextWeight gives a weight at which to split, or 0 if no deeper facet lies between.
       const double t = top + 1 < kStackSize ? NextWeight(left, right_ends[top]) : 0;
       if (t > 0) {
-        // So many of Newton's steps make each term's index the exact best for this weight.
+        // This many Newton steps make each term's index the exact best for this weight.
         right_ends[top + 1] = TryWeight(t, kExactNewtonSteps);
         ++top;
       } else {
@@ -297,8 +300,7 @@ class DeepFacetSearch {
   }
 
   // Leaves the probe of a facet near the deepest in `best_`. It splits the interval of weights
-  // twice, and each time keeps the side to which the new probe's aim points. This is the rule
-  // "deep".
+  // twice, and each time keeps the side on which the new probe's aim lies. This is the rule "deep".
   //
   // Depth hardly changes near the best indices, so a probe here takes its indices from a first
   // estimate, which no step of Newton's method refines.
@@ -327,7 +329,7 @@ class DeepFacetSearch {
   // between two integers. With too few `newton_steps` it is only near the best. With lower bounds
   // it is exact.
   //
-  // Each step is a loop of its own, so that the CPU can overlap the terms' chains of divisions.
+  // Each stage is a loop of its own, so that the CPU can overlap the terms' chains of divisions.
   NOT_INLINED void ChooseIndices(double t, int newton_steps) {
     if (has_lower_) {
       ChooseIndicesByBisection(t);
@@ -349,7 +351,7 @@ class DeepFacetSearch {
   // Sets each term's index to an estimate of the positive root of t s^2 k^4 + w k^3 - x k - t. The
   // best index for weight t lies next to that root, and Newton's method starts from here.
   //
-  // The estimate is the k at which the larger of the two positive monomials passes the larger of
+  // The estimate is the k at which the larger of the two positive monomials overtakes the larger of
   // the two negative ones. In logarithms that takes only sums, and approximate logarithms will do.
   INLINE void EstimateRoots(double t) {
     constexpr double kMaxLogRoot = 40;  // past every index
@@ -360,7 +362,7 @@ class DeepFacetSearch {
       const V log_s = ApproximateLog2(Get(kS, i));
       const V log_x = ApproximateLog2(Get(kClippedRise, i));
       const V log_w = ApproximateLog2(Get(kClippedW, i));
-      // Where t s^2 k^4 or w k^3 first passes x k, and where one of them first passes t.
+      // Where t s^2 k^4 or w k^3 first exceeds x k, and where one of them first exceeds t.
       const V passes_x = Min((log_x - log_t - 2 * log_s) * (1.0 / 3), (log_x - log_w) * 0.5);
       const V passes_t = Min(log_s * -0.5, (log_t - log_w) * (1.0 / 3));
       const V log_root = Min(Max(Max(passes_x, passes_t), V{}), Broadcast(kMaxLogRoot));
@@ -369,9 +371,9 @@ class DeepFacetSearch {
     }
   }
 
-  // Moves each term's real index k by one of Newton's steps towards the positive root of
-  // `t s^2 k^4 + w k^3 - x k - t`, and clips it to the term's indices. The best index for weight t
-  // lies next to that root.
+  // Moves each term's index k, which is still fractional here, by one Newton step towards the
+  // positive root of `t s^2 k^4 + w k^3 - x k - t`, and clips it to the term's range of indices.
+  // The best index for weight t lies next to that root.
   INLINE void TakeNewtonStep(double t) {
     const V held_t = Broadcast(Min(t, kMaxFactor));  // t, clipped against overflow
     for (int64_t i = 0; i < padded_n_; i += kLanes) {
@@ -389,8 +391,8 @@ class DeepFacetSearch {
     }
   }
 
-  // Turns each term's real index into the best integer one for weight t, where lower = 0. It rounds
-  // to the nearest k, and takes k + 1 if that has the smaller piece plus t (a^2 + b^2).
+  // Turns each term's fractional index into the best integer one for weight t, where lower = 0. It
+  // rounds to the nearest k, and takes k + 1 if that has the smaller piece plus t (a^2 + b^2).
   //
   // That is so exactly when x - k^2 w + t h > 0, where
   //   h = 4k (1 - s^2 k^2 (k^2 - 1/2)) / (4k^2 - 1)    for k < u,
@@ -418,9 +420,9 @@ class DeepFacetSearch {
   }
 
   // Sets each term's index to the one that minimises its piece plus t (a^2 + b^2), for terms with
-  // lower bounds. That is the first index which the next one does not beat.
+  // lower bounds. That is the first index at which the next one does not lower this sum.
   //
-  // Index k + 1 beats k exactly when
+  // Index k + 1 has a smaller sum than k exactly when
   //   rise + t (a_k + a_(k+1)) > k (k - lower) (w + t s (b_k + b_(k+1))).
   // The left side falls with k and the right side grows, so bisection finds where that stops. Both
   // sides are multiplied by the common denominator of the two pieces.

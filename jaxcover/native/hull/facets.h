@@ -24,10 +24,10 @@ struct Coefficients {
 };
 
 // Returns the coefficients of piece k = j + 1, rounded up, for a term with lower = 0 and j <= u. It
-// takes j because separation finds the lowest piece as j = floor(sqrt(x / w)).
+// takes j because the lowest piece at a point has j = floor(sqrt(x / w)).
 //
 // They are written as a = 1 / (2j + 1) and b = s j (1 + a) / 2. The cap, where j = u, has the b of
-// a = 1. In this form few steps wait for the division, which sets the speed.
+// a = 1. In this form few operations depend on the division, whose latency sets the speed.
 template <class T, class V>
 INLINE Coefficients<V> CoefficientsAfter(V s, V u, V j) {
   const V half_sj = j * (s * (Limits<T>::kRoundUpB / 2));
@@ -59,8 +59,9 @@ INLINE Coefficients<V> CoefficientsOf(V s, V u, V k, V lower) {
 // Returns j = k - 1 for the lowest piece at x, y >= 0, for a term with lower = 0 and no upper
 // bound.
 //
-// The lowest piece has k = ceil(sqrt(x / w)), and j is the floor of that root. With w a little too
-// large, a root that is an integer falls to the lower index. The result is inf or NaN where y = 0.
+// The lowest piece has k = ceil(sqrt(x / w)), and j is the floor of that root. w is raised by a few
+// ulps, so that a root which is an integer gives the lower of the two tied pieces. The result is
+// inf or NaN where y = 0.
 template <class T, class V>
 INLINE V LowestIndexLessOne(V s, V x, V y) {
   const V raised_w = y * (s * (1 + 4 * Limits<T>::kEps));
@@ -81,7 +82,8 @@ INLINE V LowestIndex(V lower, V u, V rise, V w) {
   const V ratio = Min(rise / Max(w, tiny), 2 * max_index * max_index);
   const V half_lower = lower * T(0.5);
   const V root = ratio / Max(half_lower + Sqrt(MulAdd(half_lower, half_lower, ratio)), tiny);
-  // The root need only be near: a product decides between the two indices that it leaves.
+  // The root need only be approximate. It leaves two candidates, and the test
+  // `k (k - lower) w >= rise` decides between them.
   const V nearest = Round(root);
   const V offset = rise > (lower + nearest) * nearest * w ? nearest + 1 : nearest;
 
@@ -94,12 +96,12 @@ INLINE V LowestIndex(V lower, V u, V rise, V w) {
 // Returns the index t that all open terms of a row take in its cut, as in Algorithm 2 of Rahman and
 // Mahajan (2017).
 //
-// A term is open if u is too large to have a cap, and y = 0 while x > lower. Its pieces then fall
-// with k for ever, and none is lowest. As t grows, the facet's violation rises towards
-// `limiting_violation`. The open terms' x - lower add up to `open_rise`, and take open_rise / (2t -
-// 1) off that limit. This returns the least t at which they take less than half of what the limit
-// has beyond `tol`, the violation that counts as none. A row that is satisfied even in the limit
-// gets the largest index.
+// A term is called open if u > kMaxIndex, so that it has no cap, and y = 0 while x > lower. Its
+// pieces' values then keep decreasing in k, and none is lowest. As t grows, the facet's violation
+// rises towards `limiting_violation`. The open terms' x - lower add up to `open_rise`, and lower
+// the violation by `open_rise / (2t - 1)`. This returns the least t at which that is less than half
+// of `limiting_violation - tol`, where `tol` is the tolerance on violations. A row that is
+// satisfied even in the limit gets the largest index.
 template <class T>
 INLINE T IndexOfOpenTerms(T limiting_violation, T open_rise, T tol) {
   const T beyond_tol = limiting_violation - tol;

@@ -2,12 +2,12 @@
 //
 // A row is `sum_i delta_i x_i y_i >= r`, with x integer in [lower, u] and y >= 0. Each product is a
 // term. At an extreme point one term, the active one, covers the row alone: it has `x = k` and
-// `y = need / k`, where need = r / delta. Every other term rests, which means that it has y = 0 and
-// x at its cheaper bound. So the minimum is the cost of resting every term, plus the least extra
-// cost of making one active. For c > 0, a term's best k is the least with k (k + 1) >= need d / c,
-// clipped to its bounds.
+// `y = need / k`, where need = r / delta. Every other term is at rest, which means that it has
+// y = 0 and x at its cheaper bound. So the minimum is the cost with every term at rest, plus the
+// least extra cost of making one active. For c > 0, a term's best k is the least with
+// `k (k + 1) >= need d / c`, clipped to its bounds.
 //
-// A row is plain if its data is valid, its minimum is attained, and no k is very large. A
+// A row is called plain if its data is valid, its minimum is attained, and no k is very large. A
 // vectorised pass treats every row as plain, and finds a cost that is not finite in those that are
 // not. Scalar code then does these again, and gives them their status.
 //
@@ -32,7 +32,8 @@ class MinimizeKernel {
   explicit MinimizeKernel(const MinimizeJob<T>& job) : job_(job) {}
 
   // Writes the minimum, a minimiser and the status of each row in a block of consecutive rows. It
-  // first writes every term at rest, and then makes the cheapest of each row active.
+  // first writes y = 0 and the cheaper bound of x for every term, and then makes one term of each
+  // row active: the one that adds least to the cost.
   template <class Block>
   INLINE void Run(const Block& block) const {
     T* const x = job_.x;
@@ -57,7 +58,7 @@ class MinimizeKernel {
       const V tied_terms =
           found.extra_cost == least_extra_cost ? found.term : Simd<T>::Broadcast(Limits<T>::kInf);
       const int64_t term = int64_t(Simd<T>::Least(tied_terms)[0]);
-      // This points to the row's n weights, and is null if all weights are 1.
+      // This points to the row's n coefficients delta, and is null if all of them are 1.
       const T* delta = block.in.delta.OfRow(row, block.in.n);
       const T need = delta != nullptr ? block.r[position] / delta[term] : block.r[position];
       const T k = found.k[term % Simd<T>::kLanes];
@@ -82,8 +83,8 @@ class MinimizeKernel {
     T need;
   };
 
-  // Writes the resting point of every term into the row's `x` and `y`. Returns, for each lane, the
-  // cost of its terms at rest and its cheapest term to make active.
+  // Writes every term at rest, with y = 0 and x at its cheaper bound, into the row's `x` and `y`.
+  // Returns, for each lane, the cost of its terms at rest and its cheapest term to make active.
   //
   // These costs do not add up to a finite number unless the row is plain.
   template <class Row>
@@ -102,7 +103,7 @@ class MinimizeKernel {
       const V u = slice.Load(row.u);
       const V c = slice.Load(row.x_or_c);
       const V d = slice.Load(row.y_or_d);
-      // An active term costs c k + d_need / k. Where c < 0 it rests at u, and stays there.
+      // An active term costs c k + d_need / k. Where c < 0 its x is u, whether it is active or not.
       // NeededProduct is r / delta.
       const V d_need = d * row.NeededProduct(slice);
       const V positive_c = Max(c, zero);
@@ -123,7 +124,7 @@ class MinimizeKernel {
       // This adds 0, or NaN if d or need is invalid.
       const V nan_unless_finite = d_need * zero;
       resting_cost += MulAdd(c, resting_x, nan_unless_finite);
-      // Min passes over a NaN in its first argument, as from u = inf.
+      // Min ignores a NaN in its first argument, as from u = inf.
       least_slack = Min(Min(Floor(u) - u, Min(d, u)), least_slack);
       sum_of_k += k;
 
@@ -156,7 +157,7 @@ class MinimizeKernel {
   }
 
   // Writes the status and value of a row that has no minimiser, since it is invalid, infeasible or
-  // unbounded, and zeros for its x. Its y is zero already, from resting every term.
+  // unbounded, and zeros for its x. Its y is zero already, from the vectorised pass.
   INLINE void WriteNoMinimum(int64_t row, RowStatus status, T value) const {
     job_.status[row] = status;
     job_.value[row] = value;
@@ -164,8 +165,8 @@ class MinimizeKernel {
   }
 
   // Returns the integer k in [max(lower, 1), u] at which an active term's cost c k + d need / k is
-  // least. Where that falls for ever because c = 0 and u is infinite, it returns a very large k.
-  // The scalar code compares the terms by their costs at this k.
+  // least. Where that keeps decreasing in k because c = 0 and u is infinite, it returns a very
+  // large k. The scalar code compares the terms by their costs at this k.
   static INLINE T CheapestK(T need, T lower, T u, T c, T d) {
     T k;
     if (c > 0) {
@@ -184,10 +185,10 @@ class MinimizeKernel {
 
   // Writes the minimum of any row, plain or not, whose terms have been written at rest.
   //
-  // Each term gets a rank, and the first of least rank becomes active. The rank is the term's extra
-  // cost, but for two cases in which that cost is 0, or tends to 0. A term that costs nothing to
-  // make active ranks before one whose extra cost only tends to 0 as k grows, so that a minimum is
-  // attained if it can be.
+  // Each term gets a sort key, `rank`, and the first with the least key becomes active. The key is
+  // the extra cost of making the term active, but for two cases. A term that costs nothing extra
+  // has kFreeRank. It comes before one whose extra cost only tends to 0 as k grows
+  // (kVanishingRank), so that a minimum is attained if it can be.
   NOT_INLINED void MinimizeAnyRow(int64_t row) const {
     constexpr T kFreeRank = -2;
     constexpr T kVanishingRank = -1;
@@ -209,7 +210,7 @@ class MinimizeKernel {
       const T lower = lowers != nullptr ? lowers[i] : 0;
       const T need = r / delta;
       const bool has_no_upper_bound = u[i] == Limits<T>::kInf;
-      // A scale is valid if it is positive, and far from overflow and underflow.
+      // IsValidScale asks that a number be positive, and far from overflow and underflow.
       is_valid &= IsValidScale(delta) && IsValidScale(need) && IsFinite(c[i]) && IsFinite(d[i]);
       is_valid &= IsNonnegativeInteger(u[i]) && IsValidLowerBound(lower, u[i]);
       is_unbounded |= d[i] < 0 || (c[i] < 0 && has_no_upper_bound);

@@ -2,15 +2,15 @@
 //
 // Ragged rows are covering rows `sum s x y >= 1` of any lengths. Each product, or term, takes its
 // integer x in [lower, u] and its y >= 0 from two columns of a vector z. A run holds the data of
-// consecutive terms. A piece is a linear function `a x + b y - shift` that is nowhere below a
+// consecutive terms. A piece is an affine function `a x + b y - shift` that is nowhere below a
 // term's min(1, s x y). The pieces of the convex hull are numbered by an index k, and bounds on y
 // add McCormick's two. One piece for each term gives the cut `a . x + b . y >= 1 + sum of shifts`.
 //
 // The most violated cut takes each term's lowest piece. A term is open if it has no usable upper
-// bound and y = 0 while x > lower, so that its pieces fall with k for ever. A cut's depth is its
-// distance from z, and the deep rules also try a facet that is chosen for depth. A cut is local if
-// it uses a bound that the current node of a search tree has tightened. With kSimpleBounds, the
-// only bounds are 0 <= x <= u and y >= 0, and there is no node.
+// bound and y = 0 while x > lower, so that its pieces keep decreasing in k. A cut's depth is its
+// distance from z, and the rules "deep" and "deepest" also search for a deeper facet. A cut is
+// local if it uses a bound that the current node of a search tree has tightened. With
+// kSimpleBounds, the only bounds are 0 <= x <= u and y >= 0, and there is no node.
 //
 // A CutBuilder builds the cuts of one thread. `in_` holds the call's inputs, with its `rule` and
 // the violation `tol` that counts as none. The methods work on the selected row, whose `n_` terms
@@ -52,8 +52,8 @@ class CutBuilder {
   // one sequence, and `in_.starts` has each row's first. A cut's arrays are valid only during its
   // call of `take`.
   //
-  // The work on one row is a long chain of steps that wait for one another. So it is done in two
-  // loops over the rows, in each of which the CPU can overlap several.
+  // The work on one row is a long chain of dependent operations. So it is done in two loops over
+  // the rows, in each of which the CPU can overlap several.
   template <class Take>
   INLINE void BuildCuts(const int32_t* rows, int64_t count, const Run& run, int64_t first_term,
                         Take take) {
@@ -76,7 +76,8 @@ class CutBuilder {
     for (int64_t i = 0; i < count; ++i) {
       SelectRow(rows[i], run, first_term);
       RowCut<T> cut;
-      // This applies the rule and scales the cut. Its `rhs` is 0 if the row has no cut.
+      // This deepens the cut if the rule asks for that, and scales it. Its `rhs` is 0 if the row
+      // has no cut.
       FinishCut(lowest_pieces_[i], cut);
       take(rows[i], cut);
     }
@@ -107,7 +108,7 @@ class CutBuilder {
   // What decides a cut's depth and its scaling.
   struct CutMeasures {
     T activity;  // a . x + b . y at z
-    T squares;   // the squared length of (a, b)
+    T squares;   // the squared Euclidean norm of (a, b)
     V least;     // of the positive coefficients in each lane, and of 1
     V largest;
   };
@@ -148,7 +149,8 @@ class CutBuilder {
     if (__builtin_expect(AnyPositive(sums.open_rise), 0)) {
       const T open_rise = Simd<T>::Sum(sums.open_rise);
       // This index is so large that the cut is violated by more than the tolerance, if any does
-      // that. An open term's piece then has the value a (x - lower), with the `a` of the next line.
+      // that. An open term's piece then has at most the value a (x - lower), with the `a` of the
+      // next line.
       const T open_index = IndexOfOpenTerms(violation, open_rise, in_.tol);
       violation -= open_rise * CoefficientsOf<T>(T(1), Limits<T>::kInf, open_index).a;
       sums = WritePieces(run, open_index, a, b);
@@ -159,7 +161,7 @@ class CutBuilder {
     lowest.violation = violation;
     if constexpr (kSimpleBounds) {
       lowest.shift = 0;
-      // No y has an upper bound, so a single u > 0 can cover any amount.
+      // No y has an upper bound, so a single u > 0 makes the sum of s x y unbounded.
       lowest.max_coverage = AnyPositive(sums.max_coverage) ? Limits<T>::kInf : 0;
       lowest.is_local = false;
     } else {
@@ -213,7 +215,7 @@ class CutBuilder {
   // point does not violate the row by more than the tolerance, and NaN if the row's input is
   // invalid.
   //
-  // A row that no point within the bounds can cover gets 0 >= 1. Any other gets the most violated
+  // A row that no point within the bounds can satisfy gets 0 >= 1. Any other gets the most violated
   // cut, or under a deep rule that rule's facet if it is deeper.
   INLINE void FinishCut(const LowestPieces& lowest, RowCut<T>& cut) {
     cut = {.a = lowest.a,
@@ -230,7 +232,8 @@ class CutBuilder {
       std::fill_n(cut.b, n_, T(0));
       cut.rhs = 1;
       cut.depth = Limits<T>::kInf;
-      // The cut is global only if the bounds that hold at every node leave too little as well.
+      // The cut is global only if the bounds that hold at every node make the row infeasible as
+      // well.
       cut.is_local = !kSimpleBounds && !IsInfeasible(GlobalMaxCoverage());
       return;
     }
@@ -254,7 +257,7 @@ class CutBuilder {
   }
 
   // Returns the most that the row's sum of s x y can be, within the bounds that hold at every node.
-  // If even that is too little, the row's infeasibility holds everywhere, and its cut is not local.
+  // If even that is below 1, the row's infeasibility holds everywhere, and its cut is not local.
   NOT_INLINED T GlobalMaxCoverage() const {
     V coverage = {};
     ForEachVector([&](int64_t offset, auto is_in_row) INLINED {
@@ -266,10 +269,10 @@ class CutBuilder {
     return Simd<T>::Sum(coverage);
   }
 
-  // Completes a cut whose `a` and `b` hold pieces with a total `shift`. It adds up the coefficients
-  // of any column that the row uses twice, scales the cut into the range that LP solvers accept,
-  // and sets its right-hand side and depth. Both are 0 unless z violates the cut by more than the
-  // tolerance.
+  // Completes a cut whose `a` and `b` hold the coefficients of pieces whose shifts sum to `shift`.
+  // It adds up the coefficients of any column that the row uses twice, scales the cut into the
+  // range that LP solvers accept, and sets its right-hand side and depth. Both are 0 unless z
+  // violates the cut by more than the tolerance.
   INLINE void PrepareForSolver(RowCut<T>& cut, T shift) const {
     // A sum of n products, in any order, is off by less than this fraction of itself.
     const T sum_error = (n_ + 4) * (Limits<T>::kEps / 2);
@@ -301,9 +304,9 @@ class CutBuilder {
     cut.rhs = cut.depth > 0 ? rhs : 0;
   }
 
-  // Returns the cut's activity a . x + b . y at the unclipped z, the squared length of (a, b), and
-  // in each lane the least and the largest of 1 and its positive coefficients. The first two give
-  // its depth, and the others say whether it must be scaled for a solver.
+  // Returns the cut's activity a . x + b . y at the unclipped z, the squared Euclidean norm of
+  // `(a, b)`, and in each lane the least and the largest of 1 and its positive coefficients. The
+  // first two give its depth, and the others say whether it must be scaled for a solver.
   INLINE CutMeasures MeasureCut(const RowCut<T>& cut) const {
     const V one = Simd<T>::Broadcast(1);
     V activity = {};
@@ -351,10 +354,11 @@ class CutBuilder {
   }
 
   // Multiplies the coefficients by a power of two, so that no solver drops or refuses one, and
-  // returns that factor. `least` and `largest` are the extremes of the cut's positive numbers.
+  // returns that factor. `least` and `largest` are the extremes of 1 and the cut's positive
+  // coefficients, and `largest` also counts its right-hand side.
   //
   // If both cannot be brought into range, the largest decides. A coefficient that is still too
-  // small is then raised, which is valid since no column is negative.
+  // small is then raised, which is valid since every variable is nonnegative.
   NOT_INLINED T ScaleIntoRange(T* a, T* b, T least, T largest) const {
     constexpr T kLeast = kLeastCoefficient;
     const T wanted_scale = least < kLeast ? 2 * kLeast / least : 1;

@@ -4,9 +4,9 @@
 // and y from two columns of a vector z, and so has two entries in its row's cut, with coefficients
 // a and b. A piece is a linear function that is nowhere below a term's min(1, s x y). The point z
 // violates a row if its terms' lowest pieces sum to less than 1 - tol. A row is invalid if it reads
-// a value of z that is not finite, or its s is out of range. A run holds the data of consecutive
-// terms, and `first_term` is the number of its first among the terms of all rows. With
-// kSimpleBounds, the only bounds are 0 <= x <= u and y >= 0.
+// a value of z that is not finite, or its s is out of range. A run is a stretch of consecutive
+// terms with their data, and `first_term` is the number of its first among the terms of all rows.
+// With kSimpleBounds, the only bounds are 0 <= x <= u and y >= 0.
 //
 // Each thread builds a pass from the job, which holds the inputs and outputs of one call, and runs
 // it on each range of consecutive rows (an ItemRange) that it claims from a RangeQueue. RunPass is
@@ -35,8 +35,8 @@ class ViolationScreen {
   // Goes over a range of rows, one run at a time, and calls `visit(rows, count, run, first_term)`
   // with the `count` rows of each run that are violated or may be invalid.
   //
-  // A run is as many whole rows as make a few hundred terms, so that short rows fill the SIMD
-  // vectors too, and the visitor finds their data still in the cache.
+  // Here a run consists of whole rows with a few hundred terms in all, so that short rows fill the
+  // SIMD vectors too, and the visitor finds their data still in the cache.
   template <class Visit>
   INLINE void ForEachRun(ItemRange range, Visit visit) {
     constexpr int64_t kRunTerms = 512;
@@ -100,8 +100,8 @@ class ViolationScreen {
     return values;
   }
 
-  // Returns the sum of `count` values. It reads up to a whole vector past their end. The screen
-  // adds up a row's lowest pieces with this, from an array that has such spare space.
+  // Returns the sum of `count` values. It reads up to a whole vector past their end. The array must
+  // have space for that. The sum of a row's lowest pieces tells whether it is violated.
   static INLINE T SumOf(const T* values, int64_t count) {
     V sum = {};
     while (count > kLanes) {
@@ -251,8 +251,8 @@ class PackCutsPass {
  public:
   explicit PackCutsPass(const PackCutsJob<T>& job) : job_(job) {}
 
-  // Copies a range of segments, and not of rows, into the CSR matrix. `sources` says where each
-  // lies in the first pass's buffers, and `targets` where it goes in the outputs.
+  // Copies segments into the CSR matrix. Here the `range` counts segments, and not rows. `sources`
+  // says where each lies in the first pass's buffers, and `targets` where it goes in the outputs.
   void Run(ItemRange range) const {
     for (int64_t i = range.begin; i < range.end; ++i) {
       CopySegment(job_.sources[i], job_.targets[i]);
@@ -342,7 +342,8 @@ class DenseCutsPass {
   CutBuilder<T, kSimpleBounds> builder_;
 };
 
-// Runs the first pass for NumPy arrays on all the rows that this thread can claim from the queue.
+// Finds the sparse cuts for a call on NumPy arrays, which is the first of its two passes, for all
+// the rows that this thread can claim from the queue.
 template <class T>
 void Run(const FindCutsJob<T>& job, RangeQueue& queue, int64_t thread) {
   if (job.in.HasSimpleBounds()) {
@@ -352,14 +353,15 @@ void Run(const FindCutsJob<T>& job, RangeQueue& queue, int64_t thread) {
   }
 }
 
-// Runs the second pass for NumPy arrays on all the segments that this thread can claim from
-// the queue.
+// Copies into the CSR matrix all the segments that this thread can claim from the queue. This is
+// the second pass of a call on NumPy arrays.
 template <class T>
 void Run(const PackCutsJob<T>& job, RangeQueue& queue, int64_t thread) {
   RunPass<PackCutsPass<T>>(job, queue, thread);
 }
 
-// Runs the pass for XLA on all the rows that this thread can claim from the queue.
+// Writes the dense cuts for a call from XLA, for all the rows that this thread can claim from the
+// queue.
 template <class T>
 void Run(const DenseCutsJob<T>& job, RangeQueue& queue, int64_t thread) {
   if (job.in.HasSimpleBounds()) {

@@ -7,7 +7,7 @@
 // kSimpleBounds, the only bounds are 0 <= x <= u and y >= 0 and there is no node, which saves much
 // of the work.
 //
-// A piece is a linear function `a x + b y - shift` that is nowhere below min(1, s x y) in the box,
+// A piece is an affine function `a x + b y - shift` that is nowhere below min(1, s x y) in the box,
 // so one piece for each term, summed, is at least 1. The lowest pieces at a point thus give the cut
 // that it violates most. A piece is local if its validity depends on a bound that the node has
 // tightened. With w = s y and rise = x - lower, the pieces are:
@@ -20,8 +20,8 @@
 // A term whose u is above the dtype's limit on indices, kMaxIndex, has no cap. T is float or
 // double, and V is a SIMD vector of them. CoefficientsOf gives the a and b of a hull's piece,
 // rounded up, and LowestIndex the index of the lowest. kRoundUpB is a factor a few ulps above 1,
-// which keeps a piece valid despite rounding. kLeastCoefficient is the least that a cut may have,
-// since solvers drop tiny ones. MulAdd(a, b, c) is a b + c.
+// which keeps a piece valid despite rounding. kLeastCoefficient is the least positive coefficient
+// of a cut, since solvers drop tiny ones. MulAdd(a, b, c) is a b + c.
 //
 // A RunGatherer collects a run's data from the call's inputs `in_` (RaggedRows). It makes a
 // TermRun, which points to the run's s, x and y, and to its `global` and `node` bounds
@@ -39,9 +39,9 @@ constexpr double kLargestCoefficient = 0x1p30;
 template <class T, int kArrays>
 class ScratchArrays {
  public:
-  // Makes each array hold `size` numbers, and a whole vector after them. If the arrays have to
-  // grow, their contents are lost. The spare vector lets a loop load and store whole vectors up to
-  // the end. There are kArrays arrays of at least kLeastSize numbers, and the first starts at
+  // Makes each array hold `size` numbers, and a whole vector after them. That extra space lets a
+  // loop load and store whole vectors up to the end. If the arrays have to grow, their contents are
+  // lost. There are kArrays arrays of at least kLeastSize numbers, and the first starts at
   // `first_`. A cache line has kLineBytes bytes, or kLineItems numbers.
   INLINE void Reserve(int64_t size) {
     if (size + Simd<T>::kLanes <= stride_) {
@@ -113,7 +113,7 @@ struct TermVector {
   BoxVector<T> box;  // at the node
   BoxVector<T> global_box;
 
-  // Returns x - lower. The hull's pieces are written in this.
+  // Returns x - lower, the variable in which the hull's pieces are written.
   INLINE V Rise() const { return kSimpleBounds ? x : x - box.lower; }
 
   // Returns the index of the lowest of the hull's pieces at the point. The most violated cut takes
@@ -123,10 +123,11 @@ struct TermVector {
       return LowestIndex<T>(box.lower, box.u, Rise(), s * y);
     }
     const V last_index_less_one = box.u <= kMaxIndex ? box.u : Simd<T>::Broadcast(kMaxIndex - 1);
-    // LowestIndexLessOne is floor(sqrt(x / w)), which is inf or NaN at y = 0. Min passes over a NaN
-    // in its first argument, so both give the last index.
+    // LowestIndexLessOne is floor(sqrt(x / w)), which is inf or NaN at y = 0. Min ignores a NaN in
+    // its first argument, so both give the last index.
     const V k = Min(LowestIndexLessOne<T>(s, x, y), last_index_less_one) + 1;
-    // At x = y = 0 every piece is 0, and the formula gives the last. With no cap, take the first.
+    // At x = y = 0 every piece is 0, and the formula gives the last index. A term with no cap takes
+    // the first instead.
     return (x == 0) & (box.u > kMaxIndex) ? Simd<T>::Broadcast(1) : k;
   }
 
@@ -177,8 +178,8 @@ struct TermVector {
     }
   }
 
-  // Returns the most that each term's s x y can be within these bounds. If these add up to less
-  // than 1, no point within the bounds covers the row.
+  // Returns the maximum of each term's s x y within these bounds. If these add up to less than 1,
+  // no point within the bounds satisfies the row.
   INLINE V MaxCoverage(const BoxVector<T>& bounds) const {
     const auto can_cover = (bounds.u > 0) & (bounds.y_upper > 0);  // 0 times inf counts as 0
     return can_cover ? s * bounds.u * bounds.y_upper : V{};
@@ -212,8 +213,8 @@ struct TermVector {
 
   // Replaces each piece by McCormick's s (y_lower x + u (y - y_lower)), where that is lower at the
   // point by the factor kTieMargin, just above 1. So the given piece wins a tie. McCormick's is
-  // left out where its constant is above kMaxShift, since rounding would then swallow the
-  // violation.
+  // left out where its constant term `shift` is above kMaxShift, since rounding would then swallow
+  // the violation.
   INLINE void TryMcCormickOfYLower(PieceVector<T>& pieces) const {
     const V raised_s = s * Limits<T>::kRoundUpB;
     const V y_lower = box.y_lower * (1 - 2 * Limits<T>::kEps);  // a cast may have raised it
@@ -269,7 +270,7 @@ struct TermRun {
   }
 
   // Returns one vector of terms, from position `offset` in the run on, with their boxes at the node
-  // and the point clipped to those. Lanes past the run's end hold anything. A term's
+  // and the point clipped to those. Lanes past the run's end hold arbitrary values. A term's
   // `nan_if_invalid` is 0, or NaN if its point is not finite or its s is out of range, so that one
   // sum shows bad input.
   INLINE TermVector<T, kSimpleBounds> Load(int64_t offset) const {
@@ -283,7 +284,7 @@ struct TermRun {
       if (node.u != nullptr) {
         TightenToNode(box, offset);
       }
-      // A piece needs an index k with lower < k <= kMaxIndex. Relaxing a vast lower bound is valid,
+      // A piece needs an index k with lower < k <= kMaxIndex. Relaxing a huge lower bound is valid,
       // and leaves one.
       box.lower = Min(box.lower, Simd<T>::Broadcast(Limits<T>::kMaxIndex - 1));
     }

@@ -6,16 +6,16 @@
 // min(1, s x y), so one piece for each term, summed, gives a valid cut. The pieces of the convex
 // hull have the indices k = lower + 1, ..., u + 1. The last of them, s u y, is called the cap.
 // `Limits<T>` has the constants of the dtype T, which is float or double. Among them are the
-// largest finite number kHuge, the largest index kMaxIndex that T can handle exactly, and the
-// largest scale kMaxScale.
+// largest finite number kHuge, the largest index kMaxIndex that T can handle exactly, and the limit
+// kMaxScale on r, delta, s and their reciprocals.
 //
-// Equal rows all have n terms, and come as dense arrays. Each such array is a RowInput, which has
-// `width` numbers for each row (n or 1), or is broadcast: all rows then use the same `width`
-// numbers. Its `data` is null if an optional input is absent. Ragged rows (RaggedRows) have any
-// lengths, and their factors are columns of one vector z. Their terms lie one after another, and
-// `starts` has each row's first. A term has two entries in `columns` and in its row's cut, for its
-// x and then its y. It may have bounds on y too, and the current node of a search tree may tighten
-// all bounds. A job holds the inputs and outputs of one call.
+// Rows of equal length (EqualRows) have n terms each, and come as dense arrays. Each such array is
+// a RowInput, which has `width` numbers for each row (n or 1), or is broadcast: all rows then use
+// the same `width` numbers. Its `data` is null if an optional input is absent. Ragged rows
+// (RaggedRows) have any lengths, and their factors are columns of one vector z. Their terms lie one
+// after another, and `starts` has each row's first. A term has two entries in `columns` and in its
+// row's cut, for its x and then its y. It may have bounds on y too, and the current node of a
+// search tree may tighten all bounds. A job holds the inputs and outputs of one call.
 //
 // The formulas in the Python package `jaxcover.hull` define the results, and docs/mathematics.md
 // has the proofs. Unlike the kernels, this file is compiled only once, for all vector widths.
@@ -57,7 +57,8 @@ enum RowStatus : int32_t {
   kInfeasible = 7
 };
 
-// A cut that is a bound has one of these in place of an index at its term, and 0 at the others.
+// If a cut is a violated variable bound, that term has one of these in place of a piece's index,
+// and the other terms have 0.
 enum BoundMark : int32_t { kXLowerMark = -1, kXUpperMark = -2, kYLowerMark = -3 };
 
 // Which facet separates a violated row: the most violated one, the one farthest from the point
@@ -79,7 +80,7 @@ struct Limits {
   // r, delta and s lie between this and its reciprocal, so that no coefficient overflows and none
   // is subnormal.
   static constexpr T kMaxScale = kIsFloat32 ? 0x1p100 : 0x1p400;
-  // The largest constant of a piece. A larger one would drown a cut's violation in rounding.
+  // The largest constant term of a piece. A larger one would drown a cut's violation in rounding.
   static constexpr T kMaxShift = kIsFloat32 ? 0x1p7 : 0x1p20;
 
   // Factors that outweigh the rounding error of a result. With them a cut `a . x + b . y >= rhs` is
@@ -103,8 +104,8 @@ INLINE bool IsNonnegativeInteger(T value) {
   return value >= 0 && value == std::floor(value);
 }
 
-// Returns whether u is small enough for its cap to have an index. If not, the term's pieces are
-// those of a term with no upper bound.
+// Returns whether u is at most kMaxIndex, so that the term has a cap, with the index u + 1. If not,
+// the term's pieces are those of a term with no upper bound.
 template <class T>
 INLINE bool HasCap(T u) {
   return u <= Limits<T>::kMaxIndex;
@@ -118,22 +119,22 @@ INLINE T LastIndex(T u) {
 }
 
 // Returns whether `lower` is an integer in [0, u] that leaves the term at least one index. A row
-// with any other is reported as invalid.
+// with any other value is reported as invalid.
 template <class T>
 INLINE bool IsValidLowerBound(T lower, T u) {
   return IsNonnegativeInteger(lower) && lower <= u && lower < Limits<T>::kMaxIndex;
 }
 
-// Returns whether r, delta or their ratio lies from 1 / kMaxScale to kMaxScale, so that no
-// coefficient of a cut computed from it overflows or is subnormal. A row with any other is reported
-// as invalid.
+// Returns whether the value, which is r, delta or their ratio, lies from 1 / kMaxScale to
+// kMaxScale, so that no coefficient of a cut computed from it overflows or is subnormal. A row with
+// any other value is reported as invalid.
 template <class T>
 INLINE bool IsValidScale(T value) {
   return value >= 1 / Limits<T>::kMaxScale && value <= Limits<T>::kMaxScale;
 }
 
-// An input for equal rows. It has `width` numbers for every row, or `width` numbers that all rows
-// use. The width is n for an input with a number for each term, and otherwise 1.
+// An input for rows of equal length. It has `width` numbers for every row, or `width` numbers that
+// all rows use. The width is n for an input with a number for each term, and otherwise 1.
 template <class T>
 struct RowInput {
   const T* data;  // null if the input is absent
@@ -237,16 +238,16 @@ struct RaggedRows {
     return terms > kMostCachedTerms;
   }
 
-  // Starts to bring a term's columns, s and u into the cache. A loop over many rows calls this well
-  // ahead of the term that it works on.
+  // Prefetches a term's column numbers, s and u. A loop over many rows calls this well ahead of the
+  // term that it works on.
   INLINE void PrefetchData(int64_t term) const {
     __builtin_prefetch(columns + 2 * term);
     __builtin_prefetch(s + term);
     __builtin_prefetch(u + term);
   }
 
-  // Starts to bring a term's x and y into the cache, ahead of their use, since they lie scattered
-  // in z. This reads the term's columns, so those should have been prefetched earlier.
+  // Prefetches a term's x and y, since they lie scattered in z. This reads the term's columns, so
+  // those should have been prefetched earlier.
   INLINE void PrefetchPoint(int64_t term) const {
     __builtin_prefetch(z + columns[2 * term]);
     __builtin_prefetch(z + columns[2 * term + 1]);
@@ -274,8 +275,8 @@ struct CutSegment {
 
 // Finds the cuts of ragged rows for NumPy arrays, as the first of two passes.
 //
-// No one knows beforehand how many cuts there are. So each range of rows has space in the buffers
-// for a dense cut from each of its rows, and leaves most of that memory untouched.
+// The number of cuts is not known beforehand. So each range of rows has space in the buffers for a
+// dense cut from each of its rows, and leaves most of that memory untouched.
 template <class T>
 struct FindCutsJob {
   RaggedRows<T> in;

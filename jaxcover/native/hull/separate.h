@@ -9,10 +9,10 @@
 // (Algorithm 1 of Rahman and Mahajan, 2017). The rules "deep" and "deepest" start from it, and look
 // for a facet that is farther from the point.
 //
-// A row is plain if its data is valid, its point lies within the bounds, and no index reaches the
-// limit. A vectorised pass treats every row as plain, and leaves a violation that is not finite in
-// those that are not. Scalar code then does these again. It also deals with open terms, which have
-// no cap and y = 0 < rise, and so no lowest piece (Algorithm 2).
+// A row is called plain if its data is valid, its point lies within the bounds, and no index
+// reaches the limit. A vectorised pass treats every row as plain, and leaves a violation that is
+// not finite in those that are not. Scalar code then does these again. It also deals with open
+// terms, which have no cap and y = 0 < rise, and so no lowest piece (Algorithm 2).
 //
 // A `row` is a row's number or a view of its inputs, and a `slice` is one SIMD vector of its terms,
 // of type V. A view's `first_term` is where the row starts in the batch's arrays, and its `Scale`
@@ -53,12 +53,13 @@ INLINE void WriteCoefficients(const Row& row, const int32_t* indices, T* a, T* b
   });
 }
 
-// Returns a facet's right-hand side `1 + a . lower`, rounded down by a few ulps for any row length.
-// The array `a` is that of the whole batch. Rounding down keeps the cut valid in exact arithmetic.
+// Returns a facet's right-hand side `1 + a . lower`, rounded down by only a few ulps however long
+// the row is. The array `a` is that of the whole batch. Rounding down keeps the cut valid in exact
+// arithmetic.
 //
-// Each product is at most about 1. It is split into a multiple of a small power of two, the unit,
-// and a remainder. The multiples sum with no error, in any order. The remainders are so small that
-// the error of their sum does not show.
+// Each product `a_i lower_i` is at most about 1. It is split into a multiple of a small power of
+// two, the unit, and a remainder. The multiples sum with no error, in any order. The remainders are
+// so small that the error of their sum does not show.
 template <class T, class Row>
 INLINE T FacetRhs(const Row& row, const T* a) {
   using V = Vector<T>;
@@ -146,11 +147,12 @@ class SeparateKernel {
   }
 
  private:
-  // Returns a number that is negative where a term's point is outside its bounds, or its u is not
-  // an integer. The vectorised pass finds by this that a row is not plain.
+  // Returns each term's least slack in its bounds x >= lower, x <= u and y >= 0. It is negative
+  // where the point violates one, or u is not an integer. The vectorised pass finds by this that a
+  // row is not plain.
   static INLINE V LeastSlack(V u, V x, V rise, V y) {
     const V lower_slack = Min(rise, y);
-    const V upper_slack = Min(Floor(u) - u, u - x);  // Min passes over the NaN from u = inf
+    const V upper_slack = Min(Floor(u) - u, u - x);  // Min ignores the NaN from u = inf
     return Min(lower_slack, upper_slack);
   }
 
@@ -259,10 +261,10 @@ class SeparateKernel {
     return Max(Min(k, LastIndex(u)), T(1));
   }
 
-  // Returns the index of one term's lowest piece above a lower bound. Its rise and w may be a
-  // little below zero, as an LP solver leaves them. A term with no cap then uses |w|, since a
-  // larger index would magnify a negative w into a violation. The scalar code uses this for rows
-  // that are not plain.
+  // Returns the index of the lowest piece of one term that has a lower bound on x. Its rise and w
+  // may be a little below zero, as an LP solver leaves them. A term with no cap then uses |w|,
+  // since a larger index would magnify a negative w into a violation. The scalar code uses this for
+  // rows that are not plain.
   static INLINE T LowestIndexOfTerm(T u, T rise, T w, T lower) {
     const T usable_w = HasCap(u) ? w : std::abs(w);
     // The formula exists only for vectors, so every lane gets this term.
@@ -271,8 +273,8 @@ class SeparateKernel {
     return k[0];
   }
 
-  // Returns u, raised a little if it is above kMaxIndex, where a cast to T may have lowered it. The
-  // cut x <= u then holds for the caller's own u.
+  // Returns u, raised a little if it is above kMaxIndex, where the cast to T may have rounded it
+  // down. The cut x <= u then holds for the caller's own u.
   static INLINE T SafeUpperBound(T u) { return HasCap(u) ? u : u * (1 + 2 * Limits<T>::kEps); }
 
   // Returns s = delta / r for term i of a row. It rounds as the vectorised pass does, for the
@@ -297,8 +299,8 @@ class SeparateKernel {
   // tolerance, and else the most violated facet. The caller writes the coefficients.
   NOT_INLINED void SeparateAnyRow(int64_t row) const {
     // This writes the indices of the terms that are not open. The summary has the `value` of their
-    // pieces, the open terms' total rise, and the term that lies farthest outside its bounds, with
-    // that distance as its excess.
+    // pieces, the open terms' total x - lower, and the term that lies farthest outside its bounds,
+    // with that distance as `worst_excess`.
     const RowSummary summary = WriteLowestIndices(row);
     if (!summary.is_valid) {
       WriteInvalid(row);
@@ -325,8 +327,7 @@ class SeparateKernel {
     const T* lowers = in.lower.OfRowIfPresent(row, in.n);
     int32_t* indices = job_.k + row * in.n;
 
-    // A scale, which is r, delta or s, is valid if it is positive, and far from overflow and
-    // underflow.
+    // IsValidScale asks that r, delta or s be positive, and far from overflow and underflow.
     RowSummary summary{.is_valid = IsValidScale(in.r.Scalar(row)),
                        .value = 0,
                        .open_rise = 0,
@@ -376,9 +377,9 @@ class SeparateKernel {
     job_.status[row] = kInvalid;
   }
 
-  // Makes a row's cut the bound that its term i violates by `excess`, since a point outside its
-  // bounds needs no facet. That term's index becomes the negative number that marks the bound, and
-  // all other indices become 0.
+  // Sets a row's cut to the variable bound that its term i violates by the amount `excess`, since a
+  // point outside its bounds needs no facet. That term's index becomes the negative number that
+  // marks the bound, and all other indices become 0.
   INLINE void WriteViolatedBound(int64_t row, int64_t i, T excess) const {
     const EqualRows<T>& in = job_.in;
     const T* lowers = in.lower.OfRowIfPresent(row, in.n);
@@ -400,9 +401,9 @@ class SeparateKernel {
     job_.status[row] = kOutOfBounds;
   }
 
-  // Gives an index to each open term of a row, which so far has 0, and returns the violation of the
-  // finished facet. The other terms' pieces sum to `value`, and the open terms' rise to
-  // `open_rise`.
+  // Gives an index to each open term of a row, which is so far marked by the index 0, and returns
+  // the violation of the finished facet. The other terms' pieces sum to `value`, and the open
+  // terms' x - lower to `open_rise`.
   //
   // All open terms take one index t. A term with a lower bound takes t + lower, which only makes
   // its `a` smaller. Since its y is 0, its piece is `a rise`, and `a` depends on neither s nor u.
@@ -426,7 +427,7 @@ class SeparateKernel {
       indices[i] = int32_t(k);
       value += (x[i] - lower[i]) * CoefficientsOf<T>(T(1), Limits<T>::kInf, k, lower[i]).a;
     }
-    // Above a positive lower bound every piece has b > 0, so a vast y can make the sum overflow.
+    // With a positive lower bound every piece has b > 0, so a huge y can make the sum overflow.
     // kHuge is the largest finite number.
     return Max(1 - value, -Limits<T>::kHuge);
   }

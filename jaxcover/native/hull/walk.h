@@ -3,8 +3,8 @@
 // at a time.
 //
 // A row is `sum_i delta_i x_i y_i >= r`, with x integer in [lower, u] and y >= 0. Each product is a
-// term. Equal rows all have n terms, and lie one after another in dense arrays. Each comes with a
-// point (x, y) to separate, or with costs (c, d) to minimise. An input that all rows use is called
+// term. All rows have n terms, and lie one after another in dense arrays. Each comes with a point
+// (x, y) to separate, or with costs (c, d) to minimise. An input that all rows use is called
 // broadcast. Data that is invalid is loaded as NaN, so that a kernel finds it by testing one sum.
 //
 // A kernel is a class that is built from its job, which holds the inputs and outputs of one call,
@@ -55,16 +55,16 @@ struct TermSlice {
     return Pad(Convert<V>(integers), 0);
   }
 
-  // Writes these terms' values into a row's array. A slice that spills also writes into the next
-  // rows, which are overwritten when their turn comes.
+  // Writes these terms' values into a row's array. A slice of Extent kSpills also writes into the
+  // next rows, which are overwritten when their turn comes.
   template <class Item, class Source>
   INLINE void Store(Item* row, Source values) const {
     Simd<T>::Store(row + offset, values, LanesMoved());
   }
 
  private:
-  // Returns how many lanes a load or a store touches in memory. Only a slice that must stop at its
-  // row's end moves less than a whole vector.
+  // Returns how many lanes a load or a store touches in memory. That is a whole vector unless the
+  // slice must stop at its row's end.
   INLINE int64_t LanesMoved() const {
     return kExtent == Extent::kStopsShort ? count : Simd<T>::kLanes;
   }
@@ -79,7 +79,8 @@ struct TermSlice {
   }
 };
 
-// The inputs of one row. `kTail` says how its last vector is moved, if that is not full.
+// The inputs of one row. `kTail` says how its last vector is loaded and stored, if that is not
+// full.
 template <class T, bool kHasDelta, bool kHasLower, Extent kTail>
 struct RowView {
   using V = Vector<T>;
@@ -110,7 +111,7 @@ struct RowView {
     }
   }
 
-  // Returns each term's lower bound, or NaN unless that is an integer in [0, u] and below
+  // Returns each term's lower bound on x, or NaN unless that is an integer in [0, u] and below
   // kMaxIndex. A kernel loads the bounds through this, so that a bad one marks its row as invalid.
   template <class Slice>
   INLINE V Lower(Slice slice) const {
@@ -121,8 +122,8 @@ struct RowView {
     return NanWhere(~is_valid, bound);
   }
 
-  // Returns each term's s = delta / r, or NaN where that is invalid. It is the term's weight once
-  // the row is scaled to a right-hand side of 1, from which a cut's coefficients follow.
+  // Returns each term's s = delta / r, or NaN where that is invalid. It is the term's coefficient
+  // once the row is scaled to a right-hand side of 1, from which a cut's coefficients follow.
   template <class Slice>
   INLINE V Scale(Slice slice) const {
     if constexpr (!kHasDelta) {
@@ -146,8 +147,9 @@ struct RowView {
   }
 
  private:
-  // Returns `ratio`, with NaN where it or the `weight` delta is so large or small that a cut's
-  // coefficient could overflow or be subnormal. `ratio` is delta / r or its inverse.
+  // Returns `ratio`, with NaN where it or the term's coefficient delta (`weight`) is so large or
+  // small that a cut's coefficient could overflow or be subnormal. `ratio` is delta / r or its
+  // inverse.
   static INLINE V NanUnlessInRange(V weight, V ratio) {
     constexpr T kMaxScale = Limits<T>::kMaxScale;
     const auto is_too_small = Min(weight, ratio) < 1 / kMaxScale;
@@ -278,8 +280,9 @@ struct RowBlock {
 
 // Runs the kernel on each block of a range of rows.
 //
-// It is quickest to move a row's last vector whole, though that spills into the next rows. The last
-// few rows of the range must not, since what follows them is another thread's, or past the arrays.
+// It is quickest to load and store a row's last vector whole, though that reaches into the next
+// rows. The last few rows of the range must not, since what follows them is another thread's, or
+// past the arrays.
 template <bool kHasDelta, bool kHasLower, class T, class Kernel>
 INLINE void RunBlocks(Kernel& kernel, const EqualRows<T>& in, ItemRange range) {
   constexpr int64_t kLanes = Simd<T>::kLanes;
@@ -310,7 +313,7 @@ NOT_INLINED void RunBlocksWithLower(Kernel& kernel, const EqualRows<T>& in, Item
   }
 }
 
-// One thread's pass over equal rows, with this kernel.
+// One thread's pass over rows of equal length, with this kernel.
 template <class T, class Kernel>
 class EqualRowsPass {
  public:
@@ -336,8 +339,9 @@ class EqualRowsPass {
   const PaddedRows<T> padded_;
 };
 
-// Does one thread's part of a call. It builds a `Pass` from the job, and calls its `Run` on every
-// range that this thread can claim. If memory runs out, it marks the whole job as failed.
+// Does one thread's part of a call on a batch of rows. It builds a `Pass` from the job, and calls
+// its `Run` on every range that this thread can claim. If memory runs out, it marks the whole job
+// as failed.
 //
 // It claims a range before it reads any input. A thread that comes late gets none, and by then the
 // caller's arrays may be gone.

@@ -1,7 +1,7 @@
 // The entry point from Python into the PDHG steps of halpern.h. This file is a part of module.cc,
 // and its caller is relax/dual/pdhg.py.
 //
-// Those steps, of the primal-dual hybrid gradient method with Halpern's anchor, solve a conic
+// Those steps, of the primal-dual hybrid gradient method with Halpern's iteration, solve a conic
 // relaxation of a model with covering rows `sum delta x y >= r`. Each product x y is a term, and
 // its share w is the fraction of its row that it covers. A ConicProgram points to the data of
 //
@@ -18,8 +18,8 @@
 // Python passes dicts of NumPy arrays, which HalpernArguments collects. NamedArrays looks an array
 // up by name, and gives a Span, which is its address and length. T is float or double.
 
-// Returns the program whose fields are these arrays. If one is missing, Python's error is set. The
-// steps read the arrays in place, so nothing is copied.
+// Returns the program whose fields are these arrays. If one is missing, a Python exception is set.
+// The steps read the arrays in place, so nothing is copied.
 template <class T>
 ConicProgram<T> ReadConicProgram(NamedArrays& arrays) {
   ConicProgram<T> program;
@@ -61,8 +61,8 @@ ConicProgram<T> ReadConicProgram(NamedArrays& arrays) {
   return program;
 }
 
-// Returns the iterate whose fields are these arrays. If one is missing, Python's error is set. The
-// current point, the anchor and the step sizes all come in this form.
+// Returns the iterate whose fields are these arrays. If one is missing, a Python exception is set.
+// The current point, the anchor and the step sizes all come in this form.
 template <class T>
 PdhgIterate<T> ReadPdhgIterate(NamedArrays& arrays) {
   PdhgIterate<T> iterate;
@@ -86,9 +86,9 @@ struct HalpernArguments {
   double relaxation;
 };
 
-// Takes the steps in the float type T, without the interpreter's lock. Returns None, or raises if
-// an array is missing. `relaxation` is 1 for ordinary PDHG steps, and 2 for reflected ones. The
-// lengths and the indices are not checked.
+// Takes the steps in the float type T, without the GIL. Returns None, or raises if an array is
+// missing. `relaxation` is 1 for ordinary PDHG steps, and 2 for reflected ones. The lengths and the
+// indices are not checked.
 template <class T>
 PyObject* RunHalpern(const HalpernArguments& arguments) {
   NamedArrays program(arguments.program);
@@ -102,7 +102,7 @@ PyObject* RunHalpern(const HalpernArguments& arguments) {
   job.step_sizes = ReadPdhgIterate<T>(step_sizes);
   job.anchor = ReadPdhgIterate<T>(anchor);
   job.current = ReadPdhgIterate<T>(current);
-  // There is one step for each of these weights of the anchor.
+  // Each step ends in a convex combination with the anchor. There is one such weight for each step.
   const Span<T> anchor_weights = others.Get<T>("anchor_weights");
   job.step_count = anchor_weights.size;
   job.anchor_weights = anchor_weights.data;
@@ -127,9 +127,9 @@ PyObject* RunHalpern(const HalpernArguments& arguments) {
 // Python's `halpern(program, step_sizes, anchor, current, others, relaxation)`, which takes the
 // steps and moves `current` in place.
 //
-// `others` holds the anchor's weight for each step, and the working memory. `relaxation` is 1 for
-// ordinary PDHG steps, and 2 for reflected ones. All float arrays must have the dtype of the
-// program's costs, which is float32 or float64.
+// `others` holds the anchor's weight in each step's convex combination, and the working memory.
+// `relaxation` is 1 for ordinary PDHG steps, and 2 for reflected ones. All float arrays must have
+// the dtype of the program's costs, which is float32 or float64.
 PyObject* HalpernFromPython(PyObject*, PyObject* args) {
   HalpernArguments arguments;
   if (!PyArg_ParseTuple(args, "OOOOOd", &arguments.program, &arguments.step_sizes,

@@ -1,7 +1,7 @@
-// Steps of the primal-dual hybrid gradient method (PDHG) with Halpern's anchor and reflection, on a
-// conic relaxation of a model with bilinear covering rows. Its multipliers give a lower bound. The
-// array formulas in relax/dual/pdhg.py and hull/cone.py are the definition, and this takes the same
-// steps faster, on one CPU thread. It is compiled once for each vector width. The program is
+// Steps of the primal-dual hybrid gradient method (PDHG) with Halpern's iteration and reflection,
+// on a conic relaxation of a model with bilinear covering rows. Its multipliers give a lower bound.
+// The array formulas in relax/dual/pdhg.py and hull/cone.py are the definition, and this takes the
+// same steps faster, on one CPU thread. It is compiled once for each vector width. The program is
 //
 //   minimise c . z  subject to  A_lower <= A z + W w <= A_upper,  lower <= z <= upper,
 //                               sum of w over the terms of each row >= required_share,
@@ -61,16 +61,17 @@ INLINE T PositivePart(T value) {
   return value < 0 ? T(0) : value;
 }
 
-// Returns the number of the face whose sector holds the point, for w > 0. That is the floor of the
-// positive root of k - balance / k = (x - balance v) / w, clipped to u. This is the first of the
-// three stages of a projection onto the cone.
+// Returns the number of the cone's face that is nearest to the point, for w > 0. That is the floor
+// of the positive root of k - balance / k = (x - balance v) / w, clipped to u. This is the first of
+// the three stages of a projection onto the cone.
 template <class T>
 INLINE T NearestFace(ConePoint<T> point, T u, T balance) {
   // Rays are numbered only up to here, so that a number's square fits a float. Later rays differ
   // from (1, 0, 0) by less than 1e-15.
   constexpr T kLastRay = 0x1p50;
   constexpr T kTiny = 1e-30;
-  // The quadratic formula, in whichever of its two forms has no cancellation.
+  // The quadratic formula for `w k^2 - lean k - balance w = 0`, in whichever of its two forms has
+  // no cancellation.
   const T lean = point.x - balance * point.v;
   const T total = std::abs(lean) + std::sqrt(lean * lean + 4 * balance * point.w * point.w);
   const T numerator = lean > 0 ? total : 2 * balance * point.w;
@@ -122,7 +123,7 @@ INLINE ConePoint<T> ProjectOntoCone(ConePoint<T> point, ConePoint<T> on_face, T 
           keeps_w ? point.w : moved.w};
 }
 
-// Asks for these arrays' cache lines at `index`. A step reads more arrays side by side than the
+// Prefetches these arrays' cache lines at `index`. A step reads more arrays side by side than the
 // processor's own prefetcher can follow.
 template <class... Item>
 INLINE void Prefetch(int64_t index, const Item*... arrays) {
@@ -144,7 +145,7 @@ struct HalpernUpdate {
   }
 };
 
-// Columns and terms are taken so many at a time, so that their work stays in the first cache.
+// Columns and terms are taken this many at a time, so that their work stays in the L1 cache.
 constexpr int64_t kBatchSize = 128;
 
 // The terms from `first` on, and what the passes over them hand to each other.
@@ -174,10 +175,10 @@ struct TermBatch {
   alignas(64) T y_charge[kBatchSize];
 };
 
-// Takes the steps of one job. Each step makes one sweep over the columns, one over the terms, and
-// one over the constraints and rows. A sweep also adds up the sparse products for the next ones.
+// Takes the steps of one job. Each step makes one pass over the columns, one over the terms, and
+// one over the constraints and rows. A pass also adds up the sparse products for the next ones.
 //
-// Two sweeps are kept out of line. With them inlined into Run, GCC's code is 5 to 10% slower.
+// Two passes are kept out of line. With them inlined into Run, GCC's code is 5 to 10% slower.
 template <class T>
 class HalpernSteps {
  public:
@@ -204,8 +205,8 @@ class HalpernSteps {
   static constexpr int64_t kItemsPerCacheLine = 64 / sizeof(T);
 
   // Prepares the working memory, which comes as zeros, for the first step. It leaves it as a step
-  // does: with the dual of each constraint, and with what the cones' multipliers charge each
-  // column.
+  // does: with the dual of each constraint, and with what the cones' multipliers take off each
+  // column's cost.
   void FillWorkingMemory() {
     const ConicProgram<T> program = job_.program;
     const PdhgIterate<T> current = job_.current;
@@ -220,8 +221,9 @@ class HalpernSteps {
   }
 
   // Moves z against its reduced cost, and adds A times the extrapolated z to the constraints' sums.
-  // On entry each column's `sum` must hold the cones' charges, and on return it is zero. The
-  // entries of A are triplets (`A_row`, `A_column`, `A_value`), ordered by column.
+  // On entry each column's `sum` must hold what the cones' multipliers take off its cost, and on
+  // return it is zero. The entries of A are triplets (`A_row`, `A_column`, `A_value`), ordered by
+  // column.
   [[gnu::noinline]] void UpdateColumns(HalpernUpdate<T> update) {
     const ConicProgram<T> program = job_.program;
     const PdhgIterate<T> step_sizes = job_.step_sizes;
@@ -235,7 +237,7 @@ class HalpernSteps {
     for (int64_t first = 0; first < program.column_count; first += kBatchSize) {
       const int64_t end = std::min(first + kBatchSize, program.column_count);
 
-      // Add the constraints' charges, duals times A, for this batch of columns.
+      // Add the duals times A to the sums of this batch of columns.
       int64_t entries_end = entries_begin;
       while (entries_end < entry_count && program.A_column[entries_end] < end) {
         const T dual = constraints[program.A_row[entries_end]].value;
@@ -253,7 +255,7 @@ class HalpernSteps {
         columns[j].sum = 0;
       }
 
-      // Add the batch's part of the activities, and meanwhile ask for the coming batches' arrays.
+      // Add the batch's part of the activities, and meanwhile prefetch the coming batches' arrays.
       for (int64_t entry = entries_begin; entry < entries_end; ++entry) {
         const int64_t column = program.A_column[entry];
         if (entry % kItemsPerCacheLine == 0) {
@@ -293,9 +295,10 @@ class HalpernSteps {
   }
 
   // Fills the batch with each term's extrapolated x and y, the latter in the place of v, and with
-  // the reward of its share. Returns where the batch's entries of W end. This does the scattered
-  // reads, so that the loops after it read only consecutive memory. The entries of W are triplets
-  // (`W_row`, `W_term`, `W_value`), ordered by term, and the batch's start at `entries_begin`.
+  // its `reward`: its row's dual, plus the constraints' duals times its column of W. Returns where
+  // the batch's entries of W end. This does the scattered reads, so that the loops after it read
+  // only consecutive memory. The entries of W are triplets (`W_row`, `W_term`, `W_value`), ordered
+  // by term, and the batch's start at `entries_begin`.
   INLINE int64_t GatherTerms(TermBatch<T>& batch, int64_t entries_begin) {
     const ConicProgram<T> program = job_.program;
     const T* row_duals = job_.current.row_duals;
@@ -335,7 +338,8 @@ class HalpernSteps {
       current.w[term] = update(old, share, anchor.w[term]);
       batch.extrapolated_share[i] = 2 * share - old;
 
-      // A cone's step sizes satisfy on_w^2 = 4 on_x on_v, so that of on_v need not be read.
+      // The step sizes of a cone's multipliers satisfy on_w^2 = 4 on_x on_v, so that of on_v need
+      // not be read.
       const T inverse_x_step = 1 / step_sizes.on_x[term];
       const T inverse_w_step = 1 / step_sizes.on_w[term];
       batch.balance[i] = step_sizes.on_w[term] * inverse_x_step / 2;
@@ -367,8 +371,9 @@ class HalpernSteps {
   }
 
   // Finishes the projections of the batch's points onto their cones, moves the cones' multipliers,
-  // and notes what those charge each term's two columns. By Moreau's identity, a PDHG step's new
-  // multipliers are what the projection adds to the point, times their step sizes.
+  // and stores what those take off the costs of each term's two columns, as `x_charge` and
+  // `y_charge`. By Moreau's identity, a PDHG step's new multipliers are what the projection adds to
+  // the point, times their step sizes.
   INLINE void UpdateConeMultipliers(HalpernUpdate<T> update, TermBatch<T>& batch) {
     const ConicProgram<T> program = job_.program;
     const PdhgIterate<T> step_sizes = job_.step_sizes;
@@ -394,9 +399,10 @@ class HalpernSteps {
     }
   }
 
-  // Adds each term's charges to its columns, for the next step, and its extrapolated share to its
-  // row. `program.x`, `program.y` and `program.row` are the numbers of those. This loop reads
-  // little memory, so it also prefetches the arrays of the coming batches.
+  // Adds what each term's cone multipliers take off its two columns' costs to those columns' sums,
+  // for the next step, and its extrapolated share to its row's sum. `program.x`, `program.y` and
+  // `program.row` are the numbers of those columns and that row. This loop reads little memory, so
+  // it also prefetches the arrays of the coming batches.
   INLINE void AddToColumnsAndRows(const TermBatch<T>& batch) {
     const ConicProgram<T> program = job_.program;
     const PdhgIterate<T> step_sizes = job_.step_sizes;

@@ -55,7 +55,8 @@ struct PdhgIterate {
   T* w;          // for each term
   T* duals;      // for each constraint
   T* row_duals;  // for each row
-  // The multipliers of each term's cone. They name its inequality on_x x + on_v v >= on_w w.
+  // The multipliers of each term's cone. They are the coefficients of an inequality
+  // `on_x x + on_v v >= on_w w` that is valid for it, where v = scale y.
   T* on_x;
   T* on_v;
   T* on_w;

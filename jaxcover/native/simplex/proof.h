@@ -6,8 +6,8 @@
 // positive gain can *take back*. This is the safe bound of Neumaier and Shcherbina (2004).
 //
 // Only points that cost less than a *cutoff*, just above the cost of the LP's approximate solution,
-// matter. So the columns of positive cost share a *budget*, which limits those whose upper bounds
-// are large or infinite.
+// matter. So the columns of positive cost have a *budget* for their total cost, which limits those
+// whose upper bounds are large or infinite.
 //
 // A BoundProver does what `prove_bound` in jaxcover/learn/lp/simplex.py does, but takes its sums in
 // `Wide`, a floating-point type wider than the LP's own T. It keeps the columns' `gains_`, and in
@@ -93,7 +93,7 @@ class BoundProver {
     T estimate;  // It allows for none, and so shows how good the duals are.
   };
 
-  // Allocates the work arrays once, for all LPs with so many columns.
+  // Allocates the work arrays once, for all LPs with this many columns.
   explicit BoundProver(int64_t columns) : gains_(columns), gain_magnitudes_(columns) {}
 
   // Returns a lower bound on the LP's value, from `duals >= 0` for the constraints of `A`. With it
@@ -104,15 +104,16 @@ class BoundProver {
   // data gives a NaN.
   Proof Prove(const DenseLp<T>& lp, const SparseConstraints<T>& A, const T* duals, const T* point) {
     const int64_t columns = gains_.size();
-    // This is more than any of the sums can lose, relative to the sizes of its terms. PowerPC's
-    // long double is a pair of doubles, whose epsilon says nothing of the kind, hence the floor.
+    // This is more than any of the sums can lose, relative to the sum of its terms' absolute
+    // values. PowerPC's long double is a pair of doubles, whose epsilon says nothing of the kind,
+    // hence the floor.
     const Wide epsilon = std::max<Wide>(std::numeric_limits<Wide>::epsilon(), 1e-19);
     const Wide relative_error = Wide(A.size() + columns + 8) * epsilon;
 
     // This stores the gains, and returns `duals . b` as `sum`, with the `magnitude` of its terms.
     const DualValue dual_value = ApplyDuals(lp, A, duals);
     const CostLimits limits = FindCostLimits(lp, point);
-    // The `amount` that the columns can take back, with and without an allowance for rounding. If
+    // The `amount` is an upper bound on `gains . z`, with and without an allowance for rounding. If
     // it `uses_budget`, it holds only for the points below the cutoff.
     const TakenBack safe = MostTakenBack(lp, point, limits.budget, relative_error);
     const TakenBack unsafe = MostTakenBack(lp, point, limits.budget, 0);
@@ -200,10 +201,10 @@ class BoundProver {
   // budget. The proof subtracts that amount from `duals . b`. If it `uses_budget`, it holds only
   // for points below the cutoff.
   //
-  // Each gain is first raised by `relative_error` times the size of its terms. Columns that would
-  // cost more than the budget at their upper bounds share it, and take back most if it is all spent
-  // on the best ratio of gain to cost. Each other column of positive gain is fixed at its bound.
-  // `point` is the LP's approximate solution.
+  // Each gain is first raised by `relative_error` times the sum of its terms' absolute values.
+  // Columns that would cost more than the budget at their upper bounds compete for it, and add most
+  // to `gains . z` if it is all spent on the best ratio of gain to cost. Each other column of
+  // positive gain is fixed at its bound. `point` is the LP's approximate solution.
   TakenBack MostTakenBack(const DenseLp<T>& lp, const T* point, Wide budget,
                           Wide relative_error) const {
     const int64_t columns = gains_.size();

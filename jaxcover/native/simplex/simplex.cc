@@ -57,8 +57,9 @@ struct LpBatch {
   void* bound;
 };
 
-// Returns where member `number` of a batch begins, in an array that has `size` entries for each.
-// XLA's buffers are flat and untyped, and the solver takes one LP at a time.
+// Returns where the data of the LP with this `number` begins, in an array that has `size` entries
+// for each LP of the batch. XLA's buffers are flat and untyped, and the solver takes one LP at a
+// time.
 template <class Element>
 Element* MemberOf(void* array, int64_t number, int64_t size) {
   return static_cast<Element*>(array) + number * size;
@@ -133,9 +134,9 @@ bool SolveOnThreads(const LpBatch& batch, int64_t count, bool is_float64, ffi::T
 // Receives XLA's buffers, and solves every LP in them from its basis.
 //
 // An attempt on one LP takes at most `max_pivots` pivots, and uses Bland's rule after `bland_after`
-// of them. A relative violation up to `tolerance` counts as none. The real arrays must be all
-// float32 or all float64, and `tight` and `status` int32. The order of the parameters is that of
-// the binding below, and of the arrays in the Python caller.
+// of them. A relative violation up to `tolerance` counts as none. The floating-point arrays must be
+// all float32 or all float64, and `tight` and `status` int32. The order of the parameters is that
+// of the binding below, and of the arrays in the Python caller.
 ffi::Error SolveBatch(ffi::ThreadPool pool, int64_t max_pivots, int64_t bland_after,
                       double tolerance, ffi::AnyBuffer c, ffi::AnyBuffer A, ffi::AnyBuffer b,
                       ffi::AnyBuffer upper, ffi::AnyBuffer tight, ffi::AnyBuffer edges,

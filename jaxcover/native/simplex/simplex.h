@@ -10,18 +10,18 @@
 // *enters* the basis, and the ratio test chooses one that *leaves*. A *walk* is a sequence of
 // pivots. It is *stuck* if no edge helps the violated constraint, which suggests infeasibility.
 //
-// The inverse is only ever updated, so it drifts, and the bound is proven from the duals by
-// proof.h. The *loss* is the relative amount by which the duals' bound falls short of the vertex's
-// cost.
+// The inverse is only ever updated, so its rounding errors build up (*drift*), and the bound is
+// proven from the duals by proof.h. The *loss* is the relative duality gap between the vertex's
+// cost and the duals' bound.
 //
 // A DualSimplex solves LPs of one shape in turn. It holds the LP `lp_` (a DenseLp, which points to
 // its arrays), the nonzeros `A_` of its matrix, and the current `basis_`. There are `constraints_`
 // constraints in all, and those of `A` start at number `first_of_a_`. A constraint's *place* is its
 // position among the tight ones, and `kNone` means no constraint or place. The arrays
-// `violations_`, `allowed_violations_`, `norms_` and `all_duals_` go by number, and `rates_` by
-// place. `edges[j * columns + i]` is how `z[j]` moves along edge `i`. An Outcome is a status, the
-// proven bound and the loss. `tolerance_` is the relative violation that counts as none, and
-// `scratch_` is a work array.
+// `violations_`, `allowed_violations_`, `norms_` and `all_duals_` are indexed by number, and
+// `rates_` by place. `edges[j * columns + i]` is how `z[j]` moves along edge `i`. An Outcome is a
+// status, the proven bound and the loss. `tolerance_` is the relative violation that counts as
+// none, and `scratch_` is a work array.
 //
 // This is the method of jaxcover/learn/lp/simplex.py, for one LP at a time. A batch then need not
 // wait for its slowest member, and each LP stays in the cache and skips its zeros. simplex.cc calls
@@ -44,7 +44,7 @@ enum LpStatus : int32_t { kOptimal = 0, kInfeasible = 1, kFailed = 2 };
 struct SimplexOptions {
   int64_t max_pivots;   // of one walk
   int64_t bland_after;  // the number of pivots after which Bland's rule takes over
-  double tolerance;     // the violation, relative to a constraint's size, that counts as none
+  double tolerance;     // the relative violation that counts as none. Load says relative to what
 };
 
 // The arrays of a basis, which belong to the caller.
@@ -88,10 +88,10 @@ class DualSimplex {
 
   // Solves the LP from the dual feasible basis `start`, and writes the optimal basis to `result`.
   //
-  // An attempt is one walk and the check of its result. One that fails or has a large loss is
-  // followed by one from the initial basis, which has every column at its cheaper bound, and no
-  // drift. There are at most four. A `start` with a constraint number out of range is not tried.
-  // Unless the LP is solved, `result` is a copy of `start`.
+  // An attempt is one sequence of pivots and the check of its result. One that fails or has a large
+  // duality gap is followed by one from the initial basis, which has every column at its cheaper
+  // bound, and an exact inverse. There are at most four attempts. A `start` with a constraint
+  // number out of range is not tried. Unless the LP is solved, `result` is a copy of `start`.
   Outcome Solve(const DenseLp<T>& lp, ConstBasis start, Basis result) {
     Load(lp);
     basis_ = result;
@@ -138,12 +138,12 @@ class DualSimplex {
     bool is_stuck;
   };
 
-  // Takes in a new LP: stores its nonzeros, its largest cost, and each constraint's norm and
-  // allowed violation. The choice of pivots is relative to these.
+  // Takes in a new LP: stores its nonzeros, its largest cost, and each constraint's Euclidean norm
+  // and allowed violation. The choice of pivots is relative to these.
   //
-  // That violation is relative to the right-hand side, or to the norm where that side is 0. An
-  // upper bound counts as at least 1, and is clipped so that an infinite one allows a finite
-  // amount.
+  // The allowed violation is the tolerance times the absolute value of the right-hand side, or
+  // times the norm where that is 0. For this purpose an upper bound is clipped to
+  // `[1, 1 / tolerance]`, so that an infinite one allows a finite amount.
   void Load(const DenseLp<T>& lp) {
     lp_ = lp;
     A_.Assign(lp.A, constraints_ - first_of_a_, columns_);
@@ -284,13 +284,15 @@ class DualSimplex {
 
   // Returns the place in the basis of the constraint that leaves, or `kNone` if none can.
   //
-  // As the entering constraint's dual grows, each tight one's falls at its rate, and the first to
-  // reach 0 must leave. This is Harris's ratio test in two passes. The first finds the longest step
-  // if duals may fall slightly below 0. The second takes, of the constraints that reach 0 within
-  // that step, the one with the largest pivot element, or under Bland's rule the lowest number. The
-  // stored rates must be those of the entering constraint.
+  // As the entering constraint's dual grows, each tight one's falls at its rate, which is its entry
+  // in the pivot row, and the first to reach 0 must leave. This is Harris's ratio test in two
+  // passes. The first finds the longest step if duals may fall slightly below 0. The second takes,
+  // of the constraints that reach 0 within that step, the one with the largest pivot element, or
+  // under Bland's rule the lowest number. The stored rates must be those of the entering
+  // constraint.
   int64_t ChooseLeaving(bool uses_blands_rule, T entering_norm) {
-    // A slope is a rate times its tight constraint's norm, and so is independent of its scale.
+    // A slope is a pivot element (a rate) times its tight constraint's norm, and so does not depend
+    // on how that constraint is scaled.
     T* const slopes = scratch_.data();
     T steepest = entering_norm;
     for (int64_t i = 0; i < columns_; ++i) {
@@ -362,7 +364,8 @@ class DualSimplex {
     }
   }
 
-  // Applies one step of iterative refinement to the vertex, which undoes most of its drift.
+  // Applies one step of iterative refinement to the vertex, which removes most of the rounding
+  // error that the pivots have built up.
   //
   // Each tight constraint's violation, which should be 0, is corrected along its edge. The stored
   // violations must be those of this vertex.
@@ -407,12 +410,12 @@ class DualSimplex {
     }
   }
 
-  // Refines the vertex and the duals at the end of a walk, to undo their drift, and returns what
-  // they prove. `end.entering` is the constraint that is still violated, or `kNone`. `prover_`
-  // turns the duals into a lower bound on the LP's value.
+  // Refines the vertex and the duals at the end of a walk, to reduce their rounding errors, and
+  // returns what they prove. `end.entering` is the constraint that is still violated, or `kNone`.
+  // `prover_` turns the duals into a lower bound on the LP's value.
   //
-  // The LP is solved if the vertex is nearly feasible and the loss is small. A stuck walk may prove
-  // that it is infeasible. Anything else is a failure.
+  // The LP is solved if the vertex is nearly feasible and the duality gap is small. A stuck walk
+  // may prove that it is infeasible. Anything else is a failure.
   Outcome JudgeWalk(WalkEnd end) {
     RefineVertex();
     RefineDuals();
@@ -437,8 +440,8 @@ class DualSimplex {
   // Returns the status kInfeasible if a stuck walk's Farkas ray proves it, and else kFailed.
   //
   // No edge helps the violated constraint `entering`, so its stored rates are not positive. With
-  // weight 1 on it, and the negated rates on the tight constraints, the constraints add up to
-  // `0 >= v`, where `v > 0` is its violation. That is checked as a positive bound on the LP with
+  // the multiplier 1 on it, and the negated rates on the tight constraints, the constraints add up
+  // to `0 >= v`, where `v > 0` is its violation. That is checked as a positive bound on the LP with
   // all costs 0.
   Outcome TryToProveInfeasible(int64_t entering) {
     std::fill(all_duals_.begin(), all_duals_.end(), 0);
@@ -448,7 +451,7 @@ class DualSimplex {
     all_duals_[entering] = 1;
 
     std::fill(scratch_.begin(), scratch_.end(), 0);
-    // The prover, from proof.h, takes the weights of the constraints of `A` as duals.
+    // The prover, from proof.h, takes those multipliers of the constraints of `A` as duals.
     DenseLp<T> without_costs = lp_;
     without_costs.c = scratch_.data();
     Outcome outcome;
@@ -458,9 +461,9 @@ class DualSimplex {
     return outcome;
   }
 
-  // Returns by how much the duals' value falls short of the vertex's cost, relative to the sizes of
-  // that cost's terms. A large loss shows that the basis has drifted, and calls for another
-  // attempt.
+  // Returns the relative duality gap: the vertex's cost less the duals' value, over the sum of
+  // `|c[j] z[j]|`. A large one shows that the basis's inverse has lost accuracy, and calls for
+  // another attempt.
   T Loss(T dual_value) const {
     T cost = 0;
     // A small fraction of the largest cost keeps the loss meaningful near `z = 0`.
@@ -474,7 +477,8 @@ class DualSimplex {
   }
 
   // Returns whether the vertex satisfies every constraint, to a large multiple of the tolerance.
-  // That allows for drift, in the last check before an LP counts as solved.
+  // That allows for the rounding errors that the pivots have built up, in the last check before an
+  // LP counts as solved.
   bool IsNearlyFeasible() {
     ComputeViolations();
     bool is_feasible = true;
