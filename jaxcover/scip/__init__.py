@@ -1,8 +1,8 @@
 """Read model files through SCIP, and add covering cuts to a SCIP solve. Needs the extra `scip`.
 
-`read_model` gives a `pyscipopt.Model` for a file. `to_problem` finds the covering rows in such a
-model and returns a relaxation for the library's own methods. `include_separator` instead leaves the
-solving to SCIP, and adds the cuts of those rows as a plug-in.
+`read_model` gives a `pyscipopt.Model` for a file. `to_problem` finds its covering rows,
+`sum x y >= r`, and returns a relaxation for jaxcover's own methods. `include_separator` instead
+leaves the solving to SCIP, and adds those rows' cuts.
 """
 
 try:

@@ -1,17 +1,15 @@
 """Find the covering rows in a SCIP model, and say why each other constraint is dropped.
 
-A covering row is `sum_i delta_i x_i y_i >= r`, with integer `x` and with all factors at least zero.
-A `Problem` holds only such rows and linear constraints, so in general it is a relaxation of the
-model. It is built in two steps. This module copies the linear, quadratic and indicator constraints
-of SCIP's original problem into a `QuadraticModel`, whose column `i` is SCIP's variable `i`.
-The package `model.quadratic`, which knows nothing of SCIP, then infers the rows from that.
+A covering row is `sum_i delta_i x_i y_i >= r`, with integer `x` and all factors at least zero. A
+`Problem` holds only such rows and linear constraints, so it is a relaxation of the model, and what
+it leaves out is dropped. Users call `to_problem`. The command line and the SCIP separator call
+`detect`, which does not warn. Both return a `Detected`, which has that `Problem`.
 
-A `Detected` is the result: that `Problem`, SCIP's variables, and the reason for each constraint
-that was dropped, which means left out of the `Problem`. A constraint's body is a `Polynomial`,
-which maps a tuple of columns to its coefficient, with `()` for the constant. An envelope is a
+This module copies the linear, quadratic and indicator constraints of SCIP's original problem into a
+`QuadraticModel`, whose column `i` is SCIP's variable `i`. The package `model.quadratic`, which
+knows nothing of SCIP, infers the rows from that. A constraint's body is a `Polynomial`, which maps
+a tuple of columns to the coefficient of their product, with `()` for the constant. An envelope is a
 linear relaxation of a product, such as McCormick's.
-
-Users call `to_problem`. The command line and the SCIP separator call `detect`, which does not warn.
 """
 
 import collections
@@ -57,8 +55,8 @@ class Detected:
     """A relaxation of a SCIP model.
 
     Attributes:
-        problem: its linear constraints and covering rows, with `u` tightened.
-            Column `i` is `variables[i]`, and any further columns come after those.
+        problem: its linear constraints and covering rows, with the upper bounds of the `x`
+            tightened. Column `i` is `variables[i]`, and any further columns come after those.
         variables: those of SCIP's original problem. They must not be used after `freeProb()`.
         maximize: whether the model maximises, in which case `problem` has the negated objective.
         dropped: for each constraint that `problem` lacks, wholly or in part, the reason.
@@ -77,23 +75,22 @@ class Detected:
     _quadratic: QuadraticModel = dataclasses.field(default=None, repr=False, compare=False)  # type: ignore[assignment]
     # Whether `_quadratic` is the whole model.
     _is_quadratic: bool = dataclasses.field(default=True, repr=False, compare=False)
-    # Those of `dropped` that gave `problem` nothing at all.
+    # Those of `dropped` that gave neither a covering row nor an envelope.
     _unused: tuple[str, ...] = dataclasses.field(default=(), repr=False, compare=False)
 
     def _complete(self, solution: np.ndarray, clock: Clock) -> Incumbent:
-        """Try to turn a solution of the relaxation into one that keeps all quadratic constraints.
+        """Try to turn a solution of the relaxation into one that meets all quadratic constraints.
 
-        The `Incumbent` that is returned holds a checked solution and its cost. Its `solution` is
-        None if none was found within `clock`, which is a budget of time and work.
-
-        The relaxation lacks the dropped constraints, so its solution may break them. The integer
-        factors `x` are kept, and the other variables are solved for.
+        The relaxation lacks the dropped constraints, so its solution may violate them. The integer
+        factors `x` are fixed, and the other variables are solved for. The result holds a checked
+        `solution` and its cost. That is None if none was found within `clock`, a budget of time and
+        iterations.
         """
         return complete_solution(self._quadratic, self.problem, solution, clock)
 
 
 def to_problem(model: pyscipopt.Model, *, envelopes: bool = True) -> Detected:
-    """Return the model's relaxation, which the library's methods for lower bounds can take.
+    """Return the model's relaxation, which jaxcover's methods for lower bounds can take.
 
     The command `jaxcover bound` uses the same one. This function warns if it lacks a constraint,
     wholly or in part. A bound on it then still holds for the model, but a solution and the statuses
@@ -139,12 +136,12 @@ def detect(model: pyscipopt.Model, *, envelopes: bool) -> Detected:
         dropped[name] = "it is an indicator, and no bounds say how far it may be missed"
     is_quadratic = not dropped
 
-    # From here on, an index counts the constraints that have products. `inferred.used` has those
-    # that gave a covering row, `inferred.lacking` says why one is not kept in full, and
-    # `inferred.notes` says what was deduced. With indicators, `sum x y >= r z` for a binary `z` is
-    # a row too.
+    # An index below is one into `quadratic.constraints`, which are those with products.
+    # `inferred.used` has those that gave a covering row, `inferred.lacking` says why one is not
+    # kept in full, and `inferred.notes` says what was deduced. With `with_indicators`,
+    # `sum x y >= r z` for a binary `z` is a row too.
     inferred = infer_rows(quadratic, with_indicators=envelopes)
-    # These restrain the objective where no covering row does, so their products get envelopes.
+    # Without these constraints the relaxation could be unbounded, so their products get envelopes.
     enveloped = constraints_needing_envelopes(quadratic, inferred) if envelopes else []
     for index, reason in inferred.lacking.items():
         name = quadratic.constraints[index].name
@@ -166,7 +163,7 @@ def detect(model: pyscipopt.Model, *, envelopes: bool) -> Detected:
         _quadratic=quadratic,
         # Whether `quadratic` is the whole model, so that we can check a solution without SCIP.
         _is_quadratic=is_quadratic,
-        # The dropped constraints that gave the relaxation nothing at all.
+        # The dropped constraints that gave neither a covering row nor an envelope.
         _unused=tuple(name for name in dropped if name not in used_names),
     )
 
@@ -194,7 +191,7 @@ class _UnsupportedConstraint(Exception):
 
 
 class _ScipConstraints(NamedTuple):
-    """A model's constraints: the linear and quadratic ones, the indicators, and why others went."""
+    """A model's linear and quadratic constraints, its indicators, and why others are dropped."""
 
     constraints: list[Constraint]
     indicators: list[Indicator]
@@ -253,8 +250,8 @@ def _constraint_with_body(
 ) -> Constraint:
     """Return SCIP's constraint `lhs <= body <= rhs` as ours, with the constant moved out of it.
 
-    Ours is a `Constraint`, which has a name, a body and its two bounds, with `inf` for SCIP's large
-    stand-in. The `QuadraticModel` is made of these.
+    The `QuadraticModel` is made of such `Constraint`s. Their bounds have `inf` in place of the
+    large number that means infinity to SCIP.
     """
     constant = body.pop((), 0.0)
     lower = with_true_infinity(model, model.getLhs(original)) - constant

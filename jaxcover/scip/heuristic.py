@@ -1,20 +1,19 @@
 """A SCIP primal heuristic that offers SCIP the solutions that jaxcover's own search finds.
 
-`SolutionHeuristic` searches our relaxation of SCIP's model, which a `Detected` holds. It has the
-linear constraints and the covering rows `sum_i delta_i x_i y_i >= r`, and drops all others. A
-`Prepared` has it both in the user's units and scaled, and an `Incumbent` keeps its best checked
-solution. A `Clock` is a budget of seconds and of work, which is counted from iterations so that
-runs repeat. One unit of work takes about a second.
+`include_separator` adds it with our separator. It searches our relaxation of SCIP's model, a
+`Detected`, which has the linear constraints and the covering rows `sum_i delta_i x_i y_i >= r`, and
+drops all others. A `Prepared` has that both in the user's units and scaled.
 
-The search has a cheap part and a costly one. Our separator's `Aggregator` finds cuts from weighted
-sums of rows by column generation, whose columns are patterns: integer values for the `x` that
-multiply one `y`. The cheap part builds solutions from those patterns, at each root LP for which
-such cuts are sought. The full search adds simulated annealing, and fixes one factor of each product
-to solve for the other. It runs at most once, from the last of those LP solutions.
+The separator's `Aggregator` finds cuts from weighted sums of rows by column generation, whose
+columns are patterns: integer values for the `x` that multiply one `y`. Solutions are built cheaply
+from those patterns at each root LP for which such cuts are sought. The full search adds simulated
+annealing, and fixes one factor of each product to solve for the other. It runs at most once, from
+the last of those LP solutions. A `Clock` is a budget of seconds and of work, which is counted from
+iterations so that runs repeat. One unit of work takes about a second.
 
 A new solution can change SCIP's bounds. In the middle of a separation round, the separators that
 run after ours can then cut off the optimum. So our separator only reports the LP's solution here,
-and SCIP is offered a solution only when it calls this heuristic. `include_separator` adds both.
+and SCIP is offered a solution only when it calls this heuristic.
 """
 
 from collections.abc import Callable
@@ -37,7 +36,7 @@ _PRIORITY = 10**6
 
 
 class SolutionHeuristic(pyscipopt.Heur):
-    """Tries the aggregator's patterns at each root LP, and runs the full search once."""
+    """Builds solutions from the aggregator's patterns at the root, and runs one full search."""
 
     def __init__(
         self, make_clock: Callable[[float], Clock], on_error: Callable[[BaseException], int]
@@ -81,14 +80,14 @@ class SolutionHeuristic(pyscipopt.Heur):
         """
         self._detected = detected
         self._incumbent = Incumbent(prepared)
-        # `masters` are the LPs of the column generation, which hold the patterns.
+        # `masters` are the master LPs of the column generation, which hold the patterns.
         self._search = SolutionSearch(self._incumbent, aggregator.masters)
 
     def note_root_lp(self, scaled_point: np.ndarray, clock: Clock) -> None:
-        """Keep a root LP's solution for the full search, and try the patterns found for it.
+        """Keep a root LP's solution for the full search, and build solutions from the patterns.
 
-        `scaled_point` is that solution in the units of our scaled problem. A solution that the
-        patterns give goes to our incumbent, and is offered to SCIP later.
+        `scaled_point` is the LP's solution in our scaled problem. A feasible solution that is built
+        goes to our incumbent, and is offered to SCIP later.
         """
         # A `RelaxedSolution` is a point with a dual for each linear constraint. It gets zeros here.
         no_duals = np.zeros(self._incumbent.prepared.scaled.A.shape[0])
@@ -130,7 +129,7 @@ class SolutionHeuristic(pyscipopt.Heur):
     def _is_full_search_due(self) -> bool:
         """Return whether to run the full search now, if it has not run yet.
 
-        It is due once SCIP has no solution, has needed many nodes, or is at its limit on nodes. A
+        It is due if SCIP has no solution, has needed many nodes, or is at its limit on nodes. A
         model that SCIP solves quickly by itself is not worth the search's cost.
         """
         if self._has_searched:
@@ -144,7 +143,7 @@ class SolutionHeuristic(pyscipopt.Heur):
     def _offer(self, solution: np.ndarray) -> bool:
         """Offer SCIP a solution of our relaxation, and return whether SCIP has stored it.
 
-        If the relaxation dropped constraints, the solution's `x` are kept and the other variables
+        If the relaxation dropped constraints, the solution's `x` are fixed and the other variables
         are solved for again, so that those constraints hold too. SCIP checks it against the whole
         model.
         """

@@ -1,14 +1,12 @@
-"""What jaxcover needs of the SCIP solver, and PySCIPOpt does not offer as it is needed.
+"""Call the functions of SCIP's C library that PySCIPOpt lacks, or calls with the GIL held.
 
-PySCIPOpt lacks some of SCIP's functions, and calls others with Python's global lock held. Those are
-called here through `ctypes`, in the shared library that PySCIPOpt has loaded. `_shared_library()`
-returns it, or None where its functions are not exported, as on Windows. Then each call falls back
-on PySCIPOpt or does nothing.
+They are called through `ctypes`, in the shared library that PySCIPOpt has loaded.
+`_shared_library()` returns it, or None where its functions are not exported, as on Windows. Then
+each call falls back on PySCIPOpt or does nothing. The rest of this package and `jaxcover solve` are
+the callers.
 
-The module also shields our own reading and writing from the user's locale and SCIP parameters,
-translates SCIP's infinity, and has an event handler, `RootBound`, that records the bound at the
-root of SCIP's search tree for the final report. The rest of this package and `jaxcover solve` call
-it.
+The module also shields our reading and writing of models from the user's locale and SCIP
+parameters, translates SCIP's infinity, and records the root node's bound for the final report.
 """
 
 import contextlib

@@ -1,25 +1,21 @@
 """Read SCIP's current LP in terms of our columns, and add covering cuts to it.
 
-SCIP solves a presolved problem, whose variables change whenever it restarts. A run is its term for
-the stretch from one presolve to the next restart, and a `SeparationRun` is our link to the LP for
-that long. Our columns are the variables of the user's model, and perhaps one more that is the
-constant 1, by which a linear term of a covering row is written as a product.
+`CoverSeparator` decides when to separate, and calls this module to do it. SCIP's presolved
+variables change whenever it restarts, so a `SeparationRun` lasts for one run, which is SCIP's term
+for the stretch from one presolve to the next restart.
 
-A `Detected` holds the user's variables and our relaxation of the model, which is its linear
-constraints and covering rows. A `Prepared` has that relaxation over our columns, as `given`, and as
-`presolved`, in which a variable that only holds the objective's value is substituted. "Row" means a
-covering row, `sum_i delta_i x_i y_i >= r`, whose factors are its `x` and `y`. SCIP's own rows are
-called LP rows. `Cuts` are inequalities `A z >= rhs` over the columns `z`. A cut's owner is the row
-that it comes from, or -1 if it comes from several. A local cut holds only below the current node of
-the search tree.
+"Row" means a covering row, `sum_i delta_i x_i y_i >= r`, whose factors are its `x` and `y`. SCIP's
+own rows are called LP rows. Our columns are the user's variables, and perhaps a constant column of
+value 1, by which a row's linear term is written as a product. A `Detected` holds those variables
+and our relaxation of the model: its linear constraints and rows. A `Prepared` has that relaxation
+as `given`, and as `presolved`, in which a variable that only holds the objective's value is
+substituted. `Cuts` are inequalities `A z >= rhs` over the columns `z`. A cut's owner is the row
+that it comes from, or `SEVERAL_ROWS`, which is -1.
 
 By default each violated row gives its deepest cut, the one farthest from the LP's point. A policy
-(a `Selector`), such as a trained network, may choose instead. It gets a `Snapshot`, which is a
-record of the LP with its solution, duals and cuts, and which `ScipObserver` expresses in the user's
-columns and constraints, whatever presolve did. It may also ask for a joint cut, which sums over all
-rows. It sees the rows as a `PaddedBatch`, in arrays of equal length.
-
-`CoverSeparator` decides when to separate, and calls this module to do it.
+(a `Selector`), such as a trained network, may choose instead. It gets a `Snapshot`, a record of the
+LP with its solution, duals and cuts, which `ScipObserver` expresses in the user's columns and
+constraints. It may also ask for a joint cut, which is a weighted sum over all rows.
 """
 
 import collections
@@ -47,7 +43,7 @@ SEVERAL_ROWS = -1
 """The owner of a cut that comes from several rows."""
 
 _MIN_VIOLATION = 1e-4  # a smaller one is not worth an LP row
-_MAX_CUTS_JUDGED = 32  # of a round's cuts, the last so many decide whether it helped
+_MAX_CUTS_CHECKED_FOR_DUALS = 32  # a round's last so many cuts decide whether it helped
 _MIN_BINDING_DUAL = 1e-9
 _MAX_CUTS_OUTSIDE_LP = 10_000  # that the observer remembers
 # SCIP does not keep the bounds of other variables, such as multi-aggregated ones, up to date.
@@ -77,9 +73,9 @@ class SeparationRun:
     ) -> None:
         """Match our columns with the variables of SCIP's presolved problem, which must exist.
 
-        `separator` is our SCIP plug-in, which owns the LP rows of the cuts. `prepared.columns` is
-        the number of the user's variables, and `_is_cut_off` says whether a cut has proved the
-        current node infeasible.
+        `separator` is our SCIP plug-in, to which SCIP attributes the cuts' LP rows.
+        `prepared.columns` is the number of the user's variables, and `_is_cut_off` says whether a
+        cut has proved the current node infeasible.
         """
         self._model = model
         self._separator = separator
@@ -91,23 +87,26 @@ class SeparationRun:
 
         # The constant column is a factor too, but SCIP has no variable for it.
         factors = self._rows.factors[self._rows.factors < prepared.columns]
-        # The columns whose bounds at a node can be read from SCIP.
-        self._tracked_columns = [
+        # SCIP keeps the bounds at a node up to date only for these columns.
+        self._columns_with_node_bounds = [
             column
             for column, variable in enumerate(self._variables)
             if variable.getStatus() in _STATUSES_WITH_CURRENT_BOUNDS
         ]
-        self._tracked_factors = np.intersect1d(self._tracked_columns, factors).astype(int).tolist()
+        self._factors_with_node_bounds = (
+            np.intersect1d(self._columns_with_node_bounds, factors).astype(int).tolist()
+        )
 
         # `active` rewrites cuts over the variables that presolve has left. `hazard` says why SCIP's
-        # tolerances make cuts unsafe for this model, and is None if they do not. It also looks at
-        # the model's quadratic constraints.
+        # tolerances make cuts unsafe for this model, and is None if they do not.
         self.active = ActiveVariables(model, separator, self._variables, factors)
         self.hazard = find_hazard(model, prepared, self._variables, detected._quadratic.constraints)
         self.observer = ScipObserver(model, detected, prepared) if has_policy else None
         self.cuts_added = 0
         # The newest cuts, whose duals later show whether separating was of any use.
-        self._latest_cut_names: collections.deque[str] = collections.deque(maxlen=_MAX_CUTS_JUDGED)
+        self._latest_cut_names: collections.deque[str] = collections.deque(
+            maxlen=_MAX_CUTS_CHECKED_FOR_DUALS
+        )
         self._is_cut_off = False
 
     def lp_point(self) -> np.ndarray:
@@ -147,35 +146,36 @@ class SeparationRun:
         The policy `select` goes first, if there is one. If it adds nothing, each violated row
         gives its deepest cut.
         """
-        # The tracked factors are those whose bounds at a node SCIP keeps up to date.
-        node = self._node_bounds(self._tracked_factors)
+        node_bounds = self._node_bounds(self._factors_with_node_bounds)
         # A global bound that SCIP finds later counts as the node's, which only makes a cut local.
         if self._model.getDepth() == 0:
-            self._rows.set_global_bounds(node)
+            self._rows.set_global_bounds(node_bounds)
         if select:
-            added = self._add_policys_cuts(select, point, node)
+            added = self._add_policys_cuts(select, point, node_bounds)
             if added:
                 return added
 
-        # `_rows` finds the cut of each row that is violated by more than this tolerance.
-        deepest = self._rows.deepest_cuts(point, node, _MIN_VIOLATION)
-        # Split the answer into the row that each cut comes from, and the cuts as a matrix.
+        # `_rows` finds the cuts that are violated by more than this tolerance.
+        deepest = self._rows.deepest_cuts(point, node_bounds, _MIN_VIOLATION)
+        # Split the answer into the cuts' owners, and the cuts as a matrix.
         owners, cuts = rows_and_cuts(deepest)
         if len(owners) == 0:
             return 0
         return self.add_cuts(cuts, owners, np.asarray(deepest.local))
 
-    def _add_policys_cuts(self, select: Selector, point: np.ndarray, node: ScipBounds) -> int:
+    def _add_policys_cuts(
+        self, select: Selector, point: np.ndarray, node_bounds: ScipBounds
+    ) -> int:
         """Show a policy the node's LP, add the cuts that it chooses, and return their number.
 
-        All of them are added if any cuts the point off, and otherwise none is. `node` has the lower
-        and upper bounds of our columns at the current node.
+        All of them are added if any cuts the point off, and otherwise none is. `node_bounds` are
+        those of our columns at the current node.
         """
         assert self.observer is not None
-        # The covering rows under the node's upper bounds.
-        batch = self._rows.batch_for_policy(point, node.upper)
+        # The rows under the node's upper bounds, padded to equal length.
+        batch = self._rows.batch_for_policy(point, node_bounds.upper)
         # The policy sees the node's bounds on all columns for which SCIP keeps them up to date.
-        bounds = self._node_bounds(self._tracked_columns)
+        bounds = self._node_bounds(self._columns_with_node_bounds)
         lower = np.minimum(bounds.lower, bounds.upper)
         snapshot = self.observer.snapshot(batch, point, lower, bounds.upper)
         # The policy specifies each cut by a row, in `chosen.rows`, and one index for each of that
@@ -209,7 +209,7 @@ class SeparationRun:
 
         SCIP may later remove a cut from its LP, unless it is global and comes from several rows.
         With `is_forced`, the cuts bypass SCIP's own test of efficacy and its cut selection.
-        `owners` and `is_local` have an entry for each cut. `SEVERAL_ROWS` is the owner -1.
+        `owners` and `is_local` have an entry for each cut.
         """
         model = self._model
         added_before = self.cuts_added
@@ -249,20 +249,20 @@ class SeparationRun:
             removable=is_removable,
         )
         entries = slice(cuts.A.indptr[index], cuts.A.indptr[index + 1])
-        places = cuts.A.indices[entries].tolist()
+        variable_indices = cuts.A.indices[entries].tolist()
         coefficients = cuts.A.data[entries].tolist()
         model.cacheRowExtensions(lp_row)
-        for place, coefficient in zip(places, coefficients, strict=True):
-            model.addVarToRow(lp_row, self.active.variables[place], coefficient)
+        for variable_index, coefficient in zip(variable_indices, coefficients, strict=True):
+            model.addVarToRow(lp_row, self.active.variables[variable_index], coefficient)
         model.flushRowExtensions(lp_row)
         return lp_row
 
     def has_binding_cut(self, latest: int) -> bool:
         """Return whether any of our `latest` cuts has a positive dual, and so supports the bound.
 
-        `latest` is the number of cuts that were added last. Only a few dozen of the newest are
-        remembered, and older ones do not count. The separator asks this to judge its last round,
-        and separates more rarely if the answer is no.
+        `latest` is how many of the newest cuts to look at, of which only a few dozen are
+        remembered. The separator asks this about its last round of cuts, and separates more rarely
+        if the answer is no.
         """
         names = set(list(self._latest_cut_names)[-latest:])
         return any(
@@ -309,14 +309,13 @@ class ScipObserver:
         """Return what a policy sees of SCIP's current LP. Each call counts as a round of cuts.
 
         Args:
-            batch: the covering rows under the node's bounds.
+            batch: the covering rows under the node's bounds, padded to equal length.
             point: the LP's solution over our columns.
             lower, upper: the node's bounds on those.
         """
         problem = self._problem
         lp_rows = {lp_row.name: lp_row for lp_row in self._model.getLPRowsData()}
-        # `_cuts` has the owner and the coefficients of each cut that we added, by its LP row's
-        # name.
+        # `_cuts` maps an LP row's name to the owner and the cut that we added as that LP row.
         cuts_in_lp = {name: self._cuts[name] for name in lp_rows if name in self._cuts}
         if len(self._cuts) > len(cuts_in_lp) + _MAX_CUTS_OUTSIDE_LP:
             self._cuts = cuts_in_lp  # a forgotten cut that returns to the LP goes unseen
@@ -375,7 +374,7 @@ def _objective_scale(model: pyscipopt.Model, detected: Detected) -> float:
     variables = [model.getTransformedVar(variable) for variable in detected.variables]
     costs = np.array([variable.getObj() if variable.isActive() else 0.0 for variable in variables])
     original_costs = detected.problem.c
-    has_both = (costs != 0) & (original_costs != 0)
-    if not has_both.any():
+    has_both_costs = (costs != 0) & (original_costs != 0)
+    if not has_both_costs.any():
         return 1.0
-    return float(np.median(np.abs(original_costs[has_both] / costs[has_both])))
+    return float(np.median(np.abs(original_costs[has_both_costs] / costs[has_both_costs])))

@@ -1,23 +1,20 @@
 """Separate the covering rows under the bounds of one node of SCIP's branch-and-bound tree.
 
-A covering row is `sum_i delta_i x_i y_i >= r`, with integer `x` up to a bound `u`, and
-`s = delta / r`. A term's share of its row is `min(1, s x y)`. A piece is a linear function that is
-nowhere below a share, so one piece for each term, summed, gives the valid cut `sum >= 1`. A term's
-pieces are numbered by `k`, and the last, `s u y` for `k = u + 1`, is its cap. A row's deepest cut
-is the one that is farthest from the LP's point.
+The SCIP plug-in calls this module, which itself needs no SCIP. A covering row is
+`sum_i delta_i x_i y_i >= r`, with integer `x` up to a bound `u`, and `s = delta / r`. A term's
+share of its row is `min(1, s x y)`. A piece is a linear function that is nowhere below a share, so
+one piece for each term, summed, gives the valid cut `sum >= 1`. A term's pieces are numbered by
+`k`, and the last, `s u y` for `k = u + 1`, is its cap. A row's deepest cut is the one that is
+farthest from the LP's point. A policy, such as a trained network, may choose the pieces instead.
 
-Branching tightens the bounds, which lowers the pieces and so strengthens the cuts. Global bounds
-hold at every node. A cut derived from a tighter bound is local: it holds only below its node.
-Where both factors of a term are integer, either may play `x`, and the roles are chosen anew at each
-LP solution.
+Branching tightens the bounds, which lowers the pieces and so strengthens the cuts. A cut that
+relies on a bound tighter than the global one is local: it holds only below its node. Where both
+factors of a term are integer, either may serve as `x`, which is chosen anew at each LP solution.
 
-`ScipNodeRows` holds the rows of a `Problem`, and finds their cuts at any node. The rows are a
-`Rows`, whose arrays `x`, `y` and `delta` have the two columns and the coefficient of every term.
-`ScipBounds` are the lower and upper bounds of all columns. `BoundsInUse` lets an experiment forbid
-cuts to use some kinds of bound, and the usable bounds are those that it allows.
-
-The SCIP plug-in calls this module, which itself needs no SCIP. It may let a policy, such as a
-trained network, choose the pieces. A policy sees the rows as a `PaddedBatch`, of equal length.
+A `Rows` has the arrays `x`, `y` and `delta`, with the two columns and the coefficient of every
+term. A `PaddedBatch` has the rows padded to equal length. `ScipBounds` are the lower and upper
+bounds of all columns. An experiment may forbid cuts to use some kinds of bound, and the usable
+bounds are those that its `BoundsInUse` allows.
 """
 
 import dataclasses
@@ -36,7 +33,7 @@ from jaxcover.rows import Rows, row_of_each_term, rows_in_arrays, without_linear
 from jaxcover.separator import Separator, SparseCuts
 from jaxcover.support.pytrees import assemble
 
-_SWAP_MARGIN = 1e-9  # by which a term's lowest piece must fall for its factors to change roles
+_SWAP_MARGIN = 1e-9  # by which a term's lowest piece must fall for its factors to be swapped
 
 
 class ScipBounds(NamedTuple):
@@ -81,11 +78,11 @@ class ScipNodeRows:
         self._can_swap = problem.integer[rows.y]
         self.factors = np.union1d(rows.x, rows.y)
         self._is_factor = np.isin(np.arange(len(problem.c)), self.factors)
-        self._can_be_x = self._is_factor & problem.integer
+        self._is_integer_factor = self._is_factor & problem.integer
 
         self._global = ScipBounds(problem.lower, problem.upper)
         self._usable_global = self._usable(self._global)
-        # The separator is kept for as long as the global bounds and the factors' roles stay.
+        # The separator is kept until the global bounds change or a term's factors are swapped.
         self._separator: Separator | None = None
         self._x_of_separator = rows.x
 
@@ -100,24 +97,24 @@ class ScipNodeRows:
             self._usable_global = self._usable(bounds)
             self._separator = None
 
-    def deepest_cuts(self, point: np.ndarray, node: ScipBounds, tol: float) -> SparseCuts:
+    def deepest_cuts(self, point: np.ndarray, node_bounds: ScipBounds, tol: float) -> SparseCuts:
         """Return the deepest cut of each row that the point violates by over `tol` at this node.
 
-        `node` has the bounds at that node, and `_usable_global` the usable global ones. The result
-        has the cuts' coefficients and right-hand sides, the row of each, and whether it is local.
+        The result has the cuts' coefficients and right-hand sides, the row of each, and whether it
+        is local.
         """
         # Negative values and rounding noise become 0.
         point = denoised(point)
-        root = self._usable_global
-        usable = self._usable(node)
-        lower = np.clip(usable.lower, root.lower, root.upper)
-        upper = np.clip(usable.upper, root.lower, root.upper)
+        global_bounds = self._usable_global
+        usable = self._usable(node_bounds)
+        lower = np.clip(usable.lower, global_bounds.lower, global_bounds.upper)
+        upper = np.clip(usable.upper, global_bounds.lower, global_bounds.upper)
         # Swap `x` and `y` in each term where that gives a more violated cut.
-        rows = self._with_best_roles(point, ScipBounds(lower, upper))
+        rows = self._with_factors_swapped_if_lower(point, ScipBounds(lower, upper))
 
         # A `Separator` finds the cuts of all rows at once, and marks those that are local.
         if self._separator is None or not np.array_equal(rows.x, self._x_of_separator):
-            self._separator = Separator(rows, upper=root.upper, lower=root.lower)
+            self._separator = Separator(rows, upper=global_bounds.upper, lower=global_bounds.lower)
             self._x_of_separator = rows.x
         return self._separator(point, "deepest", tol, lower=lower, upper=upper)
 
@@ -131,7 +128,7 @@ class ScipNodeRows:
         bounds = self._usable(ScipBounds(np.zeros_like(upper), upper))
         # Swap `x` and `y` in each term where that gives a lower piece at the LP's point, in which
         # negative values and rounding noise count as 0.
-        rows = self._with_best_roles(denoised(point), bounds)
+        rows = self._with_factors_swapped_if_lower(denoised(point), bounds)
         batch = PaddedBatch.of(replace_unchecked(self._problem, rows=rows, upper=upper))
         u = np.where(upper[batch.y] > 0, batch.u, 0)  # a term whose y is held at zero drops out
         # A `Cover` holds the rows' `r`, `u` and `delta`. `assemble` constructs an object and
@@ -164,16 +161,17 @@ class ScipNodeRows:
 
         They are clipped to `0 <= lower <= upper`, which SCIP's own keep only to its tolerance. Only
         the bounds of factors count. An experiment may leave out those of continuous factors (`of_y`
-        is false), or the lower bounds of integer ones (`lower_of_x` is false). `_can_be_x` marks
-        the integer factors.
+        is false), or the lower bounds of integer ones (`lower_of_x` is false).
         """
-        uses_upper = self._is_factor if self._in_use.of_y else self._can_be_x
-        uses_lower = uses_upper if self._in_use.lower_of_x else uses_upper & ~self._can_be_x
+        uses_upper = self._is_factor if self._in_use.of_y else self._is_integer_factor
+        uses_lower = (
+            uses_upper if self._in_use.lower_of_x else uses_upper & ~self._is_integer_factor
+        )
         upper = np.where(uses_upper, np.maximum(bounds.upper, 0), np.inf)
         lower = np.where(uses_lower, np.clip(bounds.lower, 0, upper), 0)
         return ScipBounds(lower, upper)
 
-    def _with_best_roles(self, point: np.ndarray, bounds: ScipBounds) -> Rows:
+    def _with_factors_swapped_if_lower(self, point: np.ndarray, bounds: ScipBounds) -> Rows:
         """Return the rows with `x` and `y` swapped in each term where that gives a lower piece.
 
         A lower piece at the point makes the row's cut more violated. Only an integer `y` can swap.
@@ -197,11 +195,11 @@ class ScipNodeRows:
     ) -> np.ndarray:
         """Return the value of each term's lowest piece at the point, with these columns as factors.
 
-        The caller tries both assignments of the factors, and keeps the lower. Only the bounds of
-        `x` count here.
+        The caller tries each factor as `x`, and keeps the one that gives the lower value. Only the
+        bounds of `x` count here.
         """
         u = integer_upper_bound(bounds.upper[x_columns])
-        # `k` starts at `lower + 1`, and may not pass the largest index that float64 code supports.
+        # A piece's number `k` is at least `lower + 1`, and at most `max_index` in float64.
         largest_lower = np.minimum(u, precision(float).max_index - 1)
         lower = np.minimum(integer_lower_bound(bounds.lower[x_columns]), largest_lower)
         # A `Box` holds the bounds of each term. None leaves `y` between 0 and infinity.

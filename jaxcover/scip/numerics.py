@@ -1,29 +1,26 @@
 """Guard against SCIP's tolerances, which can turn a valid cut into a wrong answer.
 
-SCIP reads a coefficient under `numerics/epsilon` as zero. It does so in our cuts, once its presolve
-has put other variables, the active ones, in the place of our columns. `ActiveVariables` therefore
-rewrites each cut over those, and says whether SCIP can hold it. But SCIP also drops coefficients in
-all that it derives from our cuts, such as its own cuts and the bounds of its OBBT propagator. That
-is harmless unless a variable is so large that such a coefficient matters, and scaling the cut does
-not help then.
+The SCIP plug-in adds no cuts at all if `find_hazard` finds a hazard: a number in the model that
+comes within a safety factor of the trouble below. It is reported as a phrase for a warning. The
+factors, `_MAGNITUDE_MARGIN` and `_COEFFICIENT_MARGIN`, come from stress runs, and are no proof.
 
-SCIP also counts a constraint as met within `numerics/feastol`. Where that is much of the
-constraint, its presolve may keep only solutions that our cuts then rightly remove. Where it
-is only a few ulps of a row, a vertex of our rounded cut fails SCIP's check, and its LP gives up.
+SCIP reads a coefficient under `numerics/epsilon` as zero, after its presolve has put other
+variables, the active ones, in the place of our columns. `ActiveVariables` therefore rewrites each
+cut over those, and says whether SCIP can hold it. But SCIP also drops coefficients in all that it
+derives from our cuts, such as its own cuts and OBBT's bounds. That is harmless unless a variable is
+so large that such a coefficient matters, and scaling the cut does not help then.
 
-A hazard is a number in the model that comes within a safety margin of such trouble, and is reported
-as a phrase for a warning. If `find_hazard` finds one, the SCIP plug-in adds no cuts at all. The
-margins come from stress runs, and are no proof. A row is a covering row,
-`sum_i delta_i x_i y_i >= r`, and a column is linked if a chain of linear constraints ties it to a
-factor of a row, so that our cuts can reach it. The size of a column, a constraint or the objective
-is the typical magnitude of its values or terms, as our own scaling estimates it. `_SIZE_MARGIN` and
-`_COEFFICIENT_MARGIN` are the safety factors.
+SCIP also counts a constraint as met within `numerics/feastol`. Where that is large beside the
+constraint's terms, presolve may keep only solutions that our cuts then rightly remove. Where it is
+only a few ulps of a row, a vertex of our rounded cut fails SCIP's check, and its LP gives up.
 
-A `Problem` is our relaxation of the model: costs `c`, linear constraints `A`, bounds, and the
-covering `rows`, whose factors are the columns `x` and `y`. A `Prepared` has it as `given`, and as
-`presolved`, in which a variable that only holds the objective's value is substituted. Its `units`
-hold those sizes, in `columns`, `constraints` and `cost`. The `variables` that a function takes are
-those of SCIP's presolved problem, one for each of our columns.
+A row is a covering row, `sum_i delta_i x_i y_i >= r`, with the columns `x` and `y` as factors. A
+column is linked if a chain of linear constraints ties it to a factor, so that our cuts can reach
+it. A `Problem` is our relaxation of the model: costs `c`, linear constraints `A`, bounds and
+`rows`. A `Prepared` has it as `given`, and as `presolved`, in which a variable that only holds the
+objective's value is substituted. Its `units` are our scaling's estimates of the typical magnitudes
+of the `columns`, and of the terms of the `constraints` and of the `cost`. `variables` are those of
+SCIP's presolved problem, one for each of our columns.
 """
 
 import numpy as np
@@ -40,11 +37,11 @@ from jaxcover.rows import row_of_each_term, rows_in_arrays
 from jaxcover.support.csr import row_of_each_entry
 from jaxcover.support.rounding import EPS
 
-# The factor that we keep between a size and the size at which one of SCIP's tolerances bites.
-_SIZE_MARGIN = 1e3
+# The factor that we keep between a magnitude and that at which one of SCIP's tolerances matters.
+_MAGNITUDE_MARGIN = 1e3
 # The same for a coefficient.
 _COEFFICIENT_MARGIN = 1e2
-_PROBE_COEFFICIENT = 2.0**20
+_TRIAL_COEFFICIENT = 2.0**20
 
 
 def find_hazard(
@@ -55,9 +52,9 @@ def find_hazard(
 ) -> str | None:
     """Return the first hazard in the model, or None if it is safe to add cuts.
 
-    The tests look in turn at the variables' sizes, the upper bounds of the `y`, the scaling of the
-    constraints, the size of the objective, costs under epsilon, and columns that are too large for
-    the tolerance on reduced costs.
+    The tests look in turn at the variables' magnitudes, the upper bounds of the `y`, the scaling of
+    the constraints, the objective's magnitude, costs under epsilon, and columns that are too large
+    for the tolerance on reduced costs.
 
     Args:
         prepared: our relaxation of the model.
@@ -67,10 +64,10 @@ def find_hazard(
     problem = prepared.presolved
     is_linked = _is_linked_to_rows(problem)
     return (
-        _variable_size_hazard(model, problem, variables, is_linked)
+        _variable_magnitude_hazard(model, problem, variables, is_linked)
         or _y_bound_hazard(model, problem, variables)
         or _constraint_hazard(model, prepared, is_linked)
-        or _objective_size_hazard(model, prepared, is_linked)
+        or _objective_magnitude_hazard(model, prepared, is_linked)
         or _tiny_cost_hazard(model)
         or _reduced_cost_hazard(model, prepared, is_linked, quadratic_constraints)
     )
@@ -95,51 +92,55 @@ def _column_name(problem: Problem, column: int) -> str:
     return problem.names[column] if problem.names else str(column)
 
 
-def _variable_size_hazard(
+def _variable_magnitude_hazard(
     model: pyscipopt.Model,
     problem: Problem,
     variables: list[pyscipopt.Variable],
     is_linked: np.ndarray,
 ) -> str | None:
-    """Name the largest linked and active variable whose size is too large or too small, if any.
+    """Name the largest linked and active variable that is too large or too small, if any.
 
     It is too large if a coefficient that SCIP reads as zero could matter when multiplied by it. A
     continuous one is too small if SCIP's feasibility tolerance is a noticeable part of it.
     """
-    usual_sizes, largest_sizes = _column_sizes(problem)
-    is_too_large = largest_sizes * model.epsilon() * _SIZE_MARGIN > 1
-    is_too_small = (usual_sizes < model.feastol() * _SIZE_MARGIN) & ~problem.integer
+    typical_magnitudes, largest_magnitudes = _column_magnitudes(problem)
+    is_too_large = largest_magnitudes * model.epsilon() * _MAGNITUDE_MARGIN > 1
+    is_too_small = (typical_magnitudes < model.feastol() * _MAGNITUDE_MARGIN) & ~problem.integer
     is_unfixed = problem.lower < problem.upper
     suspects = np.flatnonzero((is_too_large | is_too_small) & is_unfixed & is_linked).tolist()
-    for column in sorted(suspects, key=lambda column: -largest_sizes[column]):
+    for column in sorted(suspects, key=lambda column: -largest_magnitudes[column]):
         if variables[column].isActive():
-            size = largest_sizes[column] if is_too_large[column] else usual_sizes[column]
-            return f"the variable {_column_name(problem, column)} takes values of about {size:.0e}"
+            value = (
+                largest_magnitudes[column] if is_too_large[column] else typical_magnitudes[column]
+            )
+            return f"the variable {_column_name(problem, column)} takes values of about {value:.0e}"
     return None
 
 
-def _column_sizes(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """Return the usual size of each column, and the largest that it is likely to reach.
+def _column_magnitudes(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Return the typical magnitude of each column, and the largest that it is likely to reach.
 
-    The latter also allows for each `y` being as large as `r / delta`, at which it covers its row
-    alone with `x = 1`. The caller compares both with SCIP's tolerances.
+    The latter also allows for each `y` being as large as `r / delta`, at which its term alone
+    satisfies its row with `x = 1`. The caller compares both with SCIP's tolerances.
     """
     rows = rows_in_arrays(problem.rows)
-    # Scaling gives an integer column the size 1. Only `x` is left so, and other integers take their
-    # sizes from the constraints, as in `w = 1e4 y`.
+    # Scaling gives an integer column the magnitude 1. Only the `x` keep that. Other integers get
+    # theirs from the constraints, such as an integer `w` from `w = 1e4 y`.
     is_x = np.zeros(len(problem.c), bool)
     is_x[rows.x] = True
-    # `find_units` is our scaling, and estimates the sizes. It gets a copy of the problem in which
-    # only the `x` are integer.
-    usual_sizes = find_units(replace_unchecked(problem, integer=is_x)).columns
+    # `find_units` is our scaling, and estimates the magnitudes. It gets a copy of the problem in
+    # which only the `x` are integer.
+    typical_magnitudes = find_units(replace_unchecked(problem, integer=is_x)).columns
 
     y_to_cover_alone = np.minimum(
         rows.r[row_of_each_term(rows)] / rows.delta, problem.upper[rows.y]
     )
     raised_lower = problem.lower.copy()
     np.maximum.at(raised_lower, rows.y, y_to_cover_alone)
-    raised_sizes = find_units(replace_unchecked(problem, integer=is_x, lower=raised_lower)).columns
-    return usual_sizes, np.maximum(usual_sizes, raised_sizes)
+    raised_magnitudes = find_units(
+        replace_unchecked(problem, integer=is_x, lower=raised_lower)
+    ).columns
+    return typical_magnitudes, np.maximum(typical_magnitudes, raised_magnitudes)
 
 
 def _y_bound_hazard(
@@ -152,7 +153,7 @@ def _y_bound_hazard(
     """
     for column in np.unique(rows_in_arrays(problem.rows).y):
         bound = variables[column].getUbGlobal()
-        if bound * model.epsilon() * _SIZE_MARGIN >= 1 and not model.isInfinity(bound):
+        if bound * model.epsilon() * _MAGNITUDE_MARGIN >= 1 and not model.isInfinity(bound):
             return f"the variable {_column_name(problem, column)} has the bound {bound:.0e}"
     return None
 
@@ -162,8 +163,8 @@ def _constraint_hazard(
 ) -> str | None:
     """Describe a row, or a constraint on linked columns, that is badly scaled, if there is one.
 
-    Its coefficients may differ too widely, its size may be near SCIP's feasibility tolerance, or a
-    row's right-hand side may be so large that its rounding error is.
+    Its coefficients may differ too widely, its terms may be nearly as small as SCIP's feasibility
+    tolerance, or a row's right-hand side may be so large that its rounding error is.
     """
     problem = prepared.presolved
     rows = rows_in_arrays(problem.rows)
@@ -174,14 +175,14 @@ def _constraint_hazard(
     if ratio * model.epsilon() * _COEFFICIENT_MARGIN > 1:
         return f"a constraint's coefficients differ by a factor of {ratio:.0e}"
 
-    smallest_size = min([*rows.r, *prepared.units.constraints[has_linked_column]])
-    if smallest_size < model.feastol() * _SIZE_MARGIN:
-        return f"a constraint's terms are only about {smallest_size:.0e}"
+    smallest_magnitude = min([*rows.r, *prepared.units.constraints[has_linked_column]])
+    if smallest_magnitude < model.feastol() * _MAGNITUDE_MARGIN:
+        return f"a constraint's terms are only about {smallest_magnitude:.0e}"
 
-    # `r * EPS` is the rounding error of `r`. SCIP also gives each row a variable of its own, as
-    # large as `r`, so its epsilon limits `r` too.
+    # `EPS` is the machine epsilon, so `r * EPS` is the rounding error of `r`. SCIP also gives each
+    # row a variable of its own, as large as `r`, so its epsilon limits `r` too.
     largest_r = rows.r.max()
-    if largest_r * _SIZE_MARGIN * max(EPS / model.feastol(), model.epsilon()) > 1:
+    if largest_r * _MAGNITUDE_MARGIN * max(EPS / model.feastol(), model.epsilon()) > 1:
         return f"a row's right-hand side is as large as {largest_r:.0e}"
     return None
 
@@ -198,7 +199,7 @@ def _largest_coefficient_ratio(A: sparse.csr_array) -> float:
     return float(ratios.max(initial=1))
 
 
-def _objective_size_hazard(
+def _objective_magnitude_hazard(
     model: pyscipopt.Model, prepared: Prepared, is_linked: np.ndarray
 ) -> str | None:
     """Describe an objective that does not suit SCIP's tolerance on reduced costs, if it does not.
@@ -208,7 +209,7 @@ def _objective_size_hazard(
     """
     problem = prepared.presolved
     dual_tolerance = model.getParam("numerics/dualfeastol")
-    if prepared.units.cost < dual_tolerance * _SIZE_MARGIN:
+    if prepared.units.cost < dual_tolerance * _MAGNITUDE_MARGIN:
         return f"the objective's terms are only about {prepared.units.cost:.0e}"
     is_unfixed = problem.lower < problem.upper
     largest_cost = np.abs(problem.c[is_unfixed & is_linked]).max(initial=0)
@@ -218,18 +219,18 @@ def _objective_size_hazard(
 
 
 def _tiny_cost_hazard(model: pyscipopt.Model) -> str | None:
-    """Name a variable whose cost is under epsilon, but can add up to more, if there is one.
+    """Name a variable whose cost is under SCIP's epsilon while cost times range is not, if any.
 
     SCIP's LP counts such a cost, and its objective propagator omits it. The propagator then makes
     the other variables account for all of the LP's bound, and so may tighten their bounds wrongly.
     SCIP puts `t_` before the names in its presolved problem.
     """
     epsilon = model.epsilon()
-    largest_safe_size = 1 / (epsilon * _SIZE_MARGIN)
+    largest_safe_range = 1 / (epsilon * _MAGNITUDE_MARGIN)
     for variable in model.getVars(transformed=True):
         cost = abs(variable.getObj())
-        extent = min(variable.getUbGlobal() - variable.getLbGlobal(), largest_safe_size)
-        if cost <= epsilon < cost * extent:
+        variable_range = min(variable.getUbGlobal() - variable.getLbGlobal(), largest_safe_range)
+        if cost <= epsilon < cost * variable_range:
             users_name = variable.name.removeprefix("t_")
             return f"the variable {users_name} costs only {cost:.0e}"
     return None
@@ -249,44 +250,46 @@ def _reduced_cost_hazard(
     wrote them.
     """
     problem = prepared.given
-    linked_sizes = np.where(is_linked, prepared.units.columns, 0.0)
+    linked_magnitudes = np.where(is_linked, prepared.units.columns, 0.0)
     # A slack or surplus variable of a quadratic constraint is as large as its products.
-    sizes = np.maximum(linked_sizes, _surplus_sizes(prepared, quadratic_constraints))
-    extents = np.minimum(sizes, problem.upper - problem.lower)
-    column = int(np.argmax(extents))
+    magnitudes = np.maximum(linked_magnitudes, _surplus_magnitudes(prepared, quadratic_constraints))
+    ranges = np.minimum(magnitudes, problem.upper - problem.lower)
+    column = int(np.argmax(ranges))
     tolerance = model.getParam("numerics/dualfeastol") * _COEFFICIENT_MARGIN
-    if extents[column] * tolerance <= prepared.units.cost:
+    if ranges[column] * tolerance <= prepared.units.cost:
         return None
     return (
         f"the variable {_column_name(problem, column)} takes values of about "
-        f"{extents[column]:.0e}, and the objective's terms only {prepared.units.cost:.0e}"
+        f"{ranges[column]:.0e}, and the objective's terms only {prepared.units.cost:.0e}"
     )
 
 
-def _surplus_sizes(prepared: Prepared, quadratic_constraints: list[Constraint]) -> np.ndarray:
-    """Return the size of each column with no cost that a constraint adds to products, else 0.
+def _surplus_magnitudes(prepared: Prepared, quadratic_constraints: list[Constraint]) -> np.ndarray:
+    """Return the magnitude of each column with no cost in a quadratic constraint's linear part.
 
     Such a column, like the surplus `w` in `x y - w = 20`, takes up the value of the products. So
-    its size is that of the constraint's largest product, divided by its own coefficient. The caller
-    tests whether that is too large for SCIP's tolerance on reduced costs. A constraint's `body`
-    maps each tuple of columns to the coefficient of their product.
+    its magnitude is that of the constraint's largest product, divided by its own coefficient. Other
+    columns get 0. The caller tests whether that is too large for SCIP's tolerance on reduced costs.
+    A constraint's `body` maps each tuple of columns to the coefficient of their product.
     """
-    column_sizes = prepared.units.columns
-    sizes = np.zeros_like(column_sizes)
+    column_magnitudes = prepared.units.columns
+    magnitudes = np.zeros_like(column_magnitudes)
     for constraint in quadratic_constraints:
-        product_sizes = []
+        product_magnitudes = []
         for monomial, coefficient in constraint.body.items():
             if len(monomial) == 2:
                 first, second = monomial
-                product_sizes.append(abs(coefficient) * column_sizes[first] * column_sizes[second])
-        largest_product = max(product_sizes)
+                product_magnitudes.append(
+                    abs(coefficient) * column_magnitudes[first] * column_magnitudes[second]
+                )
+        largest_product = max(product_magnitudes)
 
         for monomial, coefficient in constraint.body.items():
             if len(monomial) == 1 and coefficient != 0:
                 (column,) = monomial
                 if prepared.given.c[column] == 0:
-                    sizes[column] = max(sizes[column], largest_product / abs(coefficient))
-    return sizes
+                    magnitudes[column] = max(magnitudes[column], largest_product / abs(coefficient))
+    return magnitudes
 
 
 class ActiveVariables:
@@ -308,27 +311,29 @@ class ActiveVariables:
         Args:
             column_variables: for each of our columns, the variable of SCIP's presolved problem.
             cut_columns: the columns that can appear in a cut.
-            separator: our plug-in, which owns the trial rows that reveal SCIP's substitutions.
+            separator: our plug-in, which owns the temporary LP rows that show substitutions.
         """
         self._least_coefficient = model.epsilon() * _COEFFICIENT_MARGIN
         self._constants = np.zeros(len(column_variables))
         self.variables: list[pyscipopt.Variable] = []
-        place_by_pointer: dict[int, int] = {}
+        index_by_pointer: dict[int, int] = {}
         entry_columns = []
-        entry_places = []
+        entry_variables = []
         entry_values = []
         for column in cut_columns.tolist():
             terms, constant = _substitution(model, separator, column_variables[column])
             self._constants[column] = constant
             for variable, coefficient in terms:
-                if variable.ptr() not in place_by_pointer:
-                    place_by_pointer[variable.ptr()] = len(self.variables)
+                if variable.ptr() not in index_by_pointer:
+                    index_by_pointer[variable.ptr()] = len(self.variables)
                     self.variables.append(variable)
                 entry_columns.append(column)
-                entry_places.append(place_by_pointer[variable.ptr()])
+                entry_variables.append(index_by_pointer[variable.ptr()])
                 entry_values.append(coefficient)
         shape = (len(column_variables), len(self.variables))
-        self._matrix = sparse.csr_array((entry_values, (entry_columns, entry_places)), shape=shape)
+        self._matrix = sparse.csr_array(
+            (entry_values, (entry_columns, entry_variables)), shape=shape
+        )
 
     def with_tiny_coefficients_raised(self, cuts: Cuts) -> Cuts:
         """Return cuts `A z >= rhs` with each positive coefficient large enough for SCIP to keep.
@@ -345,7 +350,8 @@ class ActiveVariables:
     def rewrite(self, cuts: Cuts) -> tuple[Cuts, np.ndarray]:
         """Return the cuts over the active variables, and whether each is safe to give to SCIP.
 
-        A cut is safe if each coefficient is a margin above epsilon, and as far below its inverse.
+        A cut is safe if each coefficient's magnitude lies between `_least_coefficient`, which is
+        SCIP's epsilon times a safety factor, and the inverse of that.
         """
         # Our columns are `_matrix @ active variables + _constants`.
         A = cuts.A @ self._matrix
@@ -363,19 +369,19 @@ def _substitution(
 ) -> tuple[list[tuple[pyscipopt.Variable, float]], float]:
     """Return the terms in active variables, and the constant, that SCIP puts in a variable's place.
 
-    They are read off a trial constraint, in which SCIP makes the substitution. The variable enters
+    They are read off a temporary LP row, in which SCIP makes the substitution. The variable enters
     it with a coefficient so large that SCIP drops nothing of what replaces it. `ActiveVariables`
     needs this to rewrite cuts as SCIP will hold them. `separator` is our plug-in, which SCIP wants
-    as the trial constraint's owner.
+    as that LP row's origin.
     """
     if variable.isActive():
         return [(variable, 1.0)], 0.0
     trial = model.createEmptyRowSepa(separator, "jaxcover_trial", lhs=0.0, rhs=None)
-    model.addVarToRow(trial, variable, _PROBE_COEFFICIENT)
+    model.addVarToRow(trial, variable, _TRIAL_COEFFICIENT)
     terms = [
-        (lp_column.getVar(), coefficient / _PROBE_COEFFICIENT)
+        (lp_column.getVar(), coefficient / _TRIAL_COEFFICIENT)
         for lp_column, coefficient in zip(trial.getCols(), trial.getVals(), strict=True)
     ]
-    constant = trial.getConstant() / _PROBE_COEFFICIENT
+    constant = trial.getConstant() / _TRIAL_COEFFICIENT
     model.releaseRow(trial)
     return terms, constant

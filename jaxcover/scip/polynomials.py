@@ -11,9 +11,8 @@ each expression is parsed from there by recursive descent, with this grammar:
 
 A `Polynomial` maps each monomial to its coefficient. A monomial is a sorted tuple of column
 numbers: `()` for the constant, `(i,)` for a variable and `(i, j)` for a product. A column number is
-a variable's place in the model. `_ExpressionParser` has a method for each rule of the grammar,
-which consumes tokens from the front of a queue. The search for covering rows,
-`sum_i delta_i x_i y_i >= r`, calls `quadratic_bodies`.
+a variable's index in the model. The parser consumes tokens from the front of a queue. The search
+for covering rows, `sum_i delta_i x_i y_i >= r`, calls `quadratic_bodies`.
 """
 
 import collections
@@ -37,7 +36,11 @@ _TOKEN = re.compile(r"<[^<>= ]+>|(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[a-z]+|\S")
 _MAX_EXPANDED_TERMS = 1_000_000
 
 # The user's own values for these would change the text that SCIP writes.
-_PLAIN_WRITING = {"write/allconss": False, "write/genericnamesoffset": 0, "write/implintlevel": 0}
+_DEFAULT_WRITE_PARAMETERS = {
+    "write/allconss": False,
+    "write/genericnamesoffset": 0,
+    "write/implintlevel": 0,
+}
 
 
 class _NotQuadratic(Exception):
@@ -56,7 +59,10 @@ def quadratic_bodies(
     if not nonlinear:
         return {}
     # Reset the user's `write/` parameters for the moment, since they would change the text.
-    with tempfile.TemporaryDirectory() as folder, temporary_parameters(model, _PLAIN_WRITING):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        temporary_parameters(model, _DEFAULT_WRITE_PARAMETERS),
+    ):
         text = cip_text(model, Path(folder) / "model.cip", generic_names=True)
     column_by_name = {name: column for column, name in enumerate(_VARIABLE_LINE.findall(text))}
     constraint_texts = _NONLINEAR_LINE.findall(text)

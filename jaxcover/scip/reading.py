@@ -5,10 +5,9 @@ and the LP dialects of gurobipy and JuMP. Such a file is rewritten into a tempor
 line for line, so that the line numbers in SCIP's messages stay true.
 
 gurobipy writes names with indices, such as `x[0,1]`, and SCIP's LP reader takes the bracket for the
-start of a quadratic term. Each such name is replaced by a numbered stand-in, `jaxcover_name_0_` and
-so on, whose number is the name's place in a list. PySCIPOpt cannot rename, so to get the names back
-the model is then written in SCIP's own format, CIP, which takes any name, and is read a second
-time.
+start of a quadratic term. Each such name is replaced by a stand-in, `jaxcover_name_0_` and so on,
+whose number is the name's index in a list. PySCIPOpt cannot rename, so to get the names back the
+model is then written in SCIP's own format, CIP, which takes any name, and is read a second time.
 
 Users and the command line call `read_model`.
 """
@@ -87,8 +86,8 @@ _GUROBI_SECTION = re.compile(
 def read_model(path: PathLike) -> pyscipopt.Model:
     """Return the `pyscipopt.Model` in any file that SCIP reads, with SCIP's output hidden.
 
-    The file may be packed as .gz or .bz2, and an LP file may be JuMP's or gurobipy's. A file that
-    cannot be read raises a ValueError with the cause.
+    The file may be compressed as .gz or .bz2, and an LP file may be JuMP's or gurobipy's. A file
+    that cannot be read raises a ValueError with the cause.
     """
     refuse_other_formats(path)
     replaced_names: list[str] = []
@@ -155,7 +154,7 @@ def _model_with_names_restored(
     return _read_with_scip(copy)
 
 
-# Packing, encodings and line ends.
+# Compression, encodings and line ends.
 
 
 def _readable_file(path: Path, folder: Path) -> tuple[Path, list[str]]:
@@ -164,12 +163,12 @@ def _readable_file(path: Path, folder: Path) -> tuple[Path, list[str]]:
     It is a working copy in `folder` only if something had to change, because some formats have
     further files beside the model's, which SCIP would not find beside the copy.
     """
-    unpacked_name = path.stem if path.suffix.lower() in COMPRESSION_SUFFIXES else path.name
-    original = _unpacked_bytes(path)
-    rewritten, replaced_names = _rewritten_for_scip(original, unpacked_name.lower())
-    if rewritten == original and unpacked_name == path.name:
+    decompressed_name = path.stem if path.suffix.lower() in COMPRESSION_SUFFIXES else path.name
+    original = _decompressed_bytes(path)
+    rewritten, replaced_names = _rewritten_for_scip(original, decompressed_name.lower())
+    if rewritten == original and decompressed_name == path.name:
         return path.absolute(), []
-    copy = folder / unpacked_name
+    copy = folder / decompressed_name
     _write_working_copy(copy, rewritten)
     return copy, replaced_names
 
@@ -197,22 +196,22 @@ def _rewritten_for_scip(data: bytes, file_name: str) -> tuple[bytes, list[str]]:
     return data, []
 
 
-def _unpacked_bytes(path: Path) -> bytes:
-    """Return a file's content, unpacked if its name and its first bytes say gzip or bzip2.
+def _decompressed_bytes(path: Path) -> bytes:
+    """Return a file's content, decompressed if its name and its first bytes say gzip or bzip2.
 
-    It raises a ValueError if the file is damaged, or is too large before or after unpacking.
+    It raises a ValueError if the file is damaged, or is too large before or after that.
     """
     too_large = f"it is past the limit of {MAX_BYTES // 2**30} GiB"
     with open(path, "rb") as file:
         first_bytes = file.peek(len(_BZIP2_SIGNATURE))
         if os.fstat(file.fileno()).st_size > MAX_BYTES:
             raise ValueError(too_large)
-        has_packed_name = path.suffix.lower() in COMPRESSION_SUFFIXES
+        has_compression_suffix = path.suffix.lower() in COMPRESSION_SUFFIXES
         stream: io.BufferedIOBase = file
         try:
-            if has_packed_name and first_bytes.startswith(_GZIP_SIGNATURE):
+            if has_compression_suffix and first_bytes.startswith(_GZIP_SIGNATURE):
                 stream = gzip.GzipFile(fileobj=file, mode="rb")
-            elif has_packed_name and first_bytes.startswith(_BZIP2_SIGNATURE):
+            elif has_compression_suffix and first_bytes.startswith(_BZIP2_SIGNATURE):
                 stream = bz2.BZ2File(file)
             data = stream.read(MAX_BYTES + 1)
         except (OSError, EOFError, zlib.error) as error:
@@ -337,9 +336,9 @@ def _split_range(constraint: re.Match[str]) -> str:
     """
     sense = constraint["sense"]
     opposite_sense = ">" if sense == "<" else "<"
-    left_is = "lower" if sense == "<" else "upper"
+    kind_of_left_bound = "lower" if sense == "<" else "upper"
     name = constraint["name"]
-    first_label = f"{name}_{left_is}:" if name else ""
+    first_label = f"{name}_{kind_of_left_bound}:" if name else ""
     second_label = f"{name}:" if name else ""
 
     body = constraint["body"]

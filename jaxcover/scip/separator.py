@@ -1,28 +1,24 @@
 """The SCIP plug-in that separates covering rows, and its rules for when that is worth the time.
 
-A covering row is `sum_i delta_i x_i y_i >= r`, with integer `x`. SCIP calls the separator after it
-solves an LP, and each call that we act on is a round. The plug-in is `CoverSeparator`. It has two
-kinds of cut:
+Users and `jaxcover solve` call `include_separator`. A covering row is `sum_i delta_i x_i y_i >= r`,
+with integer `x`. SCIP calls `CoverSeparator` after it solves an LP, and each call that we act on is
+a round. There are two kinds of cut:
 
-- A single-row cut is a facet of one row's convex hull.
+- A single-row cut is a facet of one row's convex hull. Each row gives its deepest, the one farthest
+  from the LP's point, unless a policy (a `Selector`), such as a trained network, chooses.
 - An aggregated cut comes from a weighted sum of rows that share their `y`. The aggregator finds the
   weights by column generation, whose columns are patterns: values for the `x` of one `y`.
 
 At the root, the first rounds try aggregated cuts and later ones single-row cuts, until the bound
-stalls. In the tree there are only single-row cuts, with exponential back-off while the LP makes no
-use of them. A `Clock` is a budget of seconds and of work, which is counted from iterations so that
-a solve can be repeated. One unit of work takes about a second.
+stalls. In the tree there are only single-row cuts, with exponential back-off while none of them has
+a positive dual. A `Clock` is a budget of seconds and of work, which is counted from iterations so
+that a solve can be repeated. One unit of work takes about a second.
 
 A run is SCIP's term for the stretch from one presolve to the next restart. A `SeparationRun` reads
-the LP and adds the cuts during one run, and a `_RunSchedule` has what we have learnt in it. Its
-`cuts_on_trial` is the number of cuts from the latest round whose use has not been judged yet.
-
-A `Detected` holds our relaxation of the model: its linear constraints and the covering rows that
-were found. A `Prepared` has that both in the user's units and scaled. A `Selector` is a policy,
-such as a trained network, that chooses the single-row cuts. Without one, each row gives its deepest
-cut, which is the one farthest from the LP's point.
-
-Users and `jaxcover solve` call `include_separator`.
+the LP and adds the cuts during one run, and a `_RunSchedule` has the record of its rounds. There,
+`cuts_on_trial` counts the latest round's cuts until we have checked whether they helped. A
+`Detected` holds our relaxation of the model: its linear constraints and covering rows. A `Prepared`
+has that both in the user's units and scaled.
 """
 
 import dataclasses
@@ -103,9 +99,9 @@ class _RunSchedule:
         stalled_rounds: how many of the latest, in succession, did not raise the bound.
         root_bound: the LP's value in the latest of them.
         has_raised_root_bound: whether the bound ever rose after we had added cuts.
-        cuts_on_trial: the number of cuts in the latest round, until their use has been judged.
+        cuts_on_trial: the number of cuts in the latest round, until we know if they helped.
         has_too_few_patterns: whether the aggregator's solution needs more patterns than the model
-            has `y`. The aggregated cut cannot close the gap then.
+            has `y`, each of which can take only one. The aggregated cut cannot close the gap then.
         last_root_lp: SCIP's count of LPs at our latest call at the root, or None before the first.
     """
 
@@ -145,14 +141,14 @@ class CoverSeparator(pyscipopt.Sepa):
 
     @property
     def detected(self) -> Detected:
-        """The rows found, in `.problem.rows`, and why others were left alone, in `.dropped`.
+        """Our relaxation of the model, with the covering rows that were found in `.problem.rows`.
 
-        The latter names each constraint of the model that our relaxation does not capture in full.
-        SCIP still enforces those.
+        Its `.dropped` names each constraint that it does not capture in full, with the reason. SCIP
+        still enforces those.
         """
         # Between solves the user may change the model, so nothing is cached then.
         if self._detected is None or self.model.getStage() == SCIP_STAGE.PROBLEM:
-            # Envelopes, which are linear relaxations of other products, are left to SCIP.
+            # McCormick envelopes of other products are left to SCIP.
             self._detected = detect(self.model, envelopes=False)
         return self._detected
 
@@ -177,9 +173,9 @@ class CoverSeparator(pyscipopt.Sepa):
         self._run: SeparationRun | None = None
         self._schedule = _RunSchedule()
         # The back-off in the tree goes on across restarts.
-        self._wait = 0  # calls to skip before the next round
-        self._misses = 0  # by how many the useless rounds lead the useful ones
-        self._tree_calls = 0  # rounds so far
+        self._calls_to_skip = 0  # of SCIP's, before the next round
+        self._backoff_exponent = 0  # by how many the useless rounds lead the useful ones
+        self._tree_rounds = 0
 
     def sepainitsol(self) -> None:
         """Forget the previous run, since a restart changes the variables. SCIP calls this."""
@@ -251,20 +247,20 @@ class CoverSeparator(pyscipopt.Sepa):
         return run
 
     def _should_delay(self, run: SeparationRun) -> bool:
-        """Return whether to wait at the root until SCIP's own separators have nothing left.
+        """Return whether to wait at the root until SCIP's own separators find no more cuts.
 
-        We wait if the model has fewer `y` than the aggregator's solution has patterns, since our
-        cut cannot close the gap then. Where SCIP reaches the same bound without it, it only makes
-        the LP degenerate, which leaves SCIP's branching with little to go by. SCIP calls a delayed
-        separator again on the same LP once the others have found nothing, so a second call on one
-        LP ends the wait. `last_root_lp` is SCIP's count of LPs at our previous call, or None at the
-        first.
+        We wait if the aggregator's master LP uses more patterns than the model has `y`, each of
+        which can take only one. Our cut cannot close the gap then. Where SCIP reaches the same
+        bound without it, it only makes the LP degenerate, which leaves SCIP's branching with little
+        to go by. SCIP calls a delayed separator again on the same LP once the others have found
+        nothing, so a second call on one LP ends the wait. `last_root_lp` is SCIP's count of LPs at
+        our previous call, or None at the first.
         """
         schedule = self._schedule
         if self._aggregated and schedule.last_root_lp is None:
             self._find_aggregated_cuts(run, run.lp_point())  # only to generate the patterns
             assert self._aggregator is not None
-            # A block is one `y` with its `x`, and can hold only one pattern.
+            # A block is one `y` with the `x` that multiply it, and can take only one pattern.
             schedule.has_too_few_patterns = self._aggregator.is_short_of_blocks()
         current_lp = self.model.getNLPs()
         is_first_call_on_lp = schedule.last_root_lp != current_lp
@@ -275,11 +271,11 @@ class CoverSeparator(pyscipopt.Sepa):
         """Add aggregated cuts if any are due and violated, and else single-row cuts.
 
         Aggregated cuts are due in the first few rounds, if the user has not turned them off.
-        `_select` is the policy, if any. It adds nothing once several successive rounds have failed
-        to raise the bound.
+        Nothing is added once several successive rounds have failed to raise the bound. `_select` is
+        the policy, if any.
         """
         schedule = self._schedule
-        self._judge_root_round()
+        self._record_root_progress()
         if schedule.stalled_rounds >= _MAX_STALLED_ROUNDS:
             return
         point = run.lp_point()
@@ -295,11 +291,11 @@ class CoverSeparator(pyscipopt.Sepa):
                 return
         schedule.cuts_on_trial = run.separate_rows(point, self._select)
 
-    def _judge_root_round(self) -> None:
-        """Note in the schedule whether the previous round's cuts raised the bound, and start anew.
+    def _record_root_progress(self) -> None:
+        """Note whether the previous round's cuts raised the root's bound, and begin a new round.
 
-        A round has stalled if it did not raise the bound, or added no cut. The first round has
-        nothing to judge. The caller stops separating at the root after several stalled rounds in
+        A round has stalled if it did not raise the bound, or added no cut. The first round has no
+        previous one. The caller stops separating at the root after several stalled rounds in
         succession.
         """
         schedule = self._schedule
@@ -315,12 +311,12 @@ class CoverSeparator(pyscipopt.Sepa):
         schedule.cuts_on_trial = 0
 
     def _find_aggregated_cuts(self, run: SeparationRun, point: np.ndarray) -> Cuts:
-        """Return the aggregated cuts `sum_i U_i y_i >= need` that an LP's point violates.
+        """Return the aggregated cuts `sum_i U_i y_i >= R` that an LP's point violates.
 
-        `need` is the weighted sum of the rows' `r`, and `U_i` is the most that any pattern of `y_i`
+        `R` is the weighted sum of the rows' `r`, and `U_i` is the most that any pattern of `y_i`
         adds to that sum of rows, per unit of `y_i`. The aggregator works on our scaled problem, so
-        the point and the cuts are converted. Our primal heuristic tries the patterns that were
-        found on the way.
+        the point and the cuts are converted. Our primal heuristic builds solutions from the
+        patterns that were found on the way.
         """
         prepared = run.prepared
         if self._aggregator is None:
@@ -343,23 +339,22 @@ class CoverSeparator(pyscipopt.Sepa):
         return Clock(max(seconds_left, 0) / 2, work, lambda: has_caught_ctrl_c(self.model))
 
     def _separate_in_tree(self, run: SeparationRun) -> None:
-        """Add single-row cuts below the root, ever more rarely while the LP makes no use of them.
+        """Add single-row cuts below the root, ever more rarely while none has a positive dual.
 
-        Rounds are also limited by SCIP's simplex iterations, so that they take little of the time.
-        `_wait` is the number of SCIP's calls that are still to be skipped, and `_tree_calls` counts
-        the rounds in the tree so far.
+        There is also at most one round for every `_ITERATIONS_PER_CALL` of SCIP's simplex
+        iterations, so that the rounds take little of the time.
         """
         schedule = self._schedule
         if schedule.cuts_on_trial > 0:
             self._back_off(was_useful=run.has_binding_cut(latest=schedule.cuts_on_trial))
             schedule.cuts_on_trial = 0
-        if self._wait > 0:
-            self._wait -= 1
+        if self._calls_to_skip > 0:
+            self._calls_to_skip -= 1
             return
-        if self._tree_calls * _ITERATIONS_PER_CALL > self.model.getNLPIterations():
+        if self._tree_rounds * _ITERATIONS_PER_CALL > self.model.getNLPIterations():
             return
 
-        self._tree_calls += 1
+        self._tree_rounds += 1
         schedule.cuts_on_trial = run.separate_rows(run.lp_point(), self._select)
         if schedule.cuts_on_trial == 0:
             self._back_off(was_useful=False)
@@ -367,11 +362,11 @@ class CoverSeparator(pyscipopt.Sepa):
     def _back_off(self, *, was_useful: bool) -> None:
         """Set how many calls to skip: about twice as many after a useless round, else half.
 
-        A round in the tree was useful if one of its cuts has a positive dual. `_misses` counts the
-        useless rounds less the useful ones, and `_wait` is the number of SCIP's calls to skip.
+        A round in the tree was useful if one of its cuts has a positive dual. The calls are those
+        in which SCIP asks this separator for cuts.
         """
         if was_useful:
-            self._misses = max(self._misses - 1, 0)
+            self._backoff_exponent = max(self._backoff_exponent - 1, 0)
         else:
-            self._misses += 1
-        self._wait = 2**self._misses - 1
+            self._backoff_exponent += 1
+        self._calls_to_skip = 2**self._backoff_exponent - 1

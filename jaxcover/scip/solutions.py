@@ -1,16 +1,15 @@
 """Check solutions of a whole SCIP model: a start that the user gives, or one that SCIP finds.
 
-Our bounding methods see only a relaxation of the model, which a `Detected` describes. It also keeps
-SCIP's model, as `_model`, and our copy of the linear and quadratic constraints, as `_quadratic`.
-Its `_is_quadratic` says whether that copy is the whole model. A solution must keep the whole model.
-If all its constraints are linear or quadratic, or are indicators that could be made linear, we
-check that ourselves. Otherwise only SCIP can, with its own tolerances.
+The commands `bound` and `solve` call this module. Our bounding methods see only a relaxation, but a
+solution must satisfy the whole model. A `Detected` has that relaxation, SCIP's model as `_model`,
+and our copy of the linear and quadratic constraints as `_quadratic`. If `_is_quadratic`, that copy
+is the whole model, with any indicators made linear, and we check solutions ourselves. Otherwise
+only SCIP can, with its own tolerances.
 
-A point has a value for each of `Detected.variables`, whose places are called columns. A start is a
-dict of values by column. A column that it leaves out is zero, unless it is an auxiliary variable,
-which SCIP's reader has added to the user's model for a nonlinear objective or as an indicator's
-slack. An `Incumbent` holds a checked solution and its cost. The commands `bound` and `solve` call
-this module.
+A point has a value for each of `Detected.variables`, whose indices are called columns. A start is
+an initial solution, as a dict of values by column. A column that it leaves out is zero, unless it
+is an auxiliary variable, which SCIP's reader has added for a nonlinear objective or as an
+indicator's slack. An `Incumbent` holds a checked solution and its cost.
 """
 
 import contextlib
