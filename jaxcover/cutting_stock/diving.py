@@ -1,25 +1,21 @@
 """Find a cutting plan with an integer number of stocks, by diving on the column-generation LP.
 
-An order demands a number of pieces of one length, a pattern is one way to cut a stock, and its
-usage is the number of stocks that are cut that way. Gilmore and Gomory's master LP gives patterns
-with fractional usage. A dive rounds that solution, commits to cutting the rounded part, solves the
-master LP again for the pieces that remain, and repeats.
+`optimize` calls `dive_to_integer_plan`. An order demands a number of pieces of one length, a
+pattern is one way to cut a stock, and its usage is the number of stocks that are cut that way.
+Gilmore and Gomory's master LP gives fractional usages. A dive rounds them, commits to cutting the
+rounded part, solves the master LP again for the pieces that remain, and repeats.
 
-`_DivingSearch` holds the search's state, with the `best` complete plan and the lower `bound` on the
-stocks. Each node is a `_PartialPlan`: the `committed` patterns with their usage, and each order's
-`remaining` demand. It is completed by first-fit decreasing, which may improve the best plan. It is
-pruned once its stocks plus the bound of its LP reach the best plan's. The search backtracks by
+Each node is a `_PartialPlan`: the `committed` patterns with their usage, and each order's
+`remaining` demand. It is completed by first-fit decreasing, which may improve the `best` plan, and
+is pruned once its stocks plus the bound of its LP reach the best plan's. The search backtracks by
 Harvey and Ginsberg's limited discrepancy search: taking a node's k-th best rounding costs k - 1
-discrepancies, and a path from the root may spend only a few. The lower bound is that of the root's
-LP, rounded up. A round is one solve of any master LP.
+discrepancies, and a path from the root may spend only a few. The lower `bound` on the stocks is
+that of the root's LP, rounded up. A round is one solve of any master LP.
 
-A `ColumnGeneration` is a master LP with its pricing. Its `plan()` lists the kind of stock (there is
-only one), the counts and the usage of each pattern in use. A `Progress` holds the limits on time
-and rounds and the bounds so far, and its `limit` is the status for a limit that has been reached,
-or None. A `Result` reports the status and the bounds, and a `Plan` the patterns.
-
-An `Instance` has the stock length and the orders. For an integer plan, `optimize` calls
-`dive_to_integer_plan`.
+A `ColumnGeneration` is a master LP with its pricing. Its `plan()` lists each used pattern as (kind
+of stock, pieces of each order, usage), and there is only one kind. A `Progress` holds the limits on
+time and rounds and the bounds so far, and its `limit` is the status for a limit that has been
+reached, or None. A `Result` reports the status and the bounds, and a `Plan` the patterns.
 """
 
 import bisect
@@ -45,7 +41,7 @@ _MAX_NODES_AFTER_FIRST_DIVE = 300
 _INTEGRALITY_TOLERANCE = 1e-6  # a usage this far below an integer counts as that integer
 
 PlanCallback = Callable[[Result, Callable[[], Plan]], None]
-"""Gets the state after each round, and a function that builds the best plan so far."""
+"""Gets the `Result` so far after each round, and a function that builds the best plan so far."""
 
 
 def dive_to_integer_plan(
@@ -54,7 +50,7 @@ def dive_to_integer_plan(
     """Search until a plan is within this relative gap of the bound, or a limit is reached.
 
     The search is a heuristic, so "converged" means that a better plan may exist. After each round,
-    `callback` gets the state and a function that builds the best plan so far.
+    `callback` gets the result so far and a function that builds the best plan.
     """
     search = _DivingSearch(instance, progress, callback, gap)
     search.run()
@@ -133,10 +129,10 @@ class _DivingSearch:
     def __init__(
         self, instance: Instance, progress: Progress, callback: PlanCallback | None, gap: float
     ) -> None:
-        """Start from the first-fit-decreasing plan, so that there is a plan at any limit.
+        """Start from the first-fit-decreasing plan, so that there is one whenever we stop.
 
         The search stops once its best plan is within the relative `gap` of the bound. After each
-        round, `callback` gets the state and a function that builds the best plan so far.
+        round, `callback` gets the result so far and a function that builds the best plan.
         """
         self._instance = instance
         self._progress = progress
@@ -210,7 +206,7 @@ class _DivingSearch:
         return master
 
     def _report_round(self) -> None:
-        """Count one master LP towards the limit on rounds, and give the callback the state."""
+        """Count one master LP towards the limit on rounds, and report to the user's callback."""
         self._progress.record(float(self.bound))
         if self._callback:
             build_plan = functools.partial(_as_plan, self._instance, self.best)
@@ -230,12 +226,12 @@ class _DivingSearch:
 def _bounds_by_round(master: ColumnGeneration) -> Iterator[int]:
     """Run column generation, and after each round yield its lower bound on the stocks, rounded up.
 
-    The bound is proven from `weights`, which are the LP's duals on the orders, so it holds before
-    the LP has converged, and the caller can prune a node early.
+    It is Farley's bound from the LP's duals on the orders, so it holds before the LP has converged,
+    and the caller can prune a node early.
     """
     one_stock = np.ones(1)  # there is one kind of stock, and the bound counts multiples of it
-    for weights in master.run(one_stock):
-        yield math.ceil(weights.bound(one_stock))
+    for duals in master.run(one_stock):
+        yield math.ceil(duals.bound(one_stock))
 
 
 def _children(
@@ -243,14 +239,14 @@ def _children(
 ) -> list[_OpenDiveNode]:
     """Return the roundings of a node's solved LP that cost at most `discrepancies`.
 
-    The most promising comes last, so that it is on top of the search's stack. Each child is a node
-    for the search's stack: the rounded plan, the parent's LP, whose patterns warm-start its own,
-    and the discrepancies that it has left.
+    The most promising comes last, so that it is on top of the search's stack. Each child has the
+    rounded plan, the parent's LP, whose patterns warm-start its own, and the discrepancies that it
+    has left.
     """
-    budgets = range(discrepancies, -1, -1)
+    discrepancies_by_rank = range(discrepancies, -1, -1)
     children = [
-        _OpenDiveNode(plan=child, parent_master=master, discrepancies_left=budget)
-        for budget, child in zip(budgets, _roundings(plan, master), strict=False)
+        _OpenDiveNode(plan=child, parent_master=master, discrepancies_left=left)
+        for left, child in zip(discrepancies_by_rank, _roundings(plan, master), strict=False)
     ]
     children.reverse()
     return children
@@ -267,13 +263,13 @@ def _roundings(plan: _PartialPlan, master: ColumnGeneration) -> Iterator[_Partia
     rounded_down = _rounded_down(plan, lp_solution, held_back=0)
     if rounded_down.stocks > plan.stocks:
         yield rounded_down
-        cautious = _rounded_down(plan, lp_solution, held_back=1)
-        if cautious.stocks > plan.stocks:
-            yield cautious
+        one_fewer_of_each = _rounded_down(plan, lp_solution, held_back=1)
+        if one_fewer_of_each.stocks > plan.stocks:
+            yield one_fewer_of_each
 
     fractional_parts = [usage % 1 for _, usage in lp_solution]
-    for place in sorted(range(len(lp_solution)), key=lambda place: -fractional_parts[place]):
-        pattern, usage = lp_solution[place]
+    for index in sorted(range(len(lp_solution)), key=lambda index: -fractional_parts[index]):
+        pattern, usage = lp_solution[index]
         # Commit to cutting that many more stocks by the pattern.
         yield plan.after_cutting(pattern, math.floor(usage) + 1)
 
@@ -283,9 +279,9 @@ def _rounded_down(
 ) -> _PartialPlan:
     """Extend a partial plan by each pattern of the LP, cut `floor(usage) - held_back` times.
 
-    `lp_solution` has each pattern's counts and its usage. Holding a stock back leaves more demand
-    for the next LP to rearrange. `after_cutting` commits to cutting so many more stocks by a
-    pattern.
+    `lp_solution` has each pattern's pieces of each order, and its usage. Holding a stock back
+    leaves more demand for the next LP to rearrange. `after_cutting` commits to cutting so many more
+    stocks by a pattern.
     """
     for pattern, usage in lp_solution:
         stocks = math.floor(usage + _INTEGRALITY_TOLERANCE) - held_back
@@ -304,26 +300,27 @@ def _completed_by_first_fit(instance: Instance, plan: _PartialPlan) -> _PartialP
     capacity, lengths = integer_knapsack(instance)
     committed = list(plan.committed)
     remaining = plan.remaining.tolist()
-    open_orders = sorted(np.flatnonzero(plan.remaining).tolist(), key=lengths.__getitem__)
-    while open_orders:
-        # Fill a stock with the longest pieces first. A place is an index into `open_orders`, the
-        # orders that still need pieces.
-        count_by_place = _fill_one_stock(capacity, lengths, remaining, open_orders)
-        pattern = sorted((open_orders[place], count) for place, count in count_by_place.items())
+    unmet_orders = sorted(np.flatnonzero(plan.remaining).tolist(), key=lengths.__getitem__)
+    while unmet_orders:
+        # Fill a stock with the longest pieces first. A position is an index into `unmet_orders`.
+        count_by_position = _fill_one_stock(capacity, lengths, remaining, unmet_orders)
+        pattern = sorted(
+            (unmet_orders[position], count) for position, count in count_by_position.items()
+        )
         repeats = min(remaining[order] // count for order, count in pattern)
         committed.append((tuple(pattern), repeats))
 
-        # The places come in decreasing order, so deleting one does not shift those that follow.
-        for place, count in count_by_place.items():
-            order = open_orders[place]
+        # The positions decrease, so deleting one does not shift those that follow.
+        for position, count in count_by_position.items():
+            order = unmet_orders[position]
             remaining[order] -= repeats * count
             if remaining[order] == 0:
-                del open_orders[place]
+                del unmet_orders[position]
     return _PartialPlan(committed, remaining=np.zeros_like(plan.remaining))
 
 
 def _fill_one_stock(
-    capacity: int, lengths: list[int], remaining: list[int], open_orders: list[int]
+    capacity: int, lengths: list[int], remaining: list[int], unmet_orders: list[int]
 ) -> dict[int, int]:
     """Fill one stock greedily, always with the longest piece that is needed and still fits.
 
@@ -333,21 +330,21 @@ def _fill_one_stock(
         capacity: the stock's length.
         lengths: the length of each order's pieces.
         remaining: how many pieces each order still needs.
-        open_orders: the orders that need any, sorted by increasing length.
+        unmet_orders: the orders that need any, sorted by increasing length.
 
     Returns:
-        The number of pieces that are taken, by the order's index in `open_orders`, longest first.
+        The number of pieces taken, by the order's position in `unmet_orders`, longest first.
     """
-    count_by_place: dict[int, int] = {}
-    place = len(open_orders)
+    count_by_position: dict[int, int] = {}
+    position = len(unmet_orders)
     while True:
-        fitting = bisect.bisect_right(open_orders, capacity, hi=place, key=lengths.__getitem__)
+        fitting = bisect.bisect_right(unmet_orders, capacity, hi=position, key=lengths.__getitem__)
         if fitting == 0:
-            return count_by_place
-        place = fitting - 1
-        order = open_orders[place]
+            return count_by_position
+        position = fitting - 1
+        order = unmet_orders[position]
         count = min(capacity // lengths[order], remaining[order])
-        count_by_place[place] = count
+        count_by_position[position] = count
         capacity -= count * lengths[order]
 
 

@@ -34,27 +34,27 @@ _RAND_STOCK = 1030
 def cutgen(family: int, index: int) -> Instance:
     """Return instance `index` (1 to 100) of class `family` (1 to 18) of Gau and Wäscher's CUTGEN1.
 
-    A class fixes the range of the lengths, the number of orders and the mean demand. Orders of
-    equal length are merged. The paper's CutGen01-25 is `cutgen(1, 25)`.
+    A class fixes the range of the lengths, as fractions of the stock, the number of orders and the
+    mean demand. Orders of equal length are merged. The paper's CutGen01-25 is `cutgen(1, 25)`.
 
     >>> cutgen(2, 40).demands
     (130, 149, 152, 149, 75, 5, 76, 91, 72, 101)
     """
     family = checked_integer("the class", family, 1, len(_CUTGEN_CLASSES))
     index = checked_integer("the index", index, 1, _INSTANCES_PER_CLASS)
-    (shortest, longest), orders, mean_demand = _CUTGEN_CLASSES[family - 1]
+    (shortest, longest), order_count, mean_demand = _CUTGEN_CLASSES[family - 1]
 
     # One stream runs through a class, and each earlier instance drew two numbers for each order.
-    stream = _cutgen_stream(skipped=2 * orders * (index - 1))
-    length_draws = [next(stream) for _ in range(orders)]
-    demand_draws = [next(stream) for _ in range(orders)]
+    stream = _cutgen_stream(skipped=2 * order_count * (index - 1))
+    length_draws = [next(stream) for _ in range(order_count)]
+    demand_draws = [next(stream) for _ in range(order_count)]
 
     lengths = []
     for draw in length_draws:
         relative_length = shortest + (longest - shortest) * draw
         lengths.append(math.floor(relative_length * _CUTGEN_STOCK + draw))
     lengths.sort(reverse=True)
-    demands = _split_demand(orders * mean_demand, demand_draws)
+    demands = _split_demand(order_count * mean_demand, demand_draws)
 
     demand_by_length: dict[int, int] = collections.defaultdict(int)
     for length, demand in zip(lengths, demands, strict=True):
@@ -92,11 +92,12 @@ def _split_demand(total: int, weights: list[float]) -> list[int]:
 def rand(orders: int, seed: int = 0) -> Instance:
     """Draw from the paper's Rand recipe: stock 1030, lengths 75 to 600, demands 300 to 5000.
 
-    The paper's own five were not published, so these are drawn again and match no figure in it.
+    The paper's own five instances were not published, so these are drawn again and match no figure
+    in it.
     """
     orders = checked_integer("orders", orders, 1, MAX_ORDERS)
     seed = checked_integer("seed", seed, 0, 2**32 - 1)
-    generator = random.Random(seed * 2**16 + orders)  # each seed and size has a stream of its own
+    generator = random.Random(seed * 2**16 + orders)  # a stream for each pair of arguments
     lengths = [_uniform_integer(generator, 75, 600) for _ in range(orders)]
     demands = [_uniform_integer(generator, 300, 5000) for _ in range(orders)]
     return Instance(_RAND_STOCK, lengths, demands)

@@ -34,9 +34,9 @@ _PRINTED_DIGITS = 40
 class Instance:
     """Orders for `demands[j]` pieces of `lengths[j]`, all cut from stock of one length.
 
-    Equal lengths stay separate orders. Each cut between two pieces loses `kerf`, the blade's
-    width. The last piece of a stock may end with it, and so needs no cut. `labels` name the
-    orders in a printed plan.
+    Equal lengths stay separate orders. Each cut between two pieces loses `kerf`, the blade's width.
+    The last piece may end where the stock ends, and then needs no cut. `labels` name the orders in
+    a printed plan.
 
     >>> Instance(0.3, lengths=[0.1, 0.25], demands=[30, 4]).pieces
     (3, 1)
@@ -90,7 +90,7 @@ class Instance:
     def pieces(self) -> tuple[int, ...]:
         """How many pieces of each order one stock holds at most.
 
-        The models use it as the upper bound on the order's count in a cutting pattern.
+        The models use it as the upper bound on the order's pieces in a cutting pattern.
         """
         capacity = self.stock + self.kerf
         return tuple(capacity // (length + self.kerf) for length in self.lengths)
@@ -146,7 +146,7 @@ def integer_knapsack(instance: Instance) -> tuple[int, list[int]]:
 def _check_orders(
     stock: Fraction, lengths: tuple[Fraction, ...], demands: tuple[Fraction, ...]
 ) -> None:
-    """Raise a ValueError unless there is a supported number of orders, and each is valid."""
+    """Raise a ValueError unless the number of orders is within the limit, and each is valid."""
     if len(lengths) != len(demands):
         raise ValueError(f"there are {len(lengths)} lengths but {len(demands)} demands")
     if not 1 <= len(lengths) <= MAX_ORDERS:

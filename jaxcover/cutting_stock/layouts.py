@@ -1,7 +1,8 @@
 """Tell the formats of cut lists apart by their content, and find the cells that hold the instance.
 
-A cut list has orders, each of which is a length and its demand, the number of such pieces. It may
-also give the length of the stock from which they are cut. These formats are read:
+The reader, `read`, calls `refuse_unsupported_formats` and then `find_layout`. A cut list has
+orders, each of which is a length and its demand, the number of such pieces. It may also give the
+length of the stock from which they are cut. These formats are read, perhaps after title lines:
 
 - Umetani's: a line `L= stock`, a line `m= count`, and then that many `length demand` lines.
 - BPPLIB's: a count, the stock length, and then `length demand` lines (its CSP format, for cutting
@@ -9,19 +10,16 @@ also give the length of the stock from which they are cut. These formats are rea
 - A list of lengths, in which each line is a single piece.
 - A table with a header, or else two columns of numbers with no header.
 
-Title lines may come first in any of them. The result is a `Layout`, which has the cells of each
-order, of the stock length and of the declared number of orders, all still as text. Its `notes`
-become warnings, and its `is_point_usual` says whether `1.250` means 1.25 where no other number
-shows the decimal mark. A comma may be a delimiter or a decimal mark, so `700,5` is one number or
-two. Where that matters, a function takes `decimal_mark`, which is "." or "," if the user has given
-it, and otherwise None.
+The result is a `Layout`, which has the cells of each order, of the stock length and of the declared
+count of orders, all still as text. Its `notes` become warnings, and its `is_point_usual` says
+whether `1.250` means 1.25 where no other number shows the decimal mark. A comma may be a delimiter
+or a decimal mark, so `700,5` is one number or two. `decimal_mark` is "." or "," if the user has
+given it, and otherwise None.
 
 A `Line` is a line's `text` with its `number` in the file. A `TextRecord` is a line that is split
 into `cells`, and a `Cell` is one field's `text` with the number of its `line`. A `LineError` is a
 ValueError that names a line. `is_length` accepts a number, also with a unit or a fraction. The
 opening lines are the first few dozen, among which any titles and header must be.
-
-The reader of cut lists, `read`, calls `refuse_unsupported_formats` and then `find_layout`.
 """
 
 import itertools
@@ -108,11 +106,11 @@ def find_layout(
     if not lines:
         raise ValueError("the file is empty")
     opening = tables.opening_lines(lines)
-    first_data = _index_of_first(opening, _starts_with_number)
-    titles = opening if first_data is None else opening[:first_data]
+    first_numeric_line = _index_of_first(opening, _starts_with_number)
+    titles = opening if first_numeric_line is None else opening[:first_numeric_line]
     # The values on Umetani's lines `L=` and `m=`, or None.
-    stock = _stock_setting(titles)
-    count = _count_setting(titles)
+    stock = _declared_stock(titles)
+    count = _declared_count(titles)
 
     if given_headings.names:
         return tables.layout_by_given_headings(lines, given_headings)._replace(stock=stock)
@@ -133,50 +131,50 @@ def find_layout(
     if header is not None:
         return tables.table_layout(lines, header)._replace(stock=stock)
 
-    lone_setting = stock or count
-    if lone_setting:
+    stock_or_count = stock or count
+    if stock_or_count:
         raise LineError(
-            lone_setting.line, "Umetani's format needs both an 'L= stock' and an 'm= orders' line"
+            stock_or_count.line, "Umetani's format needs both an 'L= stock' and an 'm= orders' line"
         )
-    return _headerless_table_layout(lines, first_data or 0)
+    return _headerless_table_layout(lines, first_numeric_line or 0)
 
 
 # Umetani's format.
 
 
-def _stock_setting(titles: list[Line]) -> Cell | None:
+def _declared_stock(titles: list[Line]) -> Cell | None:
     """Return the value of Umetani's line `L= stock`, if any. Several stock lengths are refused.
 
-    `titles` are the lines before the first line of numbers. The library supports only one stock
-    length, so it would be wrong to take the first of several. `_find_settings` gives each such
-    line's value and the text after it.
+    `titles` are the lines before the first line of numbers. Only one stock length is supported, so
+    it would be wrong to take the first of several. `_find_assignments` gives each such line's value
+    and the text after it.
     """
-    settings = _find_settings(titles, "L")
-    if not settings:
+    assignments = _find_assignments(titles, "L")
+    if not assignments:
         return None
-    stock, rest_of_line = settings[0]
+    stock, rest_of_line = assignments[0]
     has_second_number = re.match(r"[\s;]+\d", rest_of_line) is not None
-    has_other_setting = any(other.text != stock.text for other, _ in settings)
-    if has_second_number or has_other_setting or is_list_of_lengths(stock.text):
+    has_other_value = any(other.text != stock.text for other, _ in assignments)
+    if has_second_number or has_other_value or is_list_of_lengths(stock.text):
         raise LineError(stock.line, SEVERAL_STOCKS)
     return stock
 
 
-def _count_setting(titles: list[Line]) -> Cell | None:
+def _declared_count(titles: list[Line]) -> Cell | None:
     """Return the value of Umetani's first line `m= number of orders`, if there is one.
 
     `titles` are the lines before the first line of numbers. The reader later checks the count
-    against the orders that it finds. `_find_settings` gives each such line's value and the text
+    against the orders that it finds. `_find_assignments` gives each such line's value and the text
     after it.
     """
-    settings = _find_settings(titles, "m")
-    if not settings:
+    assignments = _find_assignments(titles, "m")
+    if not assignments:
         return None
-    count, _ = settings[0]
+    count, _ = assignments[0]
     return count
 
 
-def _find_settings(lines: list[Line], letter: str) -> list[tuple[Cell, str]]:
+def _find_assignments(lines: list[Line], letter: str) -> list[tuple[Cell, str]]:
     """Return the value on each line that reads `letter= value`, and the rest of that line.
 
     It finds the lines `L= stock` and `m= count` of Umetani's format. The rest shows whether a
@@ -185,13 +183,13 @@ def _find_settings(lines: list[Line], letter: str) -> list[tuple[Cell, str]]:
     pattern = re.compile(
         rf'[\s"]*{letter}\s*=[\s,;"]*(?P<value>[^\t;"]*)(?P<rest>.*)', re.IGNORECASE
     )
-    settings = []
+    assignments = []
     for line in lines:
         match = pattern.match(line.text)
         if match:
             value = Cell(line.number, match["value"].strip(" ,"))
-            settings.append((value, match["rest"]))
-    return settings
+            assignments.append((value, match["rest"]))
+    return assignments
 
 
 def _length_demand_layout(body: list[Line], stock: Cell, count: Cell) -> Layout:
@@ -226,19 +224,20 @@ def _check_columns_are_not_shifted(records: list[TextRecord], delimiter: str) ->
     numbers than the others. And a first column that counts 1, 2, 3 only numbers the lines. Either
     would put the wrong numbers in the first two cells.
     """
-    widths = [len(list(itertools.takewhile(is_number, record.cells))) for record in records]
-    least_width = min(widths, default=0)
+    number_counts = [len(list(itertools.takewhile(is_number, record.cells))) for record in records]
+    fewest_numbers = min(number_counts, default=0)
     if delimiter in (",", " "):
-        for record, width in zip(records, widths, strict=True):
-            if width > max(least_width, 2):
+        for record, number_count in zip(records, number_counts, strict=True):
+            if number_count > max(fewest_numbers, 2):
                 raise LineError(
-                    record.line, f"this line has {width} numbers, and others have {least_width}"
+                    record.line,
+                    f"this line has {number_count} numbers, and others have {fewest_numbers}",
                 )
 
-    if len(records) > 1 and least_width > 2:
+    if len(records) > 1 and fewest_numbers > 2:
         first_column = [record.cells[_LENGTH_COLUMN] for record in records]
-        counting = [str(number) for number in range(len(records) + 1)]
-        if first_column in (counting[:-1], counting[1:]):  # from 0 or from 1
+        line_numbering = [str(number) for number in range(len(records) + 1)]
+        if first_column in (line_numbering[:-1], line_numbering[1:]):  # from 0 or from 1
             raise LineError(
                 records[0].line, "the first column looks like a row number: start with the length"
             )
@@ -396,21 +395,21 @@ def _has_lengths_with_decimal_commas(
 # Two columns with no header.
 
 
-def _headerless_table_layout(lines: list[Line], first_data: int) -> Layout:
-    """Return the orders' cells in two columns of numbers that start at `lines[first_data]`.
+def _headerless_table_layout(lines: list[Line], first_numeric_line: int) -> Layout:
+    """Return the orders' cells in two columns of numbers, from `lines[first_numeric_line]` on.
 
     This is the last format that is tried, so its error says that the file fits none. Two cells
     above the numbers are a header that we do not understand, and are refused too: the columns could
     be in either order.
     """
-    body = lines[first_data:]
+    body = lines[first_numeric_line:]
     delimiter = _guess_delimiter(body)
     records = [
         record._replace(cells=list(filter(None, record.cells)))
         for record in split_records(body, delimiter)
     ]
-    if first_data > 0:
-        line_above = lines[first_data - 1]
+    if first_numeric_line > 0:
+        line_above = lines[first_numeric_line - 1]
         if len(split_line(line_above, delimiter)) == 2 and delimiter != " ":
             raise _unknown_format_error(line_above)
     first_cells = records[0].cells
@@ -442,7 +441,7 @@ def _unknown_format_error(line: Line) -> LineError:
 
 
 def _index_of_first(lines: list[Line], is_wanted: Callable[[Line], bool]) -> int | None:
-    """Return the index of the first line that passes a test, such as being no title, or None."""
+    """Return the index of the first line for which `is_wanted` is true, or None."""
     return next((index for index, line in enumerate(lines) if is_wanted(line)), None)
 
 

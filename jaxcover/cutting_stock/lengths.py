@@ -63,7 +63,7 @@ _FOUR_DIGITS_AFTER_COMMA = re.compile(r"\d+,\d{4,}\D*")
 
 
 class LengthPart(NamedTuple):
-    """`number + fraction` of a unit. The number is still text, since its decimal mark is open."""
+    """`number + fraction` of a unit. The number is text, as its decimal mark is not known yet."""
 
     number: str
     fraction: Fraction = Fraction(0)
@@ -106,8 +106,8 @@ def split_length(text: str) -> list[LengthPart]:
 def _parse_part(text: str) -> LengthPart | None:
     """Parse a number or a mixed fraction such as `31 1/2`, with or without a unit after it.
 
-    It returns None for any other text. That includes an improper or very fine fraction, such as
-    `3/2` or `100/250`, in which the slash more likely separates two numbers.
+    It returns None for any other text. That includes an improper fraction or one with a large
+    denominator, such as `3/2` or `100/250`, in which the slash more likely separates two numbers.
     """
     unit = None
     with_unit = _AMOUNT_WITH_UNIT.fullmatch(text)
@@ -184,7 +184,7 @@ class Length(NamedTuple):
     def from_cell(cls, cell: Cell, numbers: NumberReader, what: str) -> "Length":
         """Read the length in a cell of a file, or raise a `LineError` if it is none.
 
-        `what` is the cell's meaning for the error message, such as "stock length".
+        `what` names the cell's content in the error message, such as "stock length".
         """
         # A text that is no length goes to `numbers` as it is, which refuses it.
         parts = split_length(cell.text) or [LengthPart(cell.text)]

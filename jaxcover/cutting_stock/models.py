@@ -1,9 +1,8 @@
 """Three formulations of cutting stock: the paper's two, and Gilmore and Gomory's master LP.
 
-The paper is Rahman and Mahajan's, on bilinear covering sets. An `Instance` has m orders, and order
-j demands d_j pieces of length l_j. A pattern is one way to cut a stock of length L, and
-`instance.pieces[j]` is the most pieces of order j that it can have. With n patterns, the paper's
-bilinear model (CS) is
+The paper is Rahman and Mahajan's. An `Instance` has m orders, and order j demands d_j pieces of
+length l_j. A pattern is one way to cut a stock of length L, and `instance.pieces[j]` is the most
+pieces of order j that it can have. With n patterns, the paper's bilinear model (CS) is
 
     min sum_i y_i   such that   sum_i x_ij y_i >= d_j   for each order j    (a covering row),
                                 sum_j l_j x_ij <= L     for each pattern i  (a knapsack),
@@ -11,11 +10,11 @@ bilinear model (CS) is
 where the integer `x_ij` counts the pieces of order j in pattern i, and the continuous `y_i >= 0`
 says how often pattern i is cut. Its model (R_CS) is an exact linearisation with binary variables.
 Both are built as a `Problem`, which minimises `c @ z` under linear constraints `A`, bounds, and
-covering `rows`. The library's bounding methods take that.
+covering `rows`.
 
 The master LP has a column for every pattern that fits, and is solved by column generation. Its
-duals weigh the covering rows of (CS), and the weighted sum gives one aggregated cut of the form
-`rate * sum_i y_i >= need`. That cut proves the bound which `optimize` reports.
+duals give the cut `rate * sum_i y_i >= need`, which proves the bound of `optimize`. At those duals,
+`rate` is the most that one pattern is worth, and `need` is the worth of all demands.
 """
 
 from typing import NamedTuple
@@ -57,8 +56,8 @@ def bilinear_model(instance: Instance, patterns: int | None = None) -> Problem:
     rows = [Row(x_columns[:, j], y_columns, demand) for j, demand in enumerate(instance.demands)]
 
     # L and the l_j as integers, with the blade's width added to each.
-    capacity, weights = integer_knapsack(instance)
-    entries = np.tile(np.array(weights, float), n)
+    capacity, lengths = integer_knapsack(instance)
+    entries = np.tile(np.array(lengths, float), n)
     starts = m * np.arange(n + 1)
     knapsacks = sparse.csr_array((entries, x_columns.ravel(), starts), shape=(n, x_count + n))
 
@@ -95,9 +94,9 @@ def binary_model(
     """Build the paper's exact MILP (R_CS), with a binary for each value of each `x`.
 
     The binary `w_ijh` is 1 where `x_ij = h`, and big-M constraints make `z_ijh = w_ijh y_i`. The
-    paper's `z >= y + B w` is a misprint, and reads `z >= y - B (1 - w)` here. `most` is `B`, a
-    bound on every `y`; the largest demand, its default, loses no optimum. The columns of
-    `bilinear_model` come first, then `w`, then `z`.
+    paper's `z >= y + B w` is a misprint, and reads `z >= y - B (1 - w)` here. `most` is the big M,
+    `B`, an upper bound on every `y`. Its default, the largest demand, loses no optimum. The columns
+    of `bilinear_model` come first, then `w`, then `z`.
     """
     m = len(instance.demands)
     big_m = float(max(instance.demands) if most is None else most)
@@ -112,9 +111,9 @@ def binary_model(
     values_per_x = np.tile(instance.pieces, n) + 1
     # Each column of `x` is repeated once for each of its values.
     x_column = repeat_indices(values_per_x)
-    triples = len(x_column)
+    triple_count = len(x_column)
     first_triple_of_x = np.cumsum(values_per_x) - values_per_x
-    h = np.arange(triples) - first_triple_of_x[x_column]
+    h = np.arange(triple_count) - first_triple_of_x[x_column]
 
     # A group is `size` constraints of one form, with a matrix on each of `(x, y)`, `w` and `z`.
     groups = _binary_model_constraints(instance, bilinear, big_m, x_column, h)
@@ -122,12 +121,16 @@ def binary_model(
     w_names = [f"w_{subscript}" for subscript in subscripts]
     z_names = [f"z_{subscript}" for subscript in subscripts]
     return Problem(
-        c=np.pad(bilinear.c, (0, 2 * triples)),
+        c=np.pad(bilinear.c, (0, 2 * triple_count)),
         A=sparse.block_array([[group.on_xy, group.on_w, group.on_z] for group in groups]),
         A_lower=np.concatenate([np.broadcast_to(group.lower, group.size) for group in groups]),
         A_upper=np.concatenate([np.broadcast_to(group.upper, group.size) for group in groups]),
-        upper=np.concatenate([bilinear.upper, np.ones(triples), np.full(triples, np.inf)]),
-        integer=np.concatenate([bilinear.integer, np.ones(triples, bool), np.zeros(triples, bool)]),
+        upper=np.concatenate(
+            [bilinear.upper, np.ones(triple_count), np.full(triple_count, np.inf)]
+        ),
+        integer=np.concatenate(
+            [bilinear.integer, np.ones(triple_count, bool), np.zeros(triple_count, bool)]
+        ),
         names=[*(bilinear.names or ()), *w_names, *z_names],
     )
 
@@ -152,7 +155,7 @@ def _binary_model_constraints(
     """Return the constraints of (R_CS), in which `w_ijh` says `x_ij = h` and `z_ijh = w_ijh y_i`.
 
     Each group has its number of constraints, its matrices on `(x, y)`, on `w` and on `z`, and its
-    lower and upper sides. `binary_model` stacks them.
+    lower and upper bounds. `binary_model` stacks them.
 
     Args:
         bilinear: model (CS) of the instance, whose knapsacks are kept.
@@ -163,11 +166,11 @@ def _binary_model_constraints(
     m = len(instance.demands)
     n = bilinear.A.shape[0]
     x_count = n * m
-    triples = len(x_column)
-    ones = np.ones(triples)
-    identity = sparse.eye_array(triples)
+    triple_count = len(x_column)
+    ones = np.ones(triple_count)
+    identity = sparse.eye_array(triple_count)
     # `pick_x` selects the `x` from `(x, y)`, and `pick_y` the `y_i` of each triple.
-    # `_one_entry_per_column(values, places, height)` has `values[t]` at `(places[t], t)`.
+    # `_one_entry_per_column(values, rows, height)` has `values[t]` at `(rows[t], t)`.
     pick_x = sparse.eye_array(x_count, x_count + n)
     y_column = x_count + x_column // m
     pick_y = _one_entry_per_column(ones, y_column, x_count + n).T
@@ -185,23 +188,25 @@ def _binary_model_constraints(
         _ConstraintGroup(x_count, on_xy=-pick_x, on_w=value_by_x, lower=0, upper=0),
         # z >= y - B (1 - w)
         _ConstraintGroup(
-            triples, on_xy=-pick_y, on_w=-big_m * identity, on_z=identity, lower=-big_m
+            triple_count, on_xy=-pick_y, on_w=-big_m * identity, on_z=identity, lower=-big_m
         ),
         # z <= y
-        _ConstraintGroup(triples, on_xy=-pick_y, on_z=identity, upper=0),
+        _ConstraintGroup(triple_count, on_xy=-pick_y, on_z=identity, upper=0),
         # z <= B w
-        _ConstraintGroup(triples, on_w=-big_m * identity, on_z=identity, upper=0),
+        _ConstraintGroup(triple_count, on_w=-big_m * identity, on_z=identity, upper=0),
     ]
 
 
-def _one_entry_per_column(values: np.ndarray, places: np.ndarray, height: int) -> sparse.csr_array:
-    """Return the matrix of this height whose column `t` holds only `values[t]`, at `places[t]`.
+def _one_entry_per_column(
+    values: np.ndarray, row_indices: np.ndarray, height: int
+) -> sparse.csr_array:
+    """Return a matrix of this height whose column `t` has only `values[t]`, at `row_indices[t]`.
 
     The constraints of (R_CS) are made of such matrices, with a column for each binary variable.
     Multiplying by one sums those variables in groups, with `values` as their coefficients.
     """
     width = len(values)
-    return sparse.csr_array((values, (places, np.arange(width))), shape=(height, width))
+    return sparse.csr_array((values, (row_indices, np.arange(width))), shape=(height, width))
 
 
 def master_lp(
@@ -223,18 +228,18 @@ def master_lp(
         most_pieces = np.minimum(instance.pieces, demands)
 
     # L and the l_j as integers, with the blade's width added to each.
-    capacity, weights = integer_knapsack(instance)
-    is_open = demands > 0
+    capacity, lengths = integer_knapsack(instance)
+    has_demand = demands > 0
     # A `Block` describes the pricing problem: a pattern is an integer `x` within these bounds with
     # `A x <= b`, and it gives `yields @ x` pieces to the orders that still have a demand.
-    patterns = Block(
-        yields=sparse.eye_array(len(weights), format="csr")[is_open],
-        A=np.array([weights], float),
+    pricing_problem = Block(
+        yields=sparse.eye_array(len(lengths), format="csr")[has_demand],
+        A=np.array([lengths], float),
         b=np.array([capacity], float),
         lower=np.zeros_like(most_pieces),
         upper=most_pieces,
     )
-    return ColumnGeneration(demands[is_open], [patterns], clock)
+    return ColumnGeneration(demands[has_demand], [pricing_problem], clock)
 
 
 def relaxation_of(instance: Instance, rate: float, need: float) -> Problem:

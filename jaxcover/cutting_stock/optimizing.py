@@ -1,21 +1,18 @@
 """Solve cutting stock by Gilmore and Gomory's column generation, with both bounds proven.
 
-The master LP chooses how often to cut each known pattern, which is one way to cut a stock, and a
-knapsack problem prices new patterns. A round is one solve of that LP. Its value is the optimum of
-the bilinear model (CS) of Rahman and Mahajan's paper, in which pattern i is cut a continuous number
-`y_i` of times.
+Users call `optimize`, and `jaxcover bound` calls `optimize_to_gap`. The master LP chooses the usage
+of each known pattern, which is how many stocks are cut that way, and a knapsack problem prices new
+patterns. A round is one solve of that LP. Its final value is the optimum of the bilinear model (CS)
+of Rahman and Mahajan's paper, in which pattern i is cut a continuous number `y_i` of times.
 
 After each round the LP's duals give a cut `U * sum_i y_i >= need`, where `U` is the most that one
 pattern is worth at those duals and `need` is the worth of all demands. So `need / U` is a lower
 bound, even before convergence. The upper bound is the LP's solution, made exactly feasible.
 
-An `Instance` has the stock length and the ordered pieces. A `Plan` lists patterns and how often
-each is cut, and a `Result` has the status and both bounds. A `Progress` holds the limits on time
-and rounds and the best bound after each round, and its `limit` is the status for a limit that has
-been reached, or None. A `ColumnGeneration` is the master LP with its pricing. Its `plan()` lists
-the kind of stock (there is only one), the counts and the usage of each pattern in use.
-
-Users call `optimize`, and `jaxcover bound` calls `optimize_to_gap` for a file of such orders.
+A `Plan` lists patterns and their usage, and a `Result` has the status and both bounds. A `Progress`
+holds the limits on time and rounds and the best bound after each round, and its `limit` is the
+status for a limit that has been reached, or None. A `ColumnGeneration` is the master LP with its
+pricing. Its `plan()` lists each used pattern as (kind of stock, pieces of each order, usage).
 """
 
 import functools
@@ -44,9 +41,9 @@ def optimize(
     """Solve model (CS), whose `y` is continuous, by column generation.
 
     The bound is the one that the cutting-plane loop reaches on that model,
-    `cutting_planes(bilinear_model(instance))`, but the model is not built. It and the plan hold at
-    any limit. A round is one master LP, after which `callback` gets the state, with no
-    `upper_bound` yet, and a function that gives its plan.
+    `cutting_planes(bilinear_model(instance))`, but the model is not built. The bound is valid and
+    the plan feasible even if a limit ends the run. A round is one master LP, after which `callback`
+    gets the result so far, with no `upper_bound` yet, and a function that gives its plan.
 
     With `whole`, a diving heuristic finds a plan that uses an integer number of stocks and cuts
     each demand exactly. The bound is then an integer, and the status is "optimal" if the plan meets
@@ -80,7 +77,7 @@ def optimize_to_gap(
     """Run `optimize`, and stop as "converged" once the relative gap is at most `gap`.
 
     With `whole` the plan uses an integer number of stocks, and comes from a diving heuristic. After
-    each round, `callback` gets the state and a function that builds its plan.
+    each round, `callback` gets the result so far and a function that builds its plan.
     """
     # The result names its method as "cuts", our cutting-plane loop on (CS), since that gives the
     # same bound. A `Clock` keeps the time limit.
@@ -100,19 +97,19 @@ def _generate_columns(
     """Run rounds until no better pattern is found, the gap is reached, or a limit is hit.
 
     It returns the best bound and the last round's plan. The master LP always yields a first round.
-    After each round, `callback` gets the state and a function that builds its plan.
+    After each round, `callback` gets the result so far and a function that builds its plan.
     """
     master = master_lp(instance, progress.clock)
     one_stock = np.ones(1)  # there is one kind of stock, and the bound counts multiples of it
-    for rounds, weights in enumerate(master.run(one_stock), start=1):
-        progress.record(weights.bound(one_stock))
+    for rounds, dual_cut in enumerate(master.run(one_stock), start=1):
+        progress.record(dual_cut.bound(one_stock))
         bound = progress.history[-1]
-        # `weights` has the best duals so far as the cut `U * sum y >= need`. The result builds an
+        # `dual_cut` is the cut `U * sum y >= need` of the best duals so far. The result builds an
         # LP with that one cut on demand, as the proof of its bound.
-        relaxation = functools.partial(relaxation_of, instance, weights.U[0], weights.need)
+        relaxation = functools.partial(relaxation_of, instance, dual_cut.U[0], dual_cut.need)
         if callback:
-            state = progress.result(Outcome.RUNNING, relaxation, cuts=1)
-            callback(state, functools.partial(plan_from_lp, instance, master.plan()))
+            result_so_far = progress.result(Outcome.RUNNING, relaxation, cuts=1)
+            callback(result_so_far, functools.partial(plan_from_lp, instance, master.plan()))
         has_reached_gap = gap is not None and _is_plan_within_gap(instance, master, bound, gap)
         if has_reached_gap or rounds == max_rounds:
             break

@@ -38,7 +38,7 @@ _USAGE_ROUNDING_ERROR = 1e-12
 class Plan:
     """Cut `patterns[i]`, the pieces of each order in one stock, `usage[i]` times.
 
-    Usage is continuous, as in the paper's model, unless `optimize` was asked for whole stocks.
+    Usage is continuous, as in the paper's model, unless `optimize` was asked for integers.
     """
 
     patterns: tuple[tuple[int, ...], ...]
@@ -77,8 +77,8 @@ def _check_feasible(
             raise ValueError(f"pattern {number} has a negative or fractional count")
         pieces = sum(count for _, count in pattern)
         kerf_loss = instance.kerf * max(pieces - 1, 0)
-        material = sum(count * instance.lengths[order] for order, count in pattern)
-        if material + kerf_loss > instance.stock:
+        pieces_length = sum(count * instance.lengths[order] for order, count in pattern)
+        if pieces_length + kerf_loss > instance.stock:
             raise ValueError(f"pattern {number} is longer than the stock")
         for order, count in pattern:
             produced[order] += count * usage
@@ -104,17 +104,18 @@ def checked_plan(instance: Instance, used_patterns: list[tuple[SparsePattern, Fr
 def plan_from_lp(instance: Instance, lp_solution: list[tuple[int, np.ndarray, float]]) -> Plan:
     """Turn a solution of the master LP, which is in floats, into an exactly feasible plan.
 
-    An order that the LP's rounding leaves short gets more of the pattern that has most pieces of
-    it. If no pattern has any, as after a time limit, it gets a pattern of its own pieces alone.
+    An order that the LP's rounding errors leave short of its demand gets more of the pattern that
+    has most pieces of it. If no pattern has any, as after a time limit, it gets a pattern of its
+    own pieces alone.
 
     Args:
-        lp_solution: what `ColumnGeneration.plan` returns: for each pattern in use, its kind (of
-            which cutting stock has only one), its count for every order, and its usage.
+        lp_solution: what `ColumnGeneration.plan` returns: for each pattern in use, its kind of
+            stock (there is only one), its number of pieces of every order, and its usage.
     """
     usage: dict[SparsePattern, Fraction] = collections.defaultdict(Fraction)
     shortfall = [Fraction(demand) for demand in instance.demands]
     largest_count: dict[int, int] = {}
-    richest_pattern: dict[int, SparsePattern] = {}
+    pattern_with_most: dict[int, SparsePattern] = {}
     for _, counts, lp_usage in lp_solution:
         pattern = sparse_pattern(counts)
         usage[pattern] = _simplest_fraction(lp_usage)
@@ -122,13 +123,13 @@ def plan_from_lp(instance: Instance, lp_solution: list[tuple[int, np.ndarray, fl
             shortfall[order] -= count * usage[pattern]
             if count > largest_count.get(order, 0):
                 largest_count[order] = count
-                richest_pattern[order] = pattern
+                pattern_with_most[order] = pattern
 
     # `instance.pieces` has the most pieces of each order that fit one stock.
     for order, most_pieces in enumerate(instance.pieces):
         if shortfall[order] > 0:
             count = largest_count.get(order, most_pieces)
-            pattern = richest_pattern.get(order, ((order, most_pieces),))
+            pattern = pattern_with_most.get(order, ((order, most_pieces),))
             usage[pattern] += shortfall[order] / count
 
     used_patterns = [(pattern, amount) for pattern, amount in usage.items() if amount]
@@ -156,9 +157,10 @@ def total_rounded_up(plan: Plan) -> float:
 
 
 def _relaxation(instance: Instance, weights: Weights) -> Problem:
-    """Return the LP that proves a bound of `optimize`, from the master LP's weights on the orders.
+    """Return the LP that proves a bound of `optimize`, from the master LP's duals on the orders.
 
-    The weights are its duals, and give the cut `U * (number of stocks) >= need`. Nothing in the
-    package calls this. Results that release 0.1.0 pickled refer to it by name.
+    `weights` has the cut `U * (number of stocks) >= need`, where `U` is the most that one pattern
+    is worth at those duals, and `need` is the worth of all demands. Nothing in the package calls
+    this. Results that release 0.1.0 pickled refer to it by name.
     """
     return relaxation_of(instance, rate=weights.U[0], need=weights.need)

@@ -139,7 +139,7 @@ def _build_instance(
         raise ValueError("a table or a list of lengths needs --stock-length")
 
     all_orders = _parse_orders(layout, numbers)
-    # A note on totals warns of an order that looks like a spreadsheet's sum of the others.
+    # The last of these warns of an order that looks like a spreadsheet's sum of the others.
     notes = [*layout.notes, *_notes_on_totals(layout, all_orders)]
     orders = [order for order in all_orders if order.demand != 0]
 
@@ -170,7 +170,7 @@ def _build_instance(
 
 
 def _number_reader(layout: Layout, decimal_mark: str | None) -> NumberReader:
-    """Return a reader that has seen all of a `Layout`'s numbers, which may show its decimal mark.
+    """Return a `NumberReader` for a `Layout`'s numbers, from which it infers the decimal mark.
 
     `decimal_mark` is the one that the user named, if any. `is_point_usual` says whether the file's
     format makes `1.250` mean 1.25 where no other number decides that.
@@ -210,22 +210,22 @@ def _parse_orders(layout: Layout, numbers: NumberReader) -> list[_ParsedOrder]:
 def _notes_on_totals(layout: Layout, orders: list[_ParsedOrder]) -> list[str]:
     """Return a note if the last or the first order looks like the total of all the others.
 
-    Its length is then the sum of the others' lengths or of their material (length times demand),
-    and its demand is the sum of theirs. That can be chance, so it is still read as an order. But if
-    it is also the only line with fewer filled cells, as when a spreadsheet's total has no part
-    name, it raises a `LineError`.
+    Its length is then the sum of the others' lengths or of their lengths times their demands, and
+    its demand is the sum of theirs. That can be chance, so it is still read as an order. But if it
+    is also the only line with fewer filled cells, as when a spreadsheet's total has no part name,
+    it raises a `LineError`.
     """
     if layout.declared_count is not None or len(orders) < 3:
         return []
     total_length = sum(order.length.value for order in orders)
     total_demand = sum(order.demand for order in orders)
-    total_material = sum(order.length.value * order.demand for order in orders)
+    total_ordered_length = sum(order.length.value * order.demand for order in orders)
 
     for order in (orders[-1], orders[0]):
         length = order.length.value
         other_lengths = total_length - length
-        other_material = total_material - length * order.demand
-        if length not in (other_lengths, other_material):
+        others_ordered_length = total_ordered_length - length * order.demand
+        if length not in (other_lengths, others_ordered_length):
             continue
         has_demands = not layout.lists_single_pieces
         if has_demands and order.demand != total_demand - order.demand:
@@ -264,9 +264,9 @@ def _checked_demands(
 ) -> dict[_OrderKey, Fraction]:
     """Convert each order to the common unit, check it, and return the demand of each distinct one.
 
-    Single pieces of one length and label are one order, even if they are spelt differently. Lines
-    that have a demand stay apart. The keys of the result have the lengths and the labels for the
-    `Instance`, and the line number if that is to keep an order apart.
+    Single pieces of one length and label are one order, even if they are spelt differently. Each
+    line that has a demand is an order of its own. The keys of the result have the lengths and the
+    labels for the `Instance`, and the line number of an order that has a demand.
     """
     labels = layout.labels or {}
     merges_lines = layout.lists_single_pieces

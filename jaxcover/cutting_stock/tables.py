@@ -1,24 +1,20 @@
 """Read a cut list that is a table with a header, such as a CSV file from a spreadsheet.
 
-Each record of the table is an order: a length to be cut, and its demand, the number of such
-pieces. In a table with no demand column, each record is a single piece. The header is the line
-that names the columns, a heading is one such name, and title lines may come before the header.
+`find_layout`, which tells the formats of cut lists apart, calls this module. Each record of the
+table is an order: a length to be cut from the stock, and its demand, the number of such pieces.
+With no demand column, each record is a single piece. All stock must be of one kind and length.
 
-The header is found by trying each delimiter on each of the first lines. Its headings are matched
-against known words in several languages, unless the user has named them in a `GivenHeadings`, for
-the `length`, the `demand` or the `label`, which is an order's name. A `TableHeader` has the
-header's place, delimiter and headings, and the columns of the lengths and the demands. The result
-is a `Layout`, which points at the cells that hold the instance, still as text. Any other column is
-ignored, with a note to the user if it looks as if it should matter.
+The header is the line that names the columns, and a heading is one such name. Title lines may come
+before it, so each delimiter is tried on each of the opening lines, which are the first few dozen.
+Headings are matched against known words in several languages, unless the user has named them in a
+`GivenHeadings`, for the `length`, the `demand` or the `label`, which is an order's name. The result
+is a `Layout`, which has the cells that hold the instance, still as text. Any other column is
+ignored, with a note (a warning to the user) if it looks as if it should matter.
 
 A `Line` is a line's `text` with its `number` in the file. A `TextRecord` is a line that is split
 into `cells`, and a `Cell` is one field's text with the number of its line. A `LineError` is a
-ValueError that names a line. `is_length` accepts a number, also with a unit or a fraction. A unit
-is one of length, such as "mm". The stock is the material from which all pieces are cut, and must be
-of one kind and length. `texts_by_column` has each column's distinct texts, in lower case.
-
-The opening lines are the first few dozen. `find_layout`, which tells the formats of cut lists
-apart, calls this module.
+ValueError that names a line. `is_length` accepts a number, also with a fraction or a unit of
+length, such as "mm". `texts_by_column` has each column's distinct texts, in lower case.
 """
 
 import collections
@@ -64,7 +60,7 @@ _DEMAND_HEADINGS = (
     {"copies"},
 )
 _SINGLE_LETTERS = set(string.ascii_lowercase)
-_WORDS_NOT_OF_ORDERS = {"stock", "total", "roll", "sum", "max", "min"}
+_WORDS_OF_OTHER_COLUMNS = {"stock", "total", "roll", "sum", "max", "min"}
 _WORDS_THAT_KEEP_THEIR_S = {"pcs", "pieces", "copies", "species", "status", "thickness"}
 _UNIT_WORDS = {"mm", "cm", "m", "in", "inch", "inche", "ft", "feet"}  # "inches" loses its "s"
 _UNIT_HEADING_WORDS = {"unit", "uom", "einheit", "unite"}
@@ -165,7 +161,7 @@ class TableHeader(NamedTuple):
     """A table's header.
 
     Attributes:
-        line_index: its place in the list of the file's lines.
+        line_index: its index in the list of the file's lines.
         delimiter: the character that separates the table's cells.
         headings: the text of each of its cells.
         length_column: the column of the lengths.
@@ -185,7 +181,7 @@ class TableHeader(NamedTuple):
 def opening_lines(lines: list[Line]) -> list[Line]:
     """Return the first lines of a file, among which its header must be.
 
-    They are limited in number and in size, since each is split several times in the search.
+    They are limited in number and in characters, since each is split several times in the search.
     """
     opening = []
     characters = 0
@@ -210,8 +206,8 @@ def _header_with_demands(lines: list[Line], given: GivenHeadings) -> TableHeader
     header = None
     for index, line in enumerate(opening_lines(lines)):
         if header is not None:
-            numbers = sum(map(is_length, split_line(line, header.delimiter)))
-            if numbers > 1:  # the orders have begun
+            number_count = sum(map(is_length, split_line(line, header.delimiter)))
+            if number_count > 1:  # the orders have begun
                 break
         for delimiter in _DELIMITERS:
             headings = split_line(line, delimiter)
@@ -247,8 +243,8 @@ def _header_without_demands(lines: list[Line], given: GivenHeadings) -> TableHea
                 length_column = _column_headed(given.length, headings)
             else:
                 length_column = plain_length_column(headings)
-            is_one_named_column = bool(given.length) and delimiter not in line.text
-            if length_column is None or not (len(headings) > 1 or is_one_named_column):
+            is_given_column_alone = bool(given.length) and delimiter not in line.text
+            if length_column is None or not (len(headings) > 1 or is_given_column_alone):
                 continue
 
             records = list(split_records(lines[index + 1 :], delimiter))
@@ -335,11 +331,11 @@ def _best_matches(words_by_column: dict[int, set[str]], groups: tuple[set[str], 
         ]
         if exact:
             return exact
-        longer_words = group - _SINGLE_LETTERS
+        multi_letter_words = group - _SINGLE_LETTERS
         containing = [
             column
             for column, words in words_by_column.items()
-            if words & longer_words and not words & _WORDS_NOT_OF_ORDERS
+            if words & multi_letter_words and not words & _WORDS_OF_OTHER_COLUMNS
         ]
         if containing:
             return containing
@@ -466,8 +462,8 @@ def table_layout(lines: list[Line], header: TableHeader, label_column: int | Non
         notes=tuple(notes),
         unit=unit,
         labels=labels,
-        # A first or last line with fewer filled cells than the others may hold totals.
-        unnamed_lines=_unnamed_lines(records),
+        # A first or last line with fewer filled cells, such as no name, may hold totals.
+        unnamed_lines=_possible_total_lines(records),
     )
 
 
@@ -496,10 +492,11 @@ def _check_is_order(record: TextRecord, header: TableHeader) -> None:
     That is one with more cells than the header, one whose stray quote has swallowed the next
     lines, or one that is marked as a total.
     """
-    width = len(header.headings)
-    if any(record.cells[width:]):
+    column_count = len(header.headings)
+    if any(record.cells[column_count:]):
         raise LineError(
-            record.line, f"this line has {len(record.cells)} cells, but the header has {width}"
+            record.line,
+            f"this line has {len(record.cells)} cells, but the header has {column_count}",
         )
     for text in filter(None, record.cells):
         if "\n" in text and header.delimiter in text and re.search(r"\n.*\d", text):
@@ -574,7 +571,7 @@ def _texts_by_column(records: list[TextRecord]) -> _TextsByColumn:
     return distinct
 
 
-def _unnamed_lines(records: list[TextRecord]) -> tuple[int, ...]:
+def _possible_total_lines(records: list[TextRecord]) -> tuple[int, ...]:
     """Return the line of the first or the last record, if it has fewer filled cells than any other.
 
     A line of totals often looks like that: it has the numbers of an order, but not its name. The

@@ -27,7 +27,7 @@ _LONGEST_NUMBER = 40  # characters
 _LONGEST_QUOTATION = 40
 
 SEVERAL_STOCKS = "several stock lengths are not supported: all stock must have one length"
-"""The cause that every layer of the reader gives for refusing such a cut list."""
+"""The message with which every module of the reader refuses such a cut list."""
 
 # The first bytes of a zip file (such as .xlsx), an .xls workbook and a gzip file.
 _ARCHIVE_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
@@ -56,7 +56,7 @@ _BLANK_OR_COMMENT = re.compile(r"""[\s,;|"]*$|\s*#(?![,;\t|]|.*[,;\t|][\s"]*\d)"
 
 
 def _number_pattern(decimal_mark: str, thousands_mark: str) -> re.Pattern[str]:
-    """Return the pattern of a number with these marks. A space or `'` may group thousands too."""
+    """Return the regex for a number with these marks. A space or `'` may group thousands too."""
     grouped_digits = rf"[1-9]\d{{0,2}}(?:[{thousands_mark} ']\d{{3}})+"
     from_integer_part = rf"(?:\d+|{grouped_digits})(?:[{decimal_mark}]\d*)?"
     from_decimal_mark = rf"[{decimal_mark}]\d+"
@@ -108,7 +108,7 @@ class TextRecord(NamedTuple):
 def read_lines(path: PathLike) -> list[Line]:
     """Return a file's lines, without blank ones and `#` comments.
 
-    It raises a ValueError if the file is no text, or is past a limit on its size.
+    It raises a ValueError if the file is no text, or has too many bytes or lines.
     """
     with open(path, "rb") as file:
         data = file.read(MAX_BYTES + 1)
@@ -140,7 +140,7 @@ def _decode(data: bytes) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise ValueError(f"the file looks like {encoding} but is damaged") from None
-        # Code pages agree on digits and separators, and other text is only ever a label.
+        # Code pages agree on digits and separators, and other text only names things.
         return data.decode("cp1252", errors="replace")
 
 
@@ -258,7 +258,7 @@ class NumberReader:
         """Return a cell's exact value, or raise a `LineError` if it is no number or is ambiguous.
 
         Args:
-            what: the cell's meaning, such as "demand", for the error message.
+            what: a name for the cell's content, such as "demand", for the error message.
         """
         values = self._values.get(cell.text)
         if not cell.text:
