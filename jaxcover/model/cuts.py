@@ -29,7 +29,7 @@ class Cuts(NamedTuple):
 
 
 def rows_and_cuts(separated: "SparseCuts") -> tuple[np.ndarray, Cuts]:
-    """Return the number of each cut's covering row, and the cuts, from a separator's answer.
+    """Return the index of each cut's covering row, and the cuts, from a separator's result.
 
     `separated` is what a `Separator` returns for a NumPy point: the violated cuts `A z >= rhs`, and
     the `rows` that they come from. The cutting-plane loop and the SCIP plug-in need them as `Cuts`.
@@ -38,7 +38,7 @@ def rows_and_cuts(separated: "SparseCuts") -> tuple[np.ndarray, Cuts]:
 
 
 def stack_cuts(parts: list[Cuts], columns: int) -> Cuts:
-    """Return all these cuts, in order, in one matrix of so many columns. The list may be empty.
+    """Return all these cuts, in order, in one matrix of width `columns`. The list may be empty.
 
     Cuts from several sources can then be added to an LP at once.
     """

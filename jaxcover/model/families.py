@@ -5,10 +5,10 @@ a row `sum_i delta_i x_i y_i >= demand` with a term for each *pattern* that may 
 is the number of that order's items in the pattern, and `y` is how often the pattern is used. Each
 pattern has a knapsack constraint on the total length of its items.
 
-`relax` exports both generators, and `jaxcover generate` writes their models to files. They serve as
-examples and benchmarks. A model is a `Problem(costs, rows, ...)`, whose *columns* are its
-variables. `Rows(x, y, demand, delta)` holds the covering rows, where `x` and `y` are the column
-numbers of each term's factors, and `delta` are the terms' *weights*. The linear constraints are
+`relax` exports both generators, as examples and benchmarks, and `jaxcover generate` writes their
+models to files. A model is a `Problem(costs, rows, ...)`, whose *columns* are its variables.
+`Rows(x, y, demand, delta)` holds the covering rows, where `x` and `y` are the column numbers of
+each term's factors, and `delta` are the terms' *weights*. The linear constraints are
 `A z <= A_upper` over the columns `z`.
 """
 
@@ -58,12 +58,12 @@ def sparse_problem(m: int, n: int = 8, seed: int = 0) -> Problem:
 
 
 def budget_problem(m: int, n: int = 8, seed: int = 0) -> Problem:
-    """Draw a model like `sparse_problem`'s, with rows of 2 to `n` weighted terms, and budgets.
+    """Draw a model like `sparse_problem`'s, with budgets and rows of 2 to `n` weighted terms.
 
-    Patterns form groups of ten, and the `y` of a group may add up to only so much. Every other
-    group is cheap, so that its budget tends to bind. A few `x` have a negative cost. There are `m`
-    orders, and a term whose weight `delta` is 0 is left out. The model is always feasible, since it
-    is built around one *planted* solution. A group that is not cheap is called *dear*.
+    Patterns form groups of ten, and the `y` of a group may add up to at most its budget. Every
+    other group has very low costs, so that its budget tends to bind. A few `x` have a negative
+    cost. There are `m` orders, and `Rows` leaves out a term whose coefficient `delta` is 0. The
+    model is always feasible, since it is built around one *planted* solution.
     """
     rng, pattern, pattern_count = _draw_patterns(m, n, seed)
     terms_per_row = rng.integers(min(n, 2), n + 1, (m, 1))
@@ -75,11 +75,11 @@ def budget_problem(m: int, n: int = 8, seed: int = 0) -> Problem:
     demand = rng.uniform(10, 100, m)
     length = rng.uniform(0.03, 0.3, (m, 1)) * rng.uniform(0.7, 1.3, (m, n))
     group = np.arange(pattern_count) // _PATTERNS_PER_GROUP
-    is_dear = group % 2 == 1
+    is_expensive = group % 2 == 1
 
     # Capacities and budgets are set so that one planted solution is feasible. In it, each order
-    # comes from one pattern, which is a dear one if possible.
-    planted = (np.arange(m), np.argmax(is_dear[pattern] & is_term, axis=1))
+    # comes from one pattern, which is an expensive one if possible.
+    planted = (np.arange(m), np.argmax(is_expensive[pattern] & is_term, axis=1))
     # Each order puts `_PLANTED_ITEMS` items in its pattern, which is used often enough to meet the
     # demand.
     planted_lengths = np.bincount(pattern[planted], _PLANTED_ITEMS * length[planted], pattern_count)
@@ -93,7 +93,7 @@ def budget_problem(m: int, n: int = 8, seed: int = 0) -> Problem:
     )
     y_columns = np.arange(term_count, column_count)
     budgets = _constraint_matrix(np.ones(1), group, y_columns, shape=(len(budget), column_count))
-    y_costs = rng.uniform(1, 3, pattern_count) * np.where(is_dear, 1, _CHEAP_COST_FACTOR)
+    y_costs = rng.uniform(1, 3, pattern_count) * np.where(is_expensive, 1, _CHEAP_COST_FACTOR)
     x_costs = rng.uniform(-0.05, 1, term_count)
     most_items = np.floor(capacity[pattern] / length)[is_term]
     return Problem(

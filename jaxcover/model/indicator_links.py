@@ -5,9 +5,9 @@ big-M constraint `y - M s <= 0`. In constraints of the form `A z <= b`, a column
 entry takes capacity, and one with a negative entry adds capacity. A column and an indicator are
 **linked** if they do so in the same constraint.
 
-The Lagrangian decomposition and the annealing both count an indicator's cost as a set-up cost of
-the columns that it is linked to. They differ in the constraints that they count: a bound may depend
-only on those that force the columns to zero, and a heuristic can count more.
+The Lagrangian decomposition and simulated annealing both count an indicator's cost as a set-up cost
+of the columns that it is linked to. A lower bound may count only the constraints that force the
+columns to zero, and a heuristic can count more.
 """
 
 import numpy as np

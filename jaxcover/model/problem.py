@@ -1,15 +1,14 @@
 """`Problem`, a mixed-integer linear model with covering rows, and functions that derive others.
 
-It minimises `c . z + offset` over its columns `z`. These are subject to their bounds, to linear
-*constraints* `A_lower <= A z <= A_upper`, and to covering *rows* `sum_i delta_i x_i y_i >= r`,
-where each `x` is an integer column and each `y` a nonnegative one.
+It minimises `c . z + offset` over its variables `z`, called *columns*. These are subject to their
+bounds, to linear *constraints* `A_lower <= A z <= A_upper`, and to covering *rows*
+`sum_i delta_i x_i y_i >= r`, where each `x` is an integer column and each `y` a nonnegative one.
 
 A problem is immutable, and its constructor checks and copies every argument. That is too slow for
-the solvers' inner loops, so most of the functions below change a copy without those checks. Its
-*columns* are its variables. The field `rows` holds either a tuple with a `Row` for each covering
-row, or one `Rows`, which has the terms of all rows in flat arrays. In both, `x` and `y` are the
-column numbers of the factors.
+the solvers' inner loops, so most of the functions below change a copy without those checks.
 
+The field `rows` holds either a tuple with a `Row` for each covering row, or one `Rows`, which has
+the terms of all rows in flat arrays. In both, `x` and `y` are the column numbers of the factors.
 The other fields are the columns' bounds `lower` and `upper`, the mask `integer`, and their `names`.
 
 `require(name, values, is_valid, wanted)` raises a ValueError that names the first invalid entry.
@@ -46,8 +45,8 @@ class Problem:
     Args:
         c: `(columns,)`, the objective.
         rows: the covering rows, each a `Row` or all in one `Rows`. Their `x` columns must be
-            integer, and take `u` from `upper`. Both factors, and the columns of linear terms,
-            need `lower >= 0`.
+            integer, and take their upper bounds from `upper`. Both factors, and the columns of
+            linear terms, need `lower >= 0`.
         A: `(constraints, columns)`, dense or sparse, with `A_lower <= A z <= A_upper`.
         lower, upper, integer: one value for all columns, or one for each.
         names: the columns' names in written files.
@@ -90,8 +89,7 @@ class Problem:
         columns = np.size(c)
         matrix = _checked_matrix(A, columns)
         constraints = matrix.shape[0]
-        # `checked_vector` broadcasts a scalar to the given length, and refuses NaN and other
-        # shapes.
+        # `checked_vector` broadcasts a scalar to this length, and refuses NaN and other shapes.
         flags = checked_vector("integer", integer, columns)
         require("integer", flags, (flags == 0) | (flags == 1), "True or False for each column")
         self.__dict__.update(  # since the dataclass is frozen
@@ -130,7 +128,8 @@ class Problem:
         """
         # All rows as one `Rows`, in whichever form they were given.
         rows = checked_rows(self.rows)
-        # Each column must exist and be nonnegative, and each row have a positive amount to cover.
+        # Each column must exist and be nonnegative. Each right-hand side must be positive, once the
+        # negative linear terms are moved to it.
         require_columns_within(rows, self.lower)
         is_integer = self.integer[rows.x]
         if not is_integer.all():

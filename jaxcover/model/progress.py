@@ -7,7 +7,7 @@ its lower bound never exceeds its upper bound, and both are for the user's unsca
 
 A `Clock` holds the limits on seconds and on work, which is a deterministic estimate of seconds. An
 `Incumbent` keeps the best feasible solution. A `Verdict` pairs its cost with a lower bound that
-never exceeds it, and `has_met` if the gap is closed. An `Outcome` says why a method stopped.
+never exceeds it, and `has_met` marks a closed gap. An `Outcome` is a reason to stop.
 """
 
 import math
@@ -27,7 +27,7 @@ class Progress:
     """The bounds that one run of a method has proven, and its limits.
 
     Attributes:
-        method: the name that the result will give, or None for a linear problem.
+        method: the bounding method's name, for the result, or None for a linear problem.
         clock: the run's budget of seconds and work.
         history: the best lower bound after each round, in the user's units.
     """
@@ -39,11 +39,7 @@ class Progress:
         max_rounds: int | None = None,
         incumbent: Incumbent | None = None,
     ) -> None:
-        """Start a run with no bounds yet.
-
-        `method` is the name that the result will give, or None for a linear problem. With no
-        `incumbent`, the result has no solution.
-        """
+        """Start a run with no bounds yet. With no `incumbent`, the result has no solution."""
         self.method = method
         self.clock = clock
         self.history: list[float] = []
@@ -63,7 +59,7 @@ class Progress:
 
     @property
     def limit(self) -> Outcome | None:
-        """The outcome to stop with if the clock or the rounds have run out, and otherwise None."""
+        """The outcome to stop with if time, work or rounds have run out, and otherwise None."""
         if not self.clock.left:  # 0 once its seconds or its work are used up
             return Outcome.TIME_LIMIT
         if len(self.history) >= self._max_rounds:

@@ -30,7 +30,7 @@ class Outcome(enum.StrEnum):
     """
 
     OPTIMAL = "optimal"
-    """The bounds have met."""
+    """The gap between the lower and the upper bound is closed."""
     CONVERGED = "converged"
     """No cut is left to add, the dual method has met its tolerance, or the gap is as asked."""
     ROUND_LIMIT = "round_limit"
@@ -57,15 +57,18 @@ class Multipliers:
     """Lagrange multipliers for a model's constraints, and a split of each column's cost.
 
     The dual bound is a function of these, and any real numbers give a bound. The constraints'
-    multipliers leave each column a reduced cost, which is split among the rows that hold it.
+    multipliers leave each column a reduced cost, which is split among the covering rows in which it
+    is a factor.
 
     Attributes:
         constraints: `(constraints,)`, as an LP's duals: positive on a lower bound, and negative on
             an upper bound. One that would make the dual bound `-inf` by itself is clipped.
-        y, x: `(m, n)`, logits. The terms that hold a column divide its reduced cost by their
-            softmax. `n` is the length of the longest row. None is zeros. Where `m n` would pass
-            20 million, the shape is `(terms,)`, one row after another.
-        columns: `(columns,)`, what a column's own bounds take of that cost first. None is zeros.
+        y, x: `(m, n)`, a logit for each factor of each product in the `m` covering rows. A column's
+            reduced cost is split among its products by their softmax. `n` is the length of the
+            longest row. None is zeros. Where `m n` would pass 20 million, the shape is `(terms,)`,
+            one row after another.
+        columns: `(columns,)`, the part of that cost that is first charged to the column's own
+            bounds. None is zeros.
         products: `(products,)`, with `cuts="products"`: the multiplier of each RLT constraint,
             which is a knapsack times its `y`. They are ordered by constraint, upper bounds first,
             and then by `y`. None is zeros.
@@ -95,7 +98,7 @@ class Result:
         upper_bound: the cost of `solution`, or None.
         solution: a feasible point of the problem, or None.
         point: the last solution of the relaxation, or None.
-        multipliers: the dual method's, to go on from, or None.
+        multipliers: the dual method's, for a warm start, or None.
         rounds: LPs solved.
         steps: steps of the dual method.
         cuts: cuts added.

@@ -1,24 +1,22 @@
 """The terms of a problem's covering rows, laid out in arrays for the solvers.
 
-A row is `sum_i delta_i x_i y_i >= r`, and each product is a *term*. In this module `x` and `y` hold
-the column (variable) indices of a term's two factors, and `u` is the upper bound of its integer
-`x`. A term's *need* is `r / delta`. There are `m` rows, and the longest has `n` terms. Rows must
-have no positive linear terms: presolve turns those into products first. A facet of a row's convex
-hull is specified by an integer index `k` for each term. Real indices give a *blend*: a valid cut
-that interpolates between neighbouring facets. `Cuts` is a sparse system `A z >= rhs` over all
-columns `z`, whose number is called `columns`.
+A row is `sum_i delta_i x_i y_i >= r`, and each product is a *term*. Here `x` and `y` hold the
+column (variable) indices of a term's two factors, and `u` is the upper bound of its integer `x`. A
+term's *need* is `r / delta`. There are `m` rows, and the longest has `n` terms. Rows must have no
+positive linear terms: presolve turns those into products first. A `Problem` is the model, with the
+covering `rows` and the bounds `upper`. `Cuts` is a sparse system `A z >= rhs` over all columns `z`,
+whose number is called `columns`.
 
-Terms are stored in two ways. A `TermTable` lists all terms one after another, with each term's
-`row`, and the offsets `starts` at which the rows begin. The methods that compute lower bounds use
-it. A `PaddedBatch` has the shape `(m, n)`, which the vectorised formulas and the *policies*,
-functions that choose cuts, take. Its `cover`, a `Cover`, holds the arrays `r`, `u` and `delta`, and
-a padding term has `u = 0`.
+Terms are stored in two ways, each with at most `MAX_TERMS` entries. A `TermTable` lists all terms
+one after another, with each term's `row`, and the offsets `starts` at which the rows begin. The
+methods that compute lower bounds use it. A `PaddedBatch` has the shape `(m, n)`, which the
+vectorised formulas and the *policies*, functions that choose cuts, take. Its `cover`, a `Cover`,
+holds the arrays `r`, `u` and `delta`, and a padding term has `u = 0`.
 
-A `Grid` converts values from that flat order to the shape in which users see them, such as Lagrange
-multipliers, and back. It holds each term's `row`, and an empty array `outline` of shape
+A `Grid` converts a value for each term, such as a Lagrange multiplier, between the flat order and
+the shape in which users see it. It holds each term's `row`, and an empty array `outline` of shape
 `(m, n, 0)`, which keeps `m` and `n` known under `jax.jit`. `namespace` returns NumPy or
-`jax.numpy`, whichever its arguments belong to. `MAX_TERMS` limits the size of either form. A
-`Problem` is the user's model, with the covering `rows`, the costs `c` and the bounds `upper`.
+`jax.numpy`, whichever its arguments belong to.
 """
 
 import dataclasses
@@ -69,7 +67,7 @@ class TermTable:
         x, y: the columns of the term's factors.
         row: the row that it belongs to.
         u: the upper bound of its `x`, an integer or `inf`.
-        need: `r / delta` to half an ulp, which `x y` must reach for it to cover its row alone.
+        need: `r / delta` to half an ulp: the `x y` at which the term alone satisfies its row.
         starts: `(m + 1,)`, where each row begins.
         columns: how many columns the problem has.
     """
@@ -131,7 +129,7 @@ class PaddedBatch:
     """All rows, padded to the length of the longest. A padding term has `u = 0`, so adds nothing.
 
     Attributes:
-        cover: the rows' `r`, `u` and `delta`, as the kernels take them.
+        cover: the rows' `r`, `u` and `delta`, as the vectorised formulas take them.
         x, y: `(m, n)`, the columns of each term's factors.
         columns: how many columns the problem has.
     """
@@ -145,8 +143,8 @@ class PaddedBatch:
     def of(cls, problem: Problem, *, bounded: bool = True) -> "PaddedBatch":
         """Lay out the problem's rows in the shape `(m, n)`, and pad short ones with `u = 0`.
 
-        Unless `bounded`, every real term's `u` is infinite. That gives the weaker cuts that ignore
-        `x <= u`.
+        Unless `bounded`, `u` is infinite except in the padding. That gives the weaker cuts that
+        ignore `x <= u`.
         """
         # The rows' own data, with `x`, `y` and `delta` in flat arrays.
         rows = rows_in_arrays(problem.rows)
@@ -177,8 +175,10 @@ class PaddedBatch:
     def facets(self, rows: np.ndarray, k: np.ndarray) -> Cuts:
         """Return one cut for each of the numbered `rows`, over the problem's columns.
 
-        `k` has an index for each term of those rows. Integer indices give a facet, and real ones a
-        blend. This turns a policy's choice of rows and indices into constraints for the LP.
+        Each facet of a row's convex hull is specified by one integer from 1 to `u + 1` for each
+        term, and `k` has these indices. Fractional ones give a *blend*: a valid cut that
+        interpolates between neighbouring facets. This turns a policy's choice of rows and indices
+        into constraints for the LP.
         """
         # Copy the cover with the chosen rows' `r`, and with those rows of each per-term array.
         cover = with_arrays(self.cover, self.cover.r[rows], lambda values: values[rows])

@@ -1,8 +1,8 @@
 """Write a `Problem` as text, in the LP format or the MPS format.
 
 The LP format is the one that SCIP reads. It holds the covering rows `sum delta x y >= r` too, as
-quadratic constraints. MPS is for linear problems only. Both writers yield one line at a time, and
-give each number all its digits. `relax.write` and `jaxcover generate` call them.
+quadratic constraints. MPS is for linear problems only. The text comes one line at a time, and each
+number has all its digits. `relax.write` and `jaxcover generate` call this.
 
 A `Problem` minimises `c . z + offset` over its columns (variables) `z`, subject to
 `A_lower <= A z <= A_upper`, `lower <= z <= upper` and its covering `rows`. The mask `integer` marks
@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxcover.model.problem import Problem
 
-_LP_TERMS_PER_LINE = 6  # readers limit the length of a line
+_LP_TERMS_PER_LINE = 6  # LP parsers limit the length of a line
 _MPS_OBJECTIVE = "Obj"
 
 
@@ -92,8 +92,9 @@ def _lp_terms(values: Iterable[float], columns: Iterable[int], names: Sequence[s
 def _lp_relations(lower: float, upper: float) -> dict[str, str]:
     """Return the relations, such as `>= 3`, that say `lower <= a . z <= upper` in an LP file.
 
-    Not all readers take a range, so that becomes two constraints. Each key is a suffix for the
-    constraint's name, which tells them apart. A constraint with no finite bound gets no relation.
+    Not every parser takes a two-sided constraint, so that becomes two constraints. Each key is a
+    suffix for the constraint's name, which tells them apart. A constraint with no finite bound gets
+    no relation.
     """
     has_lower = lower > -np.inf
     has_upper = upper < np.inf
@@ -109,7 +110,7 @@ def _lp_relations(lower: float, upper: float) -> dict[str, str]:
 
 
 def _lp_wrap(start: str, terms: Iterable[str], end: str) -> Iterator[str]:
-    """Yield one statement of an LP file, broken into lines that are short enough for any reader.
+    """Yield one statement of an LP file, broken into lines that are short enough for any parser.
 
     `start` is its label, such as `cost:`, and `end` is what follows the terms, such as `>= 3`.
     """
@@ -168,7 +169,7 @@ def _mps_line(code: str, first: str, second: str, value: object = "") -> str:
 
 
 def _mps_range(lower: float, upper: float) -> float:
-    """Return `upper - lower`, rounded so that a reader who adds it to `lower` reaches `upper`.
+    """Return `upper - lower`, rounded so that a parser that adds it to `lower` reaches `upper`.
 
     MPS states a two-sided constraint by one bound and this width. A width that was rounded down
     would cut off feasible points.
@@ -209,7 +210,7 @@ def _mps_marker(keyword: str) -> str:
 def _mps_bounds(problem: Problem, names: Sequence[str]) -> Iterator[str]:
     """Yield the columns' bounds in MPS's codes: FRee, MInus infinity, LOwer, UPper, PLus infinity.
 
-    Readers differ on an integer with no upper bound, and on a negative upper bound with no lower
+    Parsers differ on an integer with no upper bound, and on a negative upper bound with no lower
     one. So in those cases the default bound is spelled out.
     """
     for name, lower, upper, is_integer in zip(

@@ -77,7 +77,7 @@ def snap_integer_bounds(problem: Problem) -> Problem:
 
 
 def in_lowest_terms(a: np.ndarray, b: float, upper: np.ndarray) -> tuple[np.ndarray, float]:
-    """Rewrite `a . x <= b`, for integer `x` from 0 to `upper`, so that it needs no tolerance.
+    """Rewrite `a . x <= b`, for integer `x` from 0 to `upper`, so that it can be tested exactly.
 
     If the coefficients are multiples of one number, they are divided by it, which gives the
     smallest integers whatever units they came in. Otherwise they stay, and `b` is raised by the

@@ -2,15 +2,15 @@
 
 A `Problem` is a mixed-integer linear model with *covering rows* `sum delta x y >= r`, whose
 variables are called columns. Preparing it takes four steps. Bounds that are nearly integers are
-snapped to them. The rows' linear terms are *folded* into products with a new last column that is
-fixed at 1. If the objective is one variable that a constraint defines, that *definition* is
-substituted for it. Last, columns, constraints and costs are scaled by powers of two, the `units`: a
+rounded, or *snapped*, to them. The rows' linear terms are *folded* into products with a new last
+column that is fixed at 1. If the objective is one variable that a constraint defines, that variable
+is eliminated. Last, columns, constraints and costs are scaled by powers of two, the `units`: a
 value in the user's problem is its unit times the scaled value.
 
 A `Prepared` holds every stage. `problem` is the user's, which has `columns` columns, and `_own` is
-that after the first step. The *given* problem is the one after two steps, and `presolved` the one
-after three. The methods that compute bounds work on the *scaled* one, after all four. This is done
-once for each call of the public function `relax.bound`, however many methods it runs.
+that after the first step. `given` is the problem after two steps, and `presolved` after three. The
+methods that compute bounds work on `scaled`, after all four. This is done once for each call of the
+public function `relax.bound`, however many methods it runs.
 
 `Cuts` are linear inequalities `A z >= rhs` over the columns `z`.
 """
@@ -54,9 +54,10 @@ class Prepared:
         self.scaled = scaling.scaled(self.presolved, self.units)
 
     def point(self, scaled: np.ndarray) -> np.ndarray:
-        """Convert a point of the scaled problem to one of the given, to check or report it.
+        """Undo the scaling and the substitution in a point, so that it can be checked or reported.
 
-        An objective variable that was substituted gets its value back from its definition.
+        An objective variable that was eliminated gets its value back from `_definition`, the
+        equation that defines it. The result is a point of the problem `given`.
         """
         point: np.ndarray = scaled * self.units.columns
         if self._definition:
@@ -64,7 +65,7 @@ class Prepared:
         return point
 
     def cuts(self, scaled: Cuts) -> Cuts:
-        """Convert cuts of the scaled problem to cuts of the given.
+        """Convert cuts of the scaled problem to cuts of the unscaled problem `given`.
 
         They may have further columns at the end, which a method has added. Those are not scaled.
         Cuts are converted before a user or a function that selects cuts sees them.
@@ -76,7 +77,7 @@ class Prepared:
         return Cuts(A, scaled.rhs)
 
     def relaxation(self, scaled: Cuts) -> Problem:
-        """Return the user's LP, with these cuts of the scaled problem for its covering rows.
+        """Return the user's LP, with these cuts of the scaled problem in place of its rows.
 
         Integrality is dropped. The user gets this from `Result.relaxation()`, to write or solve.
         """

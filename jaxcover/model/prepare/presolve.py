@@ -3,12 +3,12 @@
 **Folding linear terms.** A covering row `sum delta x y + sum e v >= r` may have linear terms `e v`,
 but the methods know only products. A term with `e > 0` becomes a product whose `x` is a new last
 column, fixed at 1. A term with `e < 0` is at most `e` times its column's lower bound, so that much
-moves to the right-hand side. What is then left in the row's `linear` is never positive: a cut may
-ignore it, and a solution is checked with it.
+moves to the right-hand side. The sum left in the row's `linear` is never positive: a cut may ignore
+it, and a solution is checked with it.
 
 **Substituting an objective variable.** Many models minimise one continuous column, which a single
-constraint defines in terms of the others. Putting that definition in the objective lays the costs
-on the columns that cause them. Columns and constraints keep their numbers. A `Definition` holds
+constraint defines in terms of the others. Putting that definition in the objective moves the costs
+to the columns that cause them. Columns and constraints keep their numbers. A `Definition` holds
 that constraint as the equation `pivot * z[column] + others . z = rhs`.
 
 A `Problem` minimises `c . z` over its variables `z`, called columns, subject to
@@ -47,7 +47,7 @@ class _FoldedRows(Rows):
 
 
 def fold_linear_terms(problem: Problem) -> Problem:
-    """Return an equivalent problem whose rows' positive linear terms are products with a 1.
+    """Return an equivalent problem in which each positive linear term `e v` is a product `e 1 v`.
 
     A problem that has no linear terms, or is already folded, is returned as it is.
     """
@@ -65,8 +65,8 @@ def fold_linear_terms(problem: Problem) -> Problem:
     row_of_term = np.append(row_of_each_term(rows), linear.row[is_positive])
     order = np.argsort(row_of_term, kind="stable")
 
-    # Raise `r` by the size of the negative terms at their columns' lower bounds. The same amount is
-    # added on the left, as a coefficient of the new column, so that the row stays equivalent.
+    # Raise `r` by the magnitude of the negative terms at their columns' lower bounds. The same
+    # amount is added on the left, as the new column's coefficient, so the row stays equivalent.
     r = least_right_hand_sides(rows, problem.lower)
     negative_terms = linear.multiply(linear < 0)
     added_to_r = sparse.csr_array((r - rows.r)[:, None])
@@ -167,9 +167,9 @@ def find_objective_variable(problem: Problem) -> Definition | None:
 def _rhs_at_optimum(problem: Problem, column: int, constraint: int, pivot: float) -> float | None:
     """Return the bound at which an objective variable's constraint is tight at every optimum.
 
-    There is one if the constraint is an equality. There is also one if it has only one bound,
-    and all that stops the objective from driving the `column` to infinity. Otherwise return None.
-    `pivot` is the column's coefficient in the constraint.
+    There is one if the constraint is an equality. There is also one if it has only one bound, and
+    that bound is all that stops the objective from driving the `column` to infinity. Otherwise
+    return None. `pivot` is the column's coefficient in the constraint.
     """
     lower = problem.A_lower[constraint]
     upper = problem.A_upper[constraint]
@@ -185,7 +185,7 @@ def _rhs_at_optimum(problem: Problem, column: int, constraint: int, pivot: float
 
 
 def substitute_objective_variable(problem: Problem, definition: Definition) -> Problem:
-    """Return the problem with the variable's definition for its objective.
+    """Return the problem whose objective variable is replaced by the expression that defines it.
 
     The variable's column is fixed at 1, with the objective's new constant as its cost, or at 0 if
     there is no constant. Its constraint loses that column, and says what the column's bounds said.

@@ -8,8 +8,7 @@ written in *one-sided* form `a . z <= b`. An entry's *least contribution* is the
 `a_j z_j` over the bounds of its column. What the least contributions of the other entries leave of
 `b` then bounds `z_j`. All results are rounded outwards, so that no feasible point is lost.
 `integrality.floor` and `ceil` first move a number that is nearly an integer to that integer.
-`_SUM_ERROR` and `_QUOTIENT_ERROR` are the relative rounding errors allowed for a sum and a
-quotient.
+`_SUM_ERROR` and `_QUOTIENT_ERROR` are relative margins for rounding errors.
 
 Tighter bounds give stronger cuts for the covering rows `sum delta x y >= r`, whose `x` must be
 integer. A `ConstraintProjector` holds the one-sided constraints and the columns' bounds. It finds
@@ -34,7 +33,7 @@ def one_sided_constraints(problem: Problem) -> tuple[sparse.csr_array, np.ndarra
     """Return the linear constraints as `A z <= b`.
 
     Those with a finite upper bound come first, and then those with a finite lower bound, negated.
-    So an equality or a range stands twice. Code that reasons about constraints then has only one
+    So an equality or a range appears twice. Code that reasons about constraints then has only one
     sense to handle.
     """
     upper = problem.A_upper[problem.A_upper < np.inf]
@@ -69,14 +68,14 @@ def least_contributions(A: sparse.csr_array, lower: np.ndarray, upper: np.ndarra
 def _minimizing_bounds(A: sparse.csr_array, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """Return, for each stored entry of `A`, the bound of its column at which it adds the least.
 
-    Propagation puts the other columns there, since that leaves the most room for the one that it
+    Propagation puts the other columns there, since that leaves the most slack for the one that it
     bounds.
     """
     return np.where(A.data > 0, lower[A.indices], upper[A.indices])
 
 
 def implied_upper(problem: Problem) -> np.ndarray:
-    """Return the columns' upper bounds, lowered where a few passes of propagation prove less.
+    """Return the columns' upper bounds, tightened by a few passes of propagation.
 
     A bound is never lowered past the column's lower bound, even if the problem is infeasible.
     Finite upper bounds give stronger cuts, and keep a lower bound from inexact duals finite.
@@ -94,7 +93,7 @@ def implied_upper(problem: Problem) -> np.ndarray:
 def implied_bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """Return the columns' lower and upper bounds, tightened by a few passes of propagation.
 
-    Where the two would cross, they are made to meet instead.
+    Where the two would cross, they are made equal instead.
     """
     A, b = one_sided_constraints(problem)
     lower = problem.lower
@@ -190,7 +189,7 @@ def _is_integer_ratio(ratios: np.ndarray) -> np.ndarray:
 
 
 class ConstraintProjector:
-    """Finds what the linear constraints say of a few integer columns by themselves.
+    """Finds the constraints on a few integer columns alone that the linear constraints imply.
 
     Attributes:
         lower: the problem's lower bounds, rounded up for its integer columns.
@@ -213,23 +212,23 @@ class ConstraintProjector:
         knapsacks on `x`, which callers optimise over, or multiply by a `y` to get further valid
         constraints. `x` holds column numbers, and `_A`, `_b` are the one-sided constraints.
         """
-        touched = np.unique(self._A_by_column[:, x].indices)
-        constraints = self._A[touched]
+        containing_x = np.unique(self._A_by_column[:, x].indices)
+        constraints = self._A[containing_x]
         constraint = row_of_each_entry(constraints)
 
         least = least_contributions(constraints, self.lower, self.upper)
         of_others = np.where(np.isin(constraints.indices, x), 0, least)
-        b = self._b[touched] - np.bincount(constraint, of_others, len(touched))
+        b = self._b[containing_x] - np.bincount(constraint, of_others, len(containing_x))
         # Integers add exactly, so only the other contributions need a margin for rounding.
         inexact_magnitudes = np.where(of_others != np.round(of_others), np.abs(of_others), 0)
-        b = b + _SUM_ERROR * np.bincount(constraint, inexact_magnitudes, len(touched))
+        b = b + _SUM_ERROR * np.bincount(constraint, inexact_magnitudes, len(containing_x))
 
         A = constraints[:, x].toarray()
         largest_activity = np.sum(A * np.where(A > 0, self.upper[x], self.lower[x]), axis=1)
         can_bind = largest_activity > b
-        augmented = []
+        rows_with_rhs = []
         for coefficients, rhs in zip(A[can_bind], b[can_bind], strict=True):
             coefficients, rhs = integrality.in_lowest_terms(coefficients, rhs, self.upper[x])
-            augmented.append(np.append(coefficients, rhs))
-        distinct = np.unique(np.reshape(augmented, (-1, len(x) + 1)), axis=0)  # the matrix [A | b]
+            rows_with_rhs.append(np.append(coefficients, rhs))
+        distinct = np.unique(np.reshape(rows_with_rhs, (-1, len(x) + 1)), axis=0)  # [A | b]
         return distinct[:, :-1], distinct[:, -1]

@@ -36,7 +36,7 @@ from jaxcover.support.csr import row_of_each_entry
 from jaxcover.support.reductions import least_by
 from jaxcover.support.rounding import EPS
 
-# The RLT constraints may have so many entries for each of the model's own, and so many in any case.
+# The RLT constraints may have this many nonzeros for each of the model's, plus a fixed number.
 _MAX_GROWTH = 8
 _ENTRIES_ALWAYS_ALLOWED = 100_000
 
@@ -59,10 +59,10 @@ class RltConstraints(NamedTuple):
     origin: np.ndarray
 
     def rhs_matrix(self, columns: int) -> sparse.csr_array:
-        """Return the right-hand sides `capacity y`, as a matrix over so many columns.
+        """Return the right-hand sides `capacity y`, as a matrix of width `columns`.
 
-        Its product with `z` has an entry for each RLT constraint. Callers join it with `sizes` to
-        write the constraints into an LP.
+        Its product with `z` has an entry for each RLT constraint. Callers join it with the
+        left-hand sides' matrix, `sizes`, to write the constraints into an LP.
         """
         nonzero = np.flatnonzero(self.capacity)
         entries = (self.capacity[nonzero], (nonzero, self.y[nonzero]))
@@ -104,10 +104,10 @@ def find_rlt_constraints(problem: Problem, terms: TermTable) -> RltConstraints:
     item_keys = items.row.astype(int) * terms.columns + terms.y[term]
     knapsack_keys, knapsack = np.unique(item_keys, return_inverse=True)
     origin, y = np.divmod(knapsack_keys, terms.columns)
-    # A knapsack's load is its `sum alpha x`, here with each `x` at its lower or upper bound.
-    least_load = np.bincount(knapsack, alpha * lower[terms.x][term])
-    most_load = np.bincount(knapsack, alpha * terms.u[term])
-    least_of_others = least_activity[origin] - least_load
+    # Each knapsack's total weight `sum alpha x`, with every `x` at its lower or upper bound.
+    least_weight = np.bincount(knapsack, alpha * lower[terms.x][term])
+    most_weight = np.bincount(knapsack, alpha * terms.u[term])
+    least_of_others = least_activity[origin] - least_weight
     capacity = b[origin] - least_of_others + margin[origin]
 
     # A capacity in which no item fits is 0. A tiny positive one would scale an LP badly.
@@ -117,22 +117,25 @@ def find_rlt_constraints(problem: Problem, terms: TermTable) -> RltConstraints:
 
     # `need` and this product are both rounded, and the left-hand side must not grow by that.
     coefficients = alpha * terms.need[term] * (1 - 2 * EPS)
-    sizes = sparse.csr_array((coefficients, (knapsack, term)), shape=(len(y), len(terms.x)))
-    can_bind = most_load > capacity
+    left_sides = sparse.csr_array((coefficients, (knapsack, term)), shape=(len(y), len(terms.x)))
+    can_bind = most_weight > capacity
     return RltConstraints(
-        sizes=sizes[can_bind], capacity=capacity[can_bind], y=y[can_bind], origin=origin[can_bind]
+        sizes=left_sides[can_bind],
+        capacity=capacity[can_bind],
+        y=y[can_bind],
+        origin=origin[can_bind],
     )
 
 
 def _distinct_terms(terms: TermTable) -> np.ndarray:
     """Return one term for each pair of factors `(x, y)`, in increasing order.
 
-    A product that stands in several rows occurs only once in a knapsack times `y`, so only one of
+    A product that appears in several rows occurs only once in a knapsack times `y`, so only one of
     its terms may count. We take that with the largest need, which has the largest coefficient.
-    Terms with `u = 0` are always zero and are left out, and `live` numbers the others.
+    Terms with `u = 0` are always zero and are left out.
     """
-    live = np.flatnonzero(terms.u > 0)
-    by_falling_need = live[np.argsort(-terms.need[live], kind="stable")]
+    nonzero_terms = np.flatnonzero(terms.u > 0)
+    by_falling_need = nonzero_terms[np.argsort(-terms.need[nonzero_terms], kind="stable")]
     pair_keys = terms.x[by_falling_need].astype(int) * terms.columns + terms.y[by_falling_need]
     _, first_of_each_pair = np.unique(pair_keys, return_index=True)
     return np.sort(by_falling_need[first_of_each_pair])

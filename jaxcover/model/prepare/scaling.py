@@ -1,25 +1,24 @@
 """Scale a problem's columns, constraints and objective, so that its numbers are near 1.
 
-A solver's tolerances are absolute, so they mean something only for such numbers. A *unit* is what
-1 in the scaled problem equals in the original. Each is a power of two, so that scaling is
-exact. Integer columns keep the unit 1. `Units` has those of the columns, constraints and objective.
+A solver's tolerances are absolute, so they mean something only for such numbers. This is
+geometric-mean scaling, which `Prepared` applies before any bound is computed. A *unit* is what 1 in
+the scaled problem equals in the original. Each is a power of two, so scaling is exact. Integer
+columns keep the unit 1. `Units` has those of the columns, constraints and objective.
 
-This is geometric-mean scaling, anchored on the covering rows `sum delta x y >= r`. A `y` is about
-as large as it takes to cover its rows. Sizes then spread through the linear constraints, on the
-assumption that the terms `a_j z_j` of one constraint are of like magnitude. So the scaled problem
-hardly depends on the units that the user chose.
+We start from the covering rows `sum delta x y >= r`: a `y` is about as large as it takes to satisfy
+its rows. Magnitudes then propagate through the linear constraints, on the assumption that the terms
+`a_j z_j` of one constraint are alike. So the result hardly depends on the user's units.
 
-In this module a *size* is the base-2 logarithm of a typical magnitude, and NaN if it is unknown.
-`_EntrySizes` lists entries of the constraint matrix, each with its constraint, column and size. A
-`_ColumnSizer` estimates the columns' sizes from those. Its `_least` and `_largest` are the sizes of
-the least and the largest magnitude that each column's bounds allow.
+We compute with *log-magnitudes*, or `logs`: base-2 logarithms of typical magnitudes, with NaN for
+unknown. `_EntrySizes` lists the matrix's entries, each with its log-magnitude as `size`. A
+`_ColumnSizer` estimates those of the columns. Its `_least` and `_largest` are the extreme ones that
+each column's bounds allow.
 
 A `Problem` minimises `c . z + offset` over its variables `z`, called columns, subject to
-`A_lower <= A z <= A_upper`, `lower <= z <= upper` and its covering rows. `Rows` holds the terms of
-all rows in flat arrays, where `x` and `y` are the column numbers of the factors.
-`replace_unchecked` copies a problem with some fields changed, and `_with_infinities` makes a bound
-of 1e20 or more infinite. `_mean_by(group, sizes, n)` is the mean known size in each of `n` groups,
-and `_fill_unknown(sizes, fallback)` replaces each NaN.
+`A_lower <= A z <= A_upper`, `lower <= z <= upper` and its covering rows. In `Rows`, `x` and `y` are
+the column numbers of all terms' factors. `replace_unchecked` copies a problem with some fields
+changed, and `_with_infinities` makes a bound of 1e20 or more infinite. `_mean_by(group, logs, n)`
+averages the known values in `n` groups, and `_fill_unknown(logs, fallback)` replaces each NaN.
 """
 
 from typing import NamedTuple
@@ -35,13 +34,13 @@ from jaxcover.support.pytrees import assemble
 TYPICAL_X = 100
 """The most that an `x` is taken to be. A larger upper bound says little about its value."""
 
-_MAX_PASSES = 30  # how many constraints away from a known size a column may be
-_MAX_SIZE_ABOVE_LEAST = 3  # of the sizes suggested for a column, so that a big M has little say
-_MAX_COST_SIZE = 27  # after scaling. The rounding of a larger cost would reach the tolerance
+_MAX_PASSES = 30  # how many constraints away from one of known magnitude a column may be
+_MAX_LOG_ABOVE_LEAST = 3  # of the estimates for a column, so that a big M has little effect
+_MAX_LOG_COST = 27  # after scaling. The rounding of a larger cost would reach the tolerance
 
 
 class Units(NamedTuple):
-    """The values in the given problem that correspond to 1 in the scaled one.
+    """The values in the original problem that correspond to 1 in the scaled one.
 
     Attributes:
         columns: for the value of each column.
@@ -61,27 +60,27 @@ def find_units(problem: Problem) -> Units:
     objective's is that of the costs.
     """
     entries = _EntrySizes.of(problem)
-    # A constraint with no finite bound, which presolve can leave behind, says nothing of sizes.
+    # A constraint with no finite bound, which presolve can leave behind, says nothing of scale.
     has_lower = np.isfinite(_with_infinities(problem.A_lower))
     has_upper = np.isfinite(_with_infinities(problem.A_upper))
-    column_sizes = _ColumnSizer(problem, entries.within(has_lower | has_upper)).estimate()
+    column_logs = _ColumnSizer(problem, entries.within(has_lower | has_upper)).estimate()
 
-    term_sizes = entries.size + column_sizes[entries.column]
-    constraint_sizes = _mean_by(entries.constraint, term_sizes, problem.A.shape[0])
-    # An empty constraint takes the size of its right-hand side.
-    constraint_sizes = _fill_unknown(constraint_sizes, _rhs_sizes(problem))
+    term_logs = entries.size + column_logs[entries.column]
+    constraint_logs = _mean_by(entries.constraint, term_logs, problem.A.shape[0])
+    # An empty constraint takes the magnitude of its right-hand side.
+    constraint_logs = _fill_unknown(constraint_logs, _rhs_log_magnitudes(problem))
 
     has_variable_cost = (problem.c != 0) & (problem.lower < problem.upper)
-    cost_sizes = (_size_of(problem.c) + column_sizes)[has_variable_cost]
-    objective_size = 0.0
-    if cost_sizes.size:
+    cost_logs = (_log_magnitude(problem.c) + column_logs)[has_variable_cost]
+    objective_log = 0.0
+    if cost_logs.size:
         # No scaled cost may be so large that its rounding error reaches a solver's tolerance.
-        objective_size = max(cost_sizes.mean(), cost_sizes.max() - _MAX_COST_SIZE)
+        objective_log = max(cost_logs.mean(), cost_logs.max() - _MAX_LOG_COST)
 
     return Units(
-        columns=_unit_of(column_sizes),
-        constraints=_unit_of(constraint_sizes),
-        cost=float(_unit_of(objective_size)),
+        columns=_unit_of(column_logs),
+        constraints=_unit_of(constraint_logs),
+        cost=float(_unit_of(objective_log)),
     )
 
 
@@ -125,7 +124,7 @@ def _scale_rows(rows: Rows, column_units: np.ndarray) -> Rows:
 
 
 class _EntrySizes(NamedTuple):
-    """Entries of the constraint matrix: each one's constraint, column and size."""
+    """Entries of the constraint matrix: each one's constraint, column and `log2(|value|)`."""
 
     constraint: np.ndarray
     column: np.ndarray
@@ -135,20 +134,20 @@ class _EntrySizes(NamedTuple):
     def of(cls, problem: Problem) -> "_EntrySizes":
         """List the entries of the problem's matrix, but not those of columns fixed at 0.
 
-        Those add nothing to a constraint, and so must have no say in its scale.
+        Those add nothing to a constraint, and so must not affect its scale.
         """
         A = problem.A
         can_contribute = ~_is_fixed_at_zero(problem)[A.indices]
         return cls(
             constraint=row_of_each_entry(A)[can_contribute],
             column=A.indices[can_contribute],
-            size=_size_of(A.data[can_contribute]),
+            size=_log_magnitude(A.data[can_contribute]),
         )
 
     def within(self, is_chosen: np.ndarray) -> "_EntrySizes":
         """Return only the entries of the constraints that this mask chooses.
 
-        This keeps constraints with no finite bound from influencing the columns' sizes.
+        This keeps constraints with no finite bound from influencing the columns' units.
         """
         keep = is_chosen[self.constraint]
         return _EntrySizes(
@@ -157,117 +156,117 @@ class _EntrySizes(NamedTuple):
 
 
 class _ColumnSizer:
-    """Estimates the size of each column of a problem, from these entries of its matrix."""
+    """Estimates the log-magnitude of each column of a problem, from these entries of its matrix."""
 
     def __init__(self, problem: Problem, entries: _EntrySizes) -> None:
-        """Collect what the bounds say of each column's size, for spreading through `entries`."""
+        """Collect what the bounds say of each column's magnitude, to propagate along `entries`."""
         self._problem = problem
         self._entries = entries
-        self._rhs_sizes = _rhs_sizes(problem)
+        self._rhs_log_magnitudes = _rhs_log_magnitudes(problem)
 
-        # The sizes of the largest and the least magnitude that each column's bounds allow.
+        # The logarithms of the largest and the least magnitude that each column's bounds allow.
         lower_magnitude = np.abs(_with_infinities(problem.lower))
         upper_magnitude = np.abs(_with_infinities(problem.upper))
-        self._largest = _size_of(np.maximum(lower_magnitude, upper_magnitude))
-        self._least = _size_of(np.maximum(np.maximum(problem.lower, -problem.upper), 0))
+        self._largest = _log_magnitude(np.maximum(lower_magnitude, upper_magnitude))
+        self._least = _log_magnitude(np.maximum(np.maximum(problem.lower, -problem.upper), 0))
 
         # With no negative cost, a column stays at its lower bound unless a constraint moves it.
-        self._rests_on_lower = (problem.lower > 0) & (problem.c >= 0)
+        self._stays_at_lower = (problem.lower > 0) & (problem.c >= 0)
 
     def estimate(self) -> np.ndarray:
-        """Return every column's size, from the best evidence that there is for it.
+        """Return every column's log-magnitude, from the best evidence that there is for it.
 
-        There are three sources, and after each the sizes spread through the constraints. First
-        come the integer columns, the fixed ones and each `y`. Next come the columns' bounds. What
-        is left is as large as makes its cost like the others, or else has the size 0.
+        There are three sources, and after each the estimates propagate through the constraints.
+        First come the integer columns, the fixed ones and each `y`. Next come the columns' bounds.
+        Any column that is left gets the magnitude at which its term in the objective is like the
+        others, or else the magnitude 1.
         """
         problem = self._problem
         is_fixed = problem.lower == problem.upper
-        # A `y` is about as large as covers its rows. Clipping gives each integer column size 0.
-        sizes = np.where(is_fixed, self._largest, _sizes_of_y(problem))
-        sizes = self._spread(self._clip_to_bounds(sizes))
+        # A `y` is about large enough to satisfy its rows. Clipping gives each integer column 0.
+        logs = np.where(is_fixed, self._largest, _y_log_magnitudes(problem))
+        logs = self._propagate(self._clip_to_bounds(logs))
 
         from_bounds = np.fmax(self._least, self._largest)
-        sizes = self._spread(_fill_unknown(sizes, from_bounds))
+        logs = self._propagate(_fill_unknown(logs, from_bounds))
 
-        coefficient_sizes = _size_of(problem.c)
+        coefficient_logs = _log_magnitude(problem.c)
         one_group = np.zeros(len(problem.c), int)
-        typical_cost = _fill_unknown(_mean_by(one_group, coefficient_sizes + sizes, 1), 0.0)
-        sizes = self._spread(_fill_unknown(sizes, typical_cost - coefficient_sizes))
-        return _fill_unknown(sizes, 0.0)
+        typical_cost_log = _fill_unknown(_mean_by(one_group, coefficient_logs + logs, 1), 0.0)
+        logs = self._propagate(_fill_unknown(logs, typical_cost_log - coefficient_logs))
+        return _fill_unknown(logs, 0.0)
 
-    def _clip_to_bounds(self, sizes: np.ndarray) -> np.ndarray:
-        """Clip each known size to what the column's bounds allow, and give integer columns 0.
+    def _clip_to_bounds(self, logs: np.ndarray) -> np.ndarray:
+        """Clip each known log-magnitude to what its column's bounds allow. Integer columns get 0.
 
-        An estimate outside the bounds cannot be typical. The size 0 is the unit 1, which keeps an
-        integer column integer.
+        An estimate outside the bounds cannot be typical. The logarithm 0 is the unit 1, which keeps
+        an integer column integer.
         """
-        clipped = np.fmin(np.fmax(sizes, self._least), self._largest)
-        clipped = np.where(np.isnan(sizes), np.nan, clipped)
+        clipped = np.fmin(np.fmax(logs, self._least), self._largest)
+        clipped = np.where(np.isnan(logs), np.nan, clipped)
         return np.where(self._problem.integer, 0, clipped)
 
-    def _spread(self, sizes: np.ndarray) -> np.ndarray:
-        """Fill in unknown column sizes from known ones, one constraint further in each pass.
+    def _propagate(self, logs: np.ndarray) -> np.ndarray:
+        """Fill in the columns' unknown log-magnitudes, one constraint further in each pass.
 
-        `_suggest` gives each column the size at which its terms match the known ones in their
-        constraints. The passes end when no further column gets a size.
+        `_suggest` gives each column the magnitude at which its terms match the known ones in their
+        constraints. The passes end when no further column gets an estimate.
         """
         for _ in range(_MAX_PASSES):
-            if not np.isnan(sizes[self._entries.column]).any():
+            if not np.isnan(logs[self._entries.column]).any():
                 break
-            suggested = self._suggest(sizes)
-            if not np.any(np.isnan(sizes) & ~np.isnan(suggested)):
+            suggested = self._suggest(logs)
+            if not np.any(np.isnan(logs) & ~np.isnan(suggested)):
                 break
-            sizes = self._clip_to_bounds(_fill_unknown(sizes, suggested))
-        return sizes
+            logs = self._clip_to_bounds(_fill_unknown(logs, suggested))
+        return logs
 
-    def _suggest(self, sizes: np.ndarray) -> np.ndarray:
-        """Return the size for each column at which its terms are as large as their constraints.
+    def _suggest(self, logs: np.ndarray) -> np.ndarray:
+        """Return each column's log-magnitude at which its terms match those in its constraints.
 
-        A constraint's size is the mean over its right-hand side and its terms of known size. A
-        column with a positive lower bound and no negative cost tends to stay at that bound, so its
-        size is kept near the bound's. This is one pass of spreading the known `sizes` to further
-        columns.
+        A constraint's log-magnitude is the mean over its right-hand side and its terms for which
+        that is known. A column with a positive lower bound and no negative cost tends to stay at
+        that bound, so its estimate is kept near the bound. This is one pass of propagating the
+        known `logs` to further columns.
         """
         entries = self._entries
-        count = len(self._rhs_sizes)
-        term_sizes = entries.size + sizes[entries.column]
-        constraint_sizes = _mean_by(
+        count = len(self._rhs_log_magnitudes)
+        term_logs = entries.size + logs[entries.column]
+        constraint_logs = _mean_by(
             np.concatenate([entries.constraint, np.arange(count)]),
-            np.concatenate([term_sizes, self._rhs_sizes]),
+            np.concatenate([term_logs, self._rhs_log_magnitudes]),
             count,
         )
-        by_each_entry = constraint_sizes[entries.constraint] - entries.size
+        by_each_entry = constraint_logs[entries.constraint] - entries.size
         # The mean over a column's entries, but at most a little above the least of them.
-        suggested = _low_mean_by(entries.column, by_each_entry, len(sizes))
-        # `_rests_on_lower` marks the columns with a positive lower bound and no negative cost.
-        near_lower_bound = np.minimum(suggested, self._least + _MAX_SIZE_ABOVE_LEAST)
-        return np.where(self._rests_on_lower, near_lower_bound, suggested)
+        suggested = _clipped_mean_by(entries.column, by_each_entry, len(logs))
+        near_lower_bound = np.minimum(suggested, self._least + _MAX_LOG_ABOVE_LEAST)
+        return np.where(self._stays_at_lower, near_lower_bound, suggested)
 
 
-def _sizes_of_y(problem: Problem) -> np.ndarray:
-    """Return a size for each column that is a `y`: the mean size of `r / (2 u delta)` in its terms.
+def _y_log_magnitudes(problem: Problem) -> np.ndarray:
+    """Return, for each column that is a `y`, the mean of `log2(r / (2 u delta))` over its terms.
 
-    That is half of the `y` that covers the row when `x` is at its upper bound `u`, taken as at most
-    `TYPICAL_X`, which is 100. The other columns' sizes are derived from these. Which cut lies
-    farthest from a point depends on the unit of `y`, and the cutting-plane loop needs the fewest
-    rounds with about this unit. Any other column gets NaN.
+    That quotient is half of the `y` that satisfies the row when `x` is at its upper bound `u`,
+    taken as at most `TYPICAL_X`, which is 100. The other columns' magnitudes are derived from
+    these. Which cut lies farthest from a point depends on the unit of `y`, and the cutting-plane
+    loop needs the fewest rounds with about this unit. Any other column gets NaN.
     """
     rows = rows_in_arrays(problem.rows)
     u = np.clip(problem.upper[rows.x], 1, TYPICAL_X)
     typical_y = rows.r[row_of_each_term(rows)] / (2 * u * rows.delta)
-    return _mean_by(rows.y, _size_of(typical_y), len(problem.c))
+    return _mean_by(rows.y, _log_magnitude(typical_y), len(problem.c))
 
 
-def _rhs_sizes(problem: Problem) -> np.ndarray:
-    """Return the size of each constraint's right-hand side: the smaller, if it has two.
+def _rhs_log_magnitudes(problem: Problem) -> np.ndarray:
+    """Return the log-magnitude of each constraint's right-hand side: the smaller, if it has two.
 
     It is evidence of how large the constraint's terms are. A bound of 0, or an infinite one, gives
     none.
     """
-    lower_sizes = _size_of(_with_infinities(problem.A_lower))
-    upper_sizes = _size_of(_with_infinities(problem.A_upper))
-    return np.fmin(lower_sizes, upper_sizes)
+    lower_logs = _log_magnitude(_with_infinities(problem.A_lower))
+    upper_logs = _log_magnitude(_with_infinities(problem.A_upper))
+    return np.fmin(lower_logs, upper_logs)
 
 
 def _is_fixed_at_zero(problem: Problem) -> np.ndarray:
@@ -283,47 +282,48 @@ def _with_infinities(bounds: np.ndarray) -> np.ndarray:
     return np.where(np.abs(bounds) < INFINITE, bounds, np.copysign(np.inf, bounds))
 
 
-def _size_of(values: np.ndarray) -> np.ndarray:
-    """Return `log2(|values|)`, and NaN for zero and infinity, which say nothing of a size."""
-    has_size = np.isfinite(values) & (values != 0)
-    return np.log2(np.where(has_size, np.abs(values), np.nan))
+def _log_magnitude(values: np.ndarray) -> np.ndarray:
+    """Return `log2(|values|)`, and NaN for zero and infinity, which say nothing of a scale."""
+    has_finite_log = np.isfinite(values) & (values != 0)
+    return np.log2(np.where(has_finite_log, np.abs(values), np.nan))
 
 
-def _unit_of(sizes: np.ndarray | float) -> np.ndarray:
-    """Return the power of two that is nearest to each size, and 1 for an unknown size.
+def _unit_of(logs: np.ndarray | float) -> np.ndarray:
+    """Return `2 ** round(log)` for each log-magnitude, and 1 for an unknown one.
 
-    This turns estimated sizes into units, by which scaling is exact.
+    This turns the estimates into units, by which scaling is exact.
     """
-    exponents = np.round(_fill_unknown(sizes, 0.0)).astype(int)
+    exponents = np.round(_fill_unknown(logs, 0.0)).astype(int)
     return np.ldexp(1.0, exponents)
 
 
-def _fill_unknown(sizes: np.ndarray | float, fallback: np.ndarray | float) -> np.ndarray:
-    """Return the sizes, with `fallback` where one is unknown.
+def _fill_unknown(logs: np.ndarray | float, fallback: np.ndarray | float) -> np.ndarray:
+    """Return the log-magnitudes, with `fallback` where one is unknown.
 
-    Weaker evidence of a size is thus used only where there is no better.
+    Weaker evidence of a magnitude is thus used only where there is no better.
     """
-    return np.where(np.isnan(sizes), fallback, sizes)
+    return np.where(np.isnan(logs), fallback, logs)
 
 
-def _mean_by(group: np.ndarray, sizes: np.ndarray, groups: int) -> np.ndarray:
-    """Return the mean of the known sizes with each group number, or NaN if there are none.
+def _mean_by(group: np.ndarray, logs: np.ndarray, groups: int) -> np.ndarray:
+    """Return the mean of the known `logs` with each group number, or NaN if there are none.
 
-    Sizes are logarithms, so this is the geometric mean of the magnitudes, such as those in each
-    constraint. The groups are numbered from 0 to `groups - 1`.
+    This gives the geometric mean of the magnitudes, such as those in each constraint. The groups
+    are numbered from 0 to `groups - 1`.
     """
-    is_known = ~np.isnan(sizes)
-    totals = np.bincount(group[is_known], sizes[is_known], groups)
+    is_known = ~np.isnan(logs)
+    totals = np.bincount(group[is_known], logs[is_known], groups)
     counts = np.bincount(group[is_known], minlength=groups)
     return totals / np.where(counts > 0, counts, np.nan)
 
 
-def _low_mean_by(group: np.ndarray, sizes: np.ndarray, groups: int) -> np.ndarray:
-    """Return each group's mean size, but at most `_MAX_SIZE_ABOVE_LEAST` above its least.
+def _clipped_mean_by(group: np.ndarray, logs: np.ndarray, groups: int) -> np.ndarray:
+    """Return each group's mean of `logs`, but at most `_MAX_LOG_ABOVE_LEAST` above its least.
 
-    It merges the sizes that a column's constraints suggest for it, of which that from a big-M
-    constraint is far too large. `group` has each size's group number, from 0 to `groups - 1`.
+    It merges the log-magnitudes that a column's constraints suggest for it, of which that from a
+    big-M constraint is far too large. `group` has each value's group number, from 0 to
+    `groups - 1`.
     """
     least = np.full(groups, np.nan)
-    np.fmin.at(least, group, sizes)
-    return np.minimum(_mean_by(group, sizes, groups), least + _MAX_SIZE_ABOVE_LEAST)
+    np.fmin.at(least, group, logs)
+    return np.minimum(_mean_by(group, logs, groups), least + _MAX_LOG_ABOVE_LEAST)

@@ -1,35 +1,32 @@
 """Find the covering rows that a quadratic model implies, and say why other constraints give none.
 
-A covering row is `sum delta x y + sum e v >= r`, with `delta > 0`, integer `x`, and no column that
-can be negative. A *side* is one inequality `products + linear >= rhs` of a constraint, and its
-*origin* is that constraint's number, where the linear ones are counted after the quadratic ones.
-A row's *demand* is the amount that its terms must cover. Rows are found in three ways, in exact
-arithmetic that is rounded outwards at the end.
+The result is a relaxation of the model, on which `scip.to_problem` and the SCIP plug-in are built.
+A covering row is `sum delta x y + sum e v >= r`, with `delta > 0`, integer `x`, and no column
+(variable) that can be negative. Its *demand* is the amount that its positive terms must reach. A
+*side* is one inequality `products + linear >= rhs` of a constraint. Its *origin* is that
+constraint's index, with the linear constraints counted after the quadratic ones. Rows are found in
+three ways, in exact arithmetic that is rounded outwards at the end.
 
 1. A side of a quadratic constraint may be a row as it stands, once bound propagation has shown
    which columns are nonnegative or integer.
-2. A side with a negative term in a column `v` is an *upper limit* on `v`, as `x y - v >= 0` is.
-   Adding a multiple of it to a linear constraint such as `v1 + v2 >= demand` eliminates `v`, and
-   brings in the products. The limit is a *definition* if it says no more than that `v` is at most
-   some products, or a sum of columns that have limits themselves. Any other positive column
-   added to the products is a *shortage*, which is better left in the row as a linear term.
+2. A side with a negative term in a column `v` is a *limit* on `v`: it bounds `v` from above, as
+   `x y - v >= 0` does. Adding a multiple of it to a linear constraint such as `v1 + v2 >= demand`
+   eliminates `v`, and brings in the products. The limit is a *definition* if it only says that `v`
+   is at most a sum of products, and of columns that have limits themselves.
 3. A binary *indicator* `z` may turn a demand on, as in `x y >= r z`. That is the row
    `x y + r (1 - z) >= r`, in which the *complement* `1 - z` is a new column.
 
-The result is a relaxation of the model. `scip.to_problem` and the SCIP plug-in are built on it.
-
-A *column* is a variable. A `QuadraticModel` has its quadratic `constraints`, and in `linear` a
-`Problem` with the costs `c`, the linear constraints, and the columns' bounds and integrality. A
-`Side` maps pairs of columns to coefficients in `products`, and single columns in `linear`. Its
-`substituted` maps each eliminated column to the origin of the limit used. `_ColumnFacts` has each
-column's name, and its bounds and integrality after propagation. `_NotARow` is raised with the
-reason why a side gives no row.
+A `QuadraticModel` has its quadratic `constraints`, and in `linear` a `Problem` with the linear
+constraints and the columns' bounds and integrality. A `Side` maps pairs of columns to coefficients
+in `products`, and single columns in `linear`. Its `substituted` maps each eliminated column to the
+origin of the limit used. `_ColumnFacts` has each column's name, and its bounds and integrality
+after propagation. `_NotARow` is raised with the reason why a side gives no row.
 
 A *draft*, or `_DraftRow`, is a row in which it is still open which factor in each of its `pairs` is
 the `x`. It keeps its `side`, the `indicators` that it complements, and in `at_bounds` the columns
 that may be negative and were replaced by a bound. *Notes* are sentences that tell the user what was
-inferred. An `InferredRelaxation` has the resulting `problem`, the notes, why each constraint that
-it is `lacking` was lost wholly or in part, and which of those were still `used` for a row.
+inferred. An `InferredRelaxation` has the resulting `problem` and the notes. Its `lacking` says why
+each constraint was dropped wholly or in part, and `used` lists those of them that still gave a row.
 `replace_unchecked` copies a `Problem` with some fields changed.
 """
 
@@ -67,7 +64,7 @@ _SMALLEST_NUMBER = 1e-19
 _LARGEST_NUMBER = 1e19
 
 _CANCELLATION = 1e-12  # a right-hand side this small relative to its parts is a rounded zero
-_WIDE_INTEGER = 1e6  # an integer with more values than this is as good as continuous
+_HUGE_INTEGER_RANGE = 1e6  # an integer with more values than this is as good as continuous
 _MAX_NAMES_IN_NOTE = 3
 _MAX_SUBSTITUTION_DEPTH = 3  # how many linear constraints may lie between a demand and its products
 _MAX_DERIVED_TERMS = 100_000  # of one side
@@ -292,7 +289,7 @@ def _draft_row(side: Side, columns: _ColumnFacts, indicators: list[int]) -> _Dra
         _NotARow: such a bound is infinite, nothing is left to cover, or a number is out of range.
     """
     r = Fraction(side.rhs)
-    least_deduction = Fraction(0)  # by the negative linear terms, at their columns' lower bounds
+    least_subtracted = Fraction(0)  # by the negative linear terms, at their columns' lower bounds
     linear = {}
     at_bounds = []
     for column, value in side.linear.items():
@@ -303,7 +300,7 @@ def _draft_row(side: Side, columns: _ColumnFacts, indicators: list[int]) -> _Dra
         elif lower >= 0 and not columns.is_fixed[column]:
             linear[column] = _round_up(value)
             if value < 0:
-                least_deduction -= Fraction(value) * Fraction(lower)
+                least_subtracted -= Fraction(value) * Fraction(lower)
         else:
             best_bound = columns.upper[column] if value > 0 else lower
             if math.isinf(best_bound):
@@ -315,8 +312,8 @@ def _draft_row(side: Side, columns: _ColumnFacts, indicators: list[int]) -> _Dra
 
     # What the positive terms must cover at least. It must be more than the rounding error left
     # where its parts cancel.
-    demand = r + least_deduction
-    rounding_noise = _CANCELLATION * (abs(float(side.rhs)) + float(least_deduction))
+    demand = r + least_subtracted
+    rounding_noise = _CANCELLATION * (abs(float(side.rhs)) + float(least_subtracted))
     if demand <= rounding_noise or not side.products:
         raise _NotARow("its right side is not positive, so there is nothing to cover")
 
@@ -359,13 +356,13 @@ def _round_down(value: float | Fraction) -> float:
 def _derived_sides(
     model: QuadraticModel, covering_sides: list[Side], columns: _ColumnFacts
 ) -> Iterator[Side]:
-    """Yield linear constraints as sides, with products in place of the columns that those limit.
+    """Yield linear constraints as sides, with columns replaced by the products that bound them.
 
     `covering_sides` are the sides of quadratic constraints whose products are all positive. This is
     the second way to find rows: the caller tests each side that results.
     """
-    # The linear constraints as `A z <= b`. `reached` has, by its index there, each one that asks
-    # for a column with an upper limit to be large.
+    # The linear constraints as `A z <= b`. `reached` has, by its index there, each one that
+    # bounds from below a column that has an upper limit.
     A, b = one_sided_constraints(model.linear)
     limits, reached = _trace_upper_limits(model, A, b, covering_sides, columns)
     definitions = {column: side for column, side in limits.items() if _is_definition(side, limits)}
@@ -394,8 +391,8 @@ def _trace_upper_limits(
 ) -> tuple[dict[int, Side], dict[int, Side]]:
     """Search breadth first from the sides with products to the linear constraints `A z <= b`.
 
-    Each side limits the columns in which it is negative. A linear constraint is reached if it asks
-    for such a column to be large, and may then limit further columns itself. Factors, indicators
+    Each side limits the columns in which it is negative. A linear constraint is reached if it
+    bounds such a column from below, and may then limit further columns itself. Factors, indicators
     and fixed columns are never eliminated, and so get no limit.
 
     Returns:
@@ -420,9 +417,9 @@ def _trace_upper_limits(
 
         limited_by = origin_of_limit[A.indices]
         is_limited_elsewhere = (limited_by >= 0) & (limited_by != origins[constraint])
-        asks_for_more = A.data < 0
+        bounds_from_below = A.data < 0
         frontier = []
-        for i in np.unique(constraint[asks_for_more & is_limited_elsewhere]).tolist():
+        for i in np.unique(constraint[bounds_from_below & is_limited_elsewhere]).tolist():
             if i not in reached:
                 reached[i] = _linear_side(A, b, i, origin=int(origins[i]))
                 frontier.append(reached[i])
@@ -442,15 +439,15 @@ def _linear_side(A: sparse.csr_array, b: np.ndarray, i: int, origin: int) -> Sid
 def _is_definition(limit: Side, limits: dict[int, Side]) -> bool:
     """Return whether an upper limit only bounds one column, by products and by limited columns.
 
-    So it has one negative linear term, no demand of its own, and no shortage. `limits` has the
-    upper limit of each column that has one. Such a limit merely names its products, so it is the
-    first choice for substitution.
+    So it has one negative linear term, a right-hand side of at most 0, and positive linear terms
+    only in columns that are in `limits`, which maps columns to their upper limits. Such a limit
+    merely names its products, so it is the first choice for substitution.
     """
     positive_columns = [column for column, value in limit.linear.items() if value > 0]
     limits_one_column = len(limit.linear) == len(positive_columns) + 1
-    has_no_demand = limit.rhs <= 0
-    has_no_shortage = all(column in limits for column in positive_columns)
-    return limits_one_column and has_no_demand and has_no_shortage
+    has_nonpositive_rhs = limit.rhs <= 0
+    are_others_limited = all(column in limits for column in positive_columns)
+    return limits_one_column and has_nonpositive_rhs and are_others_limited
 
 
 def _substitute(side: Side, limits: dict[int, Side], definitions: dict[int, Side]) -> Side:
@@ -458,8 +455,9 @@ def _substitute(side: Side, limits: dict[int, Side], definitions: dict[int, Side
 
     This puts products into a linear constraint, so that it may become a covering row. `limits` and
     `definitions` map columns to sides. The columns that a limit brings in are eliminated in turn.
-    But one that comes in along with products is a shortage and stays, unless it has one of the
-    `definitions`. Each constraint is used at most once, so that this ends.
+    But one that comes in along with products is better left in the row as a linear term, like a
+    variable for unmet demand. So it stays, unless it has one of the `definitions`. Each constraint
+    is used at most once, so that this ends.
     """
     products: dict[Monomial, float | Fraction] = collections.defaultdict(Fraction)
     linear: dict[int, Fraction] = collections.defaultdict(Fraction)
@@ -527,21 +525,21 @@ def _with_rows(problem: Problem, drafts: list[_DraftRow], columns: _ColumnFacts)
     distinct_pairs = np.unique(all_pairs, axis=0)
     products_per_column = np.bincount(distinct_pairs.ravel(), minlength=len(problem.c))
 
-    def fitness_as_y(j: int) -> tuple[bool, bool, float, float]:
+    def preference_as_y(j: int) -> tuple[bool, bool, float, float]:
         """Rank a factor. A continuous one must be the `y`, and so should an integer of huge range.
 
-        Otherwise `y` is the one in more products, since cuts for sums of rows need a common `y`. Of
-        a product's two factors, the one with the larger key becomes the `y`.
+        Otherwise `y` is the one in more products, since cuts for weighted sums of rows need a
+        common `y`. Of a product's two factors, the one with the larger key becomes the `y`.
         """
-        is_wide = _WIDE_INTEGER < problem.upper[j] < math.inf
-        return not problem.integer[j], is_wide, products_per_column[j], problem.upper[j]
+        has_huge_range = _HUGE_INTEGER_RANGE < problem.upper[j] < math.inf
+        return not problem.integer[j], has_huge_range, products_per_column[j], problem.upper[j]
 
     complement_of: dict[int, int] = {}
     rows = []
     for draft in drafts:
         for j in draft.indicators:
             complement_of.setdefault(j, len(problem.c) + len(complement_of))
-        x, y = np.array([sorted(pair, key=fitness_as_y) for pair in draft.pairs]).T
+        x, y = np.array([sorted(pair, key=preference_as_y) for pair in draft.pairs]).T
         linear = {
             complement_of[j] if j in draft.indicators else j: value
             for j, value in draft.linear.items()
@@ -612,7 +610,7 @@ def _column_notes(given: Problem, tightened: Problem, columns: _ColumnFacts) -> 
 
 
 def _row_notes(model: QuadraticModel, drafts: list[_DraftRow], columns: _ColumnFacts) -> list[str]:
-    """Return a note for each row that has more than products, to say how it was obtained.
+    """Return a note for each row that has linear terms or is derived, to say how it was found.
 
     Each key of `treatments` is the phrase that the user reads after the names of the columns that
     were treated so. The "most helpful" bound is the one at which a column's term is largest.

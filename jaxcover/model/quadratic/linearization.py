@@ -1,24 +1,24 @@
-"""Linear constraints for the parts of a quadratic model that are no covering rows.
+"""Linear constraints for the parts of a quadratic model that are not covering rows.
+
+A *covering row* is `sum delta x y >= r` with integer `x`, for which the package has its own cuts.
+The SCIP interface calls this module when it reads a model. All rounding is outwards.
 
 **Envelopes.** If the objective depends on a product `x y`, dropping its constraint could leave the
-relaxation unbounded. Such a product gets a column `w` of its own, held by McCormick's four
-inequalities. Where a linear constraint limits several `x` that multiply one `y`, that constraint
-times `y` holds their `w` too, as in the reformulation-linearisation technique (RLT).
+relaxation unbounded. Such a product gets a *column*, or variable, `w` of its own, bounded by
+McCormick's four inequalities. Where a linear constraint limits several `x` that multiply one `y`,
+that constraint times `y` bounds their `w` too, as in the reformulation-linearisation technique
+(RLT).
 
-**Indicators.** SCIP states an indicator constraint as a linear constraint with a slack column,
-which must be 0 when a binary has a certain value. We replace that condition by a big-M constraint.
+**Indicators.** SCIP states an indicator constraint as a linear constraint with a slack column. An
+`Indicator` says that column `slack` is 0 when column `binary` has the value `on`. We replace that
+condition by a big-M constraint.
 
-A *side* is one inequality `products + linear >= rhs` of a quadratic constraint, and an *origin* is
-such a constraint's number. All rounding is outwards. The package's SCIP interface calls this when
-it reads a model.
-
-A *covering row* is `sum delta x y >= r` with integer `x`, for which the package has its own cuts. A
-*column* is a variable. A `QuadraticModel` has its quadratic `constraints`, and in `linear` a
-`Problem` with the costs `c`, the bounds and the linear constraints. A `Constraint` is
-`low <= body <= high`, whose body maps *monomials* to coefficients: `(j,)` for a column, and
-`(i, j)` for a product. An `Indicator` says that column `slack` is 0 when column `binary` has the
-value `on`. `implied_bounds` is bound propagation, and `one_sided_constraints` gives the form
-`A z <= b`. `append_linear` adds `Constraint`s with no products to a `Problem`.
+A `QuadraticModel` has its quadratic `constraints`, and in `linear` a `Problem` with the costs `c`,
+the bounds and the linear constraints. A `Constraint` is `low <= body <= high`, whose body maps
+*monomials* to coefficients: `(j,)` for a column, and `(i, j)` for a product. A *side* is one of its
+inequalities, as `products + linear >= rhs`, and an *origin* is a quadratic constraint's index.
+`implied_bounds` is bound propagation, and `one_sided_constraints` gives the form `A z <= b`.
+`append_linear` adds `Constraint`s with no products to a `Problem`.
 """
 
 import collections
@@ -50,7 +50,7 @@ from jaxcover.model.quadratic.model import (
 )
 from jaxcover.support.rounding import EPS, dot_down, dot_up
 
-_MAX_PRESSURE_DEPTH = 8  # how many linear constraints may lie between a product and a cost
+_MAX_CHAIN_LENGTH = 8  # how many linear constraints may lie between a product and a cost
 _LARGEST_BIG_M = 1e15
 
 
@@ -58,7 +58,7 @@ _LARGEST_BIG_M = 1e15
 
 
 def constraints_needing_envelopes(model: QuadraticModel, inferred: InferredRelaxation) -> list[int]:
-    """Return the origins of the constraints that restrain the objective, where no row's cuts do.
+    """Return the indices of the quadratic constraints that limit the objective where no cut does.
 
     Such a constraint has a linear term in a column that minimising would move until the constraint
     stops it, directly or by way of linear constraints. It needs envelopes, or the relaxation could
@@ -67,10 +67,10 @@ def constraints_needing_envelopes(model: QuadraticModel, inferred: InferredRelax
     """
     # The costs, after substituting an objective variable that a linear constraint defines.
     c = Prepared(model.linear).presolved.c
-    is_pushed_down, is_pushed_up = _objective_pressure(model.linear, c)
+    is_pushed_down, is_pushed_up = _improving_directions(model.linear, c)
 
-    def restrains(origin: int, column: int, value: float | Fraction) -> bool:
-        """Return whether a side's `value * z[column]` restrains the objective where no cut does.
+    def is_limiting(origin: int, column: int, value: float | Fraction) -> bool:
+        """Return whether a side's term `value * z[column]` limits the objective where no cut does.
 
         It does if minimising moves the column towards the side's bound, and the covering rows do
         not enforce that bound. `is_pushed_down` and `is_pushed_up` mark the columns that minimising
@@ -87,25 +87,25 @@ def constraints_needing_envelopes(model: QuadraticModel, inferred: InferredRelax
     origins = []
     for origin in range(len(model.constraints)):
         for side in sides_of(model, origin):
-            if any(restrains(origin, column, value) for column, value in side.linear.items()):
+            if any(is_limiting(origin, column, value) for column, value in side.linear.items()):
                 origins.append(origin)
     return origins
 
 
-def _objective_pressure(problem: Problem, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Mark the columns that minimising `c . z` pushes down, and those that it pushes up.
+def _improving_directions(problem: Problem, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the columns that minimising `c . z` tends to lower, and those that it tends to raise.
 
-    The pressure passes through the linear constraints. Where one column is pushed towards a
-    constraint's bound, the others are pushed away from it, to make room. A column can be both. This
-    tells which quadratic constraints hold the objective back, and so must not be dropped from a
-    relaxation.
+    A column's cost pushes it down or up, and that carries over through the linear constraints.
+    Where one column is pushed so as to tighten a constraint, the others are pushed so as to loosen
+    it. A column can be pushed both ways. This tells which quadratic constraints limit the
+    objective, and so must not be dropped from a relaxation.
     """
     A, _ = one_sided_constraints(problem)
     constraint, column = A.tocoo().coords
     is_positive = A.data > 0
     is_pushed_down = c > 0
     is_pushed_up = c < 0
-    for _ in range(_MAX_PRESSURE_DEPTH):
+    for _ in range(_MAX_CHAIN_LENGTH):
         tightens = np.where(is_positive, is_pushed_up[column], is_pushed_down[column])
         tightening_entries = np.bincount(constraint, tightens)
         another_tightens = tightening_entries[constraint] > tightens
@@ -131,8 +131,8 @@ def with_envelopes(model: QuadraticModel, problem: Problem, origins: list[int]) 
     for constraint in model.constraints:
         if all(pair in column_of_product for pair in distinct_products([constraint])):
             added.append(_replace_products(constraint, column_of_product))
-    for pair, w in column_of_product.items():
-        added.extend(_mccormick(pair, w, lower, upper))
+    for pair, product_column in column_of_product.items():
+        added.extend(_mccormick(pair, product_column, lower, upper))
     tightened = replace_unchecked(problem, lower=lower, upper=upper)
     added.extend(_rlt_on_products(tightened, column_of_product))
 
@@ -181,9 +181,9 @@ def _rounded_product(p: float, q: float, *, upwards: bool) -> float:
 
 
 def _mccormick(
-    pair: Monomial, w: int, lower: np.ndarray, upper: np.ndarray
+    pair: Monomial, product_column: int, lower: np.ndarray, upper: np.ndarray
 ) -> Iterator[Constraint]:
-    """Yield McCormick's inequalities for the column `w = x y`, where `pair` is `(x, y)`.
+    """Yield McCormick's inequalities for the product column `w = x y`, where `pair` is `(x, y)`.
 
     If `p` is a finite bound of `x` and `q` one of `y`, then `(x - p) (y - q)` has a known sign.
     Multiplied out, that says `sign (w - q x - p y) >= -sign p q`.
@@ -200,7 +200,7 @@ def _mccormick(
             continue
         sign = x_sign * y_sign
         body: Polynomial = collections.defaultdict(float)
-        body[(w,)] = sign
+        body[(product_column,)] = sign
         body[(x,)] = -sign * q
         body[(y,)] -= sign * p
         rhs = _rounded_product(-sign * p, q, upwards=False)
@@ -219,21 +219,21 @@ def _rlt_on_products(
     is_nonnegative = problem.lower >= 0
     can_be_x = is_nonnegative & problem.integer & np.isfinite(problem.upper)
     products_by_y: dict[int, dict[int, int]] = collections.defaultdict(dict)
-    for (first, second), w in column_of_product.items():
+    for (first, second), column in column_of_product.items():
         for x, y in ((first, second), (second, first)):
             if can_be_x[x] and is_nonnegative[y]:
-                products_by_y[y][x] = w
+                products_by_y[y][x] = column
 
     projector = ConstraintProjector(problem, problem.upper)
-    for y, w_of_x in products_by_y.items():
-        if len(w_of_x) < 2:
+    for y, product_of_x in products_by_y.items():
+        if len(product_of_x) < 2:
             continue
         # What the linear constraints imply for these `x` alone, as a dense `A x <= b`.
-        A, b = projector.project(np.array(list(w_of_x)))
+        A, b = projector.project(np.array(list(product_of_x)))
         for coefficients, capacity in zip(A, b, strict=True):
             body: Polynomial = {}
-            for w, coefficient in zip(w_of_x.values(), coefficients, strict=True):
-                body[(w,)] = coefficient
+            for column, coefficient in zip(product_of_x.values(), coefficients, strict=True):
+                body[(column,)] = coefficient
             body[(y,)] = -capacity
             yield Constraint(name="", body=body, low=-math.inf, high=0)
 
@@ -267,15 +267,15 @@ def with_indicators(
             added.append(_big_m_constraint(indicator, big_m))
         else:
             left_out.append(indicator.name)
-    extended = model._replace(
+    with_big_ms = model._replace(
         linear=append_linear(model.linear, added),
         linear_names=model.linear_names + tuple(constraint.name for constraint in added),
     )
-    return extended, left_out
+    return with_big_ms, left_out
 
 
 def _big_ms(model: QuadraticModel, indicators: list[Indicator]) -> Iterator[float]:
-    """Yield the most that each indicator's slack can be needed for, or `inf` if that is unknown.
+    """Yield the largest value that each indicator's slack may need, or `inf` if that is unknown.
 
     That is the largest violation of `a . z <= b` within the columns' implied bounds, where the
     slack relaxes this to `a . z - slack <= b`. If the slack has no cost and no other use, larger

@@ -161,9 +161,9 @@ def with_factors_fixed(model: QuadraticModel, point: np.ndarray, preferred: np.n
     """Fix a factor of each product at its value in `point`, and return the linear problem left.
 
     Whatever is feasible for that problem is feasible for the model. The columns whose numbers are
-    in `preferred` are fixed in any case. Of a product that has none of them, the factor with fewer
-    values is fixed. This lets a linear solver find values of the other columns that make an
-    approximate solution feasible.
+    in `preferred` are fixed in any case. Of a product that has none of them, the factor with the
+    smaller integer range is fixed. This lets a linear solver find values of the other columns that
+    make an approximate solution feasible.
     """
     problem = model.linear
     fixed = set(preferred.tolist())

@@ -7,13 +7,12 @@ any *duals* `m`, one for each constraint,
 
 The constraints' bounds limit the first part. The columns' bounds limit the second, whose
 coefficients are the *reduced costs*. All of it is rounded down, so inexact duals only weaken the
-result. A dual is positive on a constraint's lower bound, and negative on its upper bound. It
-*pushes a column up* if it lowers that column's reduced cost, and *down* if it raises it.
+result. A dual is positive on a constraint's lower bound, and negative on its upper bound.
 
 A column with an infinite bound needs an assumption. Its reduced cost must have the right sign, or
 be a mere rounding residue: at most `_CANCELLATION` times the magnitude of its summands. The column
-is then taken to stay within *reach*: 1,000 times one plus its magnitude in the solver's solution.
-The LP should be scaled.
+then gets an *assumed bound*: 1,000 times one plus its magnitude in the solver's solution. The LP
+should be scaled.
 
 The subpackage `relax` proves all its bounds by this module, those of Lagrangian methods too. The LP
 is a `Problem` with the fields above, whose variables `z` are called columns. `_ReducedCosts` has
@@ -32,7 +31,7 @@ from jaxcover.support.csr import row_of_each_entry
 from jaxcover.support.rounding import EPS, dot_down
 
 _CANCELLATION = 1e-11  # a sum this small relative to its terms' magnitudes is only rounding
-_REACH = 1e3
+_ASSUMED_BOUND_FACTOR = 1e3
 _CUTOFF_MARGIN = 1e-6  # above the solver's objective, as a fraction of its terms' magnitudes
 _MAX_REPAIRS = 4
 _LEAST_SHRINKAGE = 1e-13  # of a dual. It is more than the rounding error of a reduced cost
@@ -44,7 +43,7 @@ class _ReducedCosts(NamedTuple):
     Attributes:
         costs: the computed values.
         error: how far the exact ones can be from them.
-        magnitude: `|c| + |m| |A|`, the total of the terms that each is a sum of.
+        magnitude: `|c| + |m| |A|`, the total magnitude of each one's summands.
     """
 
     costs: np.ndarray
@@ -66,7 +65,7 @@ def dual_bound(lp: Problem, duals: np.ndarray, point: np.ndarray) -> float:
     bound = _lagrangian_bound(lp, duals, point)
 
     is_weak = bound < objective + lp.offset - _CANCELLATION * magnitude
-    has_large_bound = lp.upper > _reach(point)
+    has_large_bound = lp.upper > _assumed_bounds(point)
     if is_weak and has_large_bound.any():
         smaller_duals = _shrink_duals(lp, duals, has_large_bound)
         bound = max(bound, _lagrangian_bound(lp, smaller_duals, point))
@@ -121,13 +120,13 @@ def ray_from_column_bounds(lp: Problem) -> np.ndarray:
     return np.where(is_too_low, 1.0, 0.0) - np.where(is_too_high, 1.0, 0.0)
 
 
-def _reach(point: np.ndarray) -> np.ndarray:
-    """Return how far a column with no bound is assumed to go, given the solver's solution.
+def _assumed_bounds(point: np.ndarray) -> np.ndarray:
+    """Return the magnitude that an unbounded column is assumed not to pass, given a solution.
 
     This stands in for an infinite bound, so that a negligible reduced cost leaves the lower bound
     finite.
     """
-    return _REACH * (1 + np.abs(point))
+    return _ASSUMED_BOUND_FACTOR * (1 + np.abs(point))
 
 
 def _add_down(first: float, second: float) -> float:
@@ -141,10 +140,10 @@ def _add_down(first: float, second: float) -> float:
 def _restrict_to_cutoff(lp: Problem, cutoff: float) -> Problem:
     """Return the LP with the column bounds that `c . z <= cutoff` implies.
 
-    With every column at its cheapest bound, some budget is left under the cutoff. No column can
-    move further from there than that budget pays for. If a cost can fall without limit, nothing
-    follows. Finite bounds limit the harm that a slightly wrong reduced cost does to the lower
-    bound.
+    With every column at its cheapest bound, the cost is some amount, the `budget`, below the
+    cutoff. No column can move so far from there that it adds more than that. If a cost can fall
+    without limit, nothing follows. Finite bounds limit the harm that a slightly wrong reduced cost
+    does to the lower bound.
     """
     has_cost = lp.c != 0
     cheapest = np.where(has_cost, np.where(lp.c > 0, lp.lower, lp.upper), 0)
@@ -154,11 +153,11 @@ def _restrict_to_cutoff(lp: Problem, cutoff: float) -> Problem:
     rounding_error = (len(lp.c) + 4) * EPS * magnitude
     budget = max(cutoff - lp.c @ cheapest, 0) + rounding_error
     with np.errstate(over="ignore"):
-        dearest = cheapest + budget / np.where(has_cost, lp.c, 1)
+        costliest = cheapest + budget / np.where(has_cost, lp.c, 1)
     return replace_unchecked(
         lp,
-        lower=np.where(lp.c < 0, np.maximum(lp.lower, dearest), lp.lower),
-        upper=np.where(lp.c > 0, np.minimum(lp.upper, dearest), lp.upper),
+        lower=np.where(lp.c < 0, np.maximum(lp.lower, costliest), lp.lower),
+        upper=np.where(lp.c > 0, np.minimum(lp.upper, costliest), lp.upper),
     )
 
 
@@ -166,22 +165,22 @@ def _lagrangian_bound(lp: Problem, duals: np.ndarray, point: np.ndarray) -> floa
     """Return `duals . rhs + min_z (reduced costs . z) + offset`, rounded down.
 
     A dual on an infinite right-hand side counts as 0. If a reduced cost would send its column to
-    infinity, the duals that push it there are set to 0, and we try again. After a few such repairs
-    the result is `-inf`. This is the weak-duality bound behind every proof here. `point` is the
-    solver's solution, and serves only to set each column's reach.
+    infinity, the duals that contribute to that sign are set to 0, and we try again. After a few
+    such repairs the result is `-inf`. This is the weak-duality bound behind every proof here.
+    `point` is the solver's solution, and serves only to set the assumed bounds.
     """
     rhs = np.where(duals > 0, lp.A_lower, lp.A_upper)
     duals = np.where(np.isfinite(rhs) & np.isfinite(duals), duals, 0)
     for _ in range(_MAX_REPAIRS):
         reduced = _reduced_costs(lp, duals)
         negligible = _CANCELLATION * reduced.magnitude
-        escapes_up = (reduced.costs < -negligible) & (lp.upper == np.inf)
-        escapes_down = (reduced.costs > negligible) & (lp.lower == -np.inf)
-        if not np.any(escapes_up | escapes_down):
+        unbounded_up = (reduced.costs < -negligible) & (lp.upper == np.inf)
+        unbounded_down = (reduced.costs > negligible) & (lp.lower == -np.inf)
+        if not np.any(unbounded_up | unbounded_down):
             # Each column at its cheapest bound, allowing for the rounding of its reduced cost.
-            costs, values = _cheapest_corner(lp, reduced, _reach(point))
+            costs, values = _cheapest_corner(lp, reduced, _assumed_bounds(point))
             return dot_down(np.r_[duals, costs, 1.0], np.r_[rhs, values, lp.offset])
-        duals[_pushes_any(lp, duals, up=escapes_up, down=escapes_down)] = 0
+        duals[_duals_to_drop(lp, duals, up=unbounded_up, down=unbounded_down)] = 0
     return -np.inf
 
 
@@ -190,31 +189,33 @@ def _shrink_duals(lp: Problem, duals: np.ndarray, is_chosen: np.ndarray) -> np.n
 
     Rounding or a solver's tolerance leaves a tiny one, which weakens the lower bound greatly if the
     column has a very large upper bound. `is_chosen` marks such columns. Each dual shrinks by the
-    largest fraction that is needed by any of them that it pushes up.
+    largest fraction that is needed by any of them whose reduced cost it lowers.
     """
     reduced = _reduced_costs(lp, duals)
-    # The duals that push such a column up make at least half of its reduced cost's magnitude,
-    # unless its own cost does. So shrinking them by twice the relative deficit removes it.
+    # The duals that lower a negative reduced cost make up at least half of its magnitude, unless
+    # the column's own cost does. So shrinking them by twice the relative deficit removes it.
     deficit = np.maximum(-reduced.costs, 0)
     needed = 2 * deficit / np.where(reduced.magnitude > 0, reduced.magnitude, 1)
     shrinkage_by_column = np.where(is_chosen, np.minimum(_LEAST_SHRINKAGE + needed, 1), 0)
 
     constraint = row_of_each_entry(lp.A)
-    pushes_up = duals[constraint] * lp.A.data > 0
+    lowers_cost = duals[constraint] * lp.A.data > 0
     shrinkage = np.zeros_like(duals)
-    np.maximum.at(shrinkage, constraint[pushes_up], shrinkage_by_column[lp.A.indices[pushes_up]])
+    np.maximum.at(
+        shrinkage, constraint[lowers_cost], shrinkage_by_column[lp.A.indices[lowers_cost]]
+    )
     return np.asarray(duals * (1 - shrinkage))
 
 
-def _pushes_any(lp: Problem, duals: np.ndarray, up: np.ndarray, down: np.ndarray) -> np.ndarray:
-    """Mark each constraint whose dual pushes a column of mask `up` up, or of `down` down.
+def _duals_to_drop(lp: Problem, duals: np.ndarray, up: np.ndarray, down: np.ndarray) -> np.ndarray:
+    """Mark the constraints whose duals lower a reduced cost in mask `up`, or raise one in `down`.
 
     The masks have the columns whose reduced costs would send them to infinity. The caller sets the
     marked duals to 0, to get a finite bound.
     """
     constraint = row_of_each_entry(lp.A)
-    pushes_up = duals[constraint] * lp.A.data > 0
-    is_culprit = np.where(pushes_up, up[lp.A.indices], down[lp.A.indices])
+    lowers_cost = duals[constraint] * lp.A.data > 0
+    is_culprit = np.where(lowers_cost, up[lp.A.indices], down[lp.A.indices])
     return np.bincount(constraint, is_culprit, len(duals)) > 0
 
 
@@ -235,19 +236,20 @@ def _reduced_costs(lp: Problem, duals: np.ndarray) -> _ReducedCosts:
 
 
 def _cheapest_corner(
-    lp: Problem, reduced: _ReducedCosts, reach: np.ndarray
+    lp: Problem, reduced: _ReducedCosts, assumed_bounds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return costs and values whose dot product is at most `min_z (exact reduced costs . z)`.
 
-    The minimum is over the columns' bounds, with `reach` in place of an infinite one. Each exact
-    cost is known only to lie in an interval. So a column's positive part pays the low end of that,
-    and its negative part the high end. Parts that are zero, as most are, are left out. This is the
-    columns' part of the proven bound, which the caller sums with the constraints' part.
+    The minimum is over the columns' bounds, with `assumed_bounds` in place of an infinite one. Each
+    exact cost is known only to lie in an interval. So a column's positive part is multiplied by the
+    low end of that, and its negative part by the high end. Parts that are zero, as most are, are
+    left out. This is the columns' part of the proven bound, which the caller sums with the
+    constraints' part.
     """
     low_costs = reduced.costs - reduced.error
     high_costs = reduced.costs + reduced.error
-    lower = np.where(lp.lower == -np.inf, np.minimum(lp.upper, 0) - reach, lp.lower)
-    upper = np.where(lp.upper == np.inf, np.maximum(lp.lower, 0) + reach, lp.upper)
+    lower = np.where(lp.lower == -np.inf, np.minimum(lp.upper, 0) - assumed_bounds, lp.lower)
+    upper = np.where(lp.upper == np.inf, np.maximum(lp.lower, 0) + assumed_bounds, lp.upper)
     positive_part = np.maximum(np.where(low_costs >= 0, lower, upper), 0)
     negative_part = np.minimum(np.where(high_costs <= 0, upper, lower), 0)
 

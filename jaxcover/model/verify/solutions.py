@@ -7,15 +7,15 @@ user's units. Here the bounds, integrality and every constraint with integer coe
 columns must hold exactly. The other linear constraints and the covering rows may be violated by
 1e-9 of the magnitude of their terms.
 
-A `Prepared` holds two forms of the problem. The *given* one is in the user's units, and has the
-user's `columns` and perhaps one more. The heuristics work on the *scaled* one, whose costs are
-divided by `units.cost`. Its method `point` converts a scaled point to a given one.
+A `Prepared` holds two forms of the problem. `given` is in the user's units, and has the user's
+`columns` and perhaps one more. The heuristics work on `scaled`, whose costs are divided by
+`units.cost`. Its method `point` undoes that scaling.
 
-Heuristics *offer* points to an `Incumbent`: they submit them, and it checks them in the given
-problem. It keeps the cheapest as `solution`, with its `cost` in the user's units. A lower bound
-within `_cost_tolerance` of that cost has *met* it, which proves the solution optimal. The *start*
-is a solution that the user supplied. A `Verdict` pairs a solution's cost with a proven lower bound,
-as they are reported to the user, and `has_met` says whether the bound has met the cost.
+Heuristics submit points to an `Incumbent`, which checks them in the unscaled problem. It keeps the
+cheapest as `solution`, with its `cost` in the user's units. A lower bound within `_cost_tolerance`
+of that cost closes the gap, which proves the solution optimal. The *start* is a solution that the
+user supplied. A `Verdict` pairs a solution's cost with a proven lower bound, as they are reported
+to the user, and `has_met` says whether the gap is closed.
 """
 
 import copy
@@ -74,7 +74,7 @@ def constraint_violation(
     Args:
         tolerance: the fraction of the magnitude of its terms by which each may be missed. A
             constraint with integer coefficients on integer columns must hold exactly.
-        least_sizes: a floor under that magnitude, for each linear constraint. It makes the
+        least_sizes: a lower limit on that magnitude, for each linear constraint. It makes the
             tolerance absolute where the terms are tiny, as another solver's is.
         names: those of the linear constraints, which otherwise go by their numbers.
     """
@@ -121,7 +121,7 @@ def _describe_range(lower: float, upper: float) -> str:
 
 
 class Verdict(NamedTuple):
-    """A lower and an upper bound that agree with each other.
+    """A lower and an upper bound that do not cross.
 
     Attributes:
         bound: the lower bound, which is never above the upper one.
@@ -142,14 +142,14 @@ class Incumbent:
         solution: that point over the user's columns and in their units, or None.
         scaled: the same as a point of the scaled problem.
         cost: its cost in the user's units, rounded up, or `inf`.
-        wanted_gap: the relative gap at which the user wants the work to stop, or None.
+        wanted_gap: the relative gap at which the user wants the solve to stop, or None.
         has_found: whether any point but the user's start has been feasible.
     """
 
     def __init__(self, prepared: Prepared, wanted_gap: float | None = None) -> None:
         """Start with no solution, and so with an infinite cost.
 
-        `wanted_gap` is the relative gap at which the user wants the work to stop, or None.
+        `wanted_gap` is the relative gap at which the user wants the solve to stop, or None.
         """
         self.prepared = prepared
         self.wanted_gap = wanted_gap
@@ -157,12 +157,12 @@ class Incumbent:
         self.solution: np.ndarray | None = None
         self.scaled: np.ndarray | None = None
         self.cost = np.inf
-        self._cost_tolerance = 0.0  # a bound this near `cost` has met it
+        self._cost_tolerance = 0.0  # a bound this near `cost` closes the gap
         self._start: Incumbent | None = None  # a copy of this, from when it held the user's start
 
     @property
     def cutoff(self) -> float:
-        """The most that a point of the scaled problem may cost, to be worth offering.
+        """The most that a point of the scaled problem may cost, to be worth submitting.
 
         It lies a little below the incumbent's cost, so that a sub-MIP with this cutoff spends no
         time on negligible improvements.
@@ -193,7 +193,7 @@ class Incumbent:
         return False
 
     def keep(self, point: np.ndarray, scaled: np.ndarray) -> None:
-        """Keep a point of the given problem that has passed the check, if it is the cheapest yet.
+        """Keep a point of the unscaled problem that has passed the check, if it is the cheapest.
 
         `scaled` is the same point in the scaled problem. This also sets how near a lower bound must
         come to the new cost: a small fraction `OPTIMALITY_GAP` of it, plus the objective's rounding
@@ -224,7 +224,7 @@ class Incumbent:
         return _CANCELLATION * magnitude * self.prepared.units.cost
 
     def mark_as_start(self) -> None:
-        """Note that the present solution is the user's, so that every verdict has one as good.
+        """Note that the present solution is the user's, so that none worse is ever reported.
 
         A copy is kept to fall back on. `has_found` is reset, since it tells the heuristics whether
         they have found a feasible point themselves.
@@ -252,7 +252,7 @@ class Incumbent:
         )
 
     def is_close_enough(self, bound: float) -> bool:
-        """Return whether this bound meets the solution's cost, or is within the wanted gap.
+        """Return whether this lower bound closes the gap, or brings it within the wanted gap.
 
         The methods that raise the lower bound stop once it is. `wanted_gap` is the user's limit on
         the relative gap, or None.
