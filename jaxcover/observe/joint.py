@@ -1,7 +1,7 @@
 """The joint cut: one valid inequality over all covering rows, for NumPy and JAX alike.
 
-A row is `sum_i delta_i x_i y_i >= r`, with integer `x <= u`. A term's *need* is `r / delta`, which
-`x y` must reach for it to cover the row alone. An *RLT constraint* is a knapsack
+A row is `sum_i delta_i x_i y_i >= r`, with integer `x <= u`. A term's *need* is `r / delta`, the
+`x y` at which it alone satisfies the row. An *RLT constraint* is a knapsack
 `alpha . x <= capacity`, over `x` that all multiply one `y`, times that `y`.
 
 Give each term costs `a, b >= 0`, and each RLT constraint a multiplier `pi >= 0`. Dualising the RLT
@@ -11,22 +11,21 @@ constraints and minimising over each row by itself then gives
         >= sum_rows min_terms [min_k (a k + b need / k) + sum_rlt pi alpha need],
 
 where `k` runs over the values of `x` from 1 to `u`. With the best `a`, `b` and `pi`, this one cut
-gives the bound of the LP with all RLT constraints, with no new column. A policy gives those numbers
-in a `Joint`, where the multipliers are called `prices`. We build the cut from the `Snapshot`, so
-that it is always valid.
+gives the bound of the LP with all RLT constraints, with no new column. A *policy*, a function that
+chooses cuts, gives those numbers in a `Joint`, where the multipliers are called `prices`. We build
+the cut from the `Snapshot`, so it is always valid.
 
-A *policy* is a function, often learned, that chooses cuts. A `Snapshot`, always called `lp`, is
-what it sees: an LP with costs `c` and constraints `A z >= b` over variables `z`, called columns. It
-has `m` rows of `n` terms. Their `r`, `u` and `delta` are in its `cover`, and their factors' column
-numbers in `x_columns` and `y_columns`. `Entries` is a sparse matrix in coordinate form. In
-`SnapshotRlt`, each RLT constraint has a `capacity`, a column `y`, and the number `origin` of its
-linear constraint. Its `sizes` has each `alpha need`, with the RLT constraint as `row` and the term
-as `column`.
+A `Snapshot`, always called `lp`, is what the policy sees: an LP with costs `c` and constraints
+`A z >= b` over variables `z`, called columns. It has `m` rows of `n` terms. Their `r`, `u` and
+`delta` are in its `cover`, and their factors' column numbers in `x_columns` and `y_columns`.
+`Entries` is a sparse matrix in coordinate form. In `SnapshotRlt`, each RLT constraint has a
+`capacity`, a column `y`, and the number `origin` of its linear constraint. Its `sizes` has each
+`alpha need`, with the RLT constraint as `row` and the term as `column`.
 
 `namespace` returns NumPy or `jax.numpy`, whichever an array belongs to. `sum_by(group, values, n)`
 sums values by their group number. `precision(dtype)` has the machine epsilon `eps`, the least
-normal number `tiny`, and the largest safe scale of a cut, `max_scale`. `upper_bounds_of(cover)` is
-`u`, or `inf` if there is none.
+normal number `tiny`, and in `max_scale` the largest safe divisor of a cut. `upper_bounds_of(cover)`
+is `u`, or `inf` if there is none.
 """
 
 import dataclasses
@@ -58,7 +57,7 @@ class Joint:
     one `y`, times that `y`. Its price is its Lagrange multiplier. A term's `need` is `r / delta`.
 
     Attributes:
-        a, b: `(m, n)`, what each term pays for its `x` and for its `y`.
+        a, b: `(m, n)`, each term's cost coefficients for its `x` and for its `y`.
         prices: one for each of the snapshot's constraints, which holds for its RLT constraints. Or
             `Entries`, whose `row` is a constraint and whose `column` is a `y`.
     """
@@ -108,12 +107,13 @@ def _right_hand_side(
 ) -> Array:
     """Return the joint cut's right-hand side, rounded down: the sum of each row's cheapest term.
 
-    A term pays its own least cost of covering the row, and `pi alpha need` for each RLT constraint.
+    A term's cost is the least `a x + b y` at which it alone satisfies its row, plus `pi alpha need`
+    for each RLT constraint. `rlt.sizes` has each `alpha need`.
     """
     xp = namespace(lp.c)
-    charge_per_entry = rlt.sizes.value * multipliers[rlt.sizes.row]
-    charge_per_term = sum_by(rlt.sizes.column, charge_per_entry, a.size)
-    cost_per_term = _least_covering_costs(lp.cover, a, b) + charge_per_term.reshape(a.shape)
+    rlt_cost_per_entry = rlt.sizes.value * multipliers[rlt.sizes.row]
+    rlt_cost_per_term = sum_by(rlt.sizes.column, rlt_cost_per_entry, a.size)
+    cost_per_term = _least_covering_costs(lp.cover, a, b) + rlt_cost_per_term.reshape(a.shape)
     # Allow an ulp for each row in the sum, one for each constraint that may add to a term's cost,
     # and a fixed number for a term's least cost and for scaling the cut.
     ulps = len(a) + len(lp.b) + _BASE_ULPS
@@ -148,7 +148,7 @@ def _coefficients(
 
 
 def _least_covering_costs(cover: Cover, a: Array, b: Array) -> Array:
-    """Return each term's `min_k (a k + b need / k)`, what it costs to cover its row alone.
+    """Return each term's `min_k (a k + b need / k)`, its least cost to satisfy its row alone.
 
     That is `inf` for a term with `u = 0`, which cannot. Where bad data give no finite minimum, it
     is 0, which is always safe. The joint cut's right-hand side is built from these.
@@ -171,8 +171,9 @@ def _least_covering_costs(cover: Cover, a: Array, b: Array) -> Array:
 def with_dense_multipliers(lp: Snapshot, joint: Joint) -> Joint:
     """Return the same joint cut with a multiplier for every pair of a constraint and a column.
 
-    A policy may give its `prices` for each linear constraint, or as `Entries` of any length. The
-    result has one shape in either case, which a reinforcement-learning environment needs under JAX.
+    A policy may give its multipliers, `prices`, for each linear constraint, or as `Entries` of any
+    length. The result has one shape in either case, which a reinforcement-learning environment
+    needs under JAX.
     """
     a, b = _term_costs(lp, joint)
     constraint, y = namespace(lp.c).indices((len(lp.b), len(lp.c)), "int32")

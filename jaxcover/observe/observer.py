@@ -9,7 +9,7 @@ padded with zeros, so that a compiled policy meets few shapes.
 A *policy* is a function, often learned, that chooses cuts for the covering rows
 `sum delta x y >= r` of a `Problem`, whose variables `z` are called columns. A `Snapshot` is its
 input: the LP's data, cuts, solution and duals, with sparse matrices as `Entries` in coordinate
-form. A `SolvedLP` has the solver's side of that: the `point`, the objective `bound`, the `cuts`
+form. A `SolvedLP` has what the solver knows: the `point`, the objective `bound`, the `cuts`
 `A z >= rhs` from oldest to newest, the duals, and in `owners` the number of each cut's covering
 row.
 
@@ -35,7 +35,7 @@ from jaxcover.rows import rows_in_arrays
 from jaxcover.support.csr import row_of_each_entry
 from jaxcover.support.types import ArrayLike
 
-_EARLIER_CUTS = 32  # how many `Snapshot.earlier` has outside an environment
+_EARLIER_CUTS = 32  # how many `Snapshot.earlier` has, except in a learning environment
 _LEAST_PADDED_LENGTH = 32
 _LEAST_NORM = 1e-300  # so that a cut of all zeros is not divided by 0
 
@@ -113,7 +113,7 @@ class Observer:
             value=_pad(entries.data * cut_factors[entries.row]),
         )
 
-        # Cuts over several rows have the owner -1. They fall into bin 0, which is dropped.
+        # Cuts over several rows have the row index -1. They fall into bin 0, which is dropped.
         row_count = len(self.batch.x)
         row_duals = np.bincount(lp.owners + 1, lp.cut_duals * rhs, row_count + 1)[1:]
         one_sided_duals = np.append(-lp.duals[self._has_upper], lp.duals[self._has_lower])
@@ -145,12 +145,12 @@ class Observer:
         return merged
 
     def rlt_multipliers_of(self, prices: ArrayLike | Entries) -> np.ndarray:
-        """Return a multiplier for each of the problem's RLT constraints, from a policy's `prices`.
+        """Return a multiplier for each of the problem's RLT constraints, from those of a policy.
 
-        An RLT constraint is a knapsack constraint times a `y`. `prices` has a number for each of
-        the snapshot's linear constraints, or entries for pairs of a constraint and a `y`. The
-        result is in the order in which the Lagrangian dual method lists the RLT constraints, so
-        that it can start from it.
+        An RLT constraint is a knapsack constraint times a `y`. `prices` has a Lagrange multiplier
+        for each of the snapshot's linear constraints, or entries for pairs of a constraint and a
+        `y`. The result is in the order in which the Lagrangian dual method lists the RLT
+        constraints, so that it can start from it.
         """
         # `TermTable` lists the rows' products. Each RLT constraint is the linear constraint number
         # `origin`, times the column `y`.
@@ -180,14 +180,15 @@ def _pad(values: np.ndarray, fill: int = 0) -> np.ndarray:
 
 
 def indirect_costs(problem: Problem) -> np.ndarray | None:
-    """Estimate what a unit of each column costs by way of a constraint, as `y` does in `y <= M b`.
+    """Estimate the cost per unit that each column causes in others, as `y` does in `y <= M b`.
 
     The inputs of a learned policy compare the costs of a row's factors `x` and `y`, and use these
     where all of those are 0. If any factor has a cost of its own, the result is None.
 
-    In a constraint `a . z <= b`, a column with `a_j < 0` and `c_j > 0` buys slack at `c_j / -a_j`.
-    The least of these is the price of that constraint's slack. A column with `a_j > 0` uses slack
-    up, and its estimate is the largest `a_j` times that price over its constraints.
+    In a constraint `a . z <= b`, a column with `a_j < 0` and `c_j > 0` adds slack at a cost of
+    `c_j / -a_j` per unit. The least of these is the cost of that constraint's slack. A column with
+    `a_j > 0` uses slack up, and its estimate is the largest `a_j` times that cost over its
+    constraints.
     """
     # The column numbers of all factors are in `rows.x` and `rows.y`.
     rows = rows_in_arrays(problem.rows)
@@ -197,11 +198,11 @@ def indirect_costs(problem: Problem) -> np.ndarray | None:
     constraint = row_of_each_entry(A)
     cost = problem.c[A.indices]
 
-    buys_slack = (A.data < 0) & (cost > 0)
-    slack_price = np.full(len(b), np.inf)
-    np.minimum.at(slack_price, constraint[buys_slack], cost[buys_slack] / -A.data[buys_slack])
-    slack_price = np.where(slack_price < np.inf, slack_price, 0)
+    adds_slack = (A.data < 0) & (cost > 0)
+    slack_cost = np.full(len(b), np.inf)
+    np.minimum.at(slack_cost, constraint[adds_slack], cost[adds_slack] / -A.data[adds_slack])
+    slack_cost = np.where(slack_cost < np.inf, slack_cost, 0)
 
     costs = np.zeros(len(problem.c))
-    np.maximum.at(costs, A.indices, A.data * slack_price[constraint])
+    np.maximum.at(costs, A.indices, A.data * slack_cost[constraint])
     return costs

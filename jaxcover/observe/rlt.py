@@ -7,11 +7,11 @@ that all multiply one `y`, times that `y` gives the linear constraint
     sum alpha need w <= capacity y.
 
 This is the reformulation-linearisation technique (RLT). For NumPy arrays, `model.prepare.rlt` finds
-the constraints. Under JAX their number must not depend on the data, so there is a slot for every
-pair of a linear constraint and a column, and most slots hold `0 <= 0`.
+the constraints. Under JAX their number must not depend on the data, so every pair of a linear
+constraint and a column has one, its *slot*, and most are `0 <= 0`.
 
-A *policy* is a function, often learned, that chooses cuts. Policies, the cuts that they form from
-all rows at once, and the Lagrangian dual method use these constraints.
+*Policies*, which are functions that choose cuts, and the Lagrangian dual method use these
+constraints.
 
 A `Snapshot`, always called `lp`, is what a policy sees: an LP with costs `c`, constraints
 `A z >= b` and bounds on its variables `z`, called columns. It has `m` rows of `n` terms, which are
@@ -79,8 +79,8 @@ def snapshot_rlt_constraints(lp: Snapshot) -> SnapshotRlt:
 def _flat_terms(lp: Snapshot) -> _SnapshotTerms:
     """List the snapshot's terms, row after row, so that a term's index is its number.
 
-    Both ways of finding the RLT constraints start from this. A `delta` of None means weights
-    of 1, and `quotient` is a division whose error is known on every device.
+    Both ways of finding the RLT constraints start from this. A `delta` of None means that every
+    `delta` is 1, and `quotient` is a division whose error is known on every device.
     """
     r = lp.cover.r[:, None]
     need = r if lp.cover.delta is None else quotient(r, lp.cover.delta)
@@ -119,8 +119,8 @@ def _without_empty_slots(lp: Snapshot) -> SnapshotRlt:
     entries = found.sizes.tocoo()
     # Lower each coefficient by its possible rounding error, so that the constraints stay valid.
     values = entries.data * (1 - _COEFFICIENT_ULPS * EPS)
-    sizes = Entries(row=entries.row, column=entries.col, value=values)
-    return SnapshotRlt(sizes=sizes, capacity=found.capacity, origin=found.origin, y=found.y)
+    left_sides = Entries(row=entries.row, column=entries.col, value=values)
+    return SnapshotRlt(sizes=left_sides, capacity=found.capacity, origin=found.origin, y=found.y)
 
 
 def _in_fixed_slots(lp: Snapshot) -> SnapshotRlt:
@@ -142,17 +142,16 @@ def _in_fixed_slots(lp: Snapshot) -> SnapshotRlt:
     on_x = A[:, terms.x]
     # A product that occurs in several rows counts in only one, that with the largest need.
     alpha = xp.where((on_x > 0) & _is_representative(terms)[None], on_x, 0)
-    # What each constraint leaves for its `x` when the other columns take least, and if that is
-    # finite.
+    # The most capacity that the other columns can leave for the `x`, and whether it is finite.
     capacity, has_capacity = _capacities(lp, A, terms)
 
     constraint = xp.arange(constraints, dtype="int32")
     term = xp.arange(len(terms.x), dtype="int32")
     slot = constraint[:, None] * columns + terms.y[None]  # of each constraint and term
-    # A slot's load is its `sum alpha x`, which is largest at `x = u`.
+    # Each knapsack's total weight `sum alpha x`, which is largest at `x = u`.
     most_per_term = alpha * xp.where(alpha > 0, terms.u[None], 0)  # never 0 times infinity
-    most_load = sum_by(slot, most_per_term, A.size).reshape(A.shape)
-    can_bind = (most_load > xp.maximum(capacity, 0)[:, None]) & has_capacity[:, None]
+    most_weight = sum_by(slot, most_per_term, A.size).reshape(A.shape)
+    can_bind = (most_weight > xp.maximum(capacity, 0)[:, None]) & has_capacity[:, None]
 
     is_in_binding_slot = can_bind[constraint[:, None], terms.y[None]]
     # Each coefficient is lowered by its possible rounding error, so that it stays valid.
@@ -183,7 +182,7 @@ def _require_small_enough(lp: Snapshot) -> None:
 
 
 def _capacities(lp: Snapshot, A: Array, terms: _SnapshotTerms) -> tuple[Array, Array]:
-    """Return what each dense constraint `A z <= -lp.b` leaves for its `x`, and if that is finite.
+    """Return the capacity for the `x` in each constraint `A z <= -lp.b`, and if it is finite.
 
     Every column is set to the bound that leaves the most capacity. But the lower bound of an `x`
     counts as at most 0, since that `x` may be on the knapsack's left-hand side. The capacity is
@@ -208,16 +207,15 @@ def _is_representative(terms: _SnapshotTerms) -> Array:
     """Mark one term for each pair of factors `(x, y)`, among the terms with `u > 0`.
 
     A product that is in several rows occurs only once in a knapsack times `y`. So one term, its
-    representative, counts: that with the largest need, and of several such the first. `is_live`
-    marks the terms that are not padding.
+    representative, counts: that with the largest need, and of several such the first.
     """
     index = namespace(terms.x).arange(len(terms.x), dtype="int32")
-    is_live = terms.u > 0
+    is_term = terms.u > 0
     need = terms.need
 
     # Entry [i, j] of these compares term i with term j.
     is_same_product = (terms.x[:, None] == terms.x[None]) & (terms.y[:, None] == terms.y[None])
     wins_tie = (need[:, None] == need[None]) & (index[:, None] < index[None])
     outranks = (need[:, None] > need[None]) | wins_tie
-    is_displaced = (is_same_product & is_live[:, None] & outranks).any(axis=0)
-    return is_live & ~is_displaced
+    is_displaced = (is_same_product & is_term[:, None] & outranks).any(axis=0)
+    return is_term & ~is_displaced

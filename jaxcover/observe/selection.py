@@ -1,16 +1,15 @@
 """Check the answer of a `select` policy, and build the cuts that it specifies.
 
-The cutting-plane loop and the SCIP plug-in both call a policy with a `Snapshot` of `m` covering
-rows `sum_i delta_i x_i y_i >= r`, of `n` terms each. The policy never writes coefficients itself.
-It gives row numbers, and an *index* `k` from 1 to `u + 1` for each of their terms,
-where `u` bounds `x`. Integer indices specify a facet of the row's convex hull. Real ones specify a
-*blend*, which interpolates between neighbouring facets. It may also specify one *joint* cut over
-all rows.
+The cutting-plane loop and the SCIP plug-in both call a *policy*, a function that chooses cuts, with
+a `Snapshot` of `m` covering rows `sum_i delta_i x_i y_i >= r`, of `n` terms each. The policy gives
+no coefficients. It gives row numbers, and an *index* `k` from 1 to `u + 1` for each of their terms,
+where `u` bounds `x`. Integer indices specify a facet of the row's convex hull. Fractional ones
+specify a *blend*, which interpolates between neighbouring facets. It may also specify one *joint*
+cut over all rows.
 
-Every such answer gives a valid cut, so no policy can cut off a feasible point. A *policy* is a
-function, often learned, that chooses cuts. Its `Snapshot`, always called `lp`, has an LP with costs
-`c` and solution `point`. The rows' `r`, `u` and `delta` are in its `cover`, and their factors'
-column numbers in `x_columns` and `y_columns`.
+Every such choice gives a valid cut, so no policy can cut off a feasible point. The `Snapshot`,
+always called `lp`, has an LP with costs `c` and solution `point`. The rows' `r`, `u` and `delta`
+are in its `cover`, and their factors' column numbers in `x_columns` and `y_columns`.
 
 A policy's *answer* is what it returns: `(rows, k)`, `(rows, k, joint)`, or a `learn.Action` with
 those three fields. A `Joint` has the multipliers that define a joint cut. A `CheckedSelection` is

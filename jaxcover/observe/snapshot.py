@@ -5,15 +5,14 @@ covering rows `sum_i delta_i x_i y_i >= r` of `n` terms each, whose integer `x` 
 term with `u = 0` is padding. The rows' `r`, `u` and `delta` are in its `cover`, a `Cover`. The
 variables `z` are called columns, and `x_columns` and `y_columns` have the column numbers of each
 term's *factors* `x` and `y`. The LP's solution is `point`, and its value `bound`. Matrices are
-`Entries`, in coordinate form. A *policy* is a function, often learned, that reads a snapshot and
-chooses cuts.
+`Entries`, in coordinate form. A *policy* is a function that chooses cuts.
 
 The arrays are all NumPy's or all JAX's, and JAX can trace every function here. `namespace` returns
 the library of an array, and `assemble` builds a dataclass without its constructor's checks.
 `upper_bounds_of(cover)` is `u`, or `inf` if the rows have none, and `_weights(cover)` is `delta`.
 
 Scaling makes a policy independent of the units of the user's model. A *unit* is what 1 in the
-scaled snapshot equals in the given one, and a *size* is the natural logarithm of a typical
+scaled snapshot equals in the original. A *log-magnitude* is the natural logarithm of a typical
 magnitude. The method is the geometric-mean scaling of `model.prepare.scaling`, cut down to two
 passes over the constraints, so that its work does not depend on the data. `Units` has a unit for
 each column, for each constraint and for the objective.
@@ -55,14 +54,15 @@ class Snapshot:
         c, point: `(columns,)`, the objective and the LP's solution.
         cover: the `m` covering rows, `(m, n)`.
         x_columns, y_columns: `(m, n)`, where their factors are in `point`.
-        row_duals: `(m,)`, what each row's cuts add to the bound: the sum of dual times right side.
-        earlier: `(cuts, columns)`, earlier cuts scaled to length 1. Unused places are zero.
+        row_duals: `(m,)`, what each row's cuts add to the bound: the sum of dual times right-hand
+            side.
+        earlier: `(cuts, columns)`, earlier cuts scaled to length 1. Padding is zero.
         indirect_costs: `(columns,)` if no factor has a cost, and None otherwise: what a unit of
             each column costs by way of a constraint, as `y` does under `y <= M b`.
         A, b, duals: the linear constraints. One with two bounds appears twice.
         cuts, cut_sides, cut_duals: the cuts in the LP, their right-hand sides and their duals. A
-            right-hand side is 1, and 0 in an unused place.
-        cut_rows: each cut's covering row, or -1 for a cut over several rows or an unused place.
+            right-hand side is 1, and 0 for padding.
+        cut_rows: each cut's covering row, or -1 for a cut over several rows or for padding.
         bound: the LP's value, less the problem's `offset`.
         round: how many rounds of cuts came before. In SCIP it starts again at a restart.
     """
@@ -168,9 +168,10 @@ def snapshot_of_instance(instance: Any, xp: ModuleType) -> Snapshot:
 def scaling_units_of(lp: Snapshot, typical_x: Array | None = None) -> Units:
     """Choose the units in which a snapshot's numbers are near 1.
 
-    An `x` keeps the unit 1, and a `y` is as large as it takes to cover its rows. Any other column
-    is as large as makes its terms `a_j z_j` match those of the `x` and `y` in its constraints. The
-    unit of a constraint, and of the objective, is then the geometric mean of its terms.
+    An `x` keeps the unit 1, and a `y` gets about the value that satisfies its rows. Any other
+    column gets the value at which its terms `a_j z_j` match those of the `x` and `y` in its
+    constraints. The unit of a constraint, and of the objective, is then the geometric mean of its
+    terms.
 
     Args:
         typical_x: `(m, n)`, how large to take each `x` to be in its row, constraints and costs.
@@ -179,54 +180,53 @@ def scaling_units_of(lp: Snapshot, typical_x: Array | None = None) -> Units:
     A = lp.A
     columns = len(lp.c)
     constraints = len(lp.b)
-    # The sizes of the factors' columns, and masks of the `x` and of all factors.
-    sizes, is_x, is_factor = _factor_sizes(lp, typical_x)
+    # The log-magnitudes of the factors' columns, and masks of the `x` and of all factors.
+    logs, is_x, is_factor = _factor_log_magnitudes(lp, typical_x)
 
-    # The factors give their constraints a size, and those give one to their other columns.
+    # The factors give their constraints a magnitude, and those give one to their other columns.
     # `_masked_mean_by(group, values, mask, n)` gives each group's mean, and whether it has one.
     is_entry = A.value != 0
-    entry_sizes = _size_of(A.value)
-    constraint_sizes, has_factor = _masked_mean_by(
-        A.row, entry_sizes + sizes[A.column], is_entry & is_factor[A.column], constraints
+    entry_logs = _log_magnitude(A.value)
+    constraint_logs, has_factor = _masked_mean_by(
+        A.row, entry_logs + logs[A.column], is_entry & is_factor[A.column], constraints
     )
     suggested, _ = _masked_mean_by(
-        A.column, constraint_sizes[A.row] - entry_sizes, is_entry & has_factor[A.row], columns
+        A.column, constraint_logs[A.row] - entry_logs, is_entry & has_factor[A.row], columns
     )
-    sizes = xp.where(is_factor, sizes, suggested)
+    logs = xp.where(is_factor, logs, suggested)
 
-    constraint_sizes, _ = _masked_mean_by(
-        A.row, entry_sizes + sizes[A.column], is_entry, constraints
-    )
+    constraint_logs, _ = _masked_mean_by(A.row, entry_logs + logs[A.column], is_entry, constraints)
     has_variable_cost = (lp.c != 0) & (lp.lower < lp.upper)
     one_group = xp.zeros(columns, "int32")
-    objective_size, _ = _masked_mean_by(one_group, _size_of(lp.c) + sizes, has_variable_cost, 1)
+    objective_log, _ = _masked_mean_by(one_group, _log_magnitude(lp.c) + logs, has_variable_cost, 1)
     return Units(
-        columns=xp.exp(xp.where(is_x, 0, sizes)),
-        constraints=xp.exp(constraint_sizes),
-        cost=xp.exp(objective_size[0]),
+        columns=xp.exp(xp.where(is_x, 0, logs)),
+        constraints=xp.exp(constraint_logs),
+        cost=xp.exp(objective_log[0]),
     )
 
 
-def _factor_sizes(lp: Snapshot, typical_x: Array | None) -> tuple[Array, Array, Array]:
-    """Return the size of each column that is a factor of a term, and 0 for any other.
+def _factor_log_magnitudes(lp: Snapshot, typical_x: Array | None) -> tuple[Array, Array, Array]:
+    """Return the log-magnitude of each column that is a factor of a term, and 0 for any other.
 
-    The scaling starts from these, and derives all other sizes from them. `typical_x` is a guess at
-    each term's `x`. An `x` has its size, and a `y` that of `r / (typical_x delta)`, as means over
-    their terms. With no guess, an `x` has the size 0 and a `y` that of `r / (2 u delta)`, where `u`
+    The scaling starts from these, and derives all others from them. `typical_x` is a guess at each
+    term's `x`. An `x` gets `log(typical_x)`, and a `y` gets `log(r / (typical_x delta))`, as means
+    over their terms. With no guess, an `x` gets 0 and a `y` gets `log(r / (2 u delta))`, where `u`
     is taken as at most `TYPICAL_X`, which is 100.
 
     Returns:
-        The sizes, a mask of the columns that are an `x`, and one of those that are any factor.
+        The log-magnitudes, a mask of the columns that are an `x`, and one of those that are any
+        factor.
     """
     xp = namespace(lp.c)
     u = upper_bounds_of(lp.cover)
     is_term = u > 0
     assumed_x = 2 * xp.clip(u, 1, TYPICAL_X) if typical_x is None else typical_x
-    y_size_per_term = xp.log(lp.cover.r[:, None] / (assumed_x * _weights(lp.cover)))
-    x_size_per_term = xp.zeros_like(y_size_per_term) if typical_x is None else xp.log(typical_x)
-    x_sizes, is_x = _masked_mean_by(lp.x_columns, x_size_per_term, is_term, len(lp.c))
-    y_sizes, is_y = _masked_mean_by(lp.y_columns, y_size_per_term, is_term, len(lp.c))
-    return xp.where(is_x, x_sizes, y_sizes), is_x, is_x | is_y
+    y_log_per_term = xp.log(lp.cover.r[:, None] / (assumed_x * _weights(lp.cover)))
+    x_log_per_term = xp.zeros_like(y_log_per_term) if typical_x is None else xp.log(typical_x)
+    x_logs, is_x = _masked_mean_by(lp.x_columns, x_log_per_term, is_term, len(lp.c))
+    y_logs, is_y = _masked_mean_by(lp.y_columns, y_log_per_term, is_term, len(lp.c))
+    return xp.where(is_x, x_logs, y_logs), is_x, is_x | is_y
 
 
 def scale_snapshot(lp: Snapshot, units: Units) -> Snapshot:
@@ -266,14 +266,14 @@ def scale_snapshot(lp: Snapshot, units: Units) -> Snapshot:
 
 
 def _weights(cover: Cover) -> Array | float:
-    """Return the terms' weights `delta`, which are 1 if the rows have none.
+    """Return the terms' coefficients `delta`, which are 1 if the rows have none.
 
     The scaling can then treat weighted and unweighted rows alike.
     """
     return 1.0 if cover.delta is None else cover.delta
 
 
-def _size_of(values: Array) -> Array:
+def _log_magnitude(values: Array) -> Array:
     """Return `log(|values|)`, with 0 in place of the `-inf` that a zero would give.
 
     Callers mask the zeros out. A finite value keeps NaN out of their arithmetic.
