@@ -6,7 +6,7 @@ and many times faster than the exact functions. Only the leading 32 bits of a fl
 
 The search for the cut that lies farthest from a point calls these, where a rough value is enough.
 They take NumPy and JAX arrays alike: `namespace` returns the library that an array belongs to.
-`_CENTRING` is a small shift that halves the largest error of taking `m` for `log2(1 + m)`.
+`_LOG_CORRECTION` halves the largest error of taking `m` for `log2(1 + m)`.
 """
 
 import numpy as np
@@ -14,8 +14,7 @@ import numpy as np
 from jaxcover.support.arrays import namespace
 from jaxcover.support.types import Array
 
-_CENTRING = 0.043
-"""Adding this halves the largest error of taking `m` for `log2(1 + m)`."""
+_LOG_CORRECTION = 0.043  # half of the largest `log2(1 + m) - m`
 
 
 def approximate_log2(values: Array) -> Array:
@@ -32,7 +31,7 @@ def approximate_log2(values: Array) -> Array:
     leading_bits = (bits >> (info.bits - 32)).astype("int32")
     mantissa_bits = 31 - info.nexp  # those among the leading 32, after the sign and the exponent
     biased_logarithm = leading_bits.astype(values.dtype) * 2.0**-mantissa_bits
-    return biased_logarithm - (info.maxexp - 1 - _CENTRING)
+    return biased_logarithm - (info.maxexp - 1 - _LOG_CORRECTION)
 
 
 def approximate_exp2(exponents: Array) -> Array:
@@ -41,7 +40,7 @@ def approximate_exp2(exponents: Array) -> Array:
     The results must be normal numbers: neither subnormal nor infinite.
     """
     info = np.finfo(exponents.dtype)
-    biased_logarithm = exponents + (info.maxexp - 1 - _CENTRING)
+    biased_logarithm = exponents + (info.maxexp - 1 - _LOG_CORRECTION)
     mantissa_bits = 31 - info.nexp  # those among the leading 32, after the sign and the exponent
     leading_bits = (biased_logarithm * 2.0**mantissa_bits).astype("int32")
     bits = leading_bits.astype(f"int{info.bits}") << (info.bits - 32)

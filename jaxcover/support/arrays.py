@@ -2,7 +2,7 @@
 
 The package's formulas call `xp = namespace(array)` and then use `xp` as they would NumPy. This
 module has what that does not cover: converting a user's arguments, control flow, compilation and
-random numbers. Each function takes JAX's way for JAX arrays, and plain Python's for all else.
+random numbers. Each function uses JAX for JAX arrays, and NumPy or plain Python for all else.
 
 JAX and PyTorch are optional and slow to import, so importing this module imports neither. A value
 can be one of their arrays only if the library is already in `sys.modules`, so we look for it there.
@@ -100,10 +100,10 @@ def as_array(name: str, value: Any) -> Array:
 
 
 def _to_numpy(name: str, value: Any) -> np.ndarray:
-    """Convert a number, list or foreign array to NumPy, or raise a ValueError about `name`.
+    """Convert a number, list or other library's array to NumPy, or raise a ValueError.
 
-    Public functions take any of these, and their formulas need an array. `name` is the argument's
-    name.
+    Public functions take any of these, and their formulas need an array. The error calls the
+    argument `name`.
     """
     parts = value if isinstance(value, list | tuple) else [value]
     if any(map(_has_masked_entries, parts)):  # NumPy would silently drop the mask

@@ -70,10 +70,10 @@ def _make_barrier() -> Callable[..., Any]:
 def _on_cpu(values: Any) -> Any:
     """Return `values` unchanged, by way of a conditional that XLA cannot fuse into.
 
-    Both branches give the same result. One sorts, which is slow, but it is taken only if the
-    first entry happens to equal `_RARE_VALUE`, an arbitrary number. XLA cannot rule that out, so it
-    must keep the conditional. Several devices would have to agree on the branch, so they always
-    sort. So does an empty array, which has no entry to test.
+    Both branches give the same result. One sorts, which is slow, but it is taken only if the first
+    entry happens to equal `_RARE_VALUE`, an arbitrary number. XLA cannot rule that out, so it must
+    keep the conditional. A computation that is split over several devices always sorts, since they
+    would have to agree on the branch. So does an empty array, which has no entry to test.
     """
     from jaxcover.support.compat import on_one_device  # only here, since it imports JAX
 

@@ -1,16 +1,15 @@
 """Budgets in seconds, and in a deterministic estimate of seconds that is called work.
 
-A limit in seconds makes a result depend on how busy the machine is. Whatever must end without
-the user's time limit therefore has a budget of **work**, which is counted from iterations, nodes
-and sizes, and is the same in every run. One unit of work is about one second on a current core.
+A limit in seconds makes a result depend on how busy the machine is. Whatever must end without the
+user's time limit therefore has a budget of **work**, which is counted from iterations, nodes and
+problem sizes, and is the same in every run. One unit of work is about one second on a current core.
 
 A `Clock` holds a limit on each. A routine charges its work to the clock that it is given, and stops
-when nothing is left. It hands a part of its budget to a subroutine as a *derived* clock, which has
-limits of its own but reads the same two meters: the seconds and the work since the first was made.
-Clocks with the same meters are *related*. Each keeps its two limits as `_Allowance`s, `_seconds`
-and `_work`: the readings of a meter at which the allowance begins and ends. The meters read `spent`
-and `work_done`. `_derive(seconds, work)` makes a derived clock that allows so much from now on, and
-`_is_stopped()` says whether the caller has asked for an early end.
+when nothing is left. It hands a part of its budget to a subroutine as a *derived* clock, which
+`_derive(seconds, work)` makes. That has limits of its own but shares the two counters, or *meters*:
+`spent`, the seconds since the original clock was made, and `work_done`. A clock's budgets
+`_seconds` and `_work` are `_Allowance`s: the readings of a meter at which the budget begins and
+ends. `_is_stopped()` says whether the caller has asked for an early end.
 """
 
 import copy
@@ -23,16 +22,16 @@ from typing import NamedTuple
 
 
 class _Allowance(NamedTuple):
-    """An allowance of seconds or of work: the meter's readings at its begin and its end."""
+    """A budget of seconds or of work: the meter's readings when it begins and when it ends."""
 
     begin: float
     end: float
 
     def share_used(self, reading: float) -> float:
-        """Return the fraction of the allowance that is gone when the meter has this reading.
+        """Return the fraction of the budget that is gone when the meter has this reading.
 
-        An allowance of length 0 counts as used up, and an infinite one as untouched. Heuristics
-        pace their schedules by this fraction.
+        A budget of 0 counts as used up, and an infinite one as untouched. Heuristics set their
+        parameters by this fraction, such as the temperature in simulated annealing.
         """
         if reading >= self.end:
             return 1.0
@@ -81,12 +80,12 @@ class Clock:
 
     @property
     def spent(self) -> float:
-        """The seconds since the first of the related clocks was made."""
+        """The seconds since the original clock was made, from which this one may be derived."""
         return time.perf_counter() - self._start
 
     @property
     def work_done(self) -> float:
-        """The work that has been charged to any of the related clocks."""
+        """The work that has been charged to this clock, or to any that shares its meters."""
         return self._meter.reading
 
     @property
@@ -116,7 +115,8 @@ class Clock:
     def share_used(self) -> float:
         """The fraction of this clock's seconds or of its work that has gone, whichever is more.
 
-        Annealing and subgradient ascent pace their schedules by it, to end as the budget does.
+        Simulated annealing and subgradient ascent time their schedules by it, so that these end
+        when the budget does.
         """
         of_seconds = self._seconds.share_used(self.spent)
         of_work = self._work.share_used(self.work_done)
@@ -129,7 +129,7 @@ class Clock:
     def within(self, seconds: float = math.inf, work: float = math.inf) -> "Clock":
         """Return a clock that has at most these seconds and this work, and no more than ours.
 
-        This limits a subroutine. With no arguments, it gives all that is left as a new allowance,
+        This limits a subroutine. With no arguments, it gives all that is left as a new budget,
         whose used fraction starts at 0.
         """
         return self._derive(min(seconds, self._seconds_left), min(work, self.work_left))
@@ -167,7 +167,7 @@ class Clock:
         return self._derive(self._seconds_left + grace, self.work_left + grace)
 
     def reset_to(self, other: "Clock") -> None:
-        """Take over the limits of a related clock, so that whatever holds this one can go on.
+        """Take over the limits of a clock with the same meters, so that this one's user can go on.
 
         A solver that has paused at the end of its budget keeps its clock. This gives it a new
         budget before it is resumed.

@@ -19,8 +19,8 @@ Tree = TypeVar("Tree")
 
 def enable_x64(is_enabled: bool) -> contextlib.AbstractContextManager[Any]:
     """Return a context that turns JAX's 64-bit types on or off, for this thread only."""
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-    context: contextlib.AbstractContextManager[Any] = home.enable_x64(is_enabled)
+    module: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    context: contextlib.AbstractContextManager[Any] = module.enable_x64(is_enabled)
     return context
 
 
@@ -29,10 +29,10 @@ def reshard(tree: Tree, shardings: Any) -> Tree:
 
     Older versions have it in `jax.experimental.shard`, and newer ones in `jax.sharding`.
     """
-    home: Any = jax.sharding
-    if not hasattr(home, "reshard"):
-        home = importlib.import_module("jax.experimental.shard")
-    resharded: Tree = home.reshard(tree, shardings)
+    module: Any = jax.sharding
+    if not hasattr(module, "reshard"):
+        module = importlib.import_module("jax.experimental.shard")
+    resharded: Tree = module.reshard(tree, shardings)
     return resharded
 
 

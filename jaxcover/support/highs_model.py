@@ -3,9 +3,9 @@
 `solve_milp` runs in a child process, which `relax.solvers` starts. This module lies outside
 `relax` so that the child imports only NumPy and HiGHS, and starts quickly.
 
-A solve has a budget of *work*: an estimate of seconds that is counted from sizes and events, so
-that it is the same in every run. HiGHS asks a callback whether to go on at the same points in every
-run. We charge an amount of work for each such call, and interrupt when the budget is spent.
+A solve has a budget of *work*: a deterministic estimate of seconds. HiGHS asks a callback whether
+to go on at the same points in every run. We charge an amount of work for each such call, by the
+model's size, and interrupt when the budget is spent.
 
 `HighsArrays` is the model `min c . z + offset` with `A_lower <= A z <= A_upper` and
 `lower <= z <= upper`, where `A` is in CSR form and `integer` marks the integer variables, or
@@ -34,7 +34,7 @@ _MINIMIZE = 1  # the sense of the objective
 _FEASIBLE = 2  # the status of a solution
 
 HUNG = "hung"
-"""The status of a solve that has a budget of work, and has stopped counting it."""
+"""The status of a solve that has a budget of work, but makes no more callbacks to count it."""
 
 _HANG_SECONDS = 20.0  # of processor time without a callback, after which a solve counts as hung
 _REPORT_PERIOD = 0.2  # the work between two reports of the bound
@@ -67,7 +67,7 @@ class MilpState(NamedTuple):
         point, objective: its best solution and that solution's cost.
         bound: its dual bound, which holds only to its tolerances.
         nodes: how many nodes of branch and bound it has solved.
-        work: the work that it has done, in the units of a `Clock`.
+        work: the work that it has done, as an estimate of seconds.
     """
 
     status: str | None = None
@@ -177,9 +177,9 @@ class _MilpMonitor:
         """Set the work that each callback counts for, and charge the setup to the budget `work`."""
         # The work between two callbacks, as fitted to the heuristics' MILPs. A round of cuts at the
         # root costs far more than a node of the tree.
-        size = len(model.c) + len(model.data)
-        self._root_work = 7e-4 * size**0.5
-        self._tree_work = 1e-4 + 2e-6 * size
+        model_size = len(model.c) + len(model.data)
+        self._root_work = 7e-4 * model_size**0.5
+        self._tree_work = 1e-4 + 2e-6 * model_size
         self._budget = work
         self._report = report
         self._reported_work = 0.0

@@ -55,7 +55,6 @@ MOVED = {
     "relax.standings": "relax.portfolio.state",
     "relax.writing": "relax.solvers.writing",
 }
-"""The old name of each module that has moved, and its name today. Both leave out `jaxcover.`."""
 
 
 class _MovedModule(types.ModuleType):

@@ -3,17 +3,15 @@
 The package's results and states are frozen dataclasses, which we call *records*. A user of NumPy
 should not pay for importing JAX, yet a user of JAX must be able to pass a record to `jit` or
 `vmap`, whichever was imported first. So `pytree` registers a class at once if JAX is loaded.
-Otherwise it queues the class, and an import hook registers the queue right after JAX is imported.
+Otherwise it queues the class in `_classes_awaiting_jax`. A `_JaxImportHook` on `sys.meta_path` then
+wraps JAX's loader in a `_RegisteringLoader`, which registers the queue right after the import.
 
 A record's fields are its children as a pytree, except those whose metadata is `STATIC`, and those
-whose metadata is `ADDED_LATER` while they are None. A record may hold the results for many covering
-rows at once, along leading *batch axes*. A *covering row* is one constraint `sum delta x y >= r`,
-and `Batched` is the base class that lets such a record be indexed like an array of them.
+whose metadata is `ADDED_LATER` while they are None. That marks a field of a later release, so that
+programs saved by `jax.export` before then still take the record.
 
-The hook is a `_JaxImportHook` on `sys.meta_path`. It wraps JAX's own loader in a
-`_RegisteringLoader`, which works off the queue `_classes_awaiting_jax`. `ADDED_LATER` marks a field
-that a later release added, so that programs saved by `jax.export` before then still take the
-record.
+A record may hold the results for many *rows*, which are constraints `sum delta x y >= r`, along
+leading *batch axes*. `Batched` is the base class that lets it be indexed like an array of them.
 """
 
 import dataclasses

@@ -132,8 +132,8 @@ class SaveFile(NamedTuple):
     ) -> State:
         """Run through the states that `steps` yields after `state`, and return the last.
 
-        Each goes to `callback`. The newest is saved every few seconds, and however the run ends,
-        also by an error or Ctrl-C. So a run that was interrupted can be resumed from its last step.
+        Each goes to `callback`. The newest is saved every few seconds and when the run ends, even
+        by an error or Ctrl-C. So a run that was interrupted can be resumed from its last step.
         """
         last_save_time = time.monotonic()
         try:

@@ -91,7 +91,7 @@ def fused_reduce(
 
 @functools.cache
 def _variadic_combiner(operations: tuple[Callable[..., Array], ...]) -> Callable[..., list[Array]]:
-    """Return the function for `jax.lax.reduce` that applies operation `i` to operands `i`.
+    """Return the function for `jax.lax.reduce` that applies operation `i` to the `i`th operands.
 
     It is cached because, outside `jit`, JAX would compile again for each new function.
     """
@@ -167,26 +167,27 @@ def least_and_sums(
     arguments = tuple(others[len(summands) :])
     summands = others[: len(summands)]
 
-    def gather(place: Array, sums: list[Array]) -> LeastAndSums:
+    def gather(argmin: Array, sums: list[Array]) -> LeastAndSums:
         """Complete the result from the argmin, and evaluate `carry` only there.
 
-        `place` is each row's argmin of `key`. `carry` is the caller's elementwise function of the
-        arrays `arguments`, whose value is wanted at that index.
+        `argmin` is each row's index of the least `key`. `carry` is the caller's elementwise
+        function of the arrays `arguments`, whose value is wanted at that index.
         """
         least_key, *arguments_there = (
-            xp.take_along_axis(array, place[..., None], axis=-1) for array in (key, *arguments)
+            xp.take_along_axis(array, argmin[..., None], axis=-1) for array in (key, *arguments)
         )
         return LeastAndSums(
-            key=least_key[..., 0], place=place, sums=sums, carried=carry(*arguments_there)[..., 0]
+            key=least_key[..., 0], place=argmin, sums=sums, carried=carry(*arguments_there)[..., 0]
         )
 
     if xp is np:
-        place = np.argmin(key, axis=-1).astype("int32")
-        return gather(place, [row_sum(summand) for summand in summands])
+        argmin = np.argmin(key, axis=-1).astype("int32")
+        return gather(argmin, [row_sum(summand) for summand in summands])
 
     def on_cpu() -> LeastAndSums:
         """Find the argmin and the sums in one pass, and evaluate `carry` only at the argmin."""
-        # Keys that are read twice get a loop of their own. XLA vectorises that, but no reduction.
+        # XLA computes keys that are read twice in a separate loop, which it vectorises. It does not
+        # vectorise a reduction.
         found = _reduce_in_one_pass(key, summands, carried=None)
         return gather(found.place, found.sums)
 
@@ -200,10 +201,10 @@ def least_and_sums(
 def _reduce_in_one_pass(
     key: Array, summands: Sequence[Array], carried: Array | None
 ) -> LeastAndSums:
-    """Find the least key, its first index, `carried` there, and the sums, in one JAX reduction.
+    """Find the least key, its first index, `carried` at that index, and the sums, in one pass.
 
-    An accelerator then reads each row once. All arrays have the shape of `key`. `carried` may be
-    None, and the result then has None for it.
+    It is one JAX reduction, so an accelerator reads each row once. All arrays have the shape of
+    `key`. `carried` may be None, and the result then has None for it.
     """
     jax = optional_jax()
 
@@ -216,8 +217,8 @@ def _reduce_in_one_pass(
         return winner._replace(sums=list(map(jax.lax.add, left.sums, right.sums)))
 
     # Broadcasting the indices against the keys also shards them like the keys.
-    place, _ = namespace(key).broadcast_arrays(last_axis_indices(key), key)
-    operands = LeastAndSums(key=key, place=place, sums=list(summands), carried=carried)
+    indices, _ = namespace(key).broadcast_arrays(last_axis_indices(key), key)
+    operands = LeastAndSums(key=key, place=indices, sums=list(summands), carried=carried)
     zeros = jax.tree.map(lambda array: np.zeros((), array.dtype), operands)
     neutral = zeros._replace(
         key=np.array(np.inf, key.dtype), place=np.array(_LARGEST_INT32, "int32")

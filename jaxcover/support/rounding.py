@@ -19,7 +19,7 @@ ABSOLUTE_SLACK = 1e-6
 """A bound this near an integer is read as that integer. It is the tolerance of HiGHS and SCIP."""
 
 RELATIVE_SLACK = 1e-9
-"""The same as a fraction of the bound, which the check of a solution allows from 1,000 on."""
+"""The same as a fraction of a bound past 1,000. The check of a solution allows this much."""
 
 _VELTKAMP_FACTOR = 2.0**27 + 1
 _MAX_EXACT_TERMS = 20_000
@@ -73,9 +73,10 @@ def dot_up(left: np.ndarray, right: np.ndarray) -> float:
 def _long_dot_down(left: np.ndarray, right: np.ndarray) -> float:
     """Return a lower bound on `left . right`, faster than exact summation and slightly weaker.
 
-    The products are summed in short blocks, in any order. Each term of a block costs at most half
-    an ulp of the block's total magnitude. The blocks are added exactly, less twice that error and a
-    margin for underflow. `dot_down` uses this for long vectors. `EPS` is the machine epsilon.
+    The products are summed in short blocks, in any order. Each term of a block adds an error of at
+    most half an ulp of the block's total magnitude. The blocks are added exactly, and twice that
+    error and a margin for underflow are subtracted. `dot_down` uses this for long vectors. `EPS` is
+    the machine epsilon.
     """
     with np.errstate(all="ignore"):
         products = left * right
