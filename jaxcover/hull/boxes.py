@@ -2,16 +2,16 @@
 
 A row `sum_i delta_i x_i y_i >= r` with integer `x_i` is written as `sum_i s_i x_i y_i >= 1`, where
 `s = delta / r`. A term's *share* of its row is `min(1, s x y)`, and a *piece* is a linear function
-that is nowhere below that share. The shares of a feasible point sum to at least 1, so one piece for
-each term, summed, is a valid cut.
+that is at least that share at every integer `x`. The shares of a feasible point sum to at least 1,
+so one piece for each term, summed, is a valid cut.
 
 The pieces of the row's convex hull use `lower <= x <= u`. They have the indices
 `k = lower + 1 .. u + 1`, and the last one, `s u y`, is the *cap*. With `y_lower <= y <= y_upper`,
 McCormick's two overestimators of `s x y` are pieces too. These four bounds are the term's *box*.
 
-A `Separator`, which finds cuts for an LP, gives each term its lowest piece at the LP's point. At a
-node of a search tree some bounds are tighter than at the root, and a piece that uses one of those
-is *local*: it holds only below that node.
+A `Separator`, which finds cuts for an LP, gives each term its lowest piece at the LP's point. A
+piece that uses a bound which a branch-and-bound node has tightened is *local*: it holds only below
+that node.
 
 A `Box` holds each term's four bounds, where None means 0, or `inf` in `y_upper`.
 `TightenedBounds` flags those that a node has tightened, and is a plain False for each at the root.
@@ -78,7 +78,7 @@ class TermPieces(NamedTuple):
 
     Attributes:
         a, b: the coefficients, rounded up.
-        shift: the constant, which is a single product. It is None if it is 0 in every term.
+        shift: the constant, a coefficient times a bound. It is None if it is 0 in every term.
         value: the piece's value at the point.
         is_local: whether the piece uses a bound that a node has tightened.
     """
@@ -123,7 +123,7 @@ def with_mccormick(
         The pieces, and where they were replaced.
     """
     limits = precision(x.dtype)
-    # `ULPS_B` ulps outweigh the rounding error of a coefficient, so this rounds up all below.
+    # `ULPS_B` ulps outweigh the rounding error of a coefficient, so every one below is rounded up.
     s = s * limits.up(ULPS_B)
     candidates = []
     if box.y_upper is not None:
@@ -167,9 +167,9 @@ def _mccormick_from_y_lower(
 
     This is McCormick's overestimator from the bounds `y >= y_lower` and `x <= u`, which replaces
     the hull's piece where it is lower. It gets the value `inf` where it is of no use: where `u` is
-    too large for the dtype to number a cap `u + 1` (`has_cap` is False), where the cap is as low
-    because `x = u` or `y_lower = 0`, and where its constant exceeds the dtype's `max_shift`, so
-    that rounding would swallow the cut's violation.
+    so large that the cap's index `u + 1` is past the dtype's limit (`has_cap` is False), where the
+    cap is as low because `x = u` or `y_lower = 0`, and where its constant exceeds the dtype's
+    `max_shift`, so that its rounding error would exceed the cut's violation.
     """
     assert box.y_lower is not None
     xp = namespace(x)

@@ -11,8 +11,8 @@ A term is `delta x y`, with an integer `x` from 0 to `u`, in a row whose right-h
 
 *Face* `k` lies between rays `k` and `k + 1`, so the last face is face `u`. The hull is then given
 by the variables' bounds, this cone for each term, and `sum w >= 1`. So replacing each row of a
-model by its hull gives a conic program, which our *dual method*, `relax.dual`, solves by PDHG
-(primal-dual hybrid gradient) with a projection in every step.
+model by its hull gives a conic program, which the caller, `relax.dual`, solves by PDHG (primal-dual
+hybrid gradient) with a projection in every step.
 
 The projection is in the norm whose square is `x^2 / balance + balance v^2 + 2 w^2`. The positive
 number `balance` comes from the ratio of PDHG's step sizes for `w` and `x`. `xp` is NumPy or
@@ -53,8 +53,8 @@ def project_onto_cone(
     face_v = v + multiplier * b / balance
     face_w = w - multiplier / 2
 
-    # Past an edge of the face, the nearest point is on that edge: ray k if the point is before the
-    # face, and ray k + 1 if it is after. The last face ends at the x axis, (1, 0, 0).
+    # If that projection lies outside the face, the nearest point is on the edge that it is past:
+    # ray k (`is_before`) or ray k + 1 (`is_after`). The last face ends at the x axis, (1, 0, 0).
     is_before = face_x < k * face_w
     is_after = face_v < xp.where(is_last_face, 0, face_w / (k + 1))
     ray = xp.where(is_before, k, k + 1)
@@ -74,7 +74,7 @@ def largest_share(x: Array, v: Array, u: Array) -> Array:
     """Return the largest `w` for which `(x, v, w)` is in each term's cone, given `x, v >= 0`.
 
     Ray `k` has `x / v = k^2`, so that point lies on the face `floor(sqrt(x / v))`, or on the last.
-    It tells the dual method and a heuristic how much of its row a term covers at a relaxed point.
+    That `w` is the term's share: how much of its row it covers at a point of the relaxation.
 
     >>> import numpy as np
     >>> float(largest_share(*np.array([4.0, 0.25, 5])).round(9))

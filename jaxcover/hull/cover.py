@@ -142,7 +142,7 @@ def broadcast_shape(cover: Cover, **terms: Array) -> tuple[int, ...]:
     per_term = (*terms.values(), cover.u, cover.delta, cover.lower)
     arrays = [array for array in per_term if array is not None]
     if terms:
-        # As a rule nothing needs broadcasting, and that is far cheaper to see.
+        # Usually nothing needs broadcasting, and checking for that is far cheaper.
         shape: tuple[int, ...] = arrays[0].shape
         fits_r = bool(shape) and shape[-1] != 0 and shape[:-1] == cover.r.shape
         if fits_r and all(array.shape == shape for array in arrays):
@@ -254,7 +254,7 @@ def scaled_terms(cover: Cover, r: Array | None = None) -> ScaledTerms:
     u = upper_bounds_of(cover)
     if cover.lower is not None:
         lower = cover.lower
-        # A facet is numbered by integers above `lower`, and the dtype limits their size.
+        # A facet has an integer index above `lower` for each term, which must not pass `max_index`.
         max_index = precision(lower.dtype).max_index
         is_small_integer = (lower == xp.floor(lower)) & (lower < max_index)
         is_usable = is_usable & is_small_integer & (lower >= 0) & (lower <= u)
@@ -262,7 +262,7 @@ def scaled_terms(cover: Cover, r: Array | None = None) -> ScaledTerms:
 
 
 def spread_over_terms(per_row: Array, like: Array) -> Array:
-    """Return each row's value at each of its terms, given any per-term array `like >= 0`.
+    """Broadcast each row's value over its terms, given any per-term array `like >= 0`.
 
     After an ordinary broadcast, XLA would do the arithmetic that follows once for each row, in a
     GPU kernel of its own. A `where` that depends on the terms makes it part of their kernel.

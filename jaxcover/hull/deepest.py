@@ -1,4 +1,4 @@
-"""Find the facet of a covering row's hull that is farthest from a point: the two deep rules.
+"""Find the facet of a covering row's hull that is farthest from a point, exactly or nearly.
 
 A row is `sum_i s_i x_i y_i >= 1`, with `s = delta / r`, each `x_i` an integer from `lower_i` to
 `u_i`, and `y_i >= 0`. Each term has linear functions `a (x - lower) + b y`, its *pieces*, with the
@@ -6,24 +6,24 @@ indices `k = lower + 1, ..., u + 1`. The last one, `s u y`, is its *cap*. A face
 for each term, and says that their sum is at least 1. We write `rise = x - lower` and `w = s y`.
 
 Let `V` be that sum at the point, and `Q = |a|^2 + |b|^2`. The facet's *depth*, its distance from
-the point, is `(1 - V) / sqrt(Q)`. The deepest facet minimises `V + mu^2 Q` for some *weight*
-`mu > 0`, and for a given weight each term chooses its piece alone. So we search over one number for
-each row. A *probe* finds the best facet for one weight, and records:
+the point, is `(1 - V) / sqrt(Q)`. The deepest facet minimises `V + mu^2 Q` for some penalty
+*weight* `mu > 0`, and for a given weight each term chooses its piece alone. So we search over one
+number for each row. A *probe* finds the best facet for one weight, and records:
 
 - its *gain* `G = 1 - V - mu^2 Q`. The greatest depth is the maximum of `2 mu sqrt(G)` over `mu`.
 - its *aim* `sqrt((1 - V) / (2 Q))`, the weight at which this facet's `2 mu sqrt(G)` is largest.
 
 Two probes narrow the interval between them in two ways. The aim grows with the weight, and the
 deepest facet's aim is its own weight, so that weight lies between their aims. And `G` is convex in
-`mu^2`, so its chord shows where no facet can beat the best so far. We bisect what is left. The user
-chooses how far by a *rule*: "deepest" goes on until nothing is left, and "deep" stops after two
-probes. docs/mathematics.md has the proofs.
+`mu^2`, so its chord shows where no facet can beat the best so far. We bisect what is left. The
+*rule* "deepest" goes on until nothing is left, and "deep" stops after two probes.
+docs/mathematics.md has the proofs.
 
 The public call `separate` runs `deepest_cut` and `deep_cut` on a `Cover`, a batch of rows of one
 length. A `Separator`, which cuts off an LP's point in rows of any lengths, runs `deep_indices`.
 
 `TermsAtPoint` holds each term's `s`, `u`, `lower` (None for 0), `rise` and `w`. Its `layout` sums
-over each row's terms, and *spreads* a row's value back over them. A `WeightProbe` holds each row's
+over each row's terms, and its `spread` broadcasts over them. A `WeightProbe` holds each row's
 weight `mu` with its `gain`, `aim` and `depth`. A `CutChoice` is each row's cut before its
 coefficients are written: its indices `k`, its `violation` and the row's `status`.
 `piece_coefficients(s, is_cap, k, lower)` returns `a` and `b`, or `b / s` if given `s = 1`.
@@ -60,7 +60,7 @@ from jaxcover.support.types import Array
 
 _MAX_STEPS = 400  # only a guard: a batch takes about a dozen
 _PROBES_OF_DEEP_RULE = 2
-_KEPT_PROBES = 4  # One more is forgotten, which can cost steps but not the answer.
+_KEPT_PROBES = 4  # The search drops a probe past these, which can only cost it more steps.
 _MAX_LOG2_OF_ROOT = 40  # past the largest index of any dtype
 
 
@@ -98,7 +98,7 @@ def deepest_cut(cover: Cover, x: Array, y: Array, tol: Array, branch: bool = Fal
     """Return the deepest facet of each violated row, and the most violated cut of any other.
 
     A row is violated if the point breaks one of its facets by more than `tol`. With `branch`, the
-    most violated cut is first sought by a quicker formula, which pays on a CPU.
+    most violated cut is first sought by a formula for the common case, which saves time on a CPU.
     """
     first_choice = choose_first_cut(cover, x, y, tol, branch)
     # `first_choice` is the most violated cut. `_deepen` swaps in the facet that the search over the
@@ -110,7 +110,7 @@ def deep_cut(cover: Cover, x: Array, y: Array, tol: Array, branch: bool = False)
     """Return a nearly deepest facet of each violated row, and the most violated cut of any other.
 
     A row is violated if the point breaks one of its facets by more than `tol`. With `branch`, the
-    most violated cut is first sought by a quicker formula, which pays on a CPU.
+    most violated cut is first sought by a formula for the common case, which saves time on a CPU.
     """
     first_choice = choose_first_cut(cover, x, y, tol, branch)
     # `first_choice` is the most violated cut. `_deepen` swaps in the facet that the search over the
@@ -119,7 +119,7 @@ def deep_cut(cover: Cover, x: Array, y: Array, tol: Array, branch: bool = False)
 
 
 def deep_indices(rule: str, terms: TermsAtPoint, k: Array, is_violated: Array) -> Array:
-    """Return the indices that the rule "deep" or "deepest" proposes.
+    """Return the indices of the deepest facet, or for the rule "deep" of a nearly deepest one.
 
     `k` holds those of the most violated facet, from which the search starts. The result means
     nothing in a row that is not violated.
@@ -191,7 +191,7 @@ def _deepen(
 
 
 def _without_gain_unless(is_violated: Array, first: WeightProbe) -> WeightProbe:
-    """Return the first probe with no gain in the rows that are not violated.
+    """Return the first probe, with its gain set to 0 in the rows that are not violated.
 
     The first probe is the one at the weight 0, whose gain bounds all others. With a gain of 0 no
     weight is worth probing, so those rows do not keep the batch's search running.
@@ -207,9 +207,9 @@ def _end_probes(terms: TermsAtPoint, k: Array) -> tuple[WeightProbe, WeightProbe
     """Return two probes between which the deepest facet's weight must lie.
 
     The first is at the weight 0, where the best facet is the most violated one, with the indices
-    `k`. The last is past every aim, since no facet has a larger violation than that one, or a
-    smaller norm than a bound that we derive. It is not evaluated, and gets half the first one's
-    violation, an upper bound, for its gain.
+    `k`. The last has a weight above every facet's aim, since no facet has a larger violation than
+    that one, or a smaller norm than a bound that we derive. It is not evaluated, and gets half the
+    first one's violation, an upper bound, for its gain.
     """
     s = terms.s
     rise = terms.rise
@@ -247,26 +247,27 @@ def _end_probes(terms: TermsAtPoint, k: Array) -> tuple[WeightProbe, WeightProbe
 def _next_weight(left: WeightProbe, right: WeightProbe, depth: Array) -> Array:
     """Return the weight to probe next between two probes, or 0 if no facet there can beat `depth`.
 
-    `depth` is the greatest found so far, and `left` has the smaller weight. The result is the
-    geometric middle of the weights that lie between both aims, and at which the chord of the gain
-    still allows a greater depth.
+    `depth` is the greatest found so far, and `left` has the smaller weight. The gain is convex in
+    `mu^2`, so the chord between the two probes bounds it from above. The result is the geometric
+    middle of the weights that lie between both aims, and at which that bound still allows a greater
+    depth.
     """
     xp = namespace(depth)
     limits = precision(depth.dtype)
-    # With `t = (mu / right.mu)^2`, the chord is `intercept - fall * t`. It is lowered by a few ulps
-    # so that rounding alone does not keep the search going.
+    # With `t = (mu / right.mu)^2`, the chord is `intercept - descent * t`. It is lowered by a few
+    # ulps so that rounding alone does not keep the search going.
     inverse_right_mu = reciprocal(right.mu)
     left_t = (left.mu * inverse_right_mu) ** 2
-    fall = xp.maximum(left.gain - right.gain, 0) * reciprocal(1 - left_t)
-    intercept = left.gain + fall * left_t - 4 * limits.eps
+    descent = xp.maximum(left.gain - right.gain, 0) * reciprocal(1 - left_t)
+    intercept = left.gain + descent * left_t - 4 * limits.eps
 
     # `4 mu^2` times the chord exceeds `depth^2` between the two roots of a parabola. They are at
-    # `mu^2 = depth^2 / root_term` and at `t = root_term / (4 fall)`.
-    discriminant = intercept * intercept - fall * (depth * inverse_right_mu) ** 2
+    # `mu^2 = depth^2 / root_term` and at `t = root_term / (4 descent)`.
+    discriminant = intercept * intercept - descent * (depth * inverse_right_mu) ** 2
     root_term = 2 * (intercept + xp.sqrt(discriminant))
     low = xp.maximum(xp.maximum(left.mu, left.aim), depth / xp.sqrt(root_term))
-    low = xp.maximum(low, limits.tiny)  # the aim of a facet with a vast norm can flush to 0
-    high = right.mu * xp.minimum(xp.sqrt(root_term / (4 * fall)), 1)
+    low = xp.maximum(low, limits.tiny)  # the aim of a facet with a huge norm can flush to 0
+    high = right.mu * xp.minimum(xp.sqrt(root_term / (4 * descent)), 1)
     # The aim grows with the weight only as long as the gain is positive.
     high = xp.where(right.gain > 0, xp.minimum(high, right.aim), high)
 
@@ -290,7 +291,7 @@ def _search_roughly(terms: TermsAtPoint, left: WeightProbe, right: WeightProbe) 
         is_promising = mu > 0
         probe = _probe_at(terms, mu, newton_steps=0)
         best = _select_probe(is_promising & (probe.depth > best.depth), probe, best)
-        # The search goes on in the half to which the probe's aim points.
+        # The search goes on in the half that holds the probe's aim.
         aims_higher = probe.aim > probe.mu
         left = _select_probe(aims_higher & is_promising, probe, left)
         right = _select_probe(aims_higher, right, probe)
@@ -455,8 +456,8 @@ def _probe_at(terms: TermsAtPoint, mu: Array, newton_steps: int) -> WeightProbe:
 
     # Each square may have been flushed to zero, and a facet must never seem deeper than it is.
     # `length` is the number of terms in a row.
-    flushed = 2 * xp.asarray(terms.layout.length, mu.dtype) * limits.tiny
-    inverse_norm = mu * reciprocal(xp.sqrt(penalty + flushed))
+    flush_allowance = 2 * xp.asarray(terms.layout.length, mu.dtype) * limits.tiny
+    inverse_norm = mu * reciprocal(xp.sqrt(penalty + flush_allowance))
     aim = xp.sqrt(xp.maximum(violation, 0) * 0.5) * inverse_norm
     return WeightProbe(mu=mu, gain=violation - penalty, aim=aim, depth=violation * inverse_norm)
 
@@ -465,7 +466,7 @@ def _indices_at_weight(terms: TermsAtPoint, mu: Array, newton_steps: int) -> Arr
     """Return the index of each term's piece of least `a rise + b y + mu^2 (a^2 + b^2)`.
 
     Together these indices are the best facet for the weight `mu`. Without lower bounds each is
-    within one of the positive root of `t s^2 k^4 + w k^3 - x k - t`, where `t = mu^2`. Newton's
+    within one of the positive root of `t s^2 k^4 + s y k^3 - x k - t`, where `t = mu^2`. Newton's
     method comes near that root, and one comparison of two neighbouring pieces decides the index.
     With too few `newton_steps` for the dtype, the result is only near the best index. With lower
     bounds it is found by bisection, and is always exact.
@@ -474,28 +475,29 @@ def _indices_at_weight(terms: TermsAtPoint, mu: Array, newton_steps: int) -> Arr
     # This is u + 1, or the dtype's largest index if that is less.
     last = last_index(terms.u)
     mu = terms.layout.spread(mu, terms.u)  # the second argument only helps XLA to fuse kernels
-    # A number past this decides the index alone. If it is held there, nothing below overflows.
-    largest = math.sqrt(precision(mu.dtype).huge)
-    x = xp.minimum(terms.rise, largest)  # with no lower bound, rise is x
-    w = xp.minimum(terms.w, largest)
-    t = xp.minimum(mu * mu, largest)
-    t_s_squared = xp.minimum((mu * terms.s) ** 2, largest)
+    # A number above this limit decides the index alone, so it can be clipped to the limit. Then
+    # nothing below overflows.
+    clip_limit = math.sqrt(precision(mu.dtype).huge)
+    x = xp.minimum(terms.rise, clip_limit)  # with no lower bound, rise is x
+    sy = xp.minimum(terms.w, clip_limit)
+    t = xp.minimum(mu * mu, clip_limit)
+    t_s_squared = xp.minimum((mu * terms.s) ** 2, clip_limit)
     if terms.lower is not None:
-        return _indices_by_bisection(terms._replace(rise=x, w=w), t, t_s_squared)
+        return _indices_by_bisection(terms._replace(rise=x, w=sy), t, t_s_squared)
 
     k = xp.clip(_approximate_root(terms, mu), 1, last)
     for _ in range(newton_steps):
-        k = _newton_step(k, x, w, t, t_s_squared, last)
+        k = _newton_step(k, x, sy, t, t_s_squared, last)
     k = xp.minimum(xp.floor(k + 0.5), terms.u)
-    is_next_better = _is_next_index_better(k, terms.u, x, w, t, t_s_squared)
+    is_next_better = _is_next_index_better(k, terms.u, x, sy, t, t_s_squared)
     return xp.clip(xp.where(is_next_better, k + 1, k), 1, last)
 
 
 def _newton_step(k: Array, x: Array, w: Array, t: Array, t_s_squared: Array, last: Array) -> Array:
     """Return Newton's next guess, from 1 to `last`, at the root of `t s^2 k^4 + w k^3 - x k - t`.
 
-    With `t = mu^2`, that root is near the term's best index for the weight `mu`. `t_s_squared` is
-    `t s^2`, and `last` is the term's largest index.
+    With `t = mu^2`, that root is near the term's best index for the weight `mu`. `w` is `s y`,
+    `t_s_squared` is `t s^2`, and `last` is the term's largest index.
     """
     xp = namespace(k)
     quartic_over_k = t_s_squared * k * k * k
@@ -511,8 +513,8 @@ def _is_next_index_better(
 ) -> Array:
     """Return whether piece `k + 1` has a smaller `a x + b y + t (a^2 + b^2)` than piece `k`.
 
-    This decides the best index once Newton's method has come within one of it. Here `t = mu^2`, and
-    `t_s_squared` is `t s^2`. For a term with no lower bound, the answer is yes if
+    This decides the best index once Newton's method has come within one of it. Here `t = mu^2`,
+    `w = s y`, and `t_s_squared` is `t s^2`. For a term with no lower bound, the answer is yes if
 
         x - k^2 w + t (1 - s^2 k^2 growth) numerator / denominator > 0.
 
@@ -532,9 +534,9 @@ def _is_next_index_better(
 def _approximate_root(terms: TermsAtPoint, mu: Array) -> Array:
     """Return a start for Newton's method on `t s^2 k^4 + w k^3 = x k + t`, where `t = mu^2`.
 
-    Its root is near the term's best index for the weight `mu`, and `x` is `terms.rise`. The start
-    is the `k` at which the larger monomial on the left passes the larger one on the right. In
-    logarithms each such crossing is a linear equation, and rough logarithms will do.
+    Its root is near the term's best index for the weight `mu`. Here `x` is `terms.rise`, and `w` is
+    `s y`. The start is the `k` at which the larger monomial on the left passes the larger one on
+    the right. In logarithms each such crossing is a linear equation, and rough logarithms will do.
     """
     xp = namespace(mu)
     log_s = approximate_log2(terms.s)
@@ -553,7 +555,7 @@ def _indices_by_bisection(terms: TermsAtPoint, t: Array, t_s_squared: Array) -> 
     """Return each term's best index for the weight `sqrt(t)`, where there are lower bounds.
 
     The best index has the least `a rise + b y + t (a^2 + b^2)`, and `t_s_squared` is `t s^2`. It is
-    the first index which the next one does not beat. Index `k + 1` beats `k` if
+    the first index which the next one does not beat. With `w = s y`, index `k + 1` beats `k` if
 
         rise + t (a_k + a_(k+1)) > k (k - lower) (w + t s (b_k + b_(k+1))).
 

@@ -12,10 +12,10 @@ It returns the tangents of those fields of the result that move, by name. The XL
 to `jax.custom_jvp`. docs/mathematics.md derives the rule of the projection.
 
 Each product `s_i x_i y_i` is a *term*. A cut is `a . x + b . y >= rhs`, and a *piece* is one term's
-part of it, with an integer index `k`. A *blend* has real indices, and interpolates between
-neighbouring pieces. A term's *share* is its lowest piece at a point, and the hull is where the
-shares sum to at least 1 within the bounds. A `PlaneVector` has a `rise`, which is the coordinate
-`x - lower`, and a `y` for each term.
+part of it, with an integer index `k`. A *blend* has fractional indices, which mix neighbouring
+pieces. A term's *share* is its lowest piece at a point, and the hull is where the shares sum to at
+least 1 within the bounds. A `PlaneVector` has a `rise`, which is the coordinate `x - lower`, and a
+`y` for each term.
 
 `xp` is NumPy or `jax.numpy`, as the arrays require. `materialized` returns a copy that XLA must
 store, and that has no derivative. `_relative_change_of_s` is the tangent of `log s`.
@@ -83,7 +83,7 @@ def minimum_tangent(
     xp = namespace(c)
     d_y = -best.y * _relative_change_of_s(cover, d_cover)
     # Where the infimum is not attained, the covering term's x tends to infinity at no cost, and its
-    # y to 0. So that term, the only one with y > 0, adds nothing to the value.
+    # y to 0. So that term, the only one with y > 0, adds nothing to the value's tangent.
     is_counted = (best.status == Status.OPTIMAL.value)[..., None] | (best.y == 0)
     d_costs = best.x * d_c + best.y * d_d + xp.where(best.y > 0, d, 0) * d_y
     return {"y": d_y, "value": xp.sum(xp.where(is_counted, d_costs, 0), axis=-1)}
@@ -98,7 +98,7 @@ def projection_tangent(
     d_x: Array,
     d_y: Array,
 ) -> dict[str, Array]:
-    """Return the tangents of the nearest point from `project`, of the step to it and its length.
+    """Return the tangents of the nearest point from `project`, the step to it and the distance.
 
     `nearest` holds that point, the `step` to it from the given point `(x, y)`, and the `distance`.
     The nearest point stays on its face of the hull, so it moves by the part of the given point's
@@ -114,11 +114,11 @@ def projection_tangent(
     d_x = xp.where(is_found, d_x, 0)
     d_y = xp.where(is_found, d_y, 0)
     e = _relative_change_of_s(cover, d_cover)
-    face_drop = nearest.y * e
-    change = PlaneVector(rise=d_x, y=d_y + face_drop + nearest.step_y * e)
+    face_shift_y = nearest.y * e
+    change = PlaneVector(rise=d_x, y=d_y + face_shift_y + nearest.step_y * e)
     # This is the orthogonal projection of that change onto the nearest point's face.
     along_face = _part_along_face(nearest, cover, x, y, change)
-    d_nearest_y = along_face.y - face_drop
+    d_nearest_y = along_face.y - face_shift_y
 
     # The gradient of the distance is the unit vector from the nearest point to the given one.
     distance = xp.where(nearest.distance > 0, nearest.distance, 1)[..., None]
@@ -127,7 +127,7 @@ def projection_tangent(
     return {
         "x": along_face.rise,
         "y": d_nearest_y,
-        "distance": xp.sum(away_x * d_x + away_y * (d_y + face_drop), axis=-1),
+        "distance": xp.sum(away_x * d_x + away_y * (d_y + face_shift_y), axis=-1),
         "step_x": along_face.rise - d_x,
         "step_y": d_nearest_y - d_y,
     }
@@ -162,8 +162,8 @@ def _part_along_face(
 
     # Project each term's change onto its own face. A direction is zero, or has an entry of 1.
     direction = face.direction.zero_unless(has_moved)
-    squared_length = xp.maximum(direction.rise**2 + direction.y**2, 0.5)
-    along_direction = (direction.rise * d_x + direction.y * change.y) / squared_length
+    squared_norm = xp.maximum(direction.rise**2 + direction.y**2, 0.5)
+    along_direction = (direction.rise * d_x + direction.y * change.y) / squared_norm
     keeps_x = xp.where(has_moved, face.is_interior, start.point.rise >= 0)
     keeps_y = xp.where(has_moved, face.is_interior, start.point.y >= 0)
     d_x = xp.where(keeps_x, d_x, along_direction * direction.rise)
@@ -174,15 +174,15 @@ def _part_along_face(
     gradient_norm = norm(gradient.rise, gradient.y)[..., None]
     normal_x = gradient.rise / xp.where(gradient_norm > 0, gradient_norm, 1)
     normal_y = gradient.y / xp.where(gradient_norm > 0, gradient_norm, 1)
-    off_face = xp.sum(normal_x * d_x + normal_y * d_y, axis=-1, keepdims=True)
+    normal_component = xp.sum(normal_x * d_x + normal_y * d_y, axis=-1, keepdims=True)
     return PlaneVector(
-        rise=xp.where(is_x_free, d_x - off_face * normal_x, 0),
-        y=d_y - off_face * normal_y,
+        rise=xp.where(is_x_free, d_x - normal_component * normal_x, 0),
+        y=d_y - normal_component * normal_y,
     )
 
 
 def no_tangent(*_: object) -> dict[str, Array]:
-    """Return no tangents. A random draw has no derivative, so the call `sample` has this rule."""
+    """Return no tangents. This is the derivative rule of `sample`, whose random draw has none."""
     return {}
 
 

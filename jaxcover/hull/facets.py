@@ -4,22 +4,22 @@ A row is `sum_i delta_i x_i y_i >= r`, with positive weights `delta_i`, each `x_
 `lower_i` to `u_i`, and `y_i >= 0`. We divide it by `r`, and write `s = delta / r`. Each product is
 a *term*. One term alone covers the row at the points `(k, 1 / (s k))`. Its *piece* `k` is the
 linear function `a (x - lower) + b y` that is 1 at the points `k - 1` and `k`. Its last piece, the
-*cap*, has the index `u + 1`, and is level with the last point:
+*cap*, has the index `u + 1`, and is 1 wherever `y` is that of point `u`:
 
     lower < k <= u:    a = 1 / (2k - 1 - lower),    b = s k (k - 1) a
     k = u + 1:         a = 0,                       b = s u
 
 A facet of the row's hull takes one piece for each term, and says that their sum is at least 1. A
-*blend* is a valid cut with real indices: a term with `k = j + f` takes `1 - f` of piece `j` and `f`
-of piece `j + 1`. No variable is negative, so it is safe to round `a` and `b` up and the right-hand
-side down.
+*blend* is a valid cut with fractional indices: a term with `k = j + f` takes `1 - f` of piece `j`
+and `f` of piece `j + 1`. No variable is negative, so it is safe to round `a` and `b` up and the
+right-hand side down.
 
 The three `_kernel` functions compute the public calls `facet`, `blend` and `blend_index`.
 Separation uses the other functions to write out its cuts. A `Facet` is the cut
-`a . x + b . y >= rhs` of each row. Indices are held in floats, up to the dtype's `max_index`, so a
-term with a larger `u` has no cap. A term's indices run from `first_index`, which is `lower + 1`, to
-`last_index`, which is `u + 1` or else that limit. A row with invalid data or indices gets the cut
-`0 >= 0`, since compiled code cannot raise an error.
+`a . x + b . y >= rhs` of each row. Indices are held in floats, and run from `first_index`, which is
+`lower + 1`, to `last_index`, which is `u + 1`. A term with `u` above the dtype's `max_index` stops
+there, and has no cap. A row with invalid data or indices gets the cut `0 >= 0`, since compiled code
+cannot raise an error.
 
 A `Cover` holds the data of a batch of rows, with the terms along the last axis. A `lower` of None
 is 0. `scaled_terms` returns its `s`, its `u`, and whether each term's data is valid. `xp` is NumPy
@@ -138,19 +138,19 @@ def facet_rhs(a: Array, lower: Array) -> Array:
 
     `a . lower` comes from moving each piece's constant to the right. The error of an ordinary sum
     would grow with the row's length. But each product is at most about 1, so we split it into a
-    multiple of a fixed `unit` and a remainder. The multiples sum with no error, in any order. The
-    remainders are so small that the error of their sum does not show.
+    multiple of a power of two, `grid_step`, and a remainder. The multiples sum with no error, in
+    any order. The remainders are so small that the error of their sum does not show.
     """
     xp = namespace(a, lower)
     limits = precision(a.dtype)
     num_terms = a.shape[-1]
-    unit = limits.eps * 2.0 ** num_terms.bit_length()
-    products = (a * lower) * (1 / unit)
+    grid_step = limits.eps * 2.0 ** num_terms.bit_length()
+    products = (a * lower) * (1 / grid_step)
     multiples = xp.floor(products)
     # Both sums over each row's terms are taken in one pass.
     exact_sum, remainder_sum = fused_sums([multiples, products - multiples])
     round_down = max(1 - num_terms * limits.eps, 0)
-    total = (exact_sum + remainder_sum * round_down) * unit
+    total = (exact_sum + remainder_sum * round_down) * grid_step
     return xp.where(total > 0, (1 + total) * limits.down(ULPS_RHS), 1)
 
 
@@ -179,12 +179,12 @@ def facet_kernel(cover: Cover, k: Array) -> Facet:
 
 
 class NeighbouringPieces(NamedTuple):
-    """The two pieces between which each term's real index lies.
+    """The two pieces between which each term's fractional index lies.
 
     Attributes:
         a_low, b_low: the coefficients of the piece with the lower index.
         a_high, b_high: those of the next piece.
-        weight: how far the real index lies towards the next piece, from 0 to 1.
+        weight: the next piece's part in their convex combination, from 0 to 1.
     """
 
     a_low: Array
@@ -195,10 +195,11 @@ class NeighbouringPieces(NamedTuple):
 
 
 def neighbouring_pieces(s: Array, u: Array, k: Array) -> NeighbouringPieces:
-    """Return the pieces on both sides of each real index `k`, for terms with no lower bounds.
+    """Return the pieces on both sides of each fractional index `k`, for terms with `lower = 0`.
 
-    A blend mixes these two, and `weight` is the part that the higher one gets. The last index
-    counts as the end of the interval before it, so that a blend has a derivative by `k` there too.
+    A blend is their convex combination, in which the one with the higher index gets the fraction
+    `weight`. The last index counts as the end of the interval before it, so that a blend has a
+    derivative by `k` there too.
     """
     xp = namespace(s, k)
     last = last_index(u)
@@ -212,7 +213,7 @@ def neighbouring_pieces(s: Array, u: Array, k: Array) -> NeighbouringPieces:
 
 
 def blend_kernel(cover: Cover, k: Array) -> Facet:
-    """Return the blend with the real indices `k`, or `0 >= 0` in a row with bad data or indices.
+    """Return the blend with the fractional indices `k`, or `0 >= 0` in a row with invalid input.
 
     This computes the public call `blend`, which allows no lower bounds. Unlike a facet, a blend is
     differentiable in `k`, so gradient methods and networks can choose it.
@@ -245,13 +246,13 @@ def blend_kernel(cover: Cover, k: Array) -> Facet:
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class BlendIndices:
-    """The real indices of a blend. They are wrapped because the back ends pass on only records."""
+    """A blend's fractional indices, wrapped because a kernel must return a dataclass of arrays."""
 
     k: Array
 
 
 def blend_index_kernel(cover: Cover, c: Array, d: Array) -> BlendIndices:
-    """Return the real index at which each term's `a : b` equals `c : d`, or 1 for a bad term.
+    """Return the fractional index at which each term's `a : b` is `c : d`, or 1 for a bad term.
 
     This turns linear costs, such as Lagrange multipliers, into a cut. `c` and `d` are the costs of
     `x` and `y`, and a negative one counts as zero. A term is bad if its data or costs are invalid,
@@ -280,6 +281,6 @@ def blend_index_kernel(cover: Cover, c: Array, d: Array) -> BlendIndices:
     # `surplus` at one piece to `-deficit` at the next, and we want its zero.
     surplus = xp.maximum(d * pieces.a_low - c * pieces.b_low, 0)
     deficit = xp.maximum(c * pieces.b_high - d * pieces.a_high, 0)
-    fall = surplus + deficit
-    weight = xp.minimum(quotient(surplus, xp.where(fall > 0, fall, 1)), 1)
+    decrease = surplus + deficit
+    weight = xp.minimum(quotient(surplus, xp.where(decrease > 0, decrease, 1)), 1)
     return BlendIndices(k=xp.where(is_valid, low + weight, 1))

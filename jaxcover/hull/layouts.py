@@ -3,8 +3,8 @@
 A row is `sum_i delta_i x_i y_i >= r`, and each product is a *term*. In `EqualRows`, every row has
 `length` terms, which lie along the last axis. In `RaggedRows`, the rows have any lengths and lie
 one after another in flat arrays: `starts` says where each row begins, and `owners` has the row of
-each term. The two classes have the same methods, so that one routine, *the search*, can find the
-cut that is farthest from a point in either. `row_sum` sums along the last axis.
+each term. The two classes have the same methods, so that one routine can find the deepest cut, the
+one farthest from a point, in either. `row_sum` sums along the last axis.
 
 The norms are those of a cut `a . x + b . y >= rhs`, which has one `a` and one `b` for each term:
 `sqrt(|a|^2 + |b|^2)`. A cut's violation over its norm is its distance from the point. The squares
@@ -37,7 +37,7 @@ class EqualRows(NamedTuple):
     def root_of_length(self, dtype: np.dtype) -> float:
         """Return the square root of the number of terms in a row. A Python float suits any dtype.
 
-        The search needs it to bound a cut's norm from below, by Cauchy-Schwarz.
+        The search for the deepest cut needs it to bound a cut's norm from below, by Cauchy-Schwarz.
         """
         return math.sqrt(self.length)
 
@@ -61,10 +61,11 @@ class EqualRows(NamedTuple):
     def sums_and_norms(
         self, summands: Sequence[Array], cuts: Sequence[tuple[Array, Array]]
     ) -> list[Array]:
-        """Return each summand's sum over each row, and then the norm of each cut `(a, b) >= 0`.
+        """Return each summand's sum over each row, and then the norm of each cut `(a, b)`.
 
-        The search needs both to compare cuts: a sum gives the violation, which it divides by the
-        norm. An accelerator reads the rows once for all of them, and a CPU takes them one by one.
+        No coefficient may be negative. The search for the deepest cut needs both results: a sum
+        gives the violation, which it divides by the norm. An accelerator reads the rows once for
+        all of them, and a CPU takes them one by one.
         """
 
         def one_by_one() -> list[Array]:
@@ -104,7 +105,7 @@ class RaggedRows(NamedTuple):
     def root_of_length(self, dtype: np.dtype) -> Array:
         """Return the square root of the number of terms in each row.
 
-        The search needs it to bound a cut's norm from below, by Cauchy-Schwarz.
+        The search for the deepest cut needs it to bound a cut's norm from below, by Cauchy-Schwarz.
         """
         root: Array = namespace(self.starts).sqrt(self.length.astype(dtype))
         return root
@@ -134,7 +135,7 @@ class RaggedRows(NamedTuple):
         return self.max(flags.astype("int8")) > 0
 
     def norm(self, a: Array, b: Array) -> Array:
-        """Return the norm of each row's cut `(a, b) >= 0`, scaling it to avoid overflow."""
+        """Return the norm of each row's coefficients `a, b >= 0`, scaling them against overflow."""
         xp = namespace(a, b)
         largest = self.max(xp.maximum(a, b))
         scale = self.spread(reciprocal(xp.where(largest > 0, largest, 1)))
@@ -151,10 +152,10 @@ class RaggedRows(NamedTuple):
     def sums_and_norms(
         self, summands: Sequence[Array], cuts: Sequence[tuple[Array, Array]]
     ) -> list[Array]:
-        """Return each summand's sum over each row, and then the norm of each cut `(a, b) >= 0`.
+        """Return each summand's sum over each row, and then the norm of each cut `(a, b)`.
 
-        The search needs both to compare cuts: a sum gives the violation, which it divides by the
-        norm. A summand has one entry for each term.
+        No coefficient may be negative. The search for the deepest cut needs both results: a sum
+        gives the violation, which it divides by the norm. A summand has one entry for each term.
         """
         totals = [self.sum(summand) for summand in summands]
         norms = [self.norm(a, b) for a, b in cuts]
@@ -178,7 +179,7 @@ RowLayout = EqualRows | RaggedRows
 
 
 def norm(a: Array, b: Array) -> Array:
-    """Return `sqrt(|a|^2 + |b|^2)` along the last axis, for entries of any sign and size.
+    """Return `sqrt(|a|^2 + |b|^2)` along the last axis, for entries of any sign and magnitude.
 
     NumPy tries the unscaled sum of squares, and scales only the rows in which that has overflowed
     or may have lost digits to underflow.
@@ -199,7 +200,7 @@ def norm(a: Array, b: Array) -> Array:
 def _norm_scaled_by_largest(a: Array, b: Array) -> Array:
     """Return the norm along the last axis, after dividing each row by its largest entry.
 
-    That keeps the squares from overflowing or underflowing, whatever the size of the entries.
+    That keeps the squares from overflowing or underflowing, whatever the entries' magnitude.
     """
     xp = namespace(a, b)
     largest = xp.max(xp.maximum(xp.abs(a), xp.abs(b)), axis=-1, keepdims=True)
@@ -212,7 +213,7 @@ def _norm_scaled_by_largest(a: Array, b: Array) -> Array:
 
 
 def _norm_scaled_by_mean(a: Array, b: Array) -> Array:
-    """Return the norm of `(a, b) >= 0` along the last axis, with no reduction other than sums.
+    """Return the norm of coefficients `a, b >= 0` along the last axis, with no reduction but sums.
 
     JAX uses this version on a CPU. Each row is divided by the mean of `max(a, b)`, which is
     within a factor of the row's length of its largest entry.

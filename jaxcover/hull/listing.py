@@ -1,17 +1,17 @@
 """`Hull`, which counts and lists the vertices, extreme rays and facets of one covering row's hull.
 
-A row is `sum_i delta_i x_i y_i >= r`, with each `x_i` an integer from 0 to `u_i`, and `y_i >= 0`. A
-term with `u = 0` is *padding*, which can cover nothing, and the other terms are *live*.
+A row is `sum_i delta_i x_i y_i >= r`, with each `x_i` an integer from 0 to `u_i`, and `y_i >= 0`.
+Each product is a term.
 
-At a vertex, one live term covers `r` alone, and every other `x` is at a bound. A facet is a
-variable's bound, or else says that a sum of one linear function for each term is at least 1. An
-*index* from 1 to `u + 1` picks that function, and the last picks the term's *cap*
-`delta u y / r`. There are exponentially many vertices and facets, and infinitely many if some `u`
-is infinite, so the lists are lazy. docs/mathematics.md has the counts.
+At a vertex, one term reaches, or *covers*, `r` alone, and every other `x` is at a bound. A facet is
+a variable's bound, or else says that a sum of one linear function for each term is at least 1. An
+*index* from 1 to `u + 1` picks that function, and the last picks the term's *cap* `delta u y / r`.
+There are exponentially many vertices and facets, and infinitely many if some `u` is infinite, so
+the lists are lazy. docs/mathematics.md has the counts.
 
 A `Hull` is made from a `Cover`, the record of a row's `r`, `u` and `delta`. It keeps that in
-`_cover`, the upper bounds in the list `_u`, the positions of the live terms in `_live`, and each
-term's `r / delta` in `_need`. A `Point` is a pair of arrays `(x, y)`, and a `Facet` is the
+`_cover`, the upper bounds in the list `_u`, the positions of the terms with `u > 0` in `_live`, and
+each term's `r / delta` in `_need`. A `Point` is a pair of arrays `(x, y)`, and a `Facet` is the
 inequality `a . x + b . y >= rhs`.
 """
 
@@ -102,9 +102,9 @@ class Hull:
                 return
             for i in covering_terms:
                 choices = [*finite_bounds[:i], (k,), *finite_bounds[i + 1 :]]
-                height = self._need[i] / k * round_up
+                covering_y = self._need[i] / k * round_up
                 for x in itertools.product(*choices):
-                    yield np.array(x, float), self._unit_vector(i) * height
+                    yield np.array(x, float), self._unit_vector(i) * covering_y
 
     def rays(self) -> Iterator[Point]:
         """Yield each extreme ray `(x, y)`, a direction in which the hull is unbounded."""
@@ -121,7 +121,8 @@ class Hull:
             return
         yield from self._bound_facets()
         if sum(self._u) == 1:
-            # A lone term with u = 1 has x fixed: the hull is a ray in y, which its cap bounds.
+            # The only term with u > 0 has u = 1, so its x is fixed: the hull is a ray in y, which
+            # its cap bounds.
             yield facet_kernel(self._cover, np.add(self._u, 1))
             return
         # `facet_kernel` writes out the facet that has the given index for each term.
@@ -146,7 +147,8 @@ class Hull:
         """
         counts = [bound + 1 for bound in self._u]
         if len(self._live) == 1:
-            counts[self._live[0]] -= 1  # a lone term's cap touches the hull in one vertex only
+            # If only one term has u > 0, its cap touches the hull in just one vertex.
+            counts[self._live[0]] -= 1
         return counts
 
     def _bound_facets(self) -> Iterator[Facet]:
@@ -158,7 +160,7 @@ class Hull:
         zero = np.zeros(())[()]  # a NumPy scalar, like the `rhs` of any single row
         for i, bound in enumerate(self._u):
             # With x or y of term i at 0 the others must cover r. That is a facet only if their x
-            # can vary, which takes two live terms, or one with u >= 2.
+            # can vary, which takes two terms with u > 0, or one with u >= 2.
             others_can_vary = sum(min(self._u[j], 2) for j in self._live if j != i) > 1
             if bound == 0 or others_can_vary:
                 yield Facet(a=self._zeros(), b=self._unit_vector(i), rhs=zero)

@@ -2,13 +2,12 @@
 
 A row is `sum_i delta_i x_i y_i >= r`, with each `x_i` an integer from `lower_i` to `u_i`, and
 `y_i >= 0`. At an extreme point of its hull one term, the *active* one, covers the row alone. It has
-`x = k` and `y = need / k` for some integer `k`, where `need = r / delta`. Every other term *rests*:
-its `y` is 0, and its `x` is at a bound.
+`x = k` and `y = need / k` for some integer `k`, where `need = r / delta`. Every other term has
+`y = 0`, and its `x` at a bound.
 
-So we rest every `x` at its cheaper bound, and activate the term for which that adds least to the
-cost. A term's *rank* is the key by which it is chosen: that extra cost, or else a negative code for
-a special case. The least rank of a row then gives both its active term and its status, in one
-reduction.
+So we put every `x` at its cheaper bound, and activate the term for which that adds least to the
+cost. A term's *rank* is its sort key: that extra cost, or else a negative code for a special case.
+The least rank of a row then gives both its active term and its status, in one reduction.
 
 The codes are, from the least: `_RANK_INVALID` for bad data or costs, `_RANK_UNBOUNDED` for a cost
 that falls without end, `_RANK_FREE` for no extra cost, and `_RANK_VANISHING` for one that only
@@ -32,8 +31,8 @@ from jaxcover.support.pytrees import Batched, pytree
 from jaxcover.support.reductions import least_and_sums
 from jaxcover.support.types import Array, Float, Int
 
-# The special ranks. A free term beats one whose cost only tends to zero, so that a minimum that can
-# be attained is.
+# The special ranks. A term with no extra cost beats one whose extra cost only tends to zero, so
+# that a minimum is reported as attained whenever it is.
 _RANK_INVALID = -4  # the term's data or costs are bad
 _RANK_UNBOUNDED = -3  # its cost falls without end
 _RANK_FREE = -2  # it covers the row at no extra cost
@@ -66,32 +65,32 @@ def minimize_kernel(cover: Cover, c: Array, d: Array) -> Minimum:
     lower = cover.lower
     # `is_usable` says whether each term's data is valid, and within the dtype's range.
     _, u, is_usable = scaled_terms(cover)
-    need = covering_product(cover)
+    r_over_delta = covering_product(cover)
 
     # This is the x with which each term covers the row most cheaply. `above_lower` is k - lower.
-    k = cheapest_index(need, u, c, d, lower)
-    extra_cost = xp.maximum(c, 0) * above_lower(lower, k) + d * quotient(need, k)
+    k = cheapest_index(r_over_delta, u, c, d, lower)
+    extra_cost = xp.maximum(c, 0) * above_lower(lower, k) + d * quotient(r_over_delta, k)
     rank = _rank_of_terms(extra_cost, is_usable, u, c, d, lower)
 
-    resting_costs = xp.where(u < math.inf, xp.minimum(c, 0) * u, 0)
-    index_arguments = [need, u, c, d]
+    inactive_costs = xp.where(u < math.inf, xp.minimum(c, 0) * u, 0)
+    index_arguments = [r_over_delta, u, c, d]
     if lower is not None:
-        resting_costs = resting_costs + xp.maximum(c, 0) * lower
+        inactive_costs = inactive_costs + xp.maximum(c, 0) * lower
         index_arguments.append(lower)
     can_cover = xp.minimum(u, 1)  # 1 or 0, so that the sum counts such terms
     # One pass finds the least rank (`key`), its term (`place`), both `sums`, and the value of
     # `cheapest_index(*index_arguments)` at that term (`carried`).
-    best = least_and_sums(rank, [resting_costs, can_cover], cheapest_index, *index_arguments)
-    resting_cost, num_covering_terms = best.sums
+    best = least_and_sums(rank, [inactive_costs, can_cover], cheapest_index, *index_arguments)
+    cost_if_all_inactive, num_covering_terms = best.sums
 
-    value = resting_cost + xp.maximum(best.key, 0)
+    value = cost_if_all_inactive + xp.maximum(best.key, 0)
     # A row is empty, and so infeasible, if every u is 0.
     status = _status_of_rows(best.key, value, is_empty=num_covering_terms == 0)
     has_point = (status == Status.OPTIMAL.value) | (status == Status.NOT_ATTAINED.value)
-    resting_x = xp.where(c < 0, u, 0 if lower is None else lower)
+    inactive_x = xp.where(c < 0, u, 0 if lower is None else lower)
     active_term = xp.where(has_point, best.place, _NO_TERM)[..., None]
-    # The active term gets x = k and y = need / k. A row with no such term gets zeros.
-    x, y = _extreme_point(need, active_term, best.carried[..., None], resting_x)
+    # The active term gets x = k and y = r / (delta k). A row with no such term gets zeros.
+    x, y = _extreme_point(r_over_delta, active_term, best.carried[..., None], inactive_x)
     return Minimum(value=_reported_value(value, status), x=x, y=y, status=status)
 
 
@@ -108,10 +107,10 @@ def covering_product(cover: Cover) -> Array:
 def cheapest_index(need: Array, u: Array, c: Array, d: Array, lower: Array | None = None) -> Array:
     """Return the integer `k` from `max(lower, 1)` to `u` that minimises `c k + d need / k`.
 
-    That is the `x` with which a term covers its row most cheaply. For `c > 0` it is the least `k`
-    with `k (k + 1) >= need d / c`, clipped to its range. For `c <= 0` it is `u`. If that is
-    infinite, the large integer `max_index`, the limit that we set for the dtype, stands in for it,
-    or the least `k` if `y` costs nothing.
+    That is the `x` with which a term covers its row most cheaply, where `need` is `r / delta`. For
+    `c > 0` it is the least `k` with `k (k + 1) >= need d / c`, clipped to its range. For `c <= 0`
+    it is `u`. If that is infinite, the large integer `max_index` stands in for it, or the least `k`
+    if `y` costs nothing.
     """
     xp = namespace(c)
     limits = precision(c.dtype)
@@ -119,13 +118,13 @@ def cheapest_index(need: Array, u: Array, c: Array, d: Array, lower: Array | Non
     positive_c = xp.where(c > 0, c, 1)
     root = xp.sqrt(need) * (xp.sqrt(xp.maximum(d, 0)) * xp.sqrt(positive_c) / positive_c)
     # The root leaves two candidates, and a comparison of products decides between them.
-    near = xp.floor(xp.minimum(root, limits.huge))
-    k = xp.where(near * c * (near + 1) < need * d, near + 1, near)
+    floor = xp.floor(xp.minimum(root, limits.huge))
+    k = xp.where(floor * c * (floor + 1) < need * d, floor + 1, floor)
 
     if_unbounded = xp.where(d > 0, limits.max_index, xp.ones_like(k))
-    if_x_is_free = xp.where(u < math.inf, u, if_unbounded)
+    if_c_is_not_positive = xp.where(u < math.inf, u, if_unbounded)
     least = 1 if lower is None else xp.maximum(lower, 1)
-    k = xp.where(c > 0, k, if_x_is_free)
+    k = xp.where(c > 0, k, if_c_is_not_positive)
     return xp.maximum(xp.minimum(k, u), least)
 
 
@@ -139,17 +138,17 @@ def _rank_of_terms(
     before it.
     """
     xp = namespace(c)
-    is_unbounded = u == math.inf
+    is_x_unbounded = u == math.inf
     rank = xp.minimum(extra_cost, precision(c.dtype).huge)
-    rank = xp.where(is_unbounded & (c == 0), _RANK_VANISHING, rank)
+    rank = xp.where(is_x_unbounded & (c == 0), _RANK_VANISHING, rank)
 
-    has_free_x = c <= 0  # whether some x >= 1 costs no more than resting does
+    has_free_x = c <= 0  # whether some x >= 1 costs no more than the cheaper bound
     if lower is not None:
         has_free_x = has_free_x | (lower > 0)
     rank = xp.where(has_free_x & (d == 0), _RANK_FREE, rank)
     rank = xp.where(u > 0, rank, math.inf)
 
-    has_descent_ray = (d < 0) | ((c < 0) & is_unbounded)
+    has_descent_ray = (d < 0) | ((c < 0) & is_x_unbounded)
     rank = xp.where(has_descent_ray, _RANK_UNBOUNDED, rank)
     is_valid = is_usable & xp.isfinite(c) & xp.isfinite(d)
     return xp.where(is_valid, rank, _RANK_INVALID)
@@ -187,20 +186,20 @@ def _reported_value(value: Array, status: Array) -> Array:
 def _extreme_point(
     need: Array, active_term: Array, k: Array, resting_x: Array
 ) -> tuple[Array, Array]:
-    """Return the `x` and `y` at which the active term covers its row with `x = k`, and others rest.
+    """Return the extreme point at which the active term covers its row, with `x = k`.
 
-    This is the minimiser that the caller gets. `resting_x` has each term's cheaper bound, and
-    `active_term` the active one's position in its row. Where that is negative, the row has no
-    minimiser, and gets zeros.
+    This is the minimiser that the caller gets. Every other term has `y = 0`, and its `x` at its
+    cheaper bound, `resting_x`. `active_term` is the active one's position in its row. Where that is
+    negative, the row has no minimiser, and gets zeros.
     """
     xp = namespace(k)
     limits = precision(k.dtype)
     is_active = last_axis_indices(resting_x) == active_term  # compares with 0, 1, ..., n - 1
     has_no_point = active_term < 0
-    height = quotient(need, xp.where(has_no_point, 1, k))
+    unrounded_y = quotient(need, xp.where(has_no_point, 1, k))
     # Rounded up by `ULPS_Y` ulps, which outweigh its rounding error, and kept from underflowing, so
     # that the point covers r in exact arithmetic.
-    active_y = xp.maximum(height * limits.up(ULPS_Y), 2 * limits.tiny)
+    active_y = xp.maximum(unrounded_y * limits.up(ULPS_Y), 2 * limits.tiny)
     x = xp.where(is_active, k, xp.where(has_no_point, 0, resting_x))
     y = xp.where(is_active, active_y, 0)
     return x, y

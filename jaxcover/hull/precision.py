@@ -14,8 +14,8 @@ one term's part `a x + b y` of a cut. It has an integer index `k`, and the last 
 `k = u + 1`, is the cap.
 
 `Precision` holds the limits of one dtype: its `eps`, its least normal number `tiny`, its largest
-number `huge`, the largest index `max_index`, the largest size `max_scale` of a row's data and of
-its reciprocal, and the largest constant `max_shift` that a piece may have.
+number `huge`, the largest index `max_index`, the largest value `max_scale` of a row's data and its
+reciprocal, and the largest constant `max_shift` that a piece may have.
 """
 
 import functools
@@ -27,7 +27,7 @@ from jaxcover.support.arrays import namespace
 from jaxcover.support.types import Array
 
 DEFAULT_TOL = 1e-6
-"""The violation that counts as none, unless the caller says otherwise."""
+"""The default feasibility tolerance: a violation up to this counts as none."""
 
 # The error budgets. They allow 1.5 ulps for a `reciprocal`, 2 for a `quotient`, and half an ulp
 # for every product and for casting `r` and `delta` from a wider dtype.
@@ -50,8 +50,8 @@ class Precision(NamedTuple):
         max_index: the largest index of a piece. A term with a larger `u` has no cap.
         max_scale: `r`, `delta` and `delta / r` must lie between this and its reciprocal, so that no
             coefficient overflows and none is subnormal, which a device may flush to zero.
-        max_shift: the largest constant of a piece. A larger one would drown a cut's violation in
-            rounding.
+        max_shift: the largest constant of a piece. The rounding error of a larger one would hide a
+            cut's violation.
     """
 
     eps: float
@@ -104,9 +104,9 @@ def precision(dtype: np.dtype | type | str) -> Precision:
 def newton_steps_for(dtype: np.dtype) -> int:
     """Return how many Newton steps take a rough root to the precision of float32 or float64.
 
-    The best piece of a term has an index near the root of an equation. The routines that solve for
-    it take this fixed number of steps, so that they compile with no loop. The relative error is at
-    most 0.25 at first, and each step squares it.
+    In the deepest cut and in a projection, the index of a term's piece is near the root of an
+    equation. The routines that solve for it take this fixed number of steps, so that they compile
+    with no loop. The relative error is at most 0.25 at first, and each step squares it.
     """
     is_float32 = precision(dtype).eps > 1e-10
     return 3 if is_float32 else 4

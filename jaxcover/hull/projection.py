@@ -4,13 +4,13 @@ A row `sum_i delta_i x_i y_i >= r` is written as `sum_i s_i x_i y_i >= 1`, with 
 each `x_i` an integer from `lower_i` to `u_i`, and `y_i >= 0`. We write `rise = x - lower` and
 `width = u - lower`. Each product is a *term*. It has linear functions `a rise + b y`, its *pieces*,
 and its *share* at a point is the lowest of them. The bounds on `x` and `y` form the *box*, and the
-hull is the part of it in which the *total* of the shares is at least 1.
+hull is the part of it in which the shares' sum, the *total*, is at least 1.
 
 With a Lagrange multiplier `mu^2` on that constraint, the terms separate, and `proximal_step` moves
 each one from its `start` to the minimiser of `|point - start|^2 / 2 - mu^2 share(point)`. The total
 at those minimisers is increasing and piecewise linear in the multiplier. *The search* finds the
-`mu` at which it is 1 by Newton's method, and bisection takes over wherever that makes too little
-progress. The result is then rounded into the hull. docs/mathematics.md has the derivation.
+`mu` at which it is 1 by Newton's method, safeguarded by bisection. The result is then rounded into
+the hull. docs/mathematics.md has the derivation.
 
 A `Cover` holds the data of a batch of rows, with the terms along the last axis. A `lower` of None
 is 0. `ShiftedTerms` holds each term's `s`, `lower` and `width`. A `PlaneVector` holds each term's
@@ -92,8 +92,8 @@ class ProjectionStart(NamedTuple):
 
     Attributes:
         terms: the rows.
-        point: the given point, with `x` clipped to `u`. No term then passes `u` before it covers
-            its row alone, so the search can ignore that bound.
+        point: the given point, with `x` clipped to `u`. The search then moves an `x` past `u` only
+            once its term covers the row alone, so it can ignore that bound.
         excess: what was clipped off `x`.
         is_valid: whether a term's data is usable, and its point finite.
     """
@@ -107,9 +107,10 @@ class ProjectionStart(NamedTuple):
 def projection_start(cover: Cover, x: Array, y: Array) -> ProjectionStart:
     """Return the rows, and the points with `x` clipped to `u`, as the search needs them.
 
-    No term then passes `u` before it covers its row alone, so the search can ignore that bound. The
-    result also has the `excess` that was clipped off. A term with bad data or a point that is not
-    finite gets `u = 0` and the point 0 instead, so that no NaN spreads, and is not `is_valid`.
+    The search then moves an `x` past `u` only once its term covers the row alone, so it can ignore
+    that bound. The result also has the `excess` that was clipped off. A term with bad data or a
+    point that is not finite gets `u = 0` and the point 0 instead, so that no NaN spreads, and is
+    not `is_valid`.
     """
     xp = namespace(x, y)
     # `is_usable` says whether a term's data is valid, and within the dtype's range.
@@ -138,7 +139,7 @@ def projection_kernel(
     """Return the nearest point of each row's hull. `x` and `y` have the full shape `(..., n)`.
 
     If the point clipped to the box is in the hull, that is the answer. Only the other rows search
-    for a multiplier, and under JAX they take `steps_per_test` steps between tests for the end,
+    for a multiplier, and under JAX they take `steps_per_test` steps between convergence tests,
     since a test is costly on an accelerator. The result also has `mu` and the step from the point,
     which its derivative needs.
     """
@@ -155,9 +156,9 @@ def projection_kernel(
     is_inside = materialized(total >= 1 - allowed_shortfall)
     is_valid = xp.all(start.is_valid, axis=-1)
     is_empty = xp.all(terms.lower + terms.width == 0, axis=-1)
-    size = xp.maximum(xp.abs(start.point.rise), -start.point.y)
+    largest_coordinate = xp.maximum(xp.abs(start.point.rise), -start.point.y)
     # Past `largest_entry`, the search could overflow, so such a row is reported as INVALID.
-    is_in_range = xp.all(size <= largest_entry(x.dtype), axis=-1)
+    is_in_range = xp.all(largest_coordinate <= largest_entry(x.dtype), axis=-1)
     must_move = is_valid & is_in_range & ~is_empty & ~is_inside
 
     search = _search_multiplier(terms, start.point, first_mu, must_move, steps_per_test)
@@ -196,11 +197,11 @@ def projection_kernel(
 
 
 def _total_and_first_guess(terms: ShiftedTerms, clipped: PlaneVector) -> tuple[Array, Array]:
-    """Return the total share at a point of the box, and a first `mu` for the search.
+    """Return the sum of the shares at a point within the bounds, and a first `mu` for the search.
 
-    That `mu` is Newton's step from a multiplier of 0, where only the terms that have a share are
-    expected to move. If this gives no step, the guess is 1. The total tells the caller whether the
-    point is in the hull already.
+    That `mu` is Newton's step from a multiplier of 0, where only the terms with a positive share
+    are expected to move. If this gives no step, the guess is 1. The total tells the caller whether
+    the point is in the hull already.
     """
     xp = namespace(clipped.y)
     limits = precision(clipped.y.dtype)
@@ -243,13 +244,13 @@ def _search_multiplier(
     """Return a tight bracket around the `mu` at which the total is 1, in the rows that must move.
 
     `must_move` flags the rows whose point, clipped to the box, is outside the hull. The search
-    starts at the given `mu`. Under JAX it takes `steps_per_test` steps between tests for the end,
+    starts at the given `mu`. Under JAX it takes `steps_per_test` steps between convergence tests,
     which are costly on an accelerator. A row that is still running at the end has failed.
     """
     xp = namespace(mu)
     limits = precision(mu.dtype)
     # The first bracket is the dtype's whole range. `reach` limits the factor by which a bisection
-    # moves mu, and the sizes of the last two steps tell whether Newton's method converges.
+    # moves mu, and the lengths of the last two steps tell whether Newton's method converges.
     first_state = _MultiplierSearch(
         low=xp.full_like(mu, 2 * limits.tiny),
         high=xp.full_like(mu, limits.huge / 2),
@@ -280,7 +281,7 @@ def _search_multiplier(
 def _total_and_slope(
     terms: ShiftedTerms, start: PlaneVector, state: _MultiplierSearch
 ) -> tuple[Array, Array]:
-    """Return each row's total share at its current `mu`, and its derivative by `log(mu^2)`.
+    """Return each row's sum of shares at its current `mu`, and the derivative by `log(mu^2)`.
 
     The total is that of the point to which `mu` moves the `start`, and Newton's method needs both
     numbers. NumPy leaves out the rows that are done, and gives them 1 for both.
@@ -314,20 +315,20 @@ def _narrow_bracket(
     search. Newton's step is taken if it stays inside the bracket, and is at most half as long as
     the step before the last. Otherwise `mu` moves towards the bracket's geometric middle, by a
     factor of at most `state.reach`, which is then squared. `last_step` and `step_before` are the
-    sizes of the last two steps in `log mu`.
+    lengths of the last two steps in `log mu`.
     """
     xp = namespace(total)
     limits = precision(total.dtype)
     mu = state.mu
-    is_short = total < 1  # mu is too small. A total that has overflowed to NaN counts as too large.
+    is_mu_too_small = total < 1  # A total that has overflowed to NaN counts as too large.
     is_root = xp.abs(total - 1) <= tolerance
-    low = xp.where(state.is_running & (is_short | is_root), mu, state.low)
-    high = xp.where(state.is_running & (~is_short | is_root), mu, state.high)
+    low = xp.where(state.is_running & (is_mu_too_small | is_root), mu, state.low)
+    high = xp.where(state.is_running & (~is_mu_too_small | is_root), mu, state.high)
 
     # Newton's step in mu^2 multiplies mu by this factor, which must differ from 1 by a few ulps.
     factor = xp.sqrt(1 + (1 - total) / slope)
     factor = xp.where(
-        is_short,
+        is_mu_too_small,
         xp.maximum(factor, limits.up(_LEAST_STEP_ULPS)),
         xp.minimum(factor, limits.down(_LEAST_STEP_ULPS)),
     )
@@ -380,15 +381,15 @@ def _point_on_boundary(
     total_at_low = totals[..., 0]
     total_at_high = totals[..., 1]
     shortfall = 1 - total_at_low
-    growth = xp.maximum(total_at_high - total_at_low, limits.tiny)
-    weight = xp.clip(quotient(shortfall, growth), limits.tiny, 1)
-    weight = xp.where(shortfall > 0, weight, 0)[..., None]
+    total_increase = xp.maximum(total_at_high - total_at_low, limits.tiny)
+    fraction = xp.clip(quotient(shortfall, total_increase), limits.tiny, 1)
+    fraction = xp.where(shortfall > 0, fraction, 0)[..., None]
 
     def interpolate(ends: Array) -> Array:
-        return ends[at_low] + weight * (ends[at_high] - ends[at_low])
+        return ends[at_low] + fraction * (ends[at_high] - ends[at_low])
 
     # A positive y is raised by what may have underflowed, so that it keeps its share.
-    has_y = (points.y[at_low] > 0) | ((points.y[at_high] > 0) & (weight > 0))
+    has_y = (points.y[at_low] > 0) | ((points.y[at_high] > 0) & (fraction > 0))
     y = xp.where(has_y, interpolate(points.y) + 2 * limits.tiny, 0)
     point = materialized(PlaneVector(rise=interpolate(points.rise), y=y))
     point = _round_into_hull(terms, point)  # scales it up until the total is surely at least 1
@@ -397,11 +398,11 @@ def _point_on_boundary(
 
 
 def _round_into_hull(terms: ShiftedTerms, point: PlaneVector) -> PlaneVector:
-    """Scale up a point whose total share is about 1, so that it is at least 1 in exact arithmetic.
+    """Scale up a point whose shares sum to about 1, until they reach 1 in exact arithmetic.
 
     This is the projection's last step, which makes sure that its result is in the hull. A term's
     share grows in proportion to its `(rise, y)`. The factor allows for the rounding of the total
-    and of this scaling. Terms with no share stay where they are.
+    and of this scaling. Terms with a share of 0 stay where they are.
     """
     xp = namespace(point.y)
     share = shares_at(terms, point.rise, point.y)

@@ -2,8 +2,8 @@
 
 A covering row is `sum_i delta_i x_i y_i >= r`. Divided by `r`, its *terms* are `s x y`, with
 `s = delta / r` and an integer `x` from `lower` to `u`. We write `rise = x - lower` and
-`width = u - lower`. *Shifted*, in a name, means that `x` is counted from `lower` in this way. The
-term has these linear functions `a rise + b y`, its *pieces*, of which the last is its *cap*:
+`width = u - lower`. *Shifted* means that `x` is counted from `lower`. The term has these linear
+functions `a rise + b y`, its *pieces*, of which the last is its *cap*:
 
     j = 1 .. width:    a = 1 / (lower + 2j - 1),    b = s (lower + j (j - 1) a)
     the cap:           a = 0,                       b = s u
@@ -98,10 +98,10 @@ def proximal_step(terms: ShiftedTerms, start: PlaneVector, mu: Array) -> Proxima
     that piece's cone, the minimiser is on the edge of the cone that the result lies beyond.
     """
     xp = namespace(start.y)
-    # This is the least real j whose piece moves the start to ray j or above it.
-    real_index = materialized(_real_index(terms, start, mu))
-    is_cap = real_index > terms.width
-    j = xp.where(is_cap, terms.width + 1, xp.ceil(real_index))
+    # This is the least j, integer or not, whose piece moves the start to ray j or above it.
+    fractional_index = materialized(_fractional_index(terms, start, mu))
+    is_cap = fractional_index > terms.width
+    j = xp.where(is_cap, terms.width + 1, xp.ceil(fractional_index))
     a, b_over_s = shifted_piece_or_cap(terms, j, is_cap)  # of piece j, or of the cap if `is_cap`
     # These are mu (a, b) and mu^2 (a, b).
     gradient, step = _gradient_and_step(terms, mu, a, b_over_s)
@@ -151,8 +151,8 @@ def _gradient_and_step(
 def _step_along(terms: ShiftedTerms, mu: Array, a: Array, b_over_s: Array) -> PlaneVector:
     """Return the step `mu^2 (a, b)` along a piece's gradient, given its `a` and `b / s`.
 
-    The search for the minimiser's piece adds it to the start, to see where a trial piece moves
-    that.
+    The search for the minimiser's piece adds it to the point that is being projected, and tests on
+    which side of a ray the sum lies.
     """
     _, step = _gradient_and_step(terms, mu, a, b_over_s)
     return step
@@ -171,11 +171,12 @@ def _is_above_ray(terms: ShiftedTerms, point: PlaneVector, j: Array) -> Array:
     return share_on_ray * j >= point.rise
 
 
-def _real_index(terms: ShiftedTerms, start: PlaneVector, mu: Array) -> Array:
-    """Return the least real `j >= 1` whose piece moves the start to ray `j` or above it.
+def _fractional_index(terms: ShiftedTerms, start: PlaneVector, mu: Array) -> Array:
+    """Return the least `j >= 1`, integer or not, whose piece moves the start to or above ray `j`.
 
-    Rounded up, that is the index of the minimiser's piece. We bisect the logarithm of `j`, and
-    finish by Newton's method. Both take a fixed number of steps, so there is no loop at run time.
+    A piece moves the start by `mu^2 (a, b)`. Rounded up, the result is the index of the minimiser's
+    piece. We bisect the logarithm of `j`, and finish by Newton's method. Both take a fixed number
+    of steps, so there is no loop at run time.
     """
     xp = namespace(start.y)
     limits = precision(start.y.dtype)
@@ -201,26 +202,27 @@ def _real_index(terms: ShiftedTerms, start: PlaneVector, mu: Array) -> Array:
 
 
 def _newton_step(terms: ShiftedTerms, start: PlaneVector, mu: Array, j: Array) -> Array:
-    """Return Newton's next guess at the real `j` whose piece moves the start exactly to ray `j`.
+    """Return Newton's next guess at the fractional `j` whose piece moves the start onto ray `j`.
 
-    That `j`, rounded up, is the minimiser's piece. With `k = lower + j`, the point reached must
-    satisfy `y - rise / (s k j) = 0`. The equation is multiplied by `sqrt(s)`, which keeps both
-    parts in range. Slopes are taken with respect to `log j`.
+    A piece moves the start by `mu^2 (a, b)`. That `j`, rounded up, is the index of the minimiser's
+    piece. With `k = lower + j`, the point reached must satisfy `y - rise / (s k j) = 0`. The
+    equation is multiplied by `sqrt(s)`, which keeps both parts in range. Slopes are taken with
+    respect to `log j`.
     """
     xp = namespace(j)
     a, b_over_s = shifted_piece(terms, j)
     step = _step_along(terms, mu, a, b_over_s)  # mu^2 (a, b)
     moved = start.plus(step)
-    root_of_s = xp.sqrt(terms.s)
+    sqrt_of_s = xp.sqrt(terms.s)
     inverse_k = reciprocal(terms.lower + j)
-    rise_weight = reciprocal(root_of_s * j)
-    residual = moved.y * root_of_s - (moved.rise * inverse_k) * rise_weight
+    rise_factor = reciprocal(sqrt_of_s * j)
+    residual = moved.y * sqrt_of_s - (moved.rise * inverse_k) * rise_factor
 
     # This is j times the derivative of b / s = lower + j (j - 1) a.
     b_slope = (j * a) * ((2 * j - 1) - 2 * (j - 1) * xp.minimum(j * a, 1))
     y_slope = _step_along(terms, mu, a, b_slope).y + moved.y * (1 + j * inverse_k)
     rise_slope = -2 * (j * a) * step.rise
-    slope = y_slope * root_of_s - (rise_slope * inverse_k) * rise_weight
+    slope = y_slope * sqrt_of_s - (rise_slope * inverse_k) * rise_factor
     return xp.where(slope > 0, j * (1 - residual / slope), j)
 
 
@@ -230,26 +232,27 @@ def _minimiser_on_ray(
     """Return each term's minimiser among the points of its ray `j`.
 
     This is the term's minimiser where the piece's step leaves its cone across that ray. Let
-    `d = (j, height)` be the ray's feasible point. A multiple `t d` has the share `t`, and the best
-    share is `(start . d + mu^2) / |d|^2`, or else 0. To keep the numbers in range, `direction` is
-    `d` over its larger entry. In multiples of `direction`, the minimiser lies at `along`, of which
-    the multiplier adds `pull`, and the start is `across` off the ray.
+    `d = (j, feasible_y)` be the ray's feasible point. A multiple `t d` has the share `t`, and the
+    best share is `(start . d + mu^2) / |d|^2`, or else 0. To keep the numbers in range, `direction`
+    is `d` over its larger entry. In multiples of `direction`, the minimiser lies at `along`, of
+    which the part `by_mu` comes from `mu^2`. `across` is the start's component perpendicular to the
+    ray, in the same unit.
     """
     xp = namespace(j)
     limits = precision(j.dtype)
-    height = reciprocal(terms.s) * reciprocal(xp.maximum(terms.lower + j, 1))
-    inverse_size = reciprocal(xp.maximum(xp.maximum(j, height), limits.tiny))
-    direction = PlaneVector(rise=j * inverse_size, y=height * inverse_size)
+    feasible_y = reciprocal(terms.s) * reciprocal(xp.maximum(terms.lower + j, 1))
+    inverse_max = reciprocal(xp.maximum(xp.maximum(j, feasible_y), limits.tiny))
+    direction = PlaneVector(rise=j * inverse_max, y=feasible_y * inverse_max)
     inverse_square = reciprocal(direction.rise**2 + direction.y**2)
 
     def times_direction_y(values: Array) -> Array:
         """Return `values * direction.y`, also where that entry has underflowed."""
-        product: Array = xp.where(height >= j, values, (values * inverse_size) * height)
+        product: Array = xp.where(feasible_y >= j, values, (values * inverse_max) * feasible_y)
         return product
 
-    gradient_size = xp.minimum(mu * inverse_size, limits.huge) * inverse_square
-    pull = mu * gradient_size
-    along = (start.rise * direction.rise + start.y * direction.y) * inverse_square + pull
+    gradient_factor = xp.minimum(mu * inverse_max, limits.huge) * inverse_square
+    by_mu = mu * gradient_factor
+    along = (start.rise * direction.rise + start.y * direction.y) * inverse_square + by_mu
     across = (times_direction_y(start.rise) - start.y * direction.rise) * inverse_square
     is_origin = along <= 0
 
@@ -258,13 +261,13 @@ def _minimiser_on_ray(
         kept: Array = xp.where(is_origin, 0, values)
         return kept
 
-    share = unless_origin(along * inverse_size)
+    share = unless_origin(along * inverse_max)
     # A y that underflows is rounded up, so that the share at the point is not below `share`.
     y = xp.maximum(times_direction_y(along), 2 * limits.tiny)
     point = PlaneVector(rise=unless_origin(along * direction.rise), y=unless_origin(y))
     step = PlaneVector(
-        rise=xp.where(is_origin, -start.rise, pull * direction.rise - across * direction.y),
-        y=xp.where(is_origin, -start.y, times_direction_y(pull) + across * direction.rise),
+        rise=xp.where(is_origin, -start.rise, by_mu * direction.rise - across * direction.y),
+        y=xp.where(is_origin, -start.y, times_direction_y(by_mu) + across * direction.rise),
     )
     return ProximalPoint(
         point=point,
@@ -273,8 +276,8 @@ def _minimiser_on_ray(
         is_interior=xp.zeros_like(is_origin),
         direction=PlaneVector(rise=unless_origin(direction.rise), y=unless_origin(direction.y)),
         gradient=PlaneVector(
-            rise=unless_origin(gradient_size * direction.rise),
-            y=unless_origin(gradient_size * direction.y),
+            rise=unless_origin(gradient_factor * direction.rise),
+            y=unless_origin(gradient_factor * direction.y),
         ),
     )
 

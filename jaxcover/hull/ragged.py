@@ -6,11 +6,11 @@ They are *ragged*: they have any lengths, and their terms lie one after another 
 term's *box* is `lower <= x <= u`, in integers, and `y_lower <= y <= y_upper`. A *node* of a search
 tree may tighten those, and a cut that uses a tightened bound is *local*.
 
-A *piece* is a linear function `a x + b y - shift` that is nowhere below `min(1, s x y)` in the box.
-It is one of *the hull's*, which make up the facets of the row's convex hull and have an index `k`
-from `lower + 1` to `u + 1`, or one of McCormick's two overestimators of `s x y`. A cut takes one
-piece for each term, and says that their sum is at least 1. So each term has two *entries* in it,
-`a` and `b`.
+A *piece* is a linear function `a x + b y - shift` that is at least `min(1, s x y)` in the box, for
+integer `x`. It is part of a facet of the row's convex hull, with an index `k` from `lower + 1` to
+`u + 1`, or one of McCormick's two overestimators of `s x y`. A cut takes one piece for each term,
+and says that their sum is at least 1. So each term has two *entries* in it, its coefficients `a`
+and `b`.
 
 `row_cuts` chooses the pieces, and writes each cut so that an LP solver can take it as it is: valid
 in exact arithmetic, with no column twice, and with coefficients that the solver neither drops nor
@@ -18,11 +18,11 @@ refuses. A C++ kernel does the same where it can be used. A cut's *depth* is its
 point.
 
 A `RaggedCover`, *the cover*, holds the rows: each term's two `columns`, its `s`, and its box at the
-root. Its `layout`, a `RaggedRows`, reduces over each row's terms, and *spreads* a row's value back
-over them. `NodeBounds` is the pair of all columns' lower and upper bounds at a node. In a `Box`,
-None means 0, or `inf` in `y_upper`, and `TightenedBounds` flags the bounds that a node has
-tightened. `TermPieces` holds a piece for each term, with its `value` at the point. `RowCuts` holds
-each term's two `entries`, and each row's `rhs`, `depth` and `is_local`.
+root. Its `layout`, a `RaggedRows`, reduces over each row's terms, and its `spread` broadcasts over
+them. `NodeBounds` is the pair of all columns' lower and upper bounds at a node. In a `Box`, None
+means 0, or `inf` in `y_upper`, and `TightenedBounds` flags the bounds that a node has tightened.
+`TermPieces` holds a piece for each term, with its `value` at the point. `RowCuts` holds each term's
+two `entries`, and each row's `rhs`, `depth` and `is_local`.
 
 `xp` is NumPy or `jax.numpy`, as the arrays require. `materialized` is the identity, but makes XLA
 store a value, so that all its uses see one rounding. `precision(dtype)` has the dtype's limits:
@@ -81,8 +81,8 @@ class RaggedCover:
         starts: where each row's terms begin.
         owners: the row of each term.
         columns: the columns of each term's `x` and `y`.
-        merge_steps: how far each entry lies from the one that sums its column's entries in its row,
-            in entries. It is None if no row uses a column twice.
+        merge_steps: each entry's offset, in the flattened order, to the entry that collects all its
+            row's coefficients of that column. It is None if no row uses a column twice.
         s: `delta / r`.
         lower, u, y_lower, y_upper: the bounds that hold at every node, as in `Box`.
     """
@@ -211,17 +211,17 @@ def most_violated_pieces(
 
     Their sum is the row's most violated cut. The result also has the index `k` of each term's
     lowest piece of the hull. A term with an unbounded `x > lower` and `y = 0` is *open*: its pieces
-    fall towards 0 for ever as `k` grows, so none is lowest. The open terms of a row all get one
-    index, which is large enough to keep most of the violation beyond `tol`.
+    only tend to 0 as `k` grows, so none is lowest. The open terms of a row all get one index, which
+    is large enough to keep most of the violation beyond `tol`.
     """
     xp = namespace(x)
-    w = s * y
-    k = materialized(lowest_piece_index(box.u, x, w, box.lower))
+    sy = s * y
+    k = materialized(lowest_piece_index(box.u, x, sy, box.lower))
     pieces = hull_pieces(s, box, tightened, k, x, y)
     # One of McCormick's pieces replaces the hull's wherever it is lower.
     pieces, is_mccormick = with_mccormick(pieces, s, box, tightened, x, y)
     rise = above_lower(box.lower, x)
-    is_open = is_open_term(box.u, rise, w) & xp.logical_not(is_mccormick)
+    is_open = is_open_term(box.u, rise, sy) & xp.logical_not(is_mccormick)
     if xp is np and not is_open.any():
         return LowestPieces(pieces=pieces, k=k, violation=1 - layout.sum(pieces.value))
 
@@ -240,7 +240,7 @@ class RowCuts(NamedTuple):
     """A cut for each row. A row with none has zeros in every field.
 
     Attributes:
-        entries: `(terms, 2)`, the coefficients of the cover's `columns`. If a row names a column
+        entries: `(terms, 2)`, the coefficients of the cover's `columns`. If a row uses a column
             several times, only one of those entries is not zero.
         rhs: `(rows,)`, the right-hand side, which is positive in every cut.
         depth: `(rows,)`, the distance from the point to the cut.
@@ -309,10 +309,10 @@ def _indices_of_deep_rule(
     hull's pieces, and starts from the lowest ones. Its result means nothing in a row that is not
     violated.
     """
-    w = namespace(y).minimum(s * y, precision(y.dtype).huge)
+    sy = namespace(y).minimum(s * y, precision(y.dtype).huge)
     rise = above_lower(box.lower, x)
-    terms = TermsAtPoint(s=s, u=box.u, rise=rise, w=w, lower=box.lower, layout=layout)
-    lowest_k = lowest_piece_index(box.u, x, w, box.lower)
+    terms = TermsAtPoint(s=s, u=box.u, rise=rise, w=sy, lower=box.lower, layout=layout)
+    lowest_k = lowest_piece_index(box.u, x, sy, box.lower)
     # `terms` only bundles the arrays. The search runs in the violated rows, and returns each k.
     return deep_indices(rule, terms, lowest_k, is_violated)
 
@@ -320,9 +320,9 @@ def _indices_of_deep_rule(
 def _write_cuts(cover: RaggedCover, pieces: TermPieces, x: Array, y: Array, tol: Array) -> RowCuts:
     """Sum each row's pieces into a cut, and measure its depth at each term's unclipped `x` and `y`.
 
-    The right-hand side is 1 plus the pieces' shifts, rounded down, so that the cut is valid in
-    exact arithmetic. Entries of one column are added and rounded up. The depth is 0 where the point
-    does not violate the cut by more than `tol`.
+    The right-hand side is 1 plus the pieces' constants `shift`, rounded down, so that the cut is
+    valid in exact arithmetic. Coefficients of one column are added and rounded up. The depth is 0
+    where the point does not violate the cut by more than `tol`.
     """
     xp = namespace(x)
     layout = cover.layout
@@ -335,7 +335,7 @@ def _write_cuts(cover: RaggedCover, pieces: TermPieces, x: Array, y: Array, tol:
 
     entries = xp.stack([pieces.a, pieces.b], axis=-1)
     if cover.merge_steps is not None:
-        # Some row names a column twice. One of that column's entries in the row collects them all,
+        # Some row uses a column twice. One of that column's entries in the row collects them all,
         # and `merge_steps` is each entry's offset to that one. `sum_by` adds the entries by target.
         positions = xp.arange(entries.size, dtype="int32").reshape(entries.shape)
         targets = positions + cover.merge_steps
@@ -369,26 +369,26 @@ def _scale_into_range(layout: RaggedRows, entries: Array, rhs: Array) -> tuple[A
         The new entries, and each cut's factor, by which the caller must multiply `rhs`.
     """
     xp = namespace(entries)
-    is_used = entries != 0  # a NaN stays, and so spoils its cut
-    sizes = xp.where(is_used, entries, 1)
-    if xp is np and _is_in_range(sizes, rhs):
+    is_nonzero = entries != 0  # a NaN stays, so that its cut is discarded
+    nonzero_entries = xp.where(is_nonzero, entries, 1)
+    if xp is np and _is_in_range(nonzero_entries, rhs):
         return entries, xp.ones_like(rhs)
 
-    x_sizes, y_sizes = _split_factors(sizes)
-    least = layout.min(xp.minimum(x_sizes, y_sizes))
-    largest = xp.maximum(layout.max(xp.maximum(x_sizes, y_sizes)), rhs)
+    x_entries, y_entries = _split_factors(nonzero_entries)
+    least = layout.min(xp.minimum(x_entries, y_entries))
+    largest = xp.maximum(layout.max(xp.maximum(x_entries, y_entries)), rhs)
     # The factor 2 makes up for rounding down to a power of two.
     wanted_scale = xp.where(least < LEAST_COEFFICIENT, 2 * LEAST_COEFFICIENT / least, 1)
     allowed_scale = xp.minimum(wanted_scale, LARGEST_COEFFICIENT / largest)
     scale = materialized(_power_of_two_below(allowed_scale))
     scaled = xp.maximum(entries * layout.spread(scale)[:, None], LEAST_COEFFICIENT)
-    return xp.where(is_used, scaled, 0), scale
+    return xp.where(is_nonzero, scaled, 0), scale
 
 
 def _is_in_range(coefficients: Array, rhs: Array) -> bool:
     """Return whether these positive coefficients and right-hand sides all suit a solver.
 
-    If so, no cut needs scaling. The constants are the least and the largest size that a cut's
+    If so, no cut needs scaling. The constants are the least and the largest value that a cut's
     numbers may have, so that a solver neither drops nor refuses them.
     """
     least = coefficients.min()
@@ -407,7 +407,7 @@ def _power_of_two_below(values: Array) -> Array:
 
 
 def _cannot_cover(s: Array, box: Box, layout: RaggedRows, tol: Array) -> Array:
-    """Return whether each row falls short by more than `tol` with every factor at its upper bound.
+    """Return whether each row sums to below `1 - tol` with every factor at its upper bound.
 
     Such a row gets the cut `0 >= 1`. The sum is rounded up, so that a row which can be covered is
     never called infeasible.

@@ -11,8 +11,8 @@ A point within the bounds is in the row's convex hull exactly if the shares sum 
 choice of one such linear function for each term thus gives a *cut*: their sum is at least 1.
 
 1. One term is *chosen* to cover the row, with a probability in proportion to its share.
-2. When a term is chosen, its `x` takes as much of its mean as its bound allows. The rest of that
-   mean is left for when it is not.
+2. The given `x` is split into two conditional means: as large a one as its bound allows for when
+   the term is chosen, and the rest for when it is not.
 3. Every `x` is rounded up or down at random.
 4. The chosen term gets the `y` that covers the row, and each term keeps the part of its mean `y`
    that this does not use. docs/mathematics.md shows that no such part is negative.
@@ -21,15 +21,15 @@ This is the work of the public call `sample`, which supplies the random numbers.
 row's sampled `x` and `y`, and its `status`. That is `SATISFIED` if the point was in the hull, and
 `VIOLATED` or `OUT_OF_BOUNDS` if it violates a cut or a bound. It is `INVALID` if the input holds
 NaN or a value out of range, and `INFEASIBLE` if the row has no feasible point. `NOT_ATTAINED` says
-that the hull only comes very near the point. `DEFAULT_TOL` is the violation that counts as none.
+that the hull only comes very near the point. `DEFAULT_TOL` is the tolerance on violations.
 
 A `Cover` holds the data of a batch of rows, with the terms along the last axis. A `lower` of None
 is 0, and a `u` of None is infinite. `ShiftedTerms` holds each term's `s`, `lower` and `width`.
-"Shifted" means that `x` is counted from `lower`. `xp` is NumPy or `jax.numpy`, as the arrays
-require. `materialized` is the identity, but makes XLA store a value, so that all its uses see one
-rounding. `precision(dtype)` has the dtype's limits, such as its least normal number `tiny` and its
-largest number `huge`. Its `up(n)` and `down(n)` are the factors `1 + n eps` and `1 - n eps`, which
-round by `n` ulps. `reciprocal` and `quotient` divide with a known error on any device.
+`xp` is NumPy or `jax.numpy`, as the arrays require. `materialized` is the identity, but makes XLA
+store a value, so that all its uses see one rounding. `precision(dtype)` has the dtype's limits,
+such as its least normal number `tiny` and its largest number `huge`. Its `up(n)` and `down(n)` are
+the factors `1 + n eps` and `1 - n eps`, which round by `n` ulps. `reciprocal` and `quotient` divide
+with a known error on any device.
 """
 
 import dataclasses
@@ -72,8 +72,8 @@ def sampling_kernel(cover: Cover, x: Array, y: Array, to_choose: Array, to_round
     """
     xp = namespace(x, y)
     limits = precision(x.dtype)
-    # The search for a violated cut gives the status SATISFIED if a point is in its hull, to within
-    # the default tolerance. The other rows get u = 0 and the point 0, so that no NaN spreads.
+    # Separation gives the status SATISFIED if a point is in its hull, to within the default
+    # tolerance. The other rows get u = 0 and the point 0, so that no NaN spreads.
     choice = choose_most_violated(cover, x, y, tol=xp.asarray(DEFAULT_TOL, x.dtype))
     status = materialized(choice.status)
     is_kept = xp.broadcast_to((status == Status.SATISFIED.value)[..., None], x.shape)
@@ -95,13 +95,13 @@ def sampling_kernel(cover: Cover, x: Array, y: Array, to_choose: Array, to_round
     mean_rise = xp.where(is_chosen, rise_if_chosen, rise_otherwise)
     drawn_x = _round_at_random(terms, mean_rise, to_round)
 
-    need = covering_product(cover)  # r / delta
+    r_over_delta = covering_product(cover)
     # This is the part of each term's mean y that goes into covering the row when it is chosen.
-    used_y = probability * _mean_covering_y(terms, need, rise_if_chosen)
+    used_y = probability * _mean_covering_y(terms, r_over_delta, rise_if_chosen)
     spare_y = xp.maximum(y - used_y, 0)
     # Rounded up by `ULPS_Y` ulps, which outweigh its rounding error, so that the point covers r in
     # exact arithmetic.
-    covering_y = quotient(need, xp.maximum(drawn_x, 1)) * limits.up(ULPS_Y)
+    covering_y = quotient(r_over_delta, xp.maximum(drawn_x, 1)) * limits.up(ULPS_Y)
     covering_y = xp.maximum(covering_y, 2 * limits.tiny)
     drawn_y = spare_y + xp.where(is_chosen, covering_y, 0)
 
@@ -116,7 +116,8 @@ def sampling_kernel(cover: Cover, x: Array, y: Array, to_choose: Array, to_round
 def _final_status(cover: Cover, separation_status: Array, total_share: Array, x: Array) -> Array:
     """Return each row's status for its `Draw`. Only a `SATISFIED` row gets a sampled point.
 
-    This is `separation_status`, from the search for a violated cut, with two corrections:
+    This is `separation_status`, from the search for a cut that the point violates, with two
+    corrections:
 
     - Where some `u` is infinite, the search tests finitely many of the infinitely many cuts. So it
       can accept a point whose shares sum to a `total_share` below 1, if an unbounded term has a
@@ -126,8 +127,8 @@ def _final_status(cover: Cover, separation_status: Array, total_share: Array, x:
     xp = namespace(x)
     # Allow for the search's tolerance and for rounding. `share_sum_error` bounds the relative
     # rounding error of the sum, and takes only the number of terms and the dtype from `x`.
-    is_short = total_share < 1 - DEFAULT_TOL - 2 * share_sum_error(x)
-    is_only_near = (separation_status == Status.SATISFIED.value) & is_short
+    is_sum_below_one = total_share < 1 - DEFAULT_TOL - 2 * share_sum_error(x)
+    is_only_near = (separation_status == Status.SATISFIED.value) & is_sum_below_one
     status = xp.where(is_only_near, Status.NOT_ATTAINED.value, separation_status)
     if cover.u is not None:
         is_empty = xp.all(xp.broadcast_to(cover.u, x.shape) == 0, axis=-1)
@@ -142,7 +143,7 @@ def _conditional_mean_rises(
     """Return each term's mean of `x - lower` for when it is chosen, and for when it is not.
 
     This is step 2. A term is chosen with this `probability`, and the two means must average to
-    `rise`. The first takes all of that if the term's bound allows it.
+    `rise`. If the term's bound allows it, the first is `rise / probability` and the second is 0.
     """
     xp = namespace(rise)
     limits = precision(rise.dtype)
@@ -188,8 +189,9 @@ def _round_at_random(terms: ShiftedTerms, rise: Array, uniform: Array) -> Array:
 def _mean_covering_y(terms: ShiftedTerms, need: Array, rise: Array) -> Array:
     """Return the mean of the `y = need / x` with which a chosen term covers its row.
 
-    Here `x >= 1` is `lower + rise`, rounded up or down at random so as to keep that mean. Step 4
-    needs the result to know how much of the term's given `y` is left over.
+    Here `need` is `r / delta`, and `x >= 1` is `lower + rise`, rounded up or down at random so as
+    to keep that mean. Step 4 needs the result to know how much of the term's given `y` is left
+    over.
     """
     xp = namespace(rise)
     floor = xp.floor(rise)

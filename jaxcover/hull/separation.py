@@ -9,7 +9,7 @@ is at least 1. We write `rise = x - lower` and `w = s y`.
 The most violated facet takes each term's lowest piece at the point, which has a closed form. That
 is Algorithm 1 of Rahman and Mahajan (see docs/mathematics.md). Their Algorithm 2 is for *open*
 terms, which have `y = 0 < rise` and no cap, since `u` is infinite or above the dtype's `max_index`.
-Their pieces fall for ever as `k` grows, so none is lowest, and all open terms of a row share one
+Their pieces decrease with `k` for ever, so none is lowest, and all open terms of a row take one
 large index. One formula does both. A point outside the bounds gets the most violated bound in place
 of a facet.
 
@@ -152,18 +152,18 @@ class CutChoice(NamedTuple):
 def most_violated_cut(cover: Cover, x: Array, y: Array, tol: Array, branch: bool = False) -> Cut:
     """Return each row's most violated bound or facet.
 
-    With `branch`, a quicker formula is tried first, and the general one runs only if some row needs
-    it. That pays on a CPU.
+    With `branch`, a formula for the common case is tried first, and the general one runs only if
+    some row needs it. That saves time on a CPU.
     """
     return write_cut(cover, choose_first_cut(cover, x, y, tol, branch))
 
 
 def choose_first_cut(cover: Cover, x: Array, y: Array, tol: Array, may_branch: bool) -> CutChoice:
-    """Choose each row's most violated bound or facet, from which every rule starts.
+    """Choose each row's most violated bound or facet, which every separation rule starts from.
 
     With `may_branch`, a quicker formula is tried first, and the general one runs only if some row
     has bad data, a broken bound or an open term, for which the quicker one gives a violation that
-    is not finite. That pays on a CPU, but the branch would stall an accelerator.
+    is not finite. That saves time on a CPU, but the branch would stall an accelerator.
     """
     if not may_branch or cover.lower is not None:
         return choose_most_violated(cover, x, y, tol)
@@ -182,8 +182,9 @@ def choose_first_cut(cover: Cover, x: Array, y: Array, tol: Array, may_branch: b
 def write_cut(cover: Cover, choice: CutChoice) -> Cut:
     """Return the chosen cut with its coefficients and its full right-hand side.
 
-    This is the last step of every rule. `choice.rhs` lacks what the lower bounds add: `a . lower`
-    in a facet, and `lower` itself in the bound `x >= lower`. Rounding is in the safe direction.
+    This is the last step of every separation rule. `choice.rhs` lacks what the lower bounds add:
+    `a . lower` in a facet, and `lower` itself in the bound `x >= lower`. Rounding is in the safe
+    direction.
     """
     xp = namespace(cover.r)
     # Since this r depends on the choice, computing s again costs a GPU no kernel of its own.
@@ -225,10 +226,10 @@ def lowest_piece_index(u: Array, x: Array, w: Array, lower: Array | None = None)
         denominator = half_lower + xp.sqrt(half_lower * half_lower + ratio)
         root = lower + ratio / xp.maximum(denominator, limits.tiny)
 
-    # The root need only be near: the inequality itself decides between the two nearest indices.
-    near = xp.floor(root + 0.5)
-    is_next_lower = rise > near * above_lower(lower, near) * xp.abs(w)
-    k = xp.where(is_next_lower, near + 1, near)
+    # The root need not be exact: the inequality itself decides between the two nearest indices.
+    rounded_root = xp.floor(root + 0.5)
+    is_next_piece_lower = rise > rounded_root * above_lower(lower, rounded_root) * xp.abs(w)
+    k = xp.where(is_next_piece_lower, rounded_root + 1, rounded_root)
     # The limits are lower + 1 and u + 1, or `max_index` in a term with no cap.
     k = xp.minimum(xp.maximum(k, first_index(lower)), last_index(u))
     # A subnormal w counts as zero, as it does on a device that flushes it.
@@ -236,9 +237,10 @@ def lowest_piece_index(u: Array, x: Array, w: Array, lower: Array | None = None)
 
 
 def is_open_term(u: Array, rise: Array, w: Array) -> Array:
-    """Return whether each term's pieces fall for ever as `k` grows, so that none is lowest.
+    """Return whether each term's pieces decrease with `k` for ever, so that none is lowest.
 
-    Such a term needs the large index that the open terms of its row share.
+    That is so if it has no cap, `w = s y` is 0, and `rise = x - lower` is positive. Such a term is
+    called open, and takes one large index in common with the other open terms of its row.
     """
     return ~has_cap(u) & (w == 0) & (rise > 0)
 
@@ -246,7 +248,7 @@ def is_open_term(u: Array, rise: Array, w: Array) -> Array:
 def shared_open_index(
     limiting_violation: Array, open_rise: Array, tol: Array
 ) -> tuple[Array, Array]:
-    """Return the index `t` that a row's open terms share, and the row's violation with it.
+    """Return the common index `t` of a row's open terms, and the row's violation with it.
 
     At index `t` the open terms take `open_rise / (2t - 1)` off the violation. We choose the least
     `t` for which that is under half of what the limiting violation has beyond `tol`. A satisfied
@@ -269,7 +271,7 @@ def shared_open_index(
 
 
 def open_term_index(shared_index: Array, lower: Array | None) -> Array:
-    """Return the index of each open term, given the one that the open terms of its row share.
+    """Return the index of each open term, given the common index of its row's open terms.
 
     A term's indices start above its lower bound, so the common index moves up by that much. That
     only makes the term's `a` smaller, and the cut more violated.
@@ -320,26 +322,25 @@ def choose_most_violated(cover: Cover, x: Array, y: Array, tol: Array) -> CutCho
     # its term (`place`), and `_most_broken_bound(*bound_arguments)` at that term (`carried`).
     is_valid = is_usable & xp.isfinite(x) & xp.isfinite(y)
     excess = xp.where(is_valid, _excess_over_bounds(u, x, y, lower), math.inf)
-    # A term that is not open is called closed here.
-    closed_values = xp.where(is_open, 0, a * rise + b * y)
+    values_unless_open = xp.where(is_open, 0, a * rise + b * y)
     open_rises = xp.where(is_open, rise, 0)
     bound_arguments = (u, x, y) if lower is None else (u, x, y, lower)
     reduced = least_and_sums(
-        -excess, [closed_values, open_rises], _most_broken_bound, *bound_arguments
+        -excess, [values_unless_open, open_rises], _most_broken_bound, *bound_arguments
     )
     worst_bound = _WorstBound(excess=-reduced.key, term=reduced.place, code_or_u=reduced.carried)
-    closed_value, open_rise = reduced.sums
+    value_without_open, open_rise = reduced.sums
 
     # This chooses the open terms' index, and gives the row's violation with it.
-    shared_index, violation = shared_open_index(1 - closed_value, open_rise, tol)
+    shared_index, violation = shared_open_index(1 - value_without_open, open_rise, tol)
     if lower is None:
         open_index = materialized(shared_index.astype("int32"))[..., None]
     else:
         open_index = materialized(open_term_index(shared_index[..., None], lower))
         open_a, _ = piece_coefficients(s=1, is_cap=False, k=open_index, lower=lower)
         open_value = row_sum(xp.where(is_open, open_a * rise, 0))
-        # With a positive lower bound every piece has b > 0, so a vast y can overflow its value.
-        violation = xp.maximum(1 - closed_value - open_value, -precision(x.dtype).huge)
+        # With a positive lower bound every piece has b > 0, so a huge y can overflow its value.
+        violation = xp.maximum(1 - value_without_open - open_value, -precision(x.dtype).huge)
         open_index = open_index.astype("int32")
 
     facet_index = xp.where(signed_index == 0, open_index, xp.abs(signed_index))
@@ -383,7 +384,7 @@ def _excess_over_bounds(u: Array, x: Array, y: Array, lower: Array | None) -> Ar
     """Return the largest of `lower - x`, `x - u` and `-y`, which is positive outside the bounds.
 
     A row in which this exceeds the tolerance gets a bound for its cut. `safe_upper_bound` first
-    raises a vast `u` by a few ulps, since a cast may have lowered it.
+    raises a very large `u` by a few ulps, since a cast may have lowered it.
     """
     xp = namespace(u, x, y)
     x_excess = xp.maximum(-above_lower(lower, x), x - safe_upper_bound(u))
@@ -395,8 +396,8 @@ def _most_broken_bound(u: Array, x: Array, y: Array, lower: Array | None = None)
 
     It is one number so that a single reduction can carry it along with the row's worst excess. For
     `x >= lower` and `y >= 0` it is their negative code. For `x <= u` it is `u` itself, which the
-    cut needs for its right-hand side. `safe_upper_bound` raises a vast `u` by a few ulps, since a
-    cast may have lowered it.
+    cut needs for its right-hand side. `safe_upper_bound` raises a very large `u` by a few ulps,
+    since a cast may have lowered it.
     """
     xp = namespace(x)
     excess = _excess_over_bounds(u, x, y, lower)  # the largest of lower - x, x - u and -y
@@ -408,7 +409,7 @@ def _most_broken_bound(u: Array, x: Array, y: Array, lower: Array | None = None)
 def _choose_in_ordinary_rows(cover: Cover, x: Array, y: Array, tol: Array) -> CutChoice:
     """Choose the most violated facet by a single sum, for a cover with no lower bounds.
 
-    This is the quick path on a CPU. It is enough for an *ordinary* row: one with good data, a point
+    This is the fast path on a CPU. It is enough for an *ordinary* row: one with good data, a point
     within the bounds, and no open term. Any other row gets a violation that is not finite, and
     needs the general formula.
     """
@@ -419,8 +420,8 @@ def _choose_in_ordinary_rows(cover: Cover, x: Array, y: Array, tol: Array) -> Cu
     is_cap = k > u
     a, b = piece_coefficients(s, is_cap, k)
 
-    slack = tol[..., None]
-    is_within_bounds = (x >= -slack) & (y >= -slack) & (x - u <= slack)
+    term_tol = tol[..., None]
+    is_within_bounds = (x >= -term_tol) & (y >= -term_tol) & (x - u <= term_tol)
     has_lowest_piece = has_cap(u) | (w != 0) | (x == 0)
     is_ordinary = is_usable & is_within_bounds & has_lowest_piece
     violation = 1 - row_sum(xp.where(is_ordinary, a * x + b * y, xp.nan))

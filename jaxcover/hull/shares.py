@@ -1,4 +1,4 @@
-"""How much of its covering row each term can cover at a point, for indices of any size.
+"""How much of its covering row each term can cover at a point, for projection and sampling.
 
 A row `sum_i delta_i x_i y_i >= r` is written as `sum_i s_i x_i y_i >= 1`, with `s = delta / r`,
 each `x_i` an integer from `lower_i` to `u_i`, and `y_i >= 0`. Here everything counts from the lower
@@ -12,9 +12,8 @@ A term's *share* at a point is the value of its lowest piece there. A point with
 the row's convex hull exactly if the shares sum to at least 1.
 
 The public calls `project` and `sample` need the shares, to find the hull's nearest point and to
-round a point at random. They return points and no index. So unlike separation they can keep indices
-in floats, and are not bound by the largest index of a cut. Nothing here is rounded in a safe
-direction: the callers allow for `share_sum_error` instead.
+round a point at random. They return points and no index. So unlike separation they put no limit on
+`j`. Nothing here is rounded in a safe direction: the callers allow for `share_sum_error` instead.
 
 A `Cover` holds the data of a batch of rows, and `ShiftedTerms` holds each term's `s`, `lower` and
 `width`. Its `lower` is the float 0 if there are no lower bounds. A piece is passed as `a` and
@@ -30,7 +29,7 @@ from jaxcover.hull.precision import precision, reciprocal
 from jaxcover.support.arrays import namespace
 from jaxcover.support.types import Array
 
-_BEYOND_RANGE = 2.0**20  # a bound this many times the dtype's largest scale replaces u = inf
+_BEYOND_RANGE = 2.0**20  # a bound of this many times `max_scale` replaces u = inf
 
 
 class ShiftedTerms(NamedTuple):
@@ -47,8 +46,9 @@ class ShiftedTerms(NamedTuple):
     def from_cover(cls, cover: Cover, is_kept: Array) -> "ShiftedTerms":
         """Return the cover's terms. Where `is_kept` is False, they get `s = 1` and `u = 0`.
 
-        The caller clears `is_kept` where the data or the point is bad, so that no NaN spreads. An
-        infinite `u` is replaced by a finite one that is too large for its cap to matter.
+        The caller sets `is_kept` to False where the data or the point is bad, so that no NaN
+        spreads. An infinite `u` is replaced by a finite one that is too large for its cap to
+        matter.
         """
         xp = namespace(cover.r)
         # This gives s and u. The third result, whether the data is valid, is the caller's to check.
@@ -100,8 +100,8 @@ def lowest_shifted_piece(terms: ShiftedTerms, rise: Array, y: Array) -> tuple[Ar
     """
     xp = namespace(rise, y)
     limits = precision(rise.dtype)
-    root_of_sy = xp.maximum(xp.sqrt(terms.s) * xp.sqrt(y), limits.tiny)
-    root_without_lower = xp.clip(xp.sqrt(rise) / root_of_sy, limits.tiny, limits.huge)
+    sqrt_of_sy = xp.maximum(xp.sqrt(terms.s) * xp.sqrt(y), limits.tiny)
+    root_without_lower = xp.clip(xp.sqrt(rise) / sqrt_of_sy, limits.tiny, limits.huge)
     ratio = 0.5 * terms.lower / root_without_lower
     root = root_without_lower / (ratio + xp.sqrt(ratio * ratio + 1))
     is_cap = (root > terms.width) | (terms.width == 0)
