@@ -2,21 +2,21 @@
 
 A row is `sum_i delta_i x_i y_i >= r`, with `x` integer in `[0, u]` and `y >= 0`. A `Cover` holds
 that data for a batch of rows. Each product is a term, a per-term array has a number for each, and
-`s = delta / r`. A piece is a linear function `a x + b y` that is nowhere below a term's
-`min(1, s x y)`. A term's pieces have the indices `k = 1, ..., u + 1`, and the last, `s u y`, is the
+`s = delta / r`. A piece is a linear function `a x + b y` that is at least a term's `min(1, s x y)`
+at integer `x`. A term's pieces have the indices `k = 1, ..., u + 1`, and the last, `s u y`, is the
 cap. A facet takes one piece for each term, and says that they sum to at least 1.
 
 The formulas of `jaxcover.hull` handle every row, at the cost of many temporary arrays. Most rows
-are plain: their data is valid, their point is within its bounds, and no index is extreme. So, like
-the C++, a quick pass first treats all rows as plain, in a few operations in place. It writes the
+are plain: their data is valid, their point is within its bounds, and no index is huge. So a fast
+path, the quick pass, first treats all rows as plain, in a few in-place operations. It writes the
 result's fields into the dict `out`, and says where they are right. Only the other rows go to the
 formula. The caller is `host`, the back end for NumPy arrays.
 
-A quick pass returns a `Settled`: a mask of terms and a mask of rows. A row is settled, which means
-that its result is right, if both hold for it. A block is a run of rows that fits the cache.
-`precision(dtype)` has a float type's limits, such as its largest and least normal numbers `huge`
-and `tiny`, and the largest index `max_index`. Its `up(n)` is the factor `1 + n eps`, and each
-`ULPS` constant is an `n` that covers the rounding error of one formula.
+A quick pass returns a `Settled`: a mask of terms and a mask of rows. A row's result is right if
+both hold for it. A block is a run of rows that fits the cache. `precision(dtype)` has a float
+type's limits, such as its largest and least normal numbers `huge` and `tiny`, and the largest index
+`max_index`. Its `up(n)` is the factor `1 + n eps`, and each `ULPS` constant is an `n` that covers
+the rounding error of one formula.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,7 +34,7 @@ _ULPS_W = 4  # by which `s y` is raised when an index is chosen
 
 
 class Settled(NamedTuple):
-    """Where a quick pass is right: in each row that passes its own test and that of every term.
+    """Where a quick pass is right: in each row whose own flag and whose terms' flags are all set.
 
     Attributes:
         terms: `(rows, n)` booleans.
@@ -70,24 +70,24 @@ def write_results(
         terms: the point `(x, y)` or the costs `(c, d)`, each of shape `(rows, n)`.
         scalars: the remaining arguments of both functions, such as the tolerance.
     """
-    count, n = terms[0].shape
+    num_rows, n = terms[0].shape
     block_rows = max(_BLOCK_TERMS // n, 1)
 
-    is_settled = np.zeros(count, bool)
+    is_done = np.zeros(num_rows, bool)
     if cover.lower is None:  # the quick passes know no lower bounds
-        for start in range(0, count, block_rows):
+        for start in range(0, num_rows, block_rows):
             block = slice(start, start + block_rows)
             block_out = {name: array[block] for name, array in out.items()}
             block_cover, block_terms = select_rows(cover, terms, block)
             settled = quick_pass(block_out, block_cover, *block_terms, *scalars)
             if settled.terms.all():  # this is quicker than a test of each row
-                is_settled[block] = settled.rows
+                is_done[block] = settled.rows
             else:
-                is_settled[block] = settled.terms.all(axis=-1) & settled.rows
+                is_done[block] = settled.terms.all(axis=-1) & settled.rows
 
-    unsettled = np.flatnonzero(~is_settled)
-    for start in range(0, len(unsettled), block_rows):
-        rows = unsettled[start : start + block_rows]
+    remaining_rows = np.flatnonzero(~is_done)
+    for start in range(0, len(remaining_rows), block_rows):
+        rows = remaining_rows[start : start + block_rows]
         block_cover, block_terms = select_rows(cover, terms, rows)
         record = formula(block_cover, *block_terms, *scalars)
         for name, array in vars(record).items():
@@ -152,9 +152,11 @@ def write_lowest_pieces(
 def separate_plain_rows(
     out: Fields, cover: Cover, x: np.ndarray, y: np.ndarray, tol: np.ndarray
 ) -> Settled:
-    """Write each row's most violated facet into `out`, and return where the rows are plain.
+    """Write each row's most violated facet into `out`, and return masks of where that is right.
 
-    That facet takes each term's lowest piece at `(x, y)`. A violation up to `tol` counts as none.
+    That facet takes each term's lowest piece at `(x, y)`. It is right where the data is valid, the
+    point is within its bounds, and no index reaches the dtype's limit. A violation up to `tol`
+    counts as none.
     """
     # Data is valid if its bounds are integers, and its numbers within the dtype's safe range.
     s, u, is_valid = scaled_terms(cover)
@@ -177,11 +179,11 @@ def separate_plain_rows(
 def separate_satisfied_rows(
     out: Fields, cover: Cover, x: np.ndarray, y: np.ndarray, tol: np.ndarray
 ) -> Settled:
-    """Write each row's most violated facet into `out`, and return where it is plain and satisfied.
+    """Write each row's most violated facet into `out`, and return where it needs no other cut.
 
     This is the quick pass of the rules "deep" and "deepest". They choose a facet by its distance
-    from the point, but only in a row that the point violates by more than `tol`. So only such a row
-    needs their formula.
+    from the point, but only in a row that the point violates by more than `tol`. So only such a
+    row, or one that is not plain, needs their formula.
     """
     settled = separate_plain_rows(out, cover, x, y, tol)
     is_satisfied = out["status"] == Status.SATISFIED.value
@@ -202,7 +204,7 @@ def minimize_plain_rows(out: Fields, cover: Cover, c: np.ndarray, d: np.ndarray)
     # Data is valid if its bounds are integers, and its numbers within the dtype's safe range.
     _, u, is_valid = scaled_terms(cover)
     r = cover.r[:, None]
-    # A `delta` of None means weights of 1. `quotient` divides to within 2 ulps.
+    # A `delta` of None means 1. `quotient` divides to within 2 ulps.
     need = r if cover.delta is None else quotient(r, cover.delta)
     d_need = d * need
     positive_c = np.maximum(c, 0)
@@ -224,7 +226,7 @@ def minimize_plain_rows(out: Fields, cover: Cover, c: np.ndarray, d: np.ndarray)
     out["value"][:] = value
     out["status"][:] = Status.OPTIMAL.value
 
-    # The active y is rounded up and kept normal, so that it covers r in exact arithmetic.
+    # The active y is rounded up and kept from underflowing, to cover r in exact arithmetic.
     active_need = need[:, 0] if need.shape[1] == 1 else need[active]
     active_y = active_need / k[active] * limits.up(ULPS_Y)
     x[active] = k[active]

@@ -65,7 +65,7 @@ def run(
 
 
 def _make_record(record_type: type[Record], fields: Fields, term_ndim: int) -> Record:
-    """Return the record with these fields, for terms that have `term_ndim` axes.
+    """Return the record with these fields, for per-term arrays that have `term_ndim` axes.
 
     For a single row, with no batch axis, a field with one number becomes a NumPy scalar.
     """
@@ -93,7 +93,7 @@ def _default_scalars(kernel: Kernel, dtype: np.dtype) -> list[np.ndarray]:
 def _cast_and_broadcast(
     kernel: Kernel, dtype: np.dtype, cover: Cover, terms: list[np.ndarray]
 ) -> tuple[Cover, list[np.ndarray]]:
-    """Return the cover and the terms in `dtype`, with the terms at the result's full shape.
+    """Return the cover and the per-term arrays in `dtype`, the latter broadcast to the full shape.
 
     The formulas and the C++ need this form. Raise a ValueError that names the arguments if their
     shapes do not broadcast.
@@ -113,7 +113,7 @@ def _run_formula(
     """Run the kernel's formula, and return the class of its record and the fields by name.
 
     A large batch goes a block of rows at a time, so that the formula's temporary arrays stay in the
-    cache. The terms must have their full shape.
+    cache. The arrays in `terms` must already be broadcast to the full shape `(..., n)`.
     """
     shape = terms[0].shape
     if terms[0].size <= _BLOCK_TERMS or len(shape) == 1:
@@ -140,7 +140,8 @@ def _run_fallback(
 ) -> Fields:
     """Return by name the fields that the kernel's C++ would write, from NumPy's own operations.
 
-    This stands in for the C++ where that was not built. The terms must have their full shape.
+    This stands in for the C++ where that was not built. The arrays in `terms` must already be
+    broadcast to the full shape `(..., n)`.
     """
     assert kernel.native_operation is not None and kernel.quick_pass is not None
     shape = terms[0].shape
@@ -155,10 +156,10 @@ def _run_fallback(
 
 
 def _flatten_batch(cover: Cover, terms: list[np.ndarray]) -> tuple[Cover, list[np.ndarray]]:
-    """Return the cover and the terms with exactly one batch axis, so that rows can be sliced.
+    """Return the cover and the per-term arrays with one batch axis, so that rows can be sliced.
 
-    The terms must have their full shape. A per-term array of the cover that has no batch axis stays
-    as it is, and holds for all rows.
+    The arrays in `terms` must already be broadcast to the full shape `(..., n)`. A per-term array
+    of the cover that has no batch axis stays as it is, and holds for all rows.
     """
     shape = terms[0].shape
     batch_axes = len(shape) - 1

@@ -180,8 +180,8 @@ def empty_outputs(
     """Allocate the operation's outputs for rows of `shape`, in the order that the C++ takes them.
 
     The two per-term arrays of floats share one allocation. glibc hands memory back to the system
-    once twice its largest recent block is free. With two blocks that would happen after every call,
-    and faulting them in again costs more than the kernel.
+    once twice its largest recent allocation is free. With two allocations that would happen after
+    every call, and the page faults of the next one cost more than the kernel.
     """
     batch_shape = shape[:-1]
     per_term = np.empty((2, *shape), dtype)

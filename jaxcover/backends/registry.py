@@ -51,7 +51,7 @@ class Kernel(Generic[Record]):
             compute most rows. A kernel has this if and only if it has a `native_operation`.
         on_cpu: the formula with more branches, which save a CPU work. They would stall an
             accelerator, and make several devices communicate.
-        has_many_passes: whether it goes over its terms so often that a CPU should take them in
+        has_many_passes: whether it goes over its arrays so often that a CPU should take them in
             blocks that fit its cache.
         has_loop: whether it iterates until all of its rows are done.
     """
@@ -75,7 +75,7 @@ def _separation_kernel(
     has_many_passes: bool = False,
     has_loop: bool = False,
 ) -> Kernel[Record]:
-    """Return the kernel of one rule of separation, filled in with what all the rules share.
+    """Return the kernel of one rule of separation, filled in with what all have in common.
 
     They all take a point `(x, y)` and a tolerance, and have one derivative rule. On a CPU each gets
     `branch=True`, with which it tries a quicker formula first, and the general one only if some row

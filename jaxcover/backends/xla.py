@@ -127,8 +127,8 @@ def _differentiable_fields(
 ) -> dict[str, Array]:
     """Return the record's float fields by name, unchanged but with a custom derivative.
 
-    The cover and the terms are arguments only so that the kernel's rule can differentiate by them.
-    Integer fields stay out, since `shard_map` refuses their zero tangents.
+    The cover and the per-term arrays `terms` are arguments only so that the kernel's rule can
+    differentiate by them. Integer fields stay out, since `shard_map` refuses their zero tangents.
     """
     return {
         name: array
@@ -141,9 +141,9 @@ def _differentiable_fields(
 def _differentiable_fields_jvp(
     kernel: Kernel, primals: Any, tangents: Any
 ) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Return a record's float fields, and how they change as the cover and the terms do.
+    """Return a record's float fields, and their tangents from those of the cover and `terms`.
 
-    The kernel's `tangent` rule gives that change. A field that it does not name stays constant.
+    The kernel's derivative rule, `tangent`, computes them. A field that it omits stays constant.
     """
     assert kernel.tangent is not None
     record, cover, terms = primals
@@ -184,7 +184,8 @@ def _run_on_platform(kernel: Kernel, cover: Cover, terms: list[Array], scalars: 
     terms = _broadcast_terms(cover, terms, scalars)
     arguments = (cover, *terms, *scalars)
 
-    # With lower bounds on `x`, these kernels may loop too: they find a facet by bisection.
+    # With lower bounds on `x`, the kernels that make many passes may loop too: the search for a
+    # deep cut then finds each term's part of it by bisection.
     may_bisect = kernel.has_many_passes and cover.lower is not None
     on_any_platform = kernel.formula
     if kernel.has_loop or may_bisect:
@@ -197,11 +198,11 @@ def _run_on_platform(kernel: Kernel, cover: Cover, terms: list[Array], scalars: 
 
 
 def _cpu_variant(kernel: Kernel, shape: tuple[Any, ...]) -> Callable[..., Any] | None:
-    """Return the quickest function for terms of this shape on one CPU, or None for the formula.
+    """Return the quickest function for arrays of this shape on one CPU, or None for the formula.
 
     That is the C++ kernel if XLA can call it, and otherwise the kernel's variant for CPUs, in
-    blocks if it makes many passes. A shape is symbolic under `jax.export`, which takes no foreign
-    call and leaves the number of blocks unknown.
+    blocks of rows if it makes many passes over its arrays. A shape is symbolic under `jax.export`,
+    which takes no foreign call and leaves the number of blocks unknown.
     """
     if any(jax.export.is_symbolic_dim(size) for size in shape):
         return kernel.on_cpu
@@ -213,7 +214,7 @@ def _cpu_variant(kernel: Kernel, shape: tuple[Any, ...]) -> Callable[..., Any] |
 
 
 def _broadcast_terms(cover: Cover, terms: list[Array], scalars: list[Array]) -> list[Array]:
-    """Return the terms broadcast against all arguments, to the result's shape and sharding.
+    """Broadcast the per-term arrays against all arguments, to the result's shape and sharding.
 
     The code for each platform reads the batch's shape and sharding from the first of them.
     """
@@ -229,7 +230,8 @@ def _run_per_device(
     """Return the formula's record, with each device of a mesh running it on its own rows alone.
 
     The formula has a loop that goes on until all rows are done. Without this, the devices would
-    have to agree at every step on whether to stop. `first_terms` must have the full shape.
+    have to agree at every step on whether to stop. `first_terms` is the first per-term array, such
+    as `x`, and must have the full shape.
     """
     arguments = (cover, first_terms, *others)
     mesh = mesh_of(arguments)
@@ -280,15 +282,16 @@ def run_in_blocks(
 ) -> Record:
     """Return the formula's record, computed for one block of the first batch axis at a time.
 
-    For a whole large batch on a CPU, XLA would map its temporary arrays afresh from the system on
-    every call. `first_terms` must have the full shape, and all arguments equally many batch axes.
+    For a whole large batch on a CPU, XLA would get the memory for its temporary arrays afresh from
+    the operating system on every call. `first_terms` is the first per-term array, such as `x`. It
+    must have the full shape, and all arguments equally many batch axes.
     """
     arguments = (cover, first_terms, *others)
     if first_terms.ndim == 1 or first_terms.size <= 2 * _BLOCK_TERMS:
         return formula(*arguments)
-    count = first_terms.shape[0]
-    blocks = min(math.ceil(first_terms.size / _BLOCK_TERMS), count)
-    block_size = math.ceil(count / blocks)
+    num_rows = first_terms.shape[0]
+    num_blocks = min(math.ceil(first_terms.size / _BLOCK_TERMS), num_rows)
+    block_size = math.ceil(num_rows / num_blocks)
     formula_traced_once = jax.jit(formula)
 
     def block_arguments(start: Array | int) -> Any:
@@ -304,18 +307,18 @@ def run_in_blocks(
     def write_block(block: Array, record: Record) -> Record:
         """Compute the block of this number, and write it into the record of all rows."""
         # All blocks have one size, so the last may overlap the one before it.
-        start = jnp.minimum(block * block_size, count - block_size)
+        start = jnp.minimum(block * block_size, num_rows - block_size)
         block_record = formula_traced_once(*block_arguments(start))
         write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         updated: Record = jax.tree.map(write, record, block_record)
         return updated
 
     def zeros_for_all_rows(block_field: jax.ShapeDtypeStruct) -> jax.Array:
-        return jnp.zeros((count, *block_field.shape[1:]), block_field.dtype)
+        return jnp.zeros((num_rows, *block_field.shape[1:]), block_field.dtype)
 
     block_shapes = formula_traced_once.eval_shape(*block_arguments(0))
     blank_record = jax.tree.map(zeros_for_all_rows, block_shapes)
     # Under `shard_map`, the loop's carry must vary over the same mesh axes as its updates.
     blank_record = compat.varying_alike(blank_record, first_terms)
-    record: Record = jax.lax.fori_loop(0, blocks, write_block, blank_record)
+    record: Record = jax.lax.fori_loop(0, num_blocks, write_block, blank_record)
     return record

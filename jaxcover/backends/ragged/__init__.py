@@ -50,7 +50,7 @@ class RaggedQuery(NamedTuple):
         arrays = (
             cover.starts,  # where each row's terms begin
             cover.columns,  # the two columns of each term
-            cover.merge_steps,  # how to add up the entries of a row that names a column twice
+            cover.merge_steps,  # how to add up the entries of a row that uses a column twice
             cover.s,  # each term's coefficient
             cover.lower,  # these four bounds on `x` and `y` hold at every node
             cover.u,

@@ -5,10 +5,10 @@ product, or term, takes its integer `x <= u` and its `y` from two columns of a v
 an entry in the row's cut for each. A query holds the rows, the point `z`, the bounds at a node of a
 search tree, the rule that chooses a cut, and the tolerance on violations.
 
-A piece is a linear function `a x + b y` that is nowhere below a term's `min(1, s x y)`. The point
-violates a row if its terms' lowest pieces sum to less than 1, and that sum is then a cut. The
-bounds are called simple if they are only `0 <= x <= u` and `y >= 0`. With `w = s y`, the pieces are
-then `(x + j (j + 1) w) / (2j + 1)` for `j = 0, ..., u - 1`, and the cap `u w`.
+A piece is a linear function `a x + b y` that is at least a term's `min(1, s x y)` at integer `x`.
+The point violates a row if its terms' lowest pieces sum to less than 1, and that sum is then a cut.
+Simple bounds are only `0 <= x <= u` and `y >= 0`. With `w = s y`, the pieces are then
+`(x + j (j + 1) w) / (2j + 1)` for `j = 0, ..., u - 1`, and the cap `u w`.
 
 A quick first pass finds the violated rows, and a second writes their cuts. Both take a block of
 rows at a time, which stays in the cache. They have shortcuts for simple bounds, and otherwise use
@@ -37,7 +37,7 @@ from jaxcover.support.pytrees import assemble
 from jaxcover.support.types import Array
 
 _BLOCK_TERMS = 2**15
-_MODERATE_INDEX = 2**22  # below it, `a = 1 / (2j + 1)` is above LEAST_COEFFICIENT
+_UNSCALED_INDEX_LIMIT = 2**22  # below it, `a = 1 / (2j + 1)` is above LEAST_COEFFICIENT
 
 
 def find_cuts(query: RaggedQuery, rows: np.ndarray | None, *, with_matrix: bool) -> CompressedCuts:
@@ -63,7 +63,7 @@ def _require_finite_inputs(query: RaggedQuery) -> None:
     """
     cover = query.cover
     z = query.z
-    # A column that no row names may hold anything. Testing all of `z` first saves the gathering.
+    # A column that no row uses may hold anything. Testing all of `z` first saves the gathering.
     if not (np.isfinite(z).all() or np.isfinite(cover.gather(z)).all()):
         raise NotFiniteError
     max_scale = precision(z.dtype).max_scale
@@ -95,7 +95,7 @@ def _lowest_values(block: RaggedCover, query: RaggedQuery) -> np.ndarray:
     """Return the value of each term's lowest piece, at the point clipped to the node's bounds.
 
     The first pass sums these to find the violated rows. Each is the least of the convex hull's
-    lowest piece and the two McCormick inequalities, which use bounds on `y`.
+    lowest piece and McCormick's two overestimators of `s x y`, which use bounds on `y`.
     """
     # A box holds the bounds on each term's `x` and `y`, and `k` is the index of the lowest piece.
     box, _ = block.box_at(query.node)
@@ -114,8 +114,9 @@ def _lowest_values_for_simple_bounds(block: RaggedCover, z: Array) -> np.ndarray
     """Return the value of each term's lowest piece at `z`, in a few operations in place.
 
     The first pass sums these to find the violated rows. Each is the lesser of the cap and the piece
-    with `j = floor(sqrt(x / w))`. Past `u` that piece is no lower than the cap, so neither `j` nor
-    `x` need be clipped to `u`. Where `w` is 0 the piece is NaN, and the cap is taken.
+    with `j = floor(sqrt(x / w))`, where `w = s y`. Past `u` that piece is no lower than the cap, so
+    neither `j` nor `x` need be clipped to `u`. Where `w` is 0 the piece is NaN, and the cap is
+    taken.
     """
     x, y = _gather_point(block, z)
     x = _clipped_at_zero(x)
@@ -162,11 +163,11 @@ def _try_simple_cuts(block: RaggedCover, query: RaggedQuery) -> RowCuts | None:
     """Return the most violated cut of each row in the block by a shortcut, or None if that fails.
 
     The result is that of the general formula `row_cuts`, in far fewer steps. The shortcut needs
-    simple bounds, rows that name no column twice, and the rule "violation", which asks for the most
+    simple bounds, rows that use no column twice, and the rule "violation", which asks for the most
     violated cut. Every row must be violated, and no coefficient so small or large that the cut has
     to be rescaled for an LP solver.
     """
-    # `merge_steps` says how to add up the entries of a column that a row names twice.
+    # `merge_steps` says how to add up the entries of a column that a row uses twice.
     has_repeated_columns = block.merge_steps is not None
     if query.rule != "violation" or has_repeated_columns or not _has_simple_bounds(query):
         return None
@@ -179,17 +180,17 @@ def _try_simple_cuts(block: RaggedCover, query: RaggedQuery) -> RowCuts | None:
     j = write_lowest_pieces(block.s, block.u, clipped_x, clipped_y, a, b)
 
     # No positive a is below 1 / (2j + 1), and no positive b below 2 s / 3.
-    is_none_too_small = j.max() < _MODERATE_INDEX and block.s.min() >= 2 * LEAST_COEFFICIENT
+    is_none_too_small = j.max() < _UNSCALED_INDEX_LIMIT and block.s.min() >= 2 * LEAST_COEFFICIENT
     if not (is_none_too_small and b.max() <= LARGEST_COEFFICIENT):
         return None
     violation = 1 - block.layout.sum(a * x + b * y)
-    squared_length = block.layout.sum(a * a + b * b)
-    if not (violation.min() > query.tol and squared_length.min() > 0):
+    squared_norm = block.layout.sum(a * a + b * b)
+    if not (violation.min() > query.tol and squared_norm.min() > 0):
         return None
     return RowCuts(
         entries=np.stack([a, b], axis=-1),
         rhs=np.ones_like(violation),
-        depth=violation / np.sqrt(squared_length),
+        depth=violation / np.sqrt(squared_norm),
         is_local=np.zeros(len(violation), bool),
     )
 

@@ -28,10 +28,12 @@ _NO_ROW = -1
 
 
 def cuts(query: RaggedQuery, top: int | None, longest: int) -> CompressedCuts:
-    """Return one cut for each row, or the `top` deepest with the deepest first. Some may be unused.
+    """Return one cut for each row, or the `top` deepest with the deepest first.
+
+    The shapes are fixed, so the result is padded with the cut `0 >= 0`, whose row is -1.
 
     Args:
-        longest: the number of terms in the longest row, which bounds the size of `top` cuts.
+        longest: the number of terms in the longest row, which bounds the entries of `top` cuts.
     """
     cover = query.cover
     found = _row_cuts_on_platform(query)  # by the C++ kernel or by JAX's own operations
@@ -105,7 +107,7 @@ def _native_row_cuts(query: RaggedQuery) -> RowCuts:
 
 
 def _keep_deepest(all_cuts: CompressedCuts, count: int, max_entries: int) -> CompressedCuts:
-    """Return exactly `count` cuts: the deepest in order, and unused ones if there are too few.
+    """Return exactly `count` cuts: the deepest in order, padded with `0 >= 0` if too few.
 
     This is for a caller that has limited the number of cuts. Their entries are packed into arrays
     of length `max_entries`, which must be enough. The last cut takes the zeros that are left over.
@@ -124,7 +126,7 @@ def _keep_deepest(all_cuts: CompressedCuts, count: int, max_entries: int) -> Com
         data = all_cuts.data[:0]
         indices = all_cuts.indices[:0]
     else:
-        # All entries of one cut lie equally far from where they come from.
+        # All entries of one cut move by the same offset.
         offset_of_cut = of_kept_cuts(all_cuts.indptr[:-1], 0) - indptr[:-1]
         targets = jnp.arange(max_entries, dtype="int32")
         sources = targets + jnp.repeat(offset_of_cut, lengths, total_repeat_length=max_entries)
