@@ -8,7 +8,7 @@ A row is the set of points with `sum_i delta_i x_i y_i >= r`, where each `x_i` i
 The row's convex hull has a facet for each choice of an *index* `k_i` from `lower_i + 1` to
 `u_i + 1`. An index picks a linear function of the term's `x` and `y`, its *piece* `k`, and the
 facet says that the pieces sum to at least 1. The last piece, `delta u y / r`, is the term's *cap*.
-A *blend* is a valid cut with real indices, which mixes neighbouring pieces.
+A *blend* is a valid cut with fractional indices, mixing neighbouring pieces.
 
     separate, separate_chunks, contains    find a cut that a point violates, or that there is none
     facet, blend, blend_index              write the cut that has given indices, or find indices
@@ -19,11 +19,11 @@ Arrays have the shape `(..., n)`: any batch axes, which broadcast, and then the 
 give NumPy arrays. With any JAX array the call runs in JAX, also under `jit`, `vmap` and `grad`.
 
 Each function here checks its arguments, and calls `run_kernel(kernel, dtype, cover, *arrays)`. A
-*kernel*, such as `MINIMIZE`, names one computation of `jaxcover.hull`, which a *back end* then runs
-in NumPy, JAX or C++, as suits the arrays. `float_dtype` is the floating-point type in which to
-compute with given arrays. A `Facet` is the inequality `a . x + b . y >= rhs` of each row. A `Cut`
-also has its indices `k`, its `violation` and its `depth`, the distance from the point. A `Cut`,
-`Minimum`, `Projection` or `Draw` has a `status` for each row, since compiled code cannot raise.
+*kernel*, such as `MINIMIZE`, is one computation of `jaxcover.hull`, which a *back end* runs in
+NumPy, JAX or C++. `float_dtype` is the floating-point type in which to compute with given arrays. A
+`Facet` is the inequality `a . x + b . y >= rhs` of each row. A `Cut` also has its indices `k`, its
+`violation` and its `depth`, the distance from the point. A `Cut`, `Minimum`, `Projection` or `Draw`
+has a `status` for each row, since compiled code cannot raise.
 """
 
 import numbers
@@ -140,7 +140,7 @@ def facet(cover: Cover, k: Real[ArrayLike, "*#batch n"]) -> Facet:
 
 
 def blend(cover: Cover, k: Real[ArrayLike, "*#batch n"]) -> Facet:
-    """Return the valid cut with the real indices `k`, in the cover's dtype.
+    """Return the valid cut with the indices `k`, which may be fractional, in the cover's dtype.
 
     A term with `k = j + f` takes `1 - f` of piece `j` and `f` of piece `j + 1`. At integer indices
     this is `facet`. It is differentiable in `k`, and every valid cut with `a, b >= 0` is implied by
@@ -167,11 +167,11 @@ def blend(cover: Cover, k: Real[ArrayLike, "*#batch n"]) -> Facet:
 def blend_index(
     cover: Cover, c: Real[ArrayLike, "*#batch n"], d: Real[ArrayLike, "*#batch n"]
 ) -> Float[Array, "*batch n"]:
-    """Return the real indices of the blend that matches the costs `c` of `x` and `d` of `y`.
+    """Return the fractional indices of the blend that matches the costs `c` of `x` and `d` of `y`.
 
-    In each term, the blend's `a : b` equals `c : d`. With the box, it implies
+    In each term, the blend's `a : b` equals `c : d`. With the bounds on `x` and `y`, it implies
     `c . x + d . y >= minimize(cover, c, d).value`. So it turns a row's Lagrange multipliers into a
-    cut. A negative cost counts as zero, and a term whose data or costs are bad gets 1.
+    cut. A negative cost counts as zero, and a term whose data or costs are invalid gets 1.
 
     >>> blend_index(Cover(20, u=[10, 10]), c=[2, 0], d=[0.05, 3]).round(4)
     array([ 1.5, 11. ])
@@ -217,7 +217,7 @@ def project(
     (array([5., 1.]), array([3.9016, 0.082 ]), np.float64(2.4461))
     """
     found = run_kernel(PROJECT, float_dtype(x, y), cover, x, y)
-    # The kernel's record has more fields, which only its derivative needs.
+    # The kernel's result has more fields, which only its derivative needs.
     return Projection(x=found.x, y=found.y, distance=found.distance, status=found.status)
 
 
@@ -280,15 +280,15 @@ def separate_chunks(
     if len(shape) < 2:
         raise ValueError(f"a batch of rows has shape (rows, ..., n), not {shape}")
     num_rows = shape[0]
-    size = min(chunk_size, num_rows)
+    rows_per_chunk = min(chunk_size, num_rows)
 
     def separate_rows(rows: slice) -> Cut:
         """Return the cuts of one chunk, without those of the rows that pad it."""
 
         def chunk_of(per_term: Array) -> Array:
-            return _padded_chunk(per_term, rows, size, full_rank=len(shape))
+            return _padded_chunk(per_term, rows, rows_per_chunk, full_rank=len(shape))
 
-        chunk_r = _padded_chunk(cover.r, rows, size, full_rank=len(shape) - 1)
+        chunk_r = _padded_chunk(cover.r, rows, rows_per_chunk, full_rank=len(shape) - 1)
         # This cover has the chunk's r, and `chunk_of` applied to its u, delta and lower.
         chunk_cover = with_arrays(cover, chunk_r, chunk_of)
         chunk_x = np.asarray(chunk_of(x), dtype)
@@ -297,8 +297,8 @@ def separate_chunks(
         return cut[: rows.stop - rows.start]
 
     # This function is no generator itself, so that the checks above raise at once.
-    starts = range(0, num_rows, max(size, 1))
-    chunks = (slice(start, min(start + size, num_rows)) for start in starts)
+    starts = range(0, num_rows, max(rows_per_chunk, 1))
+    chunks = (slice(start, min(start + rows_per_chunk, num_rows)) for start in starts)
     return ((rows, separate_rows(rows)) for rows in chunks)
 
 

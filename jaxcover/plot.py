@@ -1,10 +1,10 @@
 """Draw the convex hull of a covering row with one term, and a cut. This needs matplotlib.
 
-The row is `delta x y >= r`, with an integer `x` from 0 to `u`. With `need = r / delta`, its points
-form a vertical half-line above each `(x, need / x)`, and its hull is the polygon above those. A
-`Cover` holds the row's `r`, `u` and `delta`. `separate` returns a cut `a x + b y >= rhs` for a
-point, and its `rule` says whether that is the most violated facet ("violation"), the farthest one
-("deepest") or nearly that ("deep"). A cover's `u` and `delta` may be None, for `inf` and 1.
+The row is `delta x y >= r`, with an integer `x` from 0 to `u`. Its points form a vertical half-line
+above each `(x, r / (delta x))`, and its hull is the polyhedron above those. A `Cover` holds the
+row's `r`, `u` and `delta`. `separate` returns a cut `a x + b y >= rhs` for a point, and its `rule`
+says whether that is the most violated facet ("violation"), the farthest one ("deepest") or nearly
+that ("deep"). A cover's `u` and `delta` may be None, for `inf` and 1.
 """
 
 from typing import TYPE_CHECKING
@@ -39,13 +39,13 @@ def plot_hull(
         rule: as in `separate`.
         ax: where to draw. The default is pyplot's current axes.
     """
-    need, u = _need_and_bound(cover)
+    r_over_delta, u = _r_over_delta_and_u(cover)
     if point is not None and (np.shape(point) != (2,) or not np.isfinite(point).all()):
         raise ValueError(f"point must be two finite numbers, not {point}")
     if ax is None:
         ax = _current_axes()
 
-    # The window holds the origin, the point and the hull's corners.
+    # The window holds the origin, the point and the hull's vertices.
     point_x, point_y = (0.0, 0.0) if point is None else point
     if u < np.inf:
         last_x = u
@@ -53,13 +53,13 @@ def plot_hull(
     else:
         last_x = max(_LEAST_UNBOUNDED_X, np.ceil(1.5 * point_x))
         right = last_x
-    top = 1.2 * max(need, point_y)
+    top = 1.2 * max(r_over_delta, point_y)
     x_limits = (min(point_x, 0), right)
     y_limits = (min(point_y, 0), top)
 
     # At most `_MAX_DRAWN` integers are drawn, most densely near 1, where the boundary bends most.
     x = np.unique(np.round(np.geomspace(1, last_x, _MAX_DRAWN)))
-    least_y = need / x
+    least_y = r_over_delta / x
     ax.fill_between(x, least_y, top, color="C0", alpha=0.18, lw=0, label="convex hull")
     ax.vlines(x, least_y, top, color="C0", lw=1.2, label="the set")
     ax.plot(x, least_y, "o-", color="C0", ms=4, lw=1)
@@ -72,7 +72,7 @@ def plot_hull(
     return ax
 
 
-def _need_and_bound(cover: Cover) -> tuple[float, float]:
+def _r_over_delta_and_u(cover: Cover) -> tuple[float, float]:
     """Return `r / delta` and `u` of a cover's only term, or raise if it cannot be drawn."""
     # The picture assumes that x starts at 0, so this raises for a lower bound.
     refuse_lower(cover, "plot_hull")

@@ -5,7 +5,7 @@ A model has one vector `z` of variables, its *columns*. A covering row over them
     sum_i delta_i z[x_i] z[y_i] + sum_j e_j z[j] >= r,
 
 where `x` and `y` list columns. Each product is a *term*, with the *weight* `delta_i`, and each
-`e_j z[j]` is a *linear term*. Every column that a row names must be nonnegative. A negative linear
+`e_j z[j]` is a *linear term*. Every column that a row uses must be nonnegative. A negative linear
 term is at most its value at its column's lower bound, so it can be moved to the right-hand side.
 The row's other terms must then *cover*, that is, reach, that right-hand side.
 
@@ -40,9 +40,9 @@ from jaxcover.support.pytrees import assemble
 from jaxcover.support.rounding import EPS
 from jaxcover.support.types import ArrayLike, Float, Int, Real, Sparse
 
-# The range of the sizes of `r`, the weights and the linear coefficients.
-_LEAST_SIZE = 1e-30
-_LARGEST_SIZE = 1e30
+# The range of the absolute values of `r`, the weights and the linear coefficients.
+_LEAST_MAGNITUDE = 1e-30
+_LARGEST_MAGNITUDE = 1e30
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
@@ -54,7 +54,7 @@ class Row:
         r: the right-hand side.
         delta: `(n,)`, the positive weights, or one for all.
         linear: `{j: e}` adds `e z[j]` on the left, for `e` of either sign and a column `>= 0`. With
-            the negative terms at their columns' lower bounds, something must be left to cover.
+            the negative terms moved to the right at their columns' lower bounds, `r` must be > 0.
     """
 
     x: Int[np.ndarray, "n"]
@@ -81,7 +81,7 @@ class Row:
         (rhs,) = checked_vector("r", r, 1)
         coefficients = {} if linear is None else _checked_linear_terms(linear)
         # This raises unless the signs are allowed, and the magnitudes are from 1e-30 to 1e30.
-        _require_sizes_in_range(np.asarray(rhs), weights, np.array(list(coefficients.values())))
+        _require_data_in_range(np.asarray(rhs), weights, np.array(list(coefficients.values())))
         # The class is frozen, so its fields cannot be assigned.
         self.__dict__.update(
             x=x.astype(int),
@@ -148,7 +148,7 @@ class Rows(Sequence[Row]):
             linear_matrix = checked_csr("linear", linear, num_rows, "columns")
         is_kept = terms.delta != 0
         # This raises unless the signs are allowed, and the magnitudes are from 1e-30 to 1e30.
-        _require_sizes_in_range(rhs, np.where(is_kept, terms.delta, 1.0), linear_matrix.data)
+        _require_data_in_range(rhs, np.where(is_kept, terms.delta, 1.0), linear_matrix.data)
 
         kept_starts = terms.starts
         if not is_kept.all():
@@ -259,9 +259,9 @@ def row_of_each_term(rows: Rows) -> np.ndarray:
 def without_linear_terms(rows: Rows) -> Rows:
     """Return the rows with their products alone.
 
-    It serves the bounding methods that cannot handle linear terms. The result is a relaxation if
-    every linear term is negative, as it is once a model's positive ones have been rewritten as
-    products with a factor that is fixed at 1.
+    It serves the methods for lower bounds that cannot handle linear terms. The result is a
+    relaxation if every linear term is negative, as it is once a model's positive ones have been
+    rewritten as products with a factor that is fixed at 1.
     """
     fields = vars(rows) | {"linear": None}
     return assemble(Rows, **fields)
@@ -281,11 +281,11 @@ def linear_terms(rows: Rows, columns: int) -> sparse.csr_array:
 
 
 def least_right_hand_sides(rows: Rows, lower: np.ndarray) -> np.ndarray:
-    """Return what the positive terms of each row must cover at least, given the columns' `lower`.
+    """Return the least sum that each row's positive terms must reach, given the columns' `lower`.
 
     Cuts are derived for rows with no negative term, which need this right-hand side. It is `r` plus
-    the size of the negative linear terms at those bounds. It is rounded down, so that the row which
-    is left is a relaxation. Raise a ValueError if it is not positive.
+    the absolute value of the negative linear terms at those bounds. It is rounded down, so that the
+    row which is left is a relaxation. Raise a ValueError if it is not positive.
     """
     linear = linear_terms(rows, len(lower))
     negative_part = linear.multiply(linear < 0)
@@ -293,7 +293,7 @@ def least_right_hand_sides(rows: Rows, lower: np.ndarray) -> np.ndarray:
     num_linear_terms = np.diff(linear.indptr)
     rounding_error = (num_linear_terms + 2) * EPS * (moved_right + np.abs(rows.r))
     rhs = np.where(moved_right > 0, rows.r + moved_right - rounding_error, rows.r)
-    if np.any(rhs < _LEAST_SIZE):
+    if np.any(rhs < _LEAST_MAGNITUDE):
         raise ValueError(
             f"rows[{np.argmin(rhs)}] has nothing to cover: r must be positive once the negative "
             "linear terms are moved to the right, at their columns' lower bounds"
@@ -320,8 +320,8 @@ def checked_rows(rows: Iterable[Row]) -> Rows:
 def require_columns_within(rows: Rows, lower: np.ndarray) -> None:
     """Raise a ValueError unless the rows fit a model whose columns have these lower bounds.
 
-    Every column that they name must exist and be nonnegative, and each row must have something to
-    cover once its negative linear terms are moved to the right.
+    Every column that they use must exist and be nonnegative, and each row must have a positive
+    right-hand side once its negative linear terms are moved to the right.
     """
     num_columns = len(lower)
     is_nonnegative = lower >= 0
@@ -380,19 +380,20 @@ def _require_integer_dtypes(x: np.ndarray, y: np.ndarray) -> None:
         raise ValueError(f"x and y must hold column indices, not {x.dtype} and {y.dtype}")
 
 
-def _require_sizes_in_range(r: np.ndarray, delta: np.ndarray, linear: np.ndarray) -> None:
-    """Raise a ValueError unless `r`, the weights and the linear coefficients are within range.
+def _require_data_in_range(r: np.ndarray, delta: np.ndarray, linear: np.ndarray) -> None:
+    """Raise a ValueError unless `r`, `delta` and the linear coefficients are within range.
 
     Their magnitudes must be from 1e-30 to 1e30, so that computing with them cannot overflow or
     underflow. The first two must be positive. But with a negative linear term `r` need not be,
-    since only the columns' bounds can show whether something is left to cover.
+    since only the columns' bounds can show whether it is positive once that term is moved to the
+    right.
     """
-    least_r = -_LARGEST_SIZE if np.any(linear < 0) else _LEAST_SIZE
+    least_r = -_LARGEST_MAGNITUDE if np.any(linear < 0) else _LEAST_MAGNITUDE
     positive = "positive, from 1e-30 to 1e30"
-    require("r", r, (r >= least_r) & (r <= _LARGEST_SIZE), positive)
-    require("delta", delta, (delta >= _LEAST_SIZE) & (delta <= _LARGEST_SIZE), positive)
-    size = np.abs(linear)
-    is_in_range = (size >= _LEAST_SIZE) & (size <= _LARGEST_SIZE)
+    require("r", r, (r >= least_r) & (r <= _LARGEST_MAGNITUDE), positive)
+    require("delta", delta, (delta >= _LEAST_MAGNITUDE) & (delta <= _LARGEST_MAGNITUDE), positive)
+    magnitude = np.abs(linear)
+    is_in_range = (magnitude >= _LEAST_MAGNITUDE) & (magnitude <= _LARGEST_MAGNITUDE)
     require("linear", linear, is_in_range, "from 1e-30 to 1e30 in size")
 
 

@@ -1,10 +1,10 @@
 """`Separator`, which turns an LP's point into sparse cuts, at any node of a search tree.
 
 The LP has one vector `z` of variables, its *columns*. Each covering row over them is
-`sum_i delta_i z[x_i] z[y_i] >= r`, where the columns `x_i` are integer. Each product is a *term*,
-and a row *names* the columns of its terms. It may also have *linear terms* `e z[j]` of either sign.
-The separator's own bounds on the columns are those of the *root*. A *node* has tighter ones, and a
-cut that uses those is *local*: it holds only within them.
+`sum_i delta_i z[x_i] z[y_i] >= r`, where the columns `x_i` are integer. Each product is a *term*. A
+row may also have *linear terms* `e z[j]` of either sign. The separator's own bounds on the columns
+are those of the *root*. A *node* has tighter ones, and a cut that uses those is *local*: it holds
+only within them.
 
 `Rows` is the user's form of the rows, with flat arrays `x`, `y` and `delta`, and a sparse matrix
 `linear` or None. The constructor converts them once to a `RaggedCover`, *the cover*. That is flat
@@ -19,13 +19,13 @@ cuts that there are. With JAX arrays it is compiled, and so returns arrays of fi
 
 A separator keeps the cover in `_cover`, the columns' bounds at the root in `_lower` and `_upper`,
 and in `_negative_terms` a `NegativeTerms` or None. That has the row and the column of each negative
-linear term, and its *weight*: the size of its coefficient over the row's right-hand side.
-`NodeBounds` is the pair of all columns' lower and upper bounds at a node. `SparseCuts` holds the
-cuts `A @ z >= rhs`, with each one's row, its *depth* or distance from `z`, and whether it is local.
+linear term, and its *weight*: its absolute coefficient over the row's right-hand side. `NodeBounds`
+is the pair of all columns' lower and upper bounds at a node. `SparseCuts` holds the cuts
+`A @ z >= rhs`, with each one's row, its *depth* or distance from `z`, and whether it is local.
 
 A call's `rule` chooses each row's cut: "violation" the most violated, "deepest" the deepest, and
 "deep" nearly that. A violation up to `tol` counts as none, and `top` keeps only so many of the
-deepest cuts. A value is *concrete* unless JAX is tracing it. `on_host` gives an array's numbers in
+deepest cuts. A value is *concrete* unless JAX traces it. `on_host` gives an array's numbers in
 NumPy, `precision(dtype)` has the dtype's limits, and `require(name, values, is_valid, wanted)`
 raises a ValueError that names the first bad entry.
 """
@@ -126,9 +126,9 @@ class Separator:
     It is a pytree that holds no state between calls, so threads can share it.
 
     Args:
-        rows: a `Rows`, or any number of `Row`. The columns that they name as `x` must be integer.
+        rows: a `Rows`, or any number of `Row`. The columns that they use as `x` must be integer.
         upper, lower: `(columns,)`, the bounds that hold at every node. One of them may be a
-            single number. A column that a row names needs `lower >= 0`.
+            single number. A column that a row uses needs `lower >= 0`.
 
     >>> rows = Rows(x=[[0, 1], [2]], y=[[3, 4], [4]], r=[20, 2])
     >>> separator = Separator(rows, upper=[5, 6, 4, np.inf, np.inf])
@@ -141,7 +141,7 @@ class Separator:
     _negative_terms: "NegativeTerms | None"
     _lower: Float[Array, "columns"]
     _upper: Float[Array, "columns"]
-    _longest_row: int = dataclasses.field(metadata=STATIC)  # it sizes the result of `top` in JAX
+    _longest_row: int = dataclasses.field(metadata=STATIC)  # its number of terms
 
     def __init__(
         self,
@@ -152,7 +152,7 @@ class Separator:
         """Check the rows against the columns' bounds, and build the cover for all later calls."""
         lower, upper = _checked_column_bounds(lower, upper)
         rows = checked_rows(rows)
-        # This raises unless each column that a row names exists and is nonnegative.
+        # This raises unless each column that a row uses exists and is nonnegative.
         require_columns_within(rows, lower)
         cover = _build_cover(rows, lower, upper)
         # The class is frozen, so its fields cannot be assigned.
@@ -188,7 +188,7 @@ class Separator:
 
         Every cut is valid in exact arithmetic, and `z` violates it by more than `tol`. A value
         that is not finite and crossed bounds raise a ValueError. Where they are traced, the rows
-        that name their columns get no cut.
+        that use those columns get no cut.
 
         Args:
             z: `(columns,)`, the point. It is clipped to the bounds while the cuts are chosen.
@@ -225,7 +225,7 @@ class Separator:
     ) -> SparseCuts:
         """Return the cuts of the violated rows, with a SciPy matrix.
 
-        To save a pass over the data, bad values are looked for only once the kernel has met one.
+        To save a pass over the data, bad values are looked for only once the back end has met one.
         """
         separator = self
         # A separator is a pytree, so JAX may have moved its arrays to a device.
@@ -568,9 +568,9 @@ class _ProductTerms(NamedTuple):
 def _build_cover(rows: Rows, lower: np.ndarray, upper: np.ndarray) -> RaggedCover:
     """Return the rows as the back ends read them, given the columns' checked bounds.
 
-    Each of `lower`, `y_lower` and `y_upper` is None if no term has such a bound, which lets the
-    back ends skip it. `merge_steps` tells them which coefficients to add up where a row names a
-    column twice.
+    Each of the result's `lower`, `y_lower` and `y_upper` is None if no term has such a bound, which
+    lets the back ends skip it. `merge_steps` tells them which coefficients to add up where a row
+    uses a column twice.
     """
     # These are flat arrays with an entry for each term. The bounds of x are rounded to integers.
     terms = _ProductTerms(
@@ -614,9 +614,9 @@ def _with_positive_linear_terms(terms: _ProductTerms, linear: sparse.csr_array) 
     """Return the terms with a product for each positive entry of `linear`, at the end of its row.
 
     The back ends know only products, and `linear` has the linear terms' coefficients by row and
-    column. The new product names the entry's column as both factors, and its bounds
-    `x_lower = u = 1` clip the first to 1. `terms` has each product's `row`, its columns `x` and
-    `y`, its `delta`, and those two bounds.
+    column. The new product has the entry's column as both factors, and its bounds `x_lower = u = 1`
+    clip the first to 1. `terms` has each product's `row`, its columns `x` and `y`, its `delta`, and
+    those two bounds.
     """
     entries = linear.tocoo()
     is_positive = entries.data > 0
@@ -637,18 +637,18 @@ def _with_positive_linear_terms(terms: _ProductTerms, linear: sparse.csr_array) 
 def _right_hand_sides(rows: Rows, lower: np.ndarray) -> np.ndarray:
     """Return each row's `r`, raised by its negative linear terms at their columns' `lower`.
 
-    That is the least which the row's other terms must cover, so their `delta` is divided by it.
+    That is the least sum that the row's other terms must reach, so their `delta` is divided by it.
     """
     return rows.r if rows.linear is None else least_right_hand_sides(rows, lower)
 
 
 def _merge_steps(columns: np.ndarray, starts: np.ndarray, num_columns: int) -> np.ndarray | None:
-    """Return how the coefficients of a column that a row names several times are added up.
+    """Return how the coefficients of a column that a row uses several times are added up.
 
     An LP solver wants each column once in a cut. But a cut has an entry for each item of `columns`,
     which is `(terms, 2)`. In each row, one entry of a column collects the sum of all of them. The
-    result has, for each entry, the signed distance to that one in the flattened order. It is None
-    if no row names a column twice.
+    result has, for each entry, the offset to that one in the flattened order. It is None if no row
+    uses a column twice.
     """
     # SciPy sorts each row's entries by column, and their positions go along as the data.
     positions = np.arange(columns.size, dtype=np.int32)
@@ -666,9 +666,9 @@ def _merge_steps(columns: np.ndarray, starts: np.ndarray, num_columns: int) -> n
     if is_first_of_column.all():
         return None
     first_of_column = np.maximum.accumulate(np.where(is_first_of_column, positions, 0))
-    steps = np.empty_like(positions)
-    steps[sorted_positions] = sorted_positions[first_of_column] - sorted_positions
-    return steps.reshape(columns.shape)
+    offsets = np.empty_like(positions)
+    offsets[sorted_positions] = sorted_positions[first_of_column] - sorted_positions
+    return offsets.reshape(columns.shape)
 
 
 @pytree
@@ -678,7 +678,7 @@ class NegativeTerms:
 
     Attributes:
         rows, columns: the row and the column of each.
-        weights: the size of each coefficient, divided by its row's right-hand side at the root.
+        weights: each coefficient's absolute value, over its row's right-hand side at the root.
     """
 
     rows: Int[Array, "terms"]
@@ -690,33 +690,33 @@ class NegativeTerms:
     ) -> tuple[RaggedCover, Array]:
         """Return the rows at a node, and whether the node has raised each one's right-hand side.
 
-        Where the lower bound of a negative linear term rises from `lower` to `node_lower`, its row
-        has more to cover, by a factor of `1 + growth`. We divide the row's `s` by that. Each step
-        is rounded so that the growth comes out too small, since less to cover is a relaxation.
+        Where the lower bound of a negative linear term rises from `lower` to `node_lower`, its
+        row's right-hand side grows by a factor of `1 + growth`. We divide the row's `s` by that.
+        Each step is rounded so that the growth comes out too small, which only relaxes the row.
         """
         xp = namespace(node_lower)
         limits = precision(node_lower.dtype)
         num_rows = len(cover.starts) - 1
         # Each bound may have been cast. `down(n)` and `up(n)` are 1 - n eps and 1 + n eps.
-        rise = node_lower[self.columns] * limits.down(2) - lower[self.columns] * limits.up(2)
+        increase = node_lower[self.columns] * limits.down(2) - lower[self.columns] * limits.up(2)
         # `sum_by` adds up the values of each row's negative terms.
-        growth = sum_by(self.rows, self.weights * xp.maximum(rise, 0), num_rows)
+        growth = sum_by(self.rows, self.weights * xp.maximum(increase, 0), num_rows)
         terms_per_row = sum_by(self.rows, xp.ones_like(self.weights), num_rows)
         growth = growth * (1 - (terms_per_row + 4) * limits.eps)
         growth = xp.minimum(growth, _LARGEST_RHS_GROWTH)  # this keeps s within its range
-        shrink = reciprocal(1 + growth) * limits.up(4)
-        is_raised = shrink < 1
+        s_factor = reciprocal(1 + growth) * limits.up(4)
+        is_raised = s_factor < 1
         # `spread` repeats each row's factor at each of its terms.
-        s = cover.s * cover.layout.spread(xp.where(is_raised, shrink, 1))
+        s = cover.s * cover.layout.spread(xp.where(is_raised, s_factor, 1))
         return dataclasses.replace(cover, s=s), is_raised
 
 
 def _collect_negative_terms(rows: Rows, lower: np.ndarray) -> NegativeTerms | None:
     """Return the rows' linear terms that have negative coefficients, or None if there are none.
 
-    They are kept so that a node which raises their columns' lower bounds gets stronger cuts. Each
-    is weighted relative to its row's right-hand side under the columns' `lower` bounds. The weight
-    is clipped to fit float32, which only relaxes the row.
+    They are kept so that a node which raises their columns' lower bounds gets stronger cuts. A
+    term's weight is the absolute value of its coefficient, divided by its row's right-hand side
+    under the columns' `lower` bounds. It is clipped to fit float32, which only relaxes the row.
     """
     if rows.linear is None or not np.any(rows.linear.data < 0):
         return None
