@@ -1,27 +1,25 @@
 """Maximise the Lagrangian dual function for a fixed number of steps, as a pure JAX function.
 
 Any `Multipliers` give a lower bound on the model, and `ascend` looks for good ones inside a user's
-`jit`, `vmap` or `grad`. It uses restarted Halpern PDHG, or else `GradientAscent`, which is defined
-here: an ascent on a smoothed dual function with one of optax's optimisers. `solve`, which runs
-until convergence and rounds its bound safely, can use either method too. JAX is imported only when
-one of these functions is called.
+`jit`, `vmap` or `grad`. It uses restarted Halpern PDHG, or else `GradientAscent`, which runs an
+optax optimiser on a smoothed dual function. `solve`, which runs until convergence and rounds its
+bound safely, can use either method too. JAX is imported only when a function needs it.
 
-Both methods have the same interface, of pure functions. `prepare` and `begin` make the first state,
-`advance` takes one **window**, which is a fixed number of steps, and `restart_if_due` follows it.
-`estimate`, `estimate_ray` and `convergence_information` report on a state.
+Both methods have the same pure functions. `prepare` and `begin` make the first state, `advance`
+takes one **window**, which is a fixed number of steps, and `restart_if_due` follows it. `estimate`,
+`estimate_ray` and `convergence_information` report on a state.
 
-A **term** is one product `x y` of a covering row, and its **share** is the part of the row that it
-covers. Its **need** is what `x y` must be to cover all of it. **Scaled** means in the model's
-internal units, in which its numbers are near 1. An **RLT constraint** is a knapsack constraint
-multiplied by a `y`.
+`model` is a `Lagrangian`: the arrays of `min c . z` over columns `z` with bounds, linear
+constraints and covering rows `sum delta x y >= r`. It is **scaled**, to units in which its numbers
+are near 1. Each product `x y` is a **term**, and its **share** is the fraction of its row that it
+covers. An **RLT constraint** is a knapsack constraint on some `x`, multiplied by their `y`.
 
-The **model** is a `Lagrangian`: the scaled arrays of `min c . z` over columns `z` with bounds,
-linear constraints and covering rows `sum delta x y >= r`. `Multipliers` are the constraints' duals,
-with numbers that **split** each column's reduced cost: a `CostSplit` has the parts that the terms
-pay (`on_x`, `on_y`), and the part `on_bounds` that is minimised over the column's bounds. A
-`SolutionEstimate` holds multipliers, a value for each column (the **point**), and the shares. A
-`GradientAscentState` holds the multipliers, the optimiser's state, the count of steps, and
-`averages`: an estimate made of running means, which is steadier than the last step.
+The dual function dualises the linear constraints, and minimises each row by itself. So
+`Multipliers` hold the constraints' duals, and also **split** each column's reduced cost. In a
+`CostSplit`, `on_x` and `on_y` are each term's parts of its two columns' costs, and `on_bounds` is
+the rest, which is minimised over the column's bounds. A `SolutionEstimate` holds multipliers, the
+primal **point** `z`, and the shares. A `GradientAscentState` holds the multipliers, the optimiser's
+state, the count of steps, and `averages`: a `SolutionEstimate` of exponential moving averages.
 """
 
 import contextlib
@@ -63,26 +61,27 @@ if TYPE_CHECKING:
 
 DualMethod: TypeAlias = "RestartedHalpernPdhg | GradientAscent"
 
-# After so many steps of a gradient ascent, its updates and its temperature are half of the first.
+# After so many steps, a gradient ascent has halved its step size and its softmin's temperature.
 _HALVING_STEPS = 100
-# At first, a term that costs this fraction more than its row's cheapest gets 1 / e of its weight.
-_INITIAL_TEMPERATURE = 0.05
-# The weight of each step in the running means that a gradient ascent reports.
+# The first temperature of the softmin over a row's terms. A term that costs this fraction more than
+# the cheapest gets 1 / e of the cheapest's weight.
+_INITIAL_SOFTMIN_TEMPERATURE = 0.05
+# The weight of each step in the moving averages that a gradient ascent reports.
 _AVERAGING_RATE = 0.03
-# A column moves by at most so many times its size. That is above 1, so that it can pass zero from
-# any centre.
-_LARGEST_MOVE = 3.0
+# A proximal step from `z` is at most so many times `1 + |z|` long. That is above 1, so that a
+# column can pass zero from any value.
+_LARGEST_PROXIMAL_STEP = 3.0
 _TINY = 1e-9
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Ascent:
-    """Where `ascend` got to.
+    """The result of `ascend`.
 
     Attributes:
         value: the best `Lagrangian.value` that it met, which is that of `multipliers`.
-        point: `(columns,)`, the method's last. It tends to a solution of the LP.
+        point: `(columns,)`, the last primal iterate. It tends to a solution of the LP.
     """
 
     value: Float[Array, ""]
@@ -106,8 +105,8 @@ def ascend(
         optimizer: one of optax's, for a gradient ascent in place of the primal-dual method.
 
     The result has the best bound as its `value`, the multipliers that give it, and the last point.
-    The gradient of `value` in the model's data is an LP's: it comes from the duals and the point,
-    and is as accurate as they are. The multipliers and the point have none.
+    The gradient of `value` in the model's data is that of an LP's optimal value: it comes from the
+    duals and the point, and is as accurate as they are. The multipliers and the point have none.
     """
     windows = math.ceil(checked_integer("steps", steps, 1) / STEPS_PER_WINDOW)
     if start is not None:
@@ -133,29 +132,29 @@ class _AscentProgress(NamedTuple):
 def _ascend(model: Lagrangian, start: Multipliers | None, windows: int, method: Any) -> Ascent:
     """Run a `DualMethod` for so many windows, and return the best multipliers after any of them.
 
-    This is the compiled part of `ascend`. `start` has the model's shapes already, and is in the
-    user's units. No gradient flows through the steps. The bound gets the gradient of the Lagrangian
-    at the last primal-dual point, as the envelope theorem has it.
+    This is the compiled part of `ascend`. `start` has been checked and reshaped, but not yet
+    scaled. No gradient flows through the steps. By the envelope theorem, the bound gets the
+    gradient of the Lagrangian at the last primal-dual point.
     """
     import jax
     import jax.numpy as jnp
 
-    frozen, start = jax.lax.stop_gradient((model, start))
+    constant_model, start = jax.lax.stop_gradient((model, start))
     if start is not None:
-        start = scale_multipliers(frozen, start)
-    data, method_start = method.prepare(frozen, start)
+        start = scale_multipliers(constant_model, start)
+    data, method_start = method.prepare(constant_model, start)
 
     def estimate_of(state: Any) -> SolutionEstimate:
-        """Return the method's estimate, with its multipliers in the model's shapes."""
+        """Return the method's estimate, with its multipliers unpadded and reshaped."""
         estimate: SolutionEstimate = method.estimate(data, state)
-        return estimate._replace(multipliers=fit_to_model(frozen, estimate.multipliers))
+        return estimate._replace(multipliers=fit_to_model(constant_model, estimate.multipliers))
 
     def take_window(progress: _AscentProgress) -> _AscentProgress:
         """Take one window of steps, and keep its multipliers if their bound is the best yet."""
         state = method.restart_if_due(data, method.advance(data, progress.state))
         # Scaling the duals down keeps an unbounded column from making the bound `-inf`.
-        latest = shrink_duals(frozen, estimate_of(state).multipliers)
-        bound = scaled_bound(frozen, latest)
+        latest = shrink_duals(constant_model, estimate_of(state).multipliers)
+        bound = scaled_bound(constant_model, latest)
         is_better = bound >= progress.best_bound
         return _AscentProgress(
             state=state,
@@ -163,8 +162,8 @@ def _ascend(model: Lagrangian, start: Multipliers | None, windows: int, method: 
             best_bound=jnp.where(is_better, bound, progress.best_bound),
         )
 
-    first = start or zero_multipliers(frozen)
-    first_bound = jnp.fmax(scaled_bound(frozen, first), -math.inf)  # a NaN becomes -inf
+    first = start or zero_multipliers(constant_model)
+    first_bound = jnp.fmax(scaled_bound(constant_model, first), -math.inf)  # a NaN becomes -inf
     progress = _AscentProgress(
         state=method.begin(data, method_start), best=first, best_bound=first_bound
     )
@@ -172,15 +171,15 @@ def _ascend(model: Lagrangian, start: Multipliers | None, windows: int, method: 
     progress = repeat(take_window, progress, windows, like=model.c)
 
     last = estimate_of(progress.state)
-    split = split_costs(frozen, last.multipliers)
+    split = split_costs(constant_model, last.multipliers)
     surrogate = _lagrangian_at_point(model, split, last.point, last.shares)
-    # This adds zero, and the surrogate's gradient.
+    # This leaves the bound's value as it is, and gives it the surrogate's gradient.
     bound = progress.best_bound + (surrogate - jax.lax.stop_gradient(surrogate))
     # `cost_unit` and `column_units` convert scaled values to the user's.
     return Ascent(
-        value=bound * frozen.cost_unit,
-        multipliers=to_user_multipliers(frozen, progress.best),
-        point=last.point * frozen.column_units,
+        value=bound * constant_model.cost_unit,
+        multipliers=to_user_multipliers(constant_model, progress.best),
+        point=last.point * constant_model.column_units,
     )
 
 
@@ -189,30 +188,30 @@ def _lagrangian_at_point(model: Lagrangian, split: CostSplit, point: Array, shar
 
     `ascend` takes its gradient from this. It is the Lagrangian with the multipliers, the columns
     and the shares held fixed. The dual function's own minimisers would not do in their place, since
-    at its maximum they tie. A term's `y` is in proportion to its need, so what it spends on `y` is
-    the slope in `log(need)`.
+    at its maximum they are not unique. A term's `y` is proportional to `r / delta`, which
+    `term_needs` returns, so the cost of that `y` is the bound's derivative in `log(r / delta)`.
     """
     jnp = namespace(point)
     duals = split.duals
     of_terms = split.on_y * point[model.y] * jnp.log(term_needs(model))
     if model.products:
-        # `products` has the RLT constraints' entries on the shares, in coordinate form.
-        sizes = model.products
-        of_rlt_entries = duals[sizes.row] * sizes.value * shares[sizes.term]
+        # `products` is the matrix of the shares' coefficients in the RLT constraints.
+        rlt_matrix = model.products
+        of_rlt_entries = duals[rlt_matrix.row] * rlt_matrix.value * shares[rlt_matrix.term]
         of_terms = jnp.append(of_terms, of_rlt_entries)
-    active_sides = jnp.where(duals > 0, model.A_lower, jnp.where(duals < 0, model.A_upper, 0))
+    active_rhs = jnp.where(duals > 0, model.A_lower, jnp.where(duals < 0, model.A_upper, 0))
     active_bounds = jnp.where(split.on_bounds > 0, model.lower, model.upper)
     of_bounds = split.on_bounds * jnp.where(jnp.isfinite(active_bounds), active_bounds, 0)
     of_columns = reduced_costs(model, duals) * point + of_bounds
-    return model.offset + jnp.sum(duals * active_sides) + of_columns.sum() + of_terms.sum()
+    return model.offset + jnp.sum(duals * active_rhs) + of_columns.sum() + of_terms.sum()
 
 
 class GradientAscentState(NamedTuple):
     """All that changes during a gradient ascent.
 
     Attributes:
-        averages: running means of the scaled multipliers, and of the point and the shares that
-            minimise the smoothed Lagrangian at them.
+        averages: exponential moving averages of the scaled multipliers, and of the point and the
+            shares that minimise the smoothed Lagrangian. They are steadier than the last iterate.
     """
 
     multipliers: Multipliers
@@ -234,15 +233,14 @@ class GradientAscent:
     def prepare(
         self, model: Lagrangian, start: Multipliers | None
     ) -> tuple[Lagrangian, Multipliers]:
-        """Return the model, which the other methods take as it is, and the first multipliers.
+        """Return the data that the steps work on, and the first multipliers: `start`, or zeros.
 
-        The model stands where PDHG would return data of its own. With no `start`, the multipliers
-        are zeros.
+        PDHG converts the model here, while a gradient ascent works on the model itself.
         """
         return model, start or zero_multipliers(model)
 
     def begin(self, model: Lagrangian, start: Multipliers) -> GradientAscentState:
-        """Return the state before the first step, with the point as near to zero as it may be."""
+        """Return the state before the first step, with each column at its value nearest to 0."""
         import jax.numpy as jnp
 
         averages = SolutionEstimate(
@@ -273,8 +271,9 @@ class GradientAscent:
     ) -> ConvergenceInformation:
         """Report no progress, so that a gradient ascent takes all the steps that it is given.
 
-        An infinite infeasibility never meets a tolerance. Diverging multipliers would make the
-        caller try to prove the model infeasible, and noisy steps would make it move to float64.
+        An infinite infeasibility never meets a tolerance. `is_diverging` would make `solve` try to
+        prove the model infeasible, and `is_noisy`, which says that rounding errors dominate the
+        steps, would make it move to float64.
         """
         import jax.numpy as jnp
 
@@ -285,24 +284,26 @@ class GradientAscent:
         )
 
     def estimate(self, model: Lagrangian, state: GradientAscentState) -> SolutionEstimate:
-        """Return the running means of the multipliers, the point and the shares.
+        """Return the moving averages of the multipliers, the point and the shares.
 
         The caller takes its bound from these multipliers.
         """
         return state.averages
 
     def estimate_ray(self, model: Lagrangian, state: GradientAscentState) -> SolutionEstimate:
-        """Return the running means, as the only guess at a proof of infeasibility that there is.
+        """Return the moving averages, which are this method's only guess at a Farkas ray.
 
-        On an infeasible model the multipliers grow along a Farkas ray, and the caller tests these
-        for one.
+        On an infeasible model the multipliers grow along such a ray, and `solve` tests whether
+        these prove infeasibility.
         """
         return state.averages
 
     def _step(self, model: Lagrangian, state: GradientAscentState) -> GradientAscentState:
-        """Take one step of the optimiser on the smoothed dual function, and update the means.
+        """Take one step of the optimiser on the smoothed dual function, and update the averages.
 
-        The step and the smoothing both shrink as `1 / steps`. The duals are clipped to the range in
+        The function is smoothed by a softmin over each row's terms, and by a proximal term on the
+        columns. The proximal centre is the average of the past points. The step size and the
+        softmin's temperature both fall as `1 / steps`. The new duals are clipped to the range in
         which the bound can be finite.
         """
         import jax
@@ -317,7 +318,7 @@ class GradientAscent:
                 dataclasses.replace(model, c=c),
                 multipliers,
                 centre=state.averages.point,
-                temperature=_INITIAL_TEMPERATURE * decay,
+                temperature=_INITIAL_SOFTMIN_TEMPERATURE * decay,
             )
             return -value, shares
 
@@ -365,14 +366,18 @@ def _explain_optimizer_errors() -> Iterator[None]:
 def _smoothed_dual_function(
     model: Lagrangian, scaled: Multipliers, centre: Array, temperature: Array
 ) -> tuple[Array, Array]:
-    """Return a smoothed value of the dual function, and each term's weight in its row's minimum.
+    """Return a smoothed value of the dual function, and each term's softmin weight as its share.
 
-    The true function is not differentiable at its maximum, so two of its minima are softened. A row
-    costs a softmin of what its terms would cost to cover it alone, with weights that fall to
-    `1 / e` at a relative excess of `temperature`. A column does not jump to a bound, but moves
-    from `centre` in proportion to its reduced cost, as under a proximal term. The weights and the
-    columns carry no gradient. `scaled` are the scaled multipliers, by which `GradientAscent`
-    differentiates this value.
+    `GradientAscent` differentiates this value by the scaled multipliers `scaled`. The true function
+    is not differentiable at its maximum, so its two kinds of minimum are smoothed. A row's minimum
+    over its terms, of the cost of covering it alone, becomes a mean with softmin weights. A column
+    does not jump to a bound, but takes a proximal step against its cost `on_bounds`. No gradient
+    flows through the weights or those steps.
+
+    Args:
+        centre: the proximal centre, which is the point that the columns step from.
+        temperature: the softmin's temperature, relative to the cost of each row's cheapest term. It
+            is also the weight of the proximal term, so a lower value smooths both minima less.
     """
     import jax
     import jax.numpy as jnp
@@ -381,15 +386,15 @@ def _smoothed_dual_function(
     row, row_count = row_of_each_term(model)
     costs = covering_costs(model, split).cost.ravel()
     can_cover = costs < math.inf
-    fixed_costs = jax.lax.stop_gradient(costs)
-    cheapest = least_by(row, fixed_costs, row_count)[row]
-    exponents = (cheapest - fixed_costs) / (temperature * cheapest + _TINY)
+    constant_costs = jax.lax.stop_gradient(costs)
+    cheapest = least_by(row, constant_costs, row_count)[row]
+    exponents = (cheapest - constant_costs) / (temperature * cheapest + _TINY)
     weights = jnp.where(can_cover, jnp.exp(exponents), 0)
     shares = weights / (sum_by(row, weights, row_count)[row] + _TINY)
 
-    relative_moves = jax.lax.stop_gradient(split.on_bounds) / temperature
-    relative_moves = jnp.clip(relative_moves, -_LARGEST_MOVE, _LARGEST_MOVE)
-    z = jnp.clip(centre - relative_moves * (1 + jnp.abs(centre)), model.lower, model.upper)
+    relative_steps = jax.lax.stop_gradient(split.on_bounds) / temperature
+    relative_steps = jnp.clip(relative_steps, -_LARGEST_PROXIMAL_STEP, _LARGEST_PROXIMAL_STEP)
+    z = jnp.clip(centre - relative_steps * (1 + jnp.abs(centre)), model.lower, model.upper)
     weighted_costs = shares * jnp.where(can_cover, costs, 0)
     # This sums the Lagrangian with these costs for the rows, and with the columns fixed at `z`.
     return lagrangian_value(model, split, weighted_costs, lower=z, upper=z), shares

@@ -1,10 +1,17 @@
 """Run a first-order method on a model's Lagrangian dual, and prove its bound on the host.
 
-The method, restarted Halpern PDHG by default, moves a point and its multipliers in **windows** of a
-fixed number of steps. Nothing that it computes is trusted. Between windows `DualDriver` does three
-things, each more rarely than the one before, since each costs more:
+The model has linear constraints, and covering **rows** `sum delta x y >= r`. The option `cuts`
+names the relaxation: the rows' convex hulls with the bounds on `x` ("bounded"), without them
+("unbounded"), or with RLT constraints too ("products"), which are knapsack constraints multiplied
+by a `y`. **Scaled** values are in internal units, in which the model's numbers are near 1. `solve`
+is the public entry, and `jaxcover.bound` calls `dual_driver`, to run this alone or among others.
 
-1. The **restart test** updates the method's estimate of the solution, and may restart the method.
+The method, restarted Halpern PDHG by default, runs in **windows** of a fixed number of steps. Its
+**estimate** holds multipliers, a primal point, and the **shares**: the fraction of its row that
+each product `x y` covers. None of that is trusted. Between windows `DualDriver` does three things,
+each more rarely than the one before, since each costs more:
+
+1. The **restart test** updates the method's estimate, and may restart the method.
 2. A **check** reads the method's convergence information. It may start a proof, end the run, or
    move it from float32 to float64.
 3. A **proof** turns the estimate's multipliers into valid cuts and a safely rounded bound.
@@ -14,22 +21,12 @@ between that bound and the cost of the method's point, and that point's relative
 run has converged once the residual is within the tolerance. On an infeasible model the multipliers
 grow along a Farkas **ray**, which proves a bound of `inf`.
 
-Where several processes share the devices, they take each decision together. `solve` is the public
-entry, and `jaxcover.bound` calls `dual_driver`, to run this method alone or in turn with others.
-**Scaled** values are in the model's internal units, in which its numbers are near 1. **RLT
-constraints** are knapsack constraints multiplied by a `y`.
-
-The model has linear constraints, and covering **rows** `sum delta x y >= r`. A product's **share**
-is the part of its row that it covers. The option `cuts` names the relaxation: the rows' convex
-hulls with the bounds on `x` ("bounded"), without them ("unbounded"), or with the RLT constraints
-too ("products"). An **estimate** holds the method's multipliers, point and shares.
-
-A driver's `best` is its `BestProof`, and its `_runner` holds the method's state on the host or on
-devices. The runner's `move` and `ask` call the method's function of a given name, to change that
-state or to read it. The driver's `_last_...` fields are the step counts at which each thing last
-happened. In a `BestProof`, `model` has the scaled model's arrays, `steps` counts the method's
-steps, `point` is its last point, `proof` is the best proof, with what each row adds to its bound
-(`row_duals`), and `progress` has the history of bounds in the user's units.
+A driver's `best` is its `BestProof`, and its `_last_...` fields are the step counts at which each
+thing last happened. Its `_runner` holds the method's state on the host or on devices, and calls the
+method's function of a given name to change that state (`move`) or read it (`ask`). Processes that
+share the devices take each decision together. In a `BestProof`, `model` has the scaled arrays,
+`steps` and `point` are the method's latest, `proof` is the best proof, with what each row adds to
+its bound (`row_duals`), and `progress` has the history of bounds in the user's units.
 
 A `SolveContext` is what all methods of one call share: `prepared`, the user's problem with its
 scaled form; `incumbent`, the best feasible solution with the **wanted gap** at which the user is
@@ -96,7 +93,7 @@ _CHECK_GROWTH = 0.08
 _PROOF_GROWTH = 0.3
 _LEAST_STEPS_BETWEEN_PROOFS = 100
 
-# Float32 still gets so many steps once it is noisy, since float64 is far slower.
+# Float32 still gets so many steps once rounding errors dominate them, since float64 is far slower.
 _NOISY_STEPS = 2000
 # A bound that passes the objective's constant by no more than this fraction may be just that.
 _CONSTANT_NOISE = 1e-9
@@ -185,8 +182,8 @@ class DualDriver:
     Its options are those of `solve`. The tolerance may be changed between two calls of `run`.
 
     Attributes:
-        reserve: a run that is slow stops when only so many seconds are left, so that another
-            method can have them.
+        reserve: a run that is still far from feasible after many steps stops when only so many
+            seconds are left, so that another method can have them.
     """
 
     best: "BestProof"
@@ -351,7 +348,7 @@ class DualDriver:
     def _is_proof_due(self) -> bool:
         """Return whether a callback or a wanted gap waits for a newer bound, and the last is old.
 
-        Its age is counted in steps and not in seconds, so that a run repeats itself.
+        Its age is counted in steps and not in seconds, so that runs are reproducible.
         """
         incumbent = self.best.incumbent
         is_gap_watched = incumbent.wanted_gap is not None and incumbent.solution is not None
@@ -419,7 +416,7 @@ class BestProof:
         self.incumbent = context.incumbent
         # The history of bounds is kept under this method's name.
         self.progress = context.progress("dual")
-        # The prover turns multipliers into proofs. The point only gives the columns' sizes.
+        # This turns multipliers into proofs. It takes a point only to see how large columns are.
         self._prover = BoundProver(context.prepared, context.clock, cuts)
         self.model = self._prover.model
         if start is not None:
@@ -443,8 +440,8 @@ class BestProof:
         """Prove the bound of a method's estimate, and keep that if it is the best so far.
 
         The estimate's point is kept if it is finite, and the residual is brought up to date. Its
-        arrays may end in padding, which is added on a device so that models of nearby sizes share
-        compiled code.
+        arrays may end in padding, which is added on a device so that similar models share compiled
+        code.
         """
         started = self.clock.spent
         multipliers, point = self._without_padding(estimate)
@@ -508,7 +505,7 @@ class BestProof:
         """Return the estimate's multipliers and point in the model's own shapes and in float64.
 
         A proof needs them in this form, while on a device they are padded at the end to a standard
-        size. The point is also clipped to the columns' bounds.
+        length. The point is also clipped to the columns' bounds.
         """
         point = np.asarray(estimate.point[: len(self.model.c)], float)
         multipliers = fit_to_model(self.model, estimate.multipliers)
@@ -533,7 +530,7 @@ class BestProof:
             constant = float(program.c @ fixed_values) + offset
             # Unless the bound shows otherwise, the columns that can move may cost nothing at all.
             is_above_constant = self.proof.bound > constant + _CONSTANT_NOISE * abs(constant)
-            # This is the size of the objective at the point, to which both errors are relative.
+            # This is the objective's magnitude at the point, to which both errors are relative.
             cost_scale = objective_scale(program, point, offset, may_be_zero=not is_above_constant)
             gap = abs(program.c @ point + offset - self.proof.bound) / cost_scale
             infeasibility = relative_infeasibility(

@@ -3,46 +3,39 @@
 The model minimises `c . z` over columns `z` with bounds, linear constraints
 `A_lower <= A z <= A_upper`, and covering rows `sum_i delta_i x_i y_i >= r`, in which each `x` is an
 integer column with the upper bound `u`. Dualising the constraints leaves each column the reduced
-cost `c - duals A`. That cost is split among the terms that hold the column and the column's own
-bounds, after which each row is minimised by itself:
+cost `c - duals A`. As in Lagrangian decomposition, that cost is split among the products `x y` that
+hold the column and the column's own bounds, after which each row is minimised by itself:
 
-    L = duals . sides + sum_rows min (on_x . x + on_y . y) + min_box on_bounds . z
+    L = duals . right-hand sides + sum_rows min (on_x . x + on_y . y) + min_bounds on_bounds . z
 
 This is a lower bound for any duals and any split, and docs/mathematics.md derives it. The first
-half of this file evaluates it, for NumPy and JAX alike, and the second builds a `Lagrangian` from a
-model. The callers are the rest of `relax.dual`, and the learned policies, which are neural networks
-that predict multipliers. A `learn.Instance` is a model in dense arrays of fixed shapes, on which
-those policies train.
+half of this file evaluates it, for NumPy and JAX alike, and the second builds a `Lagrangian`. The
+callers are the rest of `relax.dual`, and the **policies**: neural networks that predict
+multipliers. They train on a `learn.Instance`, which is a model in dense arrays of fixed shapes, and
+their input is a `Snapshot`: the arrays of an LP with its covering rows, cuts and solution.
 
-A `Lagrangian`, which is called `model` here, holds the scaled data. `A` is in coordinate form,
-`cover` has the rows' `r`, `delta` and `u`, `x` and `y` are the terms' columns, and `in_rows` marks
-the columns of live terms. `products` has the entries of the RLT constraints' `sizes` and each one's
-`y`, or is None. `offset` is the objective's constant. Each dual has a range, from `least_duals` to
-`greatest_duals`, outside which it would make `L = -inf`. `bounds_matter` and `x_is_shared` are None
-where the multipliers `columns` and `x` cannot raise the bound. Its `cost_unit` and other units say
-what a scaled 1 equals in the user's model.
+A `Lagrangian`, called `model` here, holds the data, **scaled** to units in which its numbers are
+near 1. Its `cost_unit` and other units say what a scaled 1 is to the user. `A` is in coordinate
+form, `cover` has the rows' `r`, `delta` and `u`, and `offset` is the objective's constant. A dual
+outside its range, from `least_duals` to `greatest_duals`, would make `L = -inf`.
 
-`Multipliers` have the duals in `constraints`. The **split** that they give is a `CostSplit`: the
-duals, `on_x`, `on_y` and `on_bounds` of the formula, and `on_w`, the cost that the RLT constraints'
-duals put on a term's share. `sum_by(index, values, n)` and `least_by` are a segment sum and
-minimum, `namespace` returns NumPy or `jax.numpy`, and `assemble` builds a dataclass without its
-checks.
+Each product `x y` is a **term**, which is **live** if `u > 0`. Its **need**, `r / delta`, is what
+`x y` must be to cover the row alone, and its **share** is `w = min(1, x y / need)`. `model.x` and
+`model.y` are the terms' columns, and `in_rows` marks those of live terms. Arrays over terms have
+the shape `(rows, terms per row)`, or else `(terms, 1)` for a `Problem`, whose rows may differ in
+length. Then `model.grid` converts them to the padded shape `(rows, longest row)` that users see.
 
-Terms:
-    term: one product `x y` of a row. It is **live** if `u > 0`. Its **need**, `r / delta`, is what
-        `x y` must be for it to cover the row alone, and its **share** `w` is `min(1, x y / need)`.
-    line: one entry along the first axis of the terms' arrays. A `learn.Instance` has a line for
-        each row. A `Problem`'s rows may differ in length, so there each term has a line, and the
-        model's `grid` maps those to the padded shape `(rows, longest row)` that users see.
-    logits: the fields `x` and `y` of `Multipliers`. The terms that hold a column split its cost
-        by their softmax. The field `columns` is what the column's bounds take of it first.
-    RLT constraint: a knapsack constraint over the `x` that multiply one `y`, multiplied by that
-        `y`: `capacity y - sizes @ w >= 0`. The public interface calls these "products". Here they
-        are the model's last constraints, while users get their duals in a field of their own.
-    scaled: in the model's internal units, in which its numbers are near 1, and not the user's.
-    joint cut: the one cut that sums all rows' costs and the RLT constraints, at given multipliers.
-    blend: a cut that mixes neighbouring facets of a row's hull, given by a real index per term.
-    snapshot: the arrays of an LP with its covering rows, cuts and solution, as a policy sees them.
+An **RLT constraint** is a knapsack constraint on the `x` that multiply one `y`, times that `y`. It
+reads `capacity y - S w >= 0`. The public interface calls these "products", and `model.products` has
+the matrix `S`, or is None. They are the model's last constraints.
+
+`Multipliers` have the duals in `constraints`. Their field `columns` is the part of each reduced
+cost that goes to the column's bounds. The terms split the rest by a softmax of the **logits** in
+the fields `x` and `y`. The resulting **split** is a `CostSplit`: the formula's duals, `on_x`,
+`on_y` and `on_bounds`, and `on_w`, the cost that the RLT constraints' duals put on each share.
+
+`sum_by(index, values, n)` and `least_by` are a segment sum and minimum, `namespace` returns NumPy
+or `jax.numpy`, and `assemble` builds a dataclass without its checks.
 """
 
 import dataclasses
@@ -80,7 +73,7 @@ from jaxcover.support.types import Array, Bool, Float, Int
 RelaxationKind = Literal["bounded", "unbounded", "products"]
 
 LARGEST_LOGIT = 30.0
-"""Logits are clipped to this size, so that no sum of their exponentials overflows."""
+"""Logits are clipped to this absolute value, so that no sum of their exponentials overflows."""
 
 # The value at which an x with no bound and no cost is taken to cover its row.
 _LARGEST_X = 1e6
@@ -96,13 +89,13 @@ _INSTANCE_FIELDS = "c", "A", "b", "upper", "cover", "x_columns", "y_columns"
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class ProductSizes:
-    """The matrix `sizes` of the RLT constraints `capacity y - sizes @ w >= 0`.
+    """The matrix `S` of the RLT constraints `capacity y - S w >= 0`, where `w` are the shares.
 
     Attributes:
         row, term, value: its entries, ordered by term. `row` is the number of the RLT constraint
             among all of the model's constraints.
         y: the column that each knapsack constraint was multiplied by.
-        side: the number that this knapsack constraint has in a `Snapshot`.
+        side: the index of that knapsack constraint among the one-sided constraints of a `Snapshot`.
     """
 
     row: Int[Array, "entries"]
@@ -125,7 +118,7 @@ class Lagrangian:
     offset: Float[Array, ""]
     lower: Float[Array, "columns"]
     upper: Float[Array, "columns"]
-    # The constraints: the entries of their matrix, and their two sides.
+    # The constraints: the entries of their matrix, and their lower and upper bounds.
     A_row: Int[Array, "entries"]
     A_column: Int[Array, "entries"]
     A_value: Float[Array, "entries"]
@@ -148,7 +141,7 @@ class Lagrangian:
     cost_unit: Float[Array, ""]
     column_units: Float[Array, "columns"]
     constraint_units: Float[Array, "constraints"]
-    # This is set if each term has a line of its own, and None if each row has.
+    # This is set if the terms' arrays have the shape `(terms, 1)`, and None if they go by row.
     grid: Grid | None = None
     products: ProductSizes | None = None
 
@@ -169,25 +162,28 @@ class Lagrangian:
         return _bound_in_user_units(self, check_multipliers(self, multipliers))
 
     def indices(self, multipliers: Multipliers) -> Float[Array, "m n"]:
-        """Return real indices for `blend`, which specify one cut for each row.
+        """Return the indices with which `jaxcover.blend` makes a cut for each row.
 
-        The LP with those cuts is worth at least `value`. With RLT constraints it is not, since only
-        `joint` carries their multipliers. The shape is that of the rows, padded to the longest.
+        A facet of a row's convex hull is given by an integer index `k` for each term. These indices
+        may be fractional, which takes a convex combination of the two neighbouring integers'
+        coefficients. The LP with those cuts has an optimum of at least `value(multipliers)`. With
+        RLT constraints it may not, since only the cut of `joint` includes their duals. The shape is
+        `(rows, longest row)`.
         """
         split = self._split_costs(multipliers)
-        # In each term, this blend's coefficients of `x` and `y` have the ratio of these costs.
+        # In each term, the cut's coefficients of `x` and `y` have the ratio of these costs.
         indices = blend_index(self.cover, split.on_x, split.on_y)
         return _in_user_shape(self, indices, fill=1)
 
     def joint(self, multipliers: Multipliers) -> Joint:
-        """Return the joint cut that these multipliers define.
+        """Return one cut that sums all rows' costs and the RLT constraints, at these multipliers.
 
-        The LP with that one cut is worth at least `value`. A `Joint` specifies the cut by each
-        term's costs on its `x` and `y`, and by the RLT constraints' duals.
+        The LP with that cut has an optimum of at least `value(multipliers)`. A `Joint` specifies
+        the cut by each term's costs on its `x` and `y`, and by the RLT constraints' duals.
         """
         split = self._split_costs(multipliers)
         if self.products:
-            # An RLT constraint is named by the number of its knapsack constraint, and by its `y`.
+            # An RLT constraint is identified by the index of its knapsack constraint, and its `y`.
             knapsack = self.products.side
             y = self.products.y
         else:
@@ -250,8 +246,9 @@ def zero_multipliers(model: Lagrangian, logits_shape: tuple[int, ...] | None = N
     """Return zeros in the model's internal form, with None for the fields that cannot matter.
 
     In that form the RLT constraints' duals are the last of `constraints`, and the logits have the
-    shape of `model.x`, unless another is given. Methods start from these zeros, and other
-    multipliers are brought into their shapes.
+    shape of `model.x`, unless another is given. `bounds_matter` and `x_is_shared` are None if the
+    fields `columns` and `x` cannot raise the bound. Iterative methods start from these zeros, and
+    other multipliers are brought into their shapes.
     """
     xp = namespace(model.c)
     logits = xp.zeros(logits_shape or model.x.shape, model.c.dtype)
@@ -352,15 +349,17 @@ def _with_rlt_duals_apart(model: Lagrangian, multipliers: Multipliers) -> Multip
 
 
 def _in_user_shape(model: Lagrangian, term_values: Array, fill: float = 0) -> Array:
-    """Lay out a value for each term as users have them, with `fill` after a short row's end."""
+    """Reshape a value for each term to `(rows, longest row)`, and pad short rows with `fill`.
+
+    Users get logits, indices and costs in this shape. With no `grid` they have it already.
+    """
     if not model.grid:
         return term_values
-    # The result has the shape `(rows, longest row)`.
     return model.grid.spread(term_values.ravel(), fill)
 
 
 def joint_of(model: Lagrangian, split: CostSplit, rlt_duals: Entries) -> Joint:
-    """Return the joint cut of a split of the costs, in the user's units.
+    """Return one cut that sums all rows' costs and the RLT constraints, in the user's units.
 
     A `Joint` specifies the cut by each term's costs on its `x` (`a`) and its `y` (`b`), and by the
     RLT constraints' duals (`prices`). `Entries` is a sparse matrix in coordinate form.
@@ -395,8 +394,8 @@ def term_needs(model: Lagrangian) -> Array:
 def row_of_each_term(model: Lagrangian) -> tuple[Array, int]:
     """Return the row of each term as a flat array, and the number of rows.
 
-    With these, a sum or a minimum over each row's terms is the same code whether a line holds a
-    whole row or one term.
+    With these, a sum or a minimum over each row's terms is the same code for both shapes of the
+    terms' arrays.
     """
     if model.grid:
         # `outline` is an empty array whose first axis has the number of rows.
@@ -408,18 +407,18 @@ def row_of_each_term(model: Lagrangian) -> tuple[Array, int]:
 
 def reduced_costs(model: Lagrangian, duals: Array) -> Array:
     """Return `c - duals A`, which is what the constraints' duals leave of each column's cost."""
-    charges = model.A_value * duals[model.A_row]
-    return model.c - sum_by(model.A_column, charges, len(model.c))
+    weighted_entries = model.A_value * duals[model.A_row]
+    return model.c - sum_by(model.A_column, weighted_entries, len(model.c))
 
 
 def split_costs(model: Lagrangian, scaled: Multipliers) -> CostSplit:
     """Return how these scaled multipliers split each column's cost.
 
-    The dual function, and every cut that it gives, is computed from this split. The constraints
-    take their part first, and then the column's bounds take `scaled.columns`. The terms split the
-    rest by their logits. If that rest is negative, the bounds take all of the reduced cost. A row
-    alone does not limit its `y` from above, so a term with a negative cost could make the row's
-    minimum `-inf`.
+    The dual function, and every cut that it gives, is computed from this split. Of each reduced
+    cost, the column's bounds take `scaled.columns`, where `bounds_matter` says that this can raise
+    the bound. The terms split the rest by their logits. If that rest is negative, the bounds take
+    all of the reduced cost. A row alone does not limit its `y` from above, so a term with a
+    negative cost could make the row's minimum `-inf`.
     """
     xp = namespace(model.c, scaled.y)
     given = scaled.constraints
@@ -444,9 +443,9 @@ def split_costs(model: Lagrangian, scaled: Multipliers) -> CostSplit:
 
     on_w = None
     if model.products:
-        sizes = model.products
-        charges = sizes.value * duals[sizes.row]
-        on_w = sum_by(sizes.term, charges, on_x.size).reshape(on_x.shape)
+        rlt_matrix = model.products
+        weighted_entries = rlt_matrix.value * duals[rlt_matrix.row]
+        on_w = sum_by(rlt_matrix.term, weighted_entries, on_x.size).reshape(on_x.shape)
     return CostSplit(
         duals=duals,
         on_x=on_x,
@@ -522,8 +521,8 @@ def row_minima(model: Lagrangian, split: CostSplit) -> Array:
 def _minimum_over_box(costs: Array, lower: Array, upper: Array) -> Array:
     """Return the least `costs . z` for `lower <= z <= upper`, which may be `-inf`.
 
-    `L` has two such minima: over the constraints' sides, and over the columns' bounds. No infinite
-    bound enters a product, so the gradient stays finite.
+    `L` has two such minima: the duals' over `A_lower` to `A_upper`, and that of `on_bounds` over
+    the columns' bounds. No infinite bound is multiplied, so the gradient stays finite.
     """
     xp = namespace(costs, lower)
     nearest_to_zero = xp.clip(xp.zeros_like(costs), lower, upper)
@@ -536,10 +535,10 @@ def _minimum_over_box(costs: Array, lower: Array, upper: Array) -> Array:
 def lagrangian_value(
     model: Lagrangian, split: CostSplit, row_costs: Array, lower: Array, upper: Array
 ) -> Array:
-    """Return the sum `L`, with these costs as the rows' minima and the columns in this box.
+    """Return the sum `L`, with these costs as the rows' minima and these bounds on the columns.
 
-    With the true minima and the model's own box it is a lower bound. Callers pass smoothed minima
-    or a smaller box to get an estimate that is smooth or finite.
+    With the true minima and the model's own bounds it is a lower bound. Callers pass smoothed
+    minima or tighter bounds to get an estimate that is smooth or finite.
     """
     of_constraints = _minimum_over_box(split.duals, model.A_lower, model.A_upper)
     without_bounds = model.offset + of_constraints + row_costs.sum()
@@ -557,7 +556,7 @@ def scaled_bound(model: Lagrangian, scaled: Multipliers) -> Array:
 
 @jit_on_first_call
 def _bound_in_user_units(model: Lagrangian, multipliers: Multipliers) -> Array:
-    """Return the bound `L` of multipliers in the model's shapes. Both are in the user's units.
+    """Return the bound `L` of these multipliers, where both are in the user's units.
 
     This is the compiled part of `Lagrangian.value`, which checks the multipliers' shapes first.
     """
@@ -573,11 +572,11 @@ def shrink_duals(model: Lagrangian, scaled: Multipliers) -> Multipliers:
     """
     xp = namespace(model.c)
     duals = xp.clip(scaled.constraints, model.least_duals, model.greatest_duals)
-    entry_charges = model.A_value * duals[model.A_row]
-    rounding = _ROUNDING_ULPS * xp.finfo(entry_charges.dtype).eps * xp.abs(entry_charges)
-    charges = sum_by(model.A_column, entry_charges + rounding, len(model.c))
-    is_overcharged = (model.upper == math.inf) & (model.c > 0) & (charges > model.c)
-    factors = xp.where(is_overcharged, model.c / xp.where(is_overcharged, charges, 1), 1)
+    weighted_entries = model.A_value * duals[model.A_row]
+    rounding = _ROUNDING_ULPS * xp.finfo(weighted_entries.dtype).eps * xp.abs(weighted_entries)
+    duals_times_A = sum_by(model.A_column, weighted_entries + rounding, len(model.c))
+    exceeds_cost = (model.upper == math.inf) & (model.c > 0) & (duals_times_A > model.c)
+    factors = xp.where(exceeds_cost, model.c / xp.where(exceeds_cost, duals_times_A, 1), 1)
     return dataclasses.replace(scaled, constraints=duals * xp.min(factors))
 
 
@@ -590,7 +589,7 @@ def lagrangian(model: Problem | Any, cuts: RelaxationKind = "bounded") -> Lagran
     For an instance this is a pure function, so it works under `jit`, `vmap` and `grad`.
 
     Args:
-        model: a problem's constraints and columns keep their numbers.
+        model: a problem's constraints and columns keep their indices in the multipliers.
         cuts: "bounded" for each row's convex hull with the upper bounds on `x`, conv(S^U), and
             "unbounded" for that without them, conv(S). "products" adds to the first the RLT
             constraints: each knapsack times its `y`. For an instance, whose shapes are fixed, there
@@ -626,7 +625,7 @@ def build_on_host(prepared: Prepared, cuts: str, margin: float) -> HostLagrangia
 
     `prepared` has the user's problem in scaled form, and the `units` by which its costs, columns
     and constraints were scaled. The result also has the table of terms and the scaled problem,
-    which a proof of the bound needs.
+    which `proof.py` needs to round a bound safely.
 
     Args:
         cuts: "bounded", "unbounded" to drop each `u`, or "products" to add RLT constraints.
@@ -638,13 +637,13 @@ def build_on_host(prepared: Prepared, cuts: str, margin: float) -> HostLagrangia
     # This table has each term's columns `x` and `y`, its `u` and its need, in flat arrays.
     terms = TermTable.of(problem, bounded=cuts != "unbounded")
     constraint_units = units.constraints
-    rlt_sizes = None
+    rlt_matrix = None
     if cuts == "products":
-        problem, rlt_sizes = _append_rlt_constraints(problem, terms)
-        # `side` numbers a knapsack among the `<=` constraints, where an equality stands twice.
-        # `one_sided_origins` maps those numbers back to the problem's constraints.
-        knapsack_units = units.constraints[one_sided_origins(problem)[rlt_sizes.side]]
-        rlt_units = knapsack_units * units.columns[rlt_sizes.y]
+        problem, rlt_matrix = _append_rlt_constraints(problem, terms)
+        # `side` is a knapsack's index among the `<=` constraints, where an equality counts twice.
+        # `one_sided_origins` maps those indices back to the problem's constraints.
+        knapsack_units = units.constraints[one_sided_origins(problem)[rlt_matrix.side]]
+        rlt_units = knapsack_units * units.columns[rlt_matrix.y]
         constraint_units = np.append(constraint_units, rlt_units)
 
     is_live = terms.u > 0
@@ -652,7 +651,8 @@ def build_on_host(prepared: Prepared, cuts: str, margin: float) -> HostLagrangia
     uses_as_y = np.bincount(terms.y[is_live], minlength=len(problem.c))
     in_rows = uses_as_x + uses_as_y > 0
     is_shared_x = (uses_as_x > 0) & (uses_as_x + uses_as_y > 1)
-    # If rows have bounds at all, a row enforces the upper bound of an x that it alone holds.
+    # Giving a part of a column's cost to its bounds helps only if the rows do not enforce them. A
+    # row enforces `x, y >= 0` and, unless each `u` was dropped, the `u` of an x that it alone has.
     is_upper_in_row = (uses_as_x > 0) & ~is_shared_x & bool(np.isfinite(terms.u).any())
     has_other_upper = (problem.upper < np.inf) & ~is_upper_in_row
     bounds_matter = in_rows & ((problem.lower > 0) | has_other_upper)
@@ -681,7 +681,7 @@ def build_on_host(prepared: Prepared, cuts: str, margin: float) -> HostLagrangia
         column_units=units.columns,
         constraint_units=constraint_units,
         grid=terms.grid,
-        products=rlt_sizes,
+        products=rlt_matrix,
     )
     return HostLagrangian(model=model, terms=terms, problem=problem)
 
@@ -692,10 +692,10 @@ def _append_rlt_constraints(problem: Problem, terms: TermTable) -> tuple[Problem
     The part `capacity y >= 0` becomes the last constraints of the problem that is returned. The
     entries on the shares `w`, which are no columns of a problem, are returned separately.
     """
-    # `terms` lists all rows' terms. `origin` is the knapsack of each RLT constraint.
+    # The result has the matrix `S` in `sizes`, and each RLT constraint's knapsack in `origin`.
     rlt = find_rlt_constraints(problem, terms)
     by_term = rlt.sizes.tocsc().tocoo()
-    sizes = ProductSizes(
+    rlt_matrix = ProductSizes(
         row=by_term.row + problem.A.shape[0],
         term=by_term.col,
         value=by_term.data,
@@ -703,7 +703,7 @@ def _append_rlt_constraints(problem: Problem, terms: TermTable) -> tuple[Problem
         side=rlt.origin,
     )
     # `rhs_matrix` has each RLT constraint's capacity in the column of its `y`.
-    return append_constraints(problem, rlt.rhs_matrix(len(problem.c)), 0), sizes
+    return append_constraints(problem, rlt.rhs_matrix(len(problem.c)), 0), rlt_matrix
 
 
 def _dual_ranges(
@@ -711,10 +711,10 @@ def _dual_ranges(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and the greatest value of each dual at which the bound can be finite.
 
-    A dual may be positive only if its constraint has a lower side, and negative only if it has an
-    upper one. A slack, which is a column in one constraint and in no row, limits the dual further
-    if it is unbounded: its reduced cost changes sign at `cost / entry`. Duals are clipped to these
-    ranges before the bound is evaluated.
+    A dual may be positive only if its constraint has a finite `A_lower`, and negative only with a
+    finite `A_upper`. A slack, which is a column in one constraint and in no covering row, limits
+    the dual further if it is unbounded: its reduced cost changes sign at `cost / entry`. Duals are
+    clipped to these ranges before the bound is evaluated.
 
     Args:
         entries: those of `problem.A`.
@@ -724,10 +724,10 @@ def _dual_ranges(
     least_by_sign = np.where(problem.A_upper < np.inf, -np.inf, 0)
     greatest_by_sign = np.where(problem.A_lower > -np.inf, np.inf, 0)
 
-    has_side = np.isfinite(problem.A_lower) | np.isfinite(problem.A_upper)
-    constraints_per_column = np.bincount(entries.col, has_side[entries.row], len(in_rows))
+    has_finite_rhs = np.isfinite(problem.A_lower) | np.isfinite(problem.A_upper)
+    constraints_per_column = np.bincount(entries.col, has_finite_rhs[entries.row], len(in_rows))
     is_slack = (constraints_per_column == 1) & ~in_rows
-    is_slack_entry = has_side[entries.row] & is_slack[entries.col]
+    is_slack_entry = has_finite_rhs[entries.row] & is_slack[entries.col]
     constraint = entries.row[is_slack_entry]
     column = entries.col[is_slack_entry]
     value = entries.data[is_slack_entry]
@@ -822,10 +822,10 @@ def lagrangian_of_scaled_snapshot(lp: Snapshot, units: Units) -> Lagrangian:
 def _with_rlt_constraints(model: Lagrangian, rlt: SnapshotRlt) -> Lagrangian:
     """Return the model with these scaled RLT constraints after its own.
 
-    `rlt` has each constraint's `capacity` and `y`, the knapsack `origin` that it comes from, and
-    the entries of `sizes`. To keep JAX's shapes fixed, it lists every candidate for an RLT
-    constraint, and most have no entries. Such a one becomes a constraint with no finite side, whose
-    dual is fixed at 0.
+    `rlt` has each constraint's `capacity` and `y`, the index `origin` of its knapsack, and the
+    matrix `S` in the field `sizes`. To keep JAX's shapes fixed, it lists every candidate for an RLT
+    constraint, and most have no entries. Such a one gets infinite bounds, and its dual is fixed at
+    0.
     """
     xp = namespace(model.c)
     first_rlt = len(model.A_lower)
@@ -841,12 +841,12 @@ def _with_rlt_constraints(model: Lagrangian, rlt: SnapshotRlt) -> Lagrangian:
         "greatest_duals": xp.where(is_used, np.inf, zeros),
         "constraint_units": model.constraint_units[rlt.origin] * model.column_units[rlt.y],
     }
-    extended = {name: xp.append(getattr(model, name), tail) for name, tail in appended.items()}
-    sizes = ProductSizes(
+    new_fields = {name: xp.append(getattr(model, name), tail) for name, tail in appended.items()}
+    rlt_matrix = ProductSizes(
         row=first_rlt + rlt.sizes.row,
         term=rlt.sizes.column,
         value=rlt.sizes.value,
         y=rlt.y,
         side=rlt.origin,
     )
-    return dataclasses.replace(model, **extended, products=sizes)
+    return dataclasses.replace(model, **new_fields, products=rlt_matrix)

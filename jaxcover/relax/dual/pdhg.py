@@ -1,10 +1,10 @@
 """Restarted Halpern PDHG, the first-order method that solves the conic program of program.py.
 
-That program minimises `c . z` over the columns `z` and a **share** `w` for each **term** `x y` of a
-covering row. The linear constraints have the multipliers `duals`, and each row's `sum w >= 1` has
-one of `row_duals`. Each term's `(x, v, w)`, with `v = scale y`, must lie in a cone, which has the
-multipliers `on_x`, `on_v` and `on_w`. A term is **live** if the upper bound `u` of its `x` is
-positive. An `Iterate` holds one number for each of these variables and multipliers.
+That program minimises `c . z` over the columns `z` and the **shares** `w`, which are the fractions
+of a covering row that its **terms** `x y` cover. The linear constraints have the multipliers
+`duals`, and each row's `sum w >= 1` has one of `row_duals`. Each term's `(x, v, w)`, with
+`v = scale y`, must lie in a cone, which has the multipliers `on_x`, `on_v` and `on_w`. A term is
+**live** if its `x` has an upper bound `u > 0`. An `Iterate` holds all variables and multipliers.
 
 Let `T` be one step of the primal-dual hybrid gradient method (PDHG). Its fixed points are the
 solutions, and the length of `T(p) - p` is the **fixed-point residual**. Halpern's iteration on the
@@ -12,23 +12,21 @@ reflected step pulls towards an **anchor** that was set `age` steps ago:
 
     reflected = 2 T(p) - p,        next p = reflected + (anchor - reflected) / (age + 2)
 
-Steps come in **windows** of a fixed length. Between windows, a **restart test** may make the latest
-point the anchor, and choose new step sizes. The restarts and the **primal weight**, which lengthens
-the dual steps and shortens the primal ones, follow PDLP and its reflected Halpern form, cuPDLPx.
+Steps come in **windows** of a fixed length. Between windows, a **restart test** may move the anchor
+and choose new step sizes. The restarts and the **primal weight**, which lengthens the dual steps
+and shortens the primal ones, follow PDLP and its reflected Halpern form, cuPDLPx.
 
-The step sizes are diagonal, and come from a positive **magnitude** for each variable and each
-multiplier. Any magnitudes give steps that are **safe**, in that PDHG converges with them. They are
-good if each is in proportion to the distance that its variable still has to go, so they follow the
-iterates at each restart.
+The step sizes are a diagonal preconditioner, which comes from a positive **magnitude** for each
+variable and multiplier. PDHG converges with any magnitudes. Each is best in proportion to the
+distance that its variable still has to go, so they adapt to the iterates at each restart.
 
 All functions are pure, and take NumPy or JAX arrays. On NumPy arrays the steps run in C++, if that
-was built. `ascend` and `solve` call them through `RestartedHalpernPdhg`, and `solve` turns the
-multipliers into a proven lower bound.
+was built. `ascend` and `solve` are the callers, and `solve` proves a bound from the multipliers.
 
 A `ConicProgram` holds the data, with each term's columns `x` and `y`, and each row's right-hand
 side `required_share`, which is 0 for a row that only pads the arrays. It multiplies by its matrix
 in `activities` (the constraints' values) and `row_sums`, and by the transpose in `column_charges`
-(on `z`) and `share_rewards` (on `w`). A `PdhgState` holds the present point `at`, and the
+(for `z`) and `share_rewards` (for `w`). A `PdhgState` holds the present point `at`, and the
 **candidate**, which is `T(at)` as of the last restart test. Only the candidate is within its
 bounds, so it is what is reported and restarted from. `Multipliers` are the form in which users and
 proofs take the duals: those of the constraints, with a split of each column's reduced cost among
@@ -69,7 +67,7 @@ from jaxcover.support.reductions import least_by, sum_by
 from jaxcover.support.types import Array
 
 STEPS_PER_WINDOW = 25
-"""The steps of one call, between which the host has no say."""
+"""The number of steps in one call of `advance`, with no restart or check between them."""
 
 # PDLP's restart criteria. The first two are fractions of the residual at the last restart, and the
 # third is a fraction of all steps so far.
@@ -98,8 +96,8 @@ _LARGEST_OVERESTIMATE = 10.0
 _MOVEMENT_WEIGHT = 3.0
 # The weight of the new estimate in a magnitude's running mean.
 _MAGNITUDE_LEARNING_RATE = 0.6
-# A column starts at most so many times as large as the rest of a constraint. One with a big M
-# would otherwise start far too large.
+# A column's first magnitude makes it at most so many times as large as the rest of a constraint.
+# With a big M it would otherwise be far too large.
 _LARGEST_IMBALANCE = 10.0
 # The fraction of a sum that float32 may have lost of its smaller summands.
 _FLOAT32_LOSS = 1e-7
@@ -142,7 +140,7 @@ class PdhgState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class RestartedHalpernPdhg:
-    """The method, as pure functions of a program and a state. A runner compiles each by itself."""
+    """The method, as pure functions of a program and a state. Each can be compiled by itself."""
 
     def prepare(
         self, model: Lagrangian, start: Multipliers | None
@@ -219,7 +217,7 @@ class RestartedHalpernPdhg:
         """
         candidate, residual = _step_and_residual(program, state.step_sizes, state.at)
         is_rising = residual > state.residual
-        # The two decays and `_ARTIFICIAL_RESTART` are the fractions of PDLP's three criteria.
+        # These are PDLP's three criteria: necessary decay, sufficient decay and artificial restart.
         has_stalled = is_rising & (residual < _NECESSARY_DECAY * state.residual_at_restart)
         is_due = has_stalled | (residual < _SUFFICIENT_DECAY * state.residual_at_restart)
         is_due = is_due | (state.age > _ARTIFICIAL_RESTART * state.steps)
@@ -237,7 +235,7 @@ class RestartedHalpernPdhg:
         """
         xp = namespace(program.c)
         candidate = state.candidate
-        # This is the size of the objective, relative to which the violations are measured.
+        # This is the objective's magnitude, relative to which the violations are measured.
         cost_scale = objective_scale(program, candidate.z)
         norms = _norms(candidate, state.step_sizes)
         ulp = xp.finfo(candidate.z.dtype).eps * xp.hypot(norms.primal, norms.dual)
@@ -284,17 +282,17 @@ def pdhg_step(program: ConicProgram, step_sizes: Iterate, at: Iterate) -> Iterat
             program, step_sizes, anchor=at, start=at, anchor_weights=np.zeros(1), reflect=False
         )
     xp = namespace(at.z)
-    charges = program.column_charges(at.duals, at.on_x, at.on_v)
-    z = xp.clip(at.z - step_sizes.z * (program.c - charges), program.lower, program.upper)
-    rewards = program.share_rewards(at.duals, at.row_duals)
-    w = xp.clip(at.w - step_sizes.w * (at.on_w - rewards), 0, xp.minimum(program.u, 1))
+    transposed_on_z = program.column_charges(at.duals, at.on_x, at.on_v)
+    z = xp.clip(at.z - step_sizes.z * (program.c - transposed_on_z), program.lower, program.upper)
+    transposed_on_w = program.share_rewards(at.duals, at.row_duals)
+    w = xp.clip(at.w - step_sizes.w * (at.on_w - transposed_on_w), 0, xp.minimum(program.u, 1))
     extrapolated_z = 2 * z - at.z
     extrapolated_w = 2 * w - at.w
 
     activities = program.activities(extrapolated_z, extrapolated_w)
-    # A dual is positive for a constraint's lower side, and negative for its upper side.
-    of_lower_sides = xp.maximum(at.duals + step_sizes.duals * (program.A_lower - activities), 0)
-    of_upper_sides = xp.minimum(at.duals + step_sizes.duals * (program.A_upper - activities), 0)
+    # A dual is positive where `A_lower` is active, and negative where `A_upper` is.
+    positive_duals = xp.maximum(at.duals + step_sizes.duals * (program.A_lower - activities), 0)
+    negative_duals = xp.minimum(at.duals + step_sizes.duals * (program.A_upper - activities), 0)
     shortfalls = program.required_share - program.row_sums(extrapolated_w)
     row_duals = xp.maximum(at.row_duals + step_sizes.row_duals * shortfalls, 0)
 
@@ -312,7 +310,7 @@ def pdhg_step(program: ConicProgram, step_sizes: Iterate, at: Iterate) -> Iterat
     return Iterate(
         z=z,
         w=w,
-        duals=of_lower_sides + of_upper_sides,
+        duals=positive_duals + negative_duals,
         row_duals=row_duals,
         on_x=on_x,
         on_v=on_v,
@@ -446,11 +444,11 @@ def _restart(program: ConicProgram, state: PdhgState) -> PdhgState:
 def _to_multipliers(program: ConicProgram, iterate: Iterate) -> Multipliers:
     """Express an iterate's multipliers as `Multipliers`, from which a bound can be proven.
 
-    There the terms that hold a column split its reduced cost by a softmax of the logits `x` and
-    `y`. Each term's logit is the logarithm of its part of what all cones' multipliers take off that
-    column's cost. What the cones leave of the cost goes to the column's bounds, in the field
-    `columns`, if the column is at the bound that this cost pushes it to, and that is not a lower
-    bound of 0 or less.
+    In that form, the terms that hold a column split its reduced cost by a softmax of the logits
+    `x` and `y`. So a term's logit is the logarithm of its cone's multiplier on that column, as a
+    fraction of the sum over all cones. The reduced cost that is left after those multipliers goes
+    to the column's bounds, in the field `columns`, if the column is at the bound that this cost
+    pushes it to, and that is not a lower bound of 0 or less.
     """
     xp = namespace(program.c)
     column_count = len(program.c)
@@ -480,7 +478,7 @@ class _PartNorms(NamedTuple):
 
 
 class _ActivitySizes(NamedTuple):
-    """The sum of the summands' sizes in each constraint and row, and each cone's `x` and `v`."""
+    """The sum of `|entry| magnitude` in each constraint and row, and each cone's `x` and `v`."""
 
     constraints: Array
     rows: Array
@@ -491,9 +489,10 @@ class _ActivitySizes(NamedTuple):
 def _initial_magnitudes(program: ConicProgram) -> Iterate:
     """Guess how large each variable and each multiplier will be, from the program's data alone.
 
-    The first step sizes come from these magnitudes. Each multiplier is as large as makes its
-    constraint worth the mean cost of one row, if the columns and shares are at their own guessed
-    magnitudes. A constraint with no finite side, or a term that is not live, gets nearly nothing.
+    The first step sizes come from these magnitudes. With the columns and shares at their own
+    guessed magnitudes, each multiplier times its constraint's absolute activity equals the
+    objective's mean cost per covering row. A constraint with no finite right-hand side, or a term
+    that is not live, gets nearly 0.
     """
     xp = namespace(program.c)
     z, w = _initial_primal_magnitudes(program)
@@ -501,17 +500,17 @@ def _initial_magnitudes(program: ConicProgram) -> Iterate:
     row_count = xp.maximum(xp.sum(program.required_share), 1)
     cost_per_row = xp.where(total_cost > 0, total_cost, 1) / row_count
 
-    # These are the sums of the summands' sizes in each constraint, row, and cone's `x` and `v`.
-    sizes = _activity_sizes(program, z, w)
-    duals = cost_per_row / sizes.constraints
-    row_duals = cost_per_row / sizes.rows
-    on_x = cost_per_row / sizes.x
-    on_v = cost_per_row / sizes.v
-    has_side = _side_sizes(program) < xp.inf
+    # These are the sums of `|entry| magnitude` in each constraint, row, and cone's `x` and `v`.
+    absolute_sums = _absolute_activities(program, z, w)
+    duals = cost_per_row / absolute_sums.constraints
+    row_duals = cost_per_row / absolute_sums.rows
+    on_x = cost_per_row / absolute_sums.x
+    on_v = cost_per_row / absolute_sums.v
+    has_finite_rhs = _absolute_rhs(program) < xp.inf
     return Iterate(
         z=z,
         w=w,
-        duals=xp.where(has_side, duals, _LEAST_MAGNITUDE * duals),
+        duals=xp.where(has_finite_rhs, duals, _LEAST_MAGNITUDE * duals),
         row_duals=row_duals,
         on_x=on_x * w,
         on_v=on_v * w,
@@ -544,27 +543,27 @@ def _initial_primal_magnitudes(program: ConicProgram) -> tuple[Array, Array]:
     return xp.where(uses > 0, z, balanced), w
 
 
-def _side_sizes(program: ConicProgram) -> Array:
-    """Return the absolute value of each constraint's side nearer to 0, or `inf` if it has none.
+def _absolute_rhs(program: ConicProgram) -> Array:
+    """Return each constraint's `min(|A_lower|, |A_upper|)`, which is `inf` if neither is finite.
 
-    The guess at the magnitudes counts a side as one more summand of its constraint.
+    The guess at the magnitudes counts this right-hand side as one more summand of its constraint.
     """
     xp = namespace(program.c)
-    sizes: Array = xp.minimum(xp.abs(program.A_lower), xp.abs(program.A_upper))
-    return sizes
+    absolute_rhs: Array = xp.minimum(xp.abs(program.A_lower), xp.abs(program.A_upper))
+    return absolute_rhs
 
 
 def _dominating_magnitudes(program: ConicProgram, z: Array, w: Array) -> Array:
     """Return the least value at which each column outweighs the rest of one of its constraints.
 
-    The rest is the constraint's side and its other summands, in absolute value, at the magnitudes
-    `z` and `w`. A column in no constraint gets `inf`. These values limit the columns' first
-    magnitudes, since one in a big-M constraint would otherwise start far too large.
+    The rest is the constraint's right-hand side and its other summands, in absolute value, at the
+    magnitudes `z` and `w`. A column in no constraint gets `inf`. These values limit the columns'
+    first magnitudes, since one in a big-M constraint would otherwise start far too large.
     """
     xp = namespace(z)
     absolute = program.with_absolute_entries()
     # These have a value for each entry of A.
-    totals = (absolute.activities(z, w) + _side_sizes(program))[program.A_row]
+    totals = (absolute.activities(z, w) + _absolute_rhs(program))[program.A_row]
     own_parts = absolute.A_value * z[program.A_column]
     # The subtraction may cancel in float32, so a rest is at least a tiny fraction of its total.
     rests = xp.maximum(totals - own_parts, _FLOAT32_LOSS * totals)
@@ -621,29 +620,29 @@ def _safe_step_sizes(program: ConicProgram, magnitudes: Iterate) -> Iterate:
     `p_r / sum_i |K_ri| d_i`. By Schur's test, `K` has a norm of at most 1 between these.
     """
     xp = namespace(magnitudes.z)
-    sizes = _activity_sizes(program, magnitudes.z, magnitudes.w)
-    duals = magnitudes.duals / sizes.constraints
-    row_duals = magnitudes.row_duals / sizes.rows
-    on_x = magnitudes.on_x / sizes.x
-    on_v = magnitudes.on_v / sizes.v
+    absolute_sums = _absolute_activities(program, magnitudes.z, magnitudes.w)
+    duals = magnitudes.duals / absolute_sums.constraints
+    row_duals = magnitudes.row_duals / absolute_sums.rows
+    on_x = magnitudes.on_x / absolute_sums.x
+    on_v = magnitudes.on_v / absolute_sums.v
     # With this step for `w`, the edges of a term's cone lie on a circular cone in the norm of the
     # three step sizes. The projection onto the cone relies on that.
     on_w = 2 * xp.sqrt(on_x) * xp.sqrt(on_v)
 
     absolute = program.with_absolute_entries()
-    charges = absolute.column_charges(magnitudes.duals, magnitudes.on_x, magnitudes.on_v)
-    z = _STEP_SAFETY * magnitudes.z / xp.maximum(charges, _LEAST_MAGNITUDE)
-    rewards = absolute.share_rewards(magnitudes.duals, magnitudes.row_duals)
-    w = _STEP_SAFETY * magnitudes.w / (on_w * magnitudes.w + rewards)
+    transposed_on_z = absolute.column_charges(magnitudes.duals, magnitudes.on_x, magnitudes.on_v)
+    z = _STEP_SAFETY * magnitudes.z / xp.maximum(transposed_on_z, _LEAST_MAGNITUDE)
+    transposed_on_w = absolute.share_rewards(magnitudes.duals, magnitudes.row_duals)
+    w = _STEP_SAFETY * magnitudes.w / (on_w * magnitudes.w + transposed_on_w)
     return Iterate(z=z, w=w, duals=duals, row_duals=row_duals, on_x=on_x, on_v=on_v, on_w=on_w)
 
 
-def _activity_sizes(program: ConicProgram, z: Array, w: Array) -> _ActivitySizes:
-    """Return `sum_i |K_ri| d_i` for each line `r` of the program's matrix `K`, with `d = (z, w)`.
+def _absolute_activities(program: ConicProgram, z: Array, w: Array) -> _ActivitySizes:
+    """Return `sum_i |K_ri| d_i` for each row `r` of the program's matrix `K`, with `d = (z, w)`.
 
-    `K` stacks the constraints, the rows, and each cone's `x` and `v`. The multipliers' initial
-    magnitudes and step sizes are inversely proportional to these sizes, so a constraint or row with
-    no entry gets 1.
+    `K` stacks the linear constraints, the covering rows, and each cone's `x` and `v`. The
+    multipliers' initial magnitudes and step sizes are inversely proportional to these sums, so a
+    constraint or covering row with no entry gets 1.
     """
     xp = namespace(z)
     constraints = program.with_absolute_entries().activities(z, w)
@@ -659,7 +658,7 @@ def _activity_sizes(program: ConicProgram, z: Array, w: Array) -> _ActivitySizes
 def _with_primal_weight(step_sizes: Iterate, primal_weight: Array) -> Iterate:
     """Lengthen the dual steps by this factor, and shorten the primal ones by it.
 
-    Convergence depends only on their product, so the steps stay as safe as they were.
+    Convergence depends only on their product, so PDHG still converges.
     """
     return _multiply_parts(step_sizes, primal=1 / primal_weight, dual=primal_weight)
 

@@ -1,8 +1,8 @@
 """A model's relaxation as a conic program, and the measures of how well a point solves it.
 
 A covering row is `sum_i delta_i x_i y_i >= r`, with integer `x_i <= u_i`. Each product is a
-**term**, and its **share** `w` is the part of the row that it covers. With `scale = delta / r` and
-`v = scale y`, the term can cover the share `w` if `(x, v, w)` lies in a polyhedral cone, which
+**term**, and its **share** `w` is the fraction of the row that it covers. With `scale = delta / r`
+and `v = scale y`, the term can cover the share `w` if `(x, v, w)` lies in a polyhedral cone, which
 `jaxcover.hull` defines. Replacing each row by its convex hull therefore gives
 
     minimise    c . z                             over the columns z and the shares w
@@ -12,18 +12,18 @@ A covering row is `sum_i delta_i x_i y_i >= r`, with integer `x_i <= u_i`. Each 
                 lower <= z <= upper
 
 Only RLT constraints, which are knapsack constraints multiplied by a `y`, have entries in `W`. A
-cone's multipliers name one of its valid inequalities, `on_x x + on_v v >= on_w w`.
+cone's multipliers are the coefficients of one of its valid inequalities,
+`on_x x + on_v v >= on_w w`.
 
-pdhg.py solves this program. The measures here tell the loop that runs it when to stop.
-They prove nothing, and only make that loop try a **proof**, which is a safely rounded bound. All is
-in the model's internal units, in which its numbers are near 1, in flat arrays, for NumPy and JAX
-alike.
+pdhg.py solves this program. The measures here prove nothing, and only tell `solve` when to compute
+a safely rounded bound and when to stop. All arrays are flat, in NumPy or JAX, and scaled so that
+their numbers are near 1.
 
 A `ConicProgram` holds the data. `A` and `W` are in coordinate form, `x`, `y` and `row` are each
 term's columns and row, and `required_share` is each row's right-hand side: 1, or 0 for a row that
-is only **padding** to a fixed size. An `Iterate` holds `z`, `w` and all the multipliers.
-`sum_by(index, values, n)` and `least_by` are a segment sum and a segment minimum, and `namespace`
-returns NumPy or `jax.numpy` to suit an array.
+only pads the arrays to a fixed length. An `Iterate` holds `z`, `w` and all the multipliers.
+`sum_by(index, values, n)` and `least_by` are a segment sum and minimum, and `namespace` returns
+NumPy or `jax.numpy`.
 """
 
 from collections.abc import Callable
@@ -41,10 +41,9 @@ from jaxcover.support.arrays import namespace
 from jaxcover.support.reductions import least_by, sum_by
 from jaxcover.support.types import Array, Float, Int
 
-# An objective that is smaller than this fraction of the sum of its summands' sizes has cancelled,
-# and counts as this large.
+# An objective below this fraction of `sum |c z|` has cancelled, and counts as that large.
 _CANCELLATION = 1e-3
-# A dual ray is worth a proof if it rules out all points within so many times each column's size.
+# A dual ray is worth a proof if it rules out all points within so many times `1 + |z|` of zero.
 _RAY_RADIUS = 1.5
 _TINY = 1e-30
 
@@ -117,7 +116,7 @@ class ConicProgram(NamedTuple):
     def activities(self, z: Array, w: Array) -> Array:
         """Return `A z + W w`, the value of each constraint at these columns and shares.
 
-        A PDHG step and the measure of infeasibility compare these with the constraints' sides.
+        A PDHG step and the measure of infeasibility compare these with `A_lower` and `A_upper`.
         """
         xp = namespace(z)
         of_columns = self.A_value * z[self.A_column]
@@ -133,10 +132,10 @@ class ConicProgram(NamedTuple):
         return sum_by(self.row, w, len(self.required_share))
 
     def column_charges(self, duals: Array, on_x: Array, on_v: Array) -> Array:
-        """Return what the constraints' and the cones' multipliers take of each column's cost.
+        """Return the transposed constraint matrix times the multipliers, for the columns `z`.
 
-        This is the part on `z` of the product with the transposed matrix. `c` less it is the
-        reduced cost.
+        That is `duals A`, plus the cones' multipliers on each column. `c` minus it is the reduced
+        cost.
         """
         xp = namespace(self.c)
         by_constraints = self.A_value * duals[self.A_row]
@@ -145,9 +144,10 @@ class ConicProgram(NamedTuple):
         return sum_by(column, xp.concatenate([by_constraints, on_x, on_y]), len(self.c))
 
     def share_rewards(self, duals: Array, row_duals: Array) -> Array:
-        """Return what each term gets for one unit of its share: its row's dual, plus `duals W`.
+        """Return the transposed constraint matrix times the multipliers, for the shares `w`.
 
-        This is the part on `w` of the product with the transposed matrix.
+        For each term that is its row's dual, plus `duals W`. The cone's multiplier `on_w` minus it
+        is the share's reduced cost.
         """
         from_rows = row_duals[self.row]
         if not len(self.W_row):
@@ -155,9 +155,9 @@ class ConicProgram(NamedTuple):
         return from_rows + sum_by(self.W_term, self.W_value * duals[self.W_row], len(self.row))
 
     def with_absolute_entries(self) -> "ConicProgram":
-        """Return the program with `|A|` and `|W|`, whose products measure the size of a sum.
+        """Return the program with `|A|` and `|W|`, for sums of the summands' absolute values.
 
-        Step sizes and relative violations are both based on those sizes.
+        Step sizes and relative violations are both measured against such sums.
         """
         xp = namespace(self.c)
         return self._replace(A_value=xp.abs(self.A_value), W_value=xp.abs(self.W_value))
@@ -203,7 +203,7 @@ class ConvergenceInformation(NamedTuple):
 def objective_scale(
     program: ConicProgram, z: Array, offset: float = 0.0, *, may_be_zero: bool = True
 ) -> Array:
-    """Return the size of the objective at `z`, by which a relative gap is measured.
+    """Return the objective's order of magnitude at `z`: the denominator of a relative gap.
 
     That is `|c . z + offset|`, but no more than the sum of `|c_j z_j|` over the columns that are
     not fixed, so that a constant cannot hide a gap. It is no less than a small fraction of that
@@ -215,12 +215,12 @@ def objective_scale(
     """
     xp = namespace(z)
     costs = xp.where(program.lower < program.upper, xp.abs(program.c), 0)
-    gross = xp.sum(costs * xp.abs(z))
+    absolute_sum = xp.sum(costs * xp.abs(z))
     if may_be_zero:
         least_cost = xp.min(xp.where(costs > 0, costs, 1), initial=1)
-        gross = gross + _CANCELLATION * least_cost
-    net = xp.abs(xp.sum(program.c * z) + offset)
-    scale: Array = xp.clip(net, _CANCELLATION * gross, gross)
+        absolute_sum = absolute_sum + _CANCELLATION * least_cost
+    absolute_objective = xp.abs(xp.sum(program.c * z) + offset)
+    scale: Array = xp.clip(absolute_objective, _CANCELLATION * absolute_sum, absolute_sum)
     return scale
 
 
@@ -229,10 +229,11 @@ def relative_infeasibility(
 ) -> Array:
     """Return how far the columns `z` are from feasible, as the larger of two relative errors.
 
-    The first is the worst violation of a row, or of a constraint relative to the size of its
-    summands. The second is the sum of all violations times their multipliers, relative to
-    `cost_scale`. The first alone would not do, since along a chain of constraints violations that
-    are each small add up. A run has converged only once this is within its tolerance.
+    The first is the worst violation of a row, or of a constraint relative to the sum of its
+    summands' absolute values. The second is the sum of all violations times their multipliers,
+    relative to the objective's magnitude `cost_scale`. The first alone would not do, since along a
+    chain of constraints violations that are each small add up. A run has converged only once this
+    is within its tolerance.
 
     Each term counts with the largest share that its cone allows at `z`. With RLT constraints a
     larger share uses up capacity, so there it counts with no more than its `w`.
@@ -248,11 +249,11 @@ def relative_infeasibility(
     # A constraint whose summands all vanish is measured by its least entry.
     nonzero_entries = xp.where(absolute.A_value > 0, absolute.A_value, xp.inf)
     least_entries = least_by(absolute.A_row, nonzero_entries, len(violations))
-    gross_activities = absolute.activities(xp.abs(z), shares)
-    sizes = xp.maximum(gross_activities, xp.where(least_entries < xp.inf, least_entries, 1))
+    absolute_sums = absolute.activities(xp.abs(z), shares)
+    denominators = xp.maximum(absolute_sums, xp.where(least_entries < xp.inf, least_entries, 1))
 
     shortfalls = xp.maximum(program.required_share - program.row_sums(shares), 0)
-    worst = xp.maximum(xp.max(violations / sizes, initial=0), xp.max(shortfalls, initial=0))
+    worst = xp.maximum(xp.max(violations / denominators, initial=0), xp.max(shortfalls, initial=0))
     weighted_sum = xp.sum(violations * xp.abs(duals)) + xp.sum(shortfalls * row_duals)
     infeasibility: Array = xp.maximum(worst, weighted_sum / xp.maximum(cost_scale, _TINY))
     return infeasibility
@@ -262,24 +263,24 @@ def looks_like_dual_ray(program: ConicProgram, iterate: Iterate) -> Array:
     """Return whether the multipliers rule out every point that is not much larger than `z`.
 
     On an infeasible model the multipliers grow along a Farkas ray. Summing the constraints and the
-    cones' inequalities with them gives `charges . z >= required`. The test is that no point within
-    the bounds and near the origin satisfies this, which makes a proof of infeasibility worth
+    cones' inequalities with them gives `coefficients . z >= required`. The test is that no point
+    within the bounds and near the origin satisfies this, which makes a proof of infeasibility worth
     trying.
     """
     xp = namespace(iterate.z)
     duals = iterate.duals
-    charges = program.column_charges(duals, iterate.on_x, iterate.on_v)
+    coefficients = program.column_charges(duals, iterate.on_x, iterate.on_v)
     radius = _RAY_RADIUS * (1 + xp.abs(iterate.z))
-    best_corner = xp.where(charges > 0, program.upper, program.lower).clip(-radius, radius)
+    best_corner = xp.where(coefficients > 0, program.upper, program.lower).clip(-radius, radius)
 
-    active_sides = xp.where(duals > 0, program.A_lower, xp.where(duals < 0, program.A_upper, 0))
+    active_rhs = xp.where(duals > 0, program.A_lower, xp.where(duals < 0, program.A_upper, 0))
     # A row's shares sum to 1, so it requires at least what its cheapest term does.
     # A term with `u = 0` can take no share, and is left out.
     term_costs = iterate.on_w - program.share_rewards(duals, xp.zeros_like(iterate.row_duals))
-    live_costs = xp.where(program.u > 0, term_costs, xp.inf)
-    row_costs = least_by(program.row, live_costs, len(iterate.row_duals))
-    by_constraints = xp.sum(duals * active_sides)
+    eligible_costs = xp.where(program.u > 0, term_costs, xp.inf)
+    row_costs = least_by(program.row, eligible_costs, len(iterate.row_duals))
+    by_constraints = xp.sum(duals * active_rhs)
     by_rows = xp.sum(xp.where(program.required_share > 0, row_costs, 0))
     required = by_constraints + by_rows
-    is_ray: Array = required > xp.sum(charges * best_corner)
+    is_ray: Array = required > xp.sum(coefficients * best_corner)
     return is_ray

@@ -1,31 +1,30 @@
 """Turn any multipliers into one valid cut for each row, and a bound that is safely rounded.
 
-Multipliers split each column's cost among the constraints, the column's bounds, and the **terms**
-`x y` of the covering rows. If a row's terms pay `a` for their `x` and `b` for their `y`, then
-`a . x + b . y >= ` the least such cost over the row's points is a valid cut. The LP with those cuts
-has a dual solution that can be written down: the constraints' duals, and 1 for each cut. Its bound
-is then proven as for any LP, by `model.verify`. With **RLT constraints** (knapsack constraints
-multiplied by a `y`, which are the model's last constraints) one **joint cut**, the sum of all those
-cuts and constraints at their multipliers, takes the dual of 1 instead.
+A covering row is `sum delta x y >= r`, and each product is a **term**. Multipliers split each
+column's cost among the constraints, the column's bounds, and its terms. If a row's terms get the
+costs `a` for their `x` and `b` for their `y`, then `a . x + b . y >= ` the least such cost over the
+row's points is a valid cut. The LP with those cuts has a dual solution that can be written down:
+the constraints' duals, and 1 for each cut. `model.verify` then proves its bound as for any LP. With
+**RLT constraints** (knapsack constraints multiplied by a `y`) one **joint cut**, the sum of all
+those cuts and constraints at their multipliers, takes the dual of 1 instead.
 
 A first-order method only brings the reduced cost of a free column near zero. The bound needs it to
-be zero, and that of a column with no upper bound not to be negative. A column **strays** if its
-reduced cost pushes it towards a bound that is infinite or out of **reach**, which means far from
-the method's point. The **repair** moves the duals a little, by Newton's method, until none strays.
+be zero, and that of a column with no upper bound not to be negative. A bound that is far from the
+method's point counts as infinite here, and a column is **dual infeasible** if its reduced cost
+pushes it towards such a bound. The **repair** moves the duals a little, by Newton's method, until
+no column is.
 
-All work is on the host, in float64 and in the model's internal units, in which its numbers are near
-1, and relies on nothing that a method has computed being right. The caller is the loop of `solve`,
-which runs a first-order method and reports the bounds.
+All work is on the host, in float64 and in units in which the model's numbers are near 1, and relies
+on nothing that a method has computed being right. The caller is the loop of `solve`.
 
-A row is `sum delta x y >= r`. The **model** is a `Lagrangian`, which holds the problem's arrays,
-with the RLT constraints in `products`. It gives each dual a **range**, from `least_duals` to
-`greatest_duals`, outside which the bound is `-inf`. A **split** has the duals, and what each term
-pays for its `x` and `y` (`on_x`, `on_y`) and to the RLT constraints (`on_w`). A `BoundProver` holds
-the model and `_lp`, its linear constraints and bounds, in which the RLT constraints begin at
-`_first_rlt`. It returns a `ProvenBound`: the bound, its cuts and multipliers, and `row_duals`,
-which are what each row adds to it. A `_DualCorrector` holds the duals during a repair, and their
-ranges. `Cuts` are sparse inequalities `A z >= rhs`. A `Clock` is the time budget, whose `left` is 0
-once it is spent.
+`model` is a `Lagrangian`, which holds the problem's arrays, with the RLT constraints in `products`.
+Each dual has a **range**, from `least_duals` to `greatest_duals`, outside which the bound is
+`-inf`. A `CostSplit` has the duals, and each term's costs on its `x` and `y` (`on_x`, `on_y`) and
+from the RLT constraints' duals (`on_w`). A `BoundProver` holds the model and `_lp`, its linear
+constraints and bounds, whose last constraints, from `_first_rlt` on, are the RLT ones. It returns a
+`ProvenBound`: the bound, its cuts and multipliers, and `row_duals`, which are what each row adds to
+it. A `_DualCorrector` holds the duals during a repair. `Cuts` are sparse inequalities `A z >= rhs`.
+A `Clock` is the time budget, whose `left` is 0 once it is spent.
 """
 
 import contextlib
@@ -67,18 +66,18 @@ _SHORTFALL = 1e-9
 # A row's minimum is lowered by so many ulps.
 _MINIMUM_ULPS = 32
 
-# A column's reach is so many times its size.
+# A column's bound counts as infinite if it is so many times `1 + |z|` away from its value `z`.
 _REACH = 10.0
 _MAX_PASSES = 60
 # What looks like a ray gets few passes at first. Often it is none, and would never be repaired.
 _TRIAL_PASSES = 4
 # These run even past a time limit, since without them there may be no bound at all.
 _LEAST_PASSES = 3
-# A reduced cost below this fraction of the size of its summands counts as zero.
+# A reduced cost below this fraction of `|c| + |duals| |A|` counts as zero.
 _REDUCED_COST_NOISE = 1e-13
 # A dual that falls below this fraction of what it has been is meant to be zero.
 _CANCELLED_DUAL = 1e-9
-# This is added to the size of each dual in its weight, so that one of zero can move, but last.
+# This is added to each `|dual|` in its least-squares weight, so that a zero can move, but last.
 _ZERO_DUAL_WEIGHT = 1e-6
 # An equation is unsolved if this fraction of the largest violation is left of it. That is more
 # than rounding leaves.
@@ -114,7 +113,7 @@ class _CutsAndDuals(NamedTuple):
     Attributes:
         duals: one for each constraint, and then one for each cut.
         row_duals: what each row adds to the bound.
-        estimate: the bound of these duals if no column could leave its reach, not rounded safely.
+        estimate: the bound of these duals with all columns kept near the point, not rounded safely.
     """
 
     cuts: Cuts
@@ -150,8 +149,8 @@ class BoundProver:
         """Return the best bound that can be proven from these multipliers, or from nearby ones.
 
         They are tried as they are, then repaired, and then with all duals shrunk by one factor
-        (Farley's bound). That ends as soon as a bound is tight, which means that straying columns
-        take nothing off it.
+        (Farley's bound). That ends as soon as a bound is tight, which means that it loses nothing
+        to dual infeasible columns.
 
         Args:
             point: a guess at the LP's solution. It only says how large the columns are.
@@ -176,7 +175,7 @@ class BoundProver:
         For the model without costs, a bound above zero shows that there is no point at all.
 
         Args:
-            point: a guess at the columns' values, which sets their reach.
+            point: a guess at the columns' values. Bounds far from it count as infinite.
             repair: whether the duals may be moved. That goes on only while it looks promising.
         """
         ray, point = self._sanitize(ray, point)
@@ -198,7 +197,7 @@ class BoundProver:
                 return ProvenBound(
                     bound=np.inf, cuts=found.cuts, multipliers=ray, row_duals=found.row_duals
                 )
-            # The estimate is the bound if no column could stray. It must be positive for a ray.
+            # `estimate` is the bound with all columns kept near `point`. A ray makes it positive.
             if found.estimate <= 0:
                 break
         return None
@@ -225,11 +224,11 @@ class BoundProver:
     ) -> tuple[ProvenBound, bool]:
         """Return the bound of these very multipliers, and whether it is tight.
 
-        It is tight if it is as high as it would be if no column could stray far from `point`. A
-        repair could then gain nothing.
+        It is tight if it is as high as it would be with all columns kept near `point`. A repair
+        could then gain nothing.
         """
         # This has the multipliers' cuts, duals for the LP with them, and as its `estimate` the
-        # bound if no column could stray.
+        # bound with all columns kept near `point`.
         found = self._write_cuts(self.model, multipliers, point)
         lp = self._lp_with(found.cuts)
         # With None for a Farkas ray, this only looks for bounds that contradict each other.
@@ -252,8 +251,8 @@ class BoundProver:
     ) -> _CutsAndDuals:
         """Return the multipliers' cut for each row, any joint cut, and the duals of their LP.
 
-        The result also has an `estimate`: the bound that those duals would give if no column could
-        leave its reach from `point`.
+        The result also has an `estimate`: the bound that those duals would give if each column
+        had to stay within `_reach(point)` of `point`.
 
         Args:
             model: the prover's own, or the same without costs.
@@ -269,10 +268,10 @@ class BoundProver:
 
         if model.products and len(model.products.y):
             assert split.on_w is not None
-            # The RLT duals' cost on a term's share is a sum, which may be an ulp off per summand.
+            # `on_w` is a sum over the RLT constraints, which may be an ulp off per summand.
             summands = np.bincount(model.products.term).max()
-            safe_charges = split.on_w * (1 - summands * EPS)
-            row_duals = _safe_row_minima(model, in_cuts._replace(on_w=safe_charges))
+            safe_on_w = split.on_w * (1 - summands * EPS)
+            row_duals = _safe_row_minima(model, in_cuts._replace(on_w=safe_on_w))
             joint_cut = self._joint_cut(cuts, split.duals[self._first_rlt :], row_duals)
             cuts = stack_cuts([cuts, joint_cut], len(point))
             # The joint cut replaces the RLT constraints and the rows' cuts, which get no duals.
@@ -332,9 +331,10 @@ def _zero_if_diverged(values: np.ndarray) -> np.ndarray:
 
 
 def _reach(point: np.ndarray) -> np.ndarray:
-    """Return the distance from each column's value past which a bound is as bad as none.
+    """Return the distance from each column's value past which its bounds count as infinite.
 
-    A small reduced cost times so distant a bound would spoil the proven bound.
+    Even a small reduced cost, times so distant a bound on the column, would spoil the proven bound
+    on the objective.
     """
     return _REACH * (1 + np.abs(point))
 
@@ -347,11 +347,11 @@ def _repair(
     passes: int,
     clock: Clock,
 ) -> Multipliers:
-    """Return nearby multipliers under which no column strays, as far as `passes` can find them.
+    """Return nearby multipliers with no dual infeasible column, if `passes` can find them.
 
-    Each pass takes one Newton step on the duals, which brings the reduced costs of the **held**
-    columns to zero. Those are the columns that stray, and those that should have no reduced cost at
-    the optimum. The passes end early if they go round in a cycle, or time is up.
+    Each pass takes one Newton step on the duals, which brings the reduced costs of a working set of
+    columns to zero. `is_held` marks that set: the dual infeasible columns, and those that should
+    have no reduced cost at the optimum. The passes end early if they cycle, or time is up.
 
     Args:
         lp: the model's linear part, with the tightest bounds that are known.
@@ -360,8 +360,8 @@ def _repair(
     can_fall = lp.lower < point - _reach(point)
     corrector = _DualCorrector(model, lp.A, multipliers.constraints)
     absolute_A = abs(lp.A)
-    # At the optimum, a column between its bounds has no reduced cost. If those are held from the
-    # start, a whole chain of constraints is repaired in one pass.
+    # At the optimum, a column between its bounds has no reduced cost. If those are in the working
+    # set from the start, a whole chain of constraints is repaired in one pass.
     # `in_rows` marks the columns of terms, whose reduced costs go to the rows.
     is_interior = (model.lower < point) & (point < model.upper) & ~model.in_rows
     is_held = (can_rise & can_fall) | ((can_rise | can_fall) & is_interior)
@@ -370,21 +370,21 @@ def _repair(
     for passes_done in range(passes):
         reduced = model.c - corrector.duals @ lp.A
         noise = _REDUCED_COST_NOISE * (np.abs(model.c) + np.abs(corrector.duals) @ absolute_A)
-        is_straying = (can_rise & (reduced < -noise)) | (can_fall & (reduced > noise))
-        total_violations.append(f"{np.abs(reduced[is_straying]).sum():.6e}")
+        is_infeasible = (can_rise & (reduced < -noise)) | (can_fall & (reduced > noise))
+        total_violations.append(f"{np.abs(reduced[is_infeasible]).sum():.6e}")
         is_cycling = total_violations.count(total_violations[-1]) > 2
-        if not is_straying.any() or is_cycling:
+        if not is_infeasible.any() or is_cycling:
             break
         if passes_done >= _LEAST_PASSES and not clock.left:
             break
         if passes_done > 0:
-            # A held column whose reduced cost is still not zero is released, unless it strays.
-            # This resolves equations that contradict each other.
+            # A column whose reduced cost is still not zero leaves the working set, unless it is
+            # dual infeasible. This resolves equations that contradict each other.
             is_held = is_held & (np.abs(reduced) <= noise)
-        is_held = is_held | is_straying
+        is_held = is_held | is_infeasible
         corrector.cancel_reduced_costs(is_held, reduced)
 
-    # A negative cost on the bounds of a column that can rise would make it stray by itself.
+    # A negative cost on the bounds of a column that can rise would by itself spoil the bound.
     # `multipliers.columns` is the part of each cost that the column's bounds take.
     on_bounds = multipliers.columns
     if on_bounds is not None:
@@ -406,22 +406,22 @@ class _DualCorrector:
         self._scales = np.sqrt(np.abs(self.duals) + _ZERO_DUAL_WEIGHT)
         # A dual that falls to a tiny fraction of this is taken to be zero.
         self._largest_so_far = np.abs(self.duals)
-        # A pinned dual stays at an end of its range, and takes no part in a step.
-        self._is_pinned = self._least == self._greatest
+        # This marks the duals that are fixed at an end of their range, and take no part in a step.
+        self._is_fixed = self._least == self._greatest
 
     def cancel_reduced_costs(self, is_held: np.ndarray, reduced: np.ndarray) -> None:
-        """Take the shortest step of the duals that brings the held columns' reduced costs to zero.
+        """Take the shortest step of the duals that brings some columns' reduced costs to zero.
 
         This is one pass of the repair. `is_held` marks those columns, and `reduced` has all
         columns' reduced costs. A step is measured relative to `_scales`, so that large duals move
-        most. Where there is no such step, it takes the best in the sense of least squares. A dual
-        that passes an end of its range is pinned there for later steps, until equations that were
-        left unsolved pull it back inside.
+        most. Where there is no such step, it takes the best in the sense of least squares. As in an
+        active-set method, a dual that passes an end of its range is fixed there for later steps,
+        until the residuals of equations that were left unsolved pull it back inside.
         """
         duals = self.duals
         held_columns = self._A[:, is_held]
         violations = reduced[is_held]
-        scales = np.where(self._is_pinned, 0, self._scales)
+        scales = np.where(self._is_fixed, 0, self._scales)
         system = (sparse.diags_array(scales) @ held_columns).T
         step = _solve_least_squares(system, violations)
         moved = duals + scales * step
@@ -431,8 +431,8 @@ class _DualCorrector:
         pull = held_columns @ np.where(is_unsolved, residuals, 0)
         is_pulled_up = (pull > 0) & (duals < self._greatest)
         is_pulled_down = (pull < 0) & (duals > self._least)
-        self._is_pinned &= ~(is_pulled_up | is_pulled_down)
-        self._is_pinned |= (moved < self._least) | (moved > self._greatest)
+        self._is_fixed &= ~(is_pulled_up | is_pulled_down)
+        self._is_fixed |= (moved < self._least) | (moved > self._greatest)
 
         # A dual that has fallen to a tiny fraction of its largest value is meant to be zero.
         self._largest_so_far = np.maximum(self._largest_so_far, np.abs(moved))

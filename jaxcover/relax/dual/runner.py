@@ -1,26 +1,25 @@
 """Choose where the dual method runs, and run it there: on the host, or compiled on devices.
 
-A **method**, which is restarted Halpern PDHG or a gradient ascent, is a set of pure functions of
-its data and its state. PDHG's data is the conic program of a model, with arrays over its columns,
-linear constraints, covering rows and **terms** (the rows' products `x y`), and over the entries of
-two sparse matrices: `A` on the columns, and `W`, with which RLT constraints (knapsack constraints
-multiplied by a `y`) weigh the terms. The **model** is a `Lagrangian`, which holds the problem's
-arrays, and an `Iterate` is a primal-dual point of its program.
+A **method**, which is restarted Halpern PDHG or a gradient ascent, is a set of pure functions.
+`prepare` makes its data and its start from the `model`, a `Lagrangian` with the problem's arrays.
+`begin` makes its first state, `advance` takes some steps, `restart_if_due` may restart, and the
+others only report. The caller is the **driver**: the loop of `solve`, which decides when to stop.
+
+PDHG's data is a conic program, and an `Iterate` is a primal-dual point of it. It has arrays over
+its columns, linear constraints, covering rows and **terms** (the rows' products `x y`), and over
+the entries of two sparse matrices: `A` on the columns, and `W`, which has the terms' coefficients
+in the RLT constraints (knapsack constraints multiplied by a `y`).
 
 On the host PDHG takes NumPy arrays and the native (C++) kernel, and nothing is compiled. On devices
-the program is **padded** to one of a few sizes, so that models of nearby sizes share what XLA has
-compiled. The terms and the entries are **sharded** evenly over the devices, and every device has a
-copy of the rest. The devices may belong to several processes, which then all make the same calls.
+each array is **padded** to one of a few lengths, or **sizes**, so that similar models share what
+XLA has compiled. The terms and the entries are sharded evenly over the devices, and the rest is
+replicated. The devices may belong to several processes, which then all make the same calls. JAX
+takes a second or more to import, so it is imported only for a run that may use a device.
 
-The **driver**, which is the loop of `solve` that decides when to stop, is the caller. JAX takes a
-second or more to import, so it is imported only for a run that may use a device.
-
-A method's `prepare` makes its data and its start from the model, and `begin` its first state.
-`advance` takes some steps, and `restart_if_due` may restart. The other functions only report. A
-`MethodRunner` holds the data and the state of one run, and `_start`, the multipliers that it began
-from. A `DevicePlacement` is a tuple of devices, with the two ways to lay arrays over them:
-`_sharded` and `_replicated`. A runner's `_requested` is the placement that it was given, and
-`_placement` the one in use. None means the host. A **tree** is a pytree of arrays.
+A `MethodRunner` holds the data and the state of one run, and `_start`, the multipliers that it
+began from. A `DevicePlacement` is a tuple of devices, with the shardings `_sharded` and
+`_replicated`. A runner's `_requested` is the placement that it was given, and `_placement` the one
+in use. None means the host. A **tree** is a pytree of arrays.
 """
 
 import contextlib
@@ -53,7 +52,7 @@ Tree = TypeVar("Tree")
 
 _PLATFORM_WITHOUT_FLOAT64 = "tpu"
 
-# These estimates decide where a model runs. They are constants, so that a run repeats itself.
+# These estimates decide where a model runs. They are constants, so that runs are reproducible.
 _CPU_COMPILING_SECONDS = 4.0
 _ACCELERATOR_COMPILING_SECONDS = 14.0
 # The time of a step on the host, for each term, column and entry.
@@ -169,7 +168,7 @@ class MethodRunner:
         """Put the method's data and this state in place, in `self.dtype`. None begins a new run.
 
         It runs when the runner is made, and again on the move to float64. PDHG's `start` is its
-        first iterate with its first step-size ratio.
+        first iterate with its primal weight.
         """
         with np.errstate(all="ignore"):
             data, start = self._method.prepare(self._model, self._start)
@@ -319,10 +318,10 @@ def pad_program(
 ) -> tuple[ConicProgram, Iterate]:
     """Return a program and its iterate, padded to sizes that similar programs get too.
 
-    The terms and entries divide evenly among the devices. All padding lies on columns that are
-    fixed at 0, constraints with no side, and rows with a right-hand side of 0, so it changes no
-    result. Those are the spare ones, which come after the program's own. The padding is spread over
-    many of them, since a GPU would take turns to add into one.
+    The terms and entries divide evenly among the devices. All padding lies on spare columns that
+    are fixed at 0, constraints with infinite bounds, and rows with a right-hand side of 0, so it
+    changes no result. These spares come after the program's own. The padding is spread over many of
+    them, since a GPU would serialise the additions into a single one.
     """
     own = _ProgramSizes(
         terms=len(iterate.w),
@@ -357,7 +356,7 @@ def pad_program(
             indices = index_ranges[name]
             padding = indices.start + np.arange(count) * len(indices) // max(count, 1)
         else:
-            # Padding is 0, except for infinite sides and a `scale` of 1.
+            # Padding is 0, except for infinite `A_lower` and `A_upper`, and a `scale` of 1.
             padding = np.full(count, _PADDING_VALUES.get(name, 0))
         return np.append(values, padding.astype(values.dtype))
 
