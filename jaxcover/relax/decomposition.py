@@ -6,21 +6,20 @@ sum to at least 1" and the linear constraints makes the model fall apart into **
 one `y`, with
 
 - the `x` that it multiplies, which stay integer,
-- the **knapsacks**, which are the constraints that limit those `x`. One of them multiplied by `y`
-  is an **RLT constraint**,
+- the knapsack constraints on those `x`. One of them multiplied by `y` is an RLT constraint,
 - its **indicators**, the integer columns that must be at least 1 for it to have any share. Their
   cost is the block's set-up cost.
 
 Each block is minimised as a whole, which gives more than the **RLT bound**: that of the LP with
 each row's convex hull and the RLT constraints. It has its own **copy** of each of its columns, so a
 column in several blocks splits its reduced cost among its copies. A block's knapsacks count as one
-surrogate constraint, which is their weighted sum.
+surrogate constraint, which is their sum with some **weights**.
 
 The **multipliers** are thus the rows' duals, the constraints' duals, the copies' cost fractions and
-the knapsacks' weights. Any multipliers give one valid cut, whose LP bound is proven like any other.
-They start from the relaxation's, and follow the subgradient with momentum. docs/mathematics.md has
-the derivation, and the blocks are minimised in C++. The caller runs several bounding methods in
-turn. All values are those of the **scaled** problem, whose units bring its numbers near 1.
+those weights. Any multipliers give one valid cut, whose LP bound is proven like any other. They
+start from the relaxation's, and follow the subgradient with momentum. docs/mathematics.md has the
+derivation, and the blocks are minimised in C++. The caller runs several bounding methods in turn.
+All values are those of the **scaled** problem, whose units bring its numbers near 1.
 
 `BlockSubproblems` holds the blocks. Its copies are ordered as the terms' `x`, the blocks' `y`, and
 the indicators. `lower` and `upper` are the columns' bounds, tightened by the constraints, and
@@ -59,7 +58,7 @@ _MOST_STEPS = 200
 _PROOFS_PER_RUN = 4
 
 # The fraction by which a multiplier moves in the first step. In the last it is this / steps.
-_FIRST_RATE = 0.25
+_FIRST_RELATIVE_STEP = 0.25
 _MOMENTUM = 0.5
 # The knapsacks' weights move so many times as fast, since their subgradients are smaller.
 _WEIGHT_SPEEDUP = 10.0
@@ -67,8 +66,8 @@ _WEIGHT_SPEEDUP = 10.0
 _ROW_DUAL_FLOOR = 0.3
 # This fraction of a block's first weights is spread equally, so that a weight can leave zero too.
 _EQUAL_WEIGHT = 0.1
-# The size that a column at zero is taken to have.
-_SIZE_AT_ZERO = 0.02
+# A column's magnitude is its absolute value in the relaxation plus this, so that it is positive.
+_MAGNITUDE_AT_ZERO = 0.02
 
 # This fraction of each cost stays out of the cut, so that rounding cannot leave its column a
 # negative reduced cost.
@@ -117,9 +116,9 @@ def decomposition_bounds(
     proofs = 0
     best: _LagrangianEvaluation | None = None
     while steps < planned_steps and clock.left:
-        # This is the fraction of its size by which a multiplier may move.
-        rate = _FIRST_RATE / planned_steps ** (steps / planned_steps)
-        evaluation = ascent.step(rate, clock)
+        # A multiplier may move by about this fraction of its absolute value.
+        relative_step = _FIRST_RELATIVE_STEP / planned_steps ** (steps / planned_steps)
+        evaluation = ascent.step(relative_step, clock)
         steps += 1
         if math.isfinite(evaluation.value):
             affordable_steps = steps / max(clock.share_used, _TINY)
@@ -160,7 +159,7 @@ class BlockSubproblems:
         column_of_copy: the copies are the terms' `x`, then the blocks' `y`, then the indicators.
         lower, upper: the implied bounds of the problem's columns.
         knapsack_scales: what each knapsack's RLT constraint was divided by, to bring the larger of
-            its capacity and its largest size to 1.
+            its capacity and its largest coefficient to 1.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -188,15 +187,15 @@ class BlockSubproblems:
         self._block_of_indicator, indicators = _find_indicators(problem, x, y, self.block_of_term)
         self.column_of_copy = np.concatenate([x, y, indicators])
 
-        # An RLT constraint reads `sizes @ shares <= capacity y`. Divided by the terms' needs, its
-        # sizes are those of the knapsack on x.
+        # An RLT constraint reads `rlt.sizes @ shares <= capacity y`. Divided by the terms' needs,
+        # its coefficients are those of the knapsack on x.
         rlt = find_rlt_constraints(problem, terms)
-        sizes = (rlt.sizes[:, by_block] @ sparse.diags_array(1 / self._need)).tocoo()
-        # Each knapsack is divided by the larger of its capacity and its largest size.
-        largest_sizes = -least_by(sizes.row, -sizes.data, len(rlt.y))
-        self.knapsack_scales = np.maximum(rlt.capacity, largest_sizes)
+        matrix = (rlt.sizes[:, by_block] @ sparse.diags_array(1 / self._need)).tocoo()
+        # Each knapsack is divided by the larger of its capacity and its largest coefficient.
+        largest_coefficients = -least_by(matrix.row, -matrix.data, len(rlt.y))
+        self.knapsack_scales = np.maximum(rlt.capacity, largest_coefficients)
         self.block_of_knapsack = np.searchsorted(y, rlt.y)
-        self._sizes = sparse.diags_array(1 / self.knapsack_scales) @ sizes
+        self._knapsack_matrix = sparse.diags_array(1 / self.knapsack_scales) @ matrix
         self._capacities = rlt.capacity / self.knapsack_scales
 
     @property
@@ -225,8 +224,8 @@ class BlockSubproblems:
         block_count = len(self._last_y)
         first_indicator = self.term_count + block_count
         x_costs, y_costs, indicator_costs = np.split(costs, [self.term_count, first_indicator])
-        # `_sizes` and `_capacities` are the knapsacks' entries and right-hand sides, which the
-        # weights sum. `_CAPACITY_MARGIN` widens the sum's capacity for tolerances and rounding.
+        # The surrogate constraint sums `_knapsack_matrix @ x <= _capacities` with the weights.
+        # `_CAPACITY_MARGIN` widens its capacity for tolerances and rounding.
         capacities = np.bincount(self.block_of_knapsack, weights * self._capacities, block_count)
         y = self._last_y
         bounds, x = minimize_blocks_natively(
@@ -241,7 +240,7 @@ class BlockSubproblems:
             is_y_integer=self._is_y_integer,
             x_cost=x_costs,
             row_dual=row_duals[self.row_of_term],
-            size=weights @ self._sizes,
+            size=weights @ self._knapsack_matrix,
             need=self._need,
             x_lower=self._x_lower,
             x_upper=self._x_upper,
@@ -257,10 +256,10 @@ class BlockSubproblems:
 
         This is the subgradient for the knapsacks' weights. It is negative where there is capacity
         left, and 0 in a block that is not used. A knapsack's scale is the larger of its capacity
-        and its largest size, and both have been divided by it.
+        and its largest coefficient, and both have been divided by it.
         """
         x = minima.copies[: self.term_count]
-        excess = self._sizes @ x - self._capacities
+        excess = self._knapsack_matrix @ x - self._capacities
         return np.where(self._last_y[self.block_of_knapsack] > 0, excess, 0)
 
 
@@ -318,9 +317,10 @@ def minimize_blocks_natively(
     """Return a lower bound on each block's subproblem, and each term's `x` at a point near it.
 
     The C++ kernel minimises `y_cost y + setup_cost [any share] + sum (x_cost x - row_dual share)`
-    over integer `x` with `size . x <= capacity`, where `[any share]` is 1 if some share is positive
-    and else 0. The arrays from `x_cost` on have a value for each term, and the others one for each
-    block. A block that is not finished before the clock runs out gets the bound `-inf`.
+    over integer `x` within the surrogate knapsack constraint `size . x <= capacity`. `[any share]`
+    is 1 if some share is positive, and else 0. The arrays from `x_cost` on have a value for each
+    term, and the others one for each block. A block that is not finished before the clock runs out
+    gets the bound `-inf`.
 
     Args:
         starts: where each block's terms begin, and then the number of terms.
@@ -374,7 +374,7 @@ class _Subgradient(NamedTuple):
 
     Attributes:
         shortfalls: 1 less the sum of each row's shares.
-        activities: the value of each constraint, which has yet to be compared with its sides.
+        activities: the value of each constraint, which has yet to be compared with its bounds.
         disagreements: how far each copy lies above its column's mean, relative and within +-1. It
             is negated for a copy of negative cost.
         excess: how far each knapsack is overfilled, relative and within +-1.
@@ -403,8 +403,8 @@ class _SubgradientAscent:
     ) -> None:
         """Start from the relaxation's duals, with equal cost fractions for a column's copies.
 
-        The relaxation's point also gives each column and constraint the size by which its steps are
-        measured.
+        Violations are measured against magnitudes. A column's is its absolute value at the
+        relaxation's point plus a small constant, and a constraint's is `|A| @ those + |rhs|`.
         """
         self._problem = problem
         self._blocks = blocks
@@ -412,14 +412,14 @@ class _SubgradientAscent:
         # Within these ranges of the duals, the bound stays finite.
         self._least_duals, self._greatest_duals = _safe_dual_ranges(problem, blocks, relaxed.duals)
 
-        self._column_sizes = np.abs(relaxed.point) + _SIZE_AT_ZERO
+        self._column_magnitudes = np.abs(relaxed.point) + _MAGNITUDE_AT_ZERO
         absolute_A = abs(problem.A)
-        sides = np.minimum(np.abs(problem.A_lower), np.abs(problem.A_upper))
-        side_sizes = np.where(sides < np.inf, sides, 0)
-        self._constraint_sizes = absolute_A @ self._column_sizes + side_sizes + _TINY
-        # A dual of this size would make its constraint worth as much as its columns cost.
-        costs_of_columns = (absolute_A > 0) @ np.abs(problem.c * self._column_sizes)
-        self._typical_duals = costs_of_columns / self._constraint_sizes
+        absolute_rhs = np.minimum(np.abs(problem.A_lower), np.abs(problem.A_upper))
+        finite_rhs = np.where(absolute_rhs < np.inf, absolute_rhs, 0)
+        self._constraint_magnitudes = absolute_A @ self._column_magnitudes + finite_rhs + _TINY
+        # Such a dual, times its constraint's magnitude, equals what the constraint's columns cost.
+        costs_of_columns = (absolute_A > 0) @ np.abs(problem.c * self._column_magnitudes)
+        self._typical_duals = costs_of_columns / self._constraint_magnitudes
 
         duals = relaxed.duals.clip(self._least_duals, self._greatest_duals)
         cost_fractions = _equal_fractions(blocks.column_of_copy)
@@ -441,11 +441,11 @@ class _SubgradientAscent:
     def step(self, rate: float, clock: Clock) -> _LagrangianEvaluation:
         """Return the evaluation of the present multipliers, and then move them.
 
-        The direction is a running mean of the subgradients. Each multiplier moves by up to about
-        the fraction `rate` of its size. Cost fractions and weights move by a factor, and are then
-        scaled to sum to 1 again. The direction has each row's `shortfalls` of shares, the
-        constraints' `activities`, the `disagreements` of the copies with their column's mean, and
-        the `excess` by which each knapsack is overfilled.
+        The direction is a running mean of the subgradients. `rate` is the relative step size: a
+        dual moves by up to about that fraction of its absolute value. Cost fractions and weights
+        take an exponentiated-gradient step, and are then scaled to sum to 1 again. The direction
+        has each row's `shortfalls` of shares, the constraints' `activities`, the `disagreements` of
+        the copies with their column's mean, and the `excess` by which each knapsack is overfilled.
         """
         blocks = self._blocks
         old = self._multipliers
@@ -489,8 +489,8 @@ class _SubgradientAscent:
         lp = append_constraints(lp, cut.A, cut.rhs)
         lp_duals = np.append(evaluation.multipliers.duals, 1)
         # The proof looks only at points that cost less than this cutoff, which gives many columns a
-        # finite bound. `_column_sizes` are about the absolute values of the relaxation's `_point`.
-        cutoff = 2 * abs(evaluation.value) + np.abs(lp.c) @ self._column_sizes
+        # finite bound. `_column_magnitudes` are about `|_point|`, the relaxation's solution.
+        cutoff = 2 * abs(evaluation.value) + np.abs(lp.c) @ self._column_magnitudes
         bound = dual_bound_with_cutoff(cutoff, lp, lp_duals, self._point)
         # The cut is scaled to a right-hand side near 1.
         return DecompositionBound(bound=bound, cut=normalize_cuts(cut))
@@ -513,15 +513,15 @@ class _SubgradientAscent:
         """Return what the relaxation's point spends on each row, as a guess at the row's dual.
 
         The ascent starts from this if the relaxation has no duals for the rows. A term spends the
-        cost of its `x`, and a part of the cost of its block's `y` that is in proportion to the size
-        of that `x`, which is its absolute value at that point plus a small floor.
+        cost of its `x`, and a part of the cost of its block's `y` that is in proportion to the
+        absolute value of that `x` at the point, plus a small constant.
         """
         blocks = self._blocks
         costs = self._copy_costs(duals, cost_fractions)
         spent = (costs * self._point[blocks.column_of_copy]).clip(0)
         on_x, on_other_copies = np.split(spent, [blocks.term_count])
-        x_sizes = self._column_sizes[blocks.column_of_copy[: blocks.term_count]]
-        parts_of_y = _fractions_of_group(x_sizes, blocks.block_of_term)
+        x_magnitudes = self._column_magnitudes[blocks.column_of_copy[: blocks.term_count]]
+        parts_of_y = _fractions_of_group(x_magnitudes, blocks.block_of_term)
         on_y = on_other_copies[blocks.block_of_term] * parts_of_y
         return np.bincount(blocks.row_of_term, on_x + on_y)
 
@@ -531,8 +531,8 @@ class _SubgradientAscent:
         """Minimise the blocks at these multipliers. Return the Lagrangian's value and subgradient.
 
         The value is the sum of the rows' duals, the blocks' minima, the constraints' duals times
-        their sides, and the minimum over the columns' bounds of the costs that no copy took. Where
-        such a bound is infinite, the relaxation's point stands in for it.
+        their right-hand sides, and the minimum over the columns' bounds of the costs that no copy
+        took. Where such a bound is infinite, the relaxation's point stands in for it.
         """
         problem = self._problem
         blocks = self._blocks
@@ -546,16 +546,16 @@ class _SubgradientAscent:
         leftover_costs = reduced - np.bincount(columns, costs, column_count)
         corner = np.where(leftover_costs < 0, blocks.upper, blocks.lower)
         corner = np.where(np.isfinite(corner), corner, self._point)
-        active_sides = np.select([duals > 0, duals < 0], [problem.A_lower, problem.A_upper])
+        active_rhs = np.select([duals > 0, duals < 0], [problem.A_lower, problem.A_upper])
         of_rows_and_blocks = multipliers.row_duals.sum() + minima.bounds.sum()
-        value = of_rows_and_blocks + leftover_costs @ corner + duals @ active_sides
+        value = of_rows_and_blocks + leftover_costs @ corner + duals @ active_rhs
 
         # A column is at the mean of its copies, unless it has a cost and they took none of it.
-        speaks_for_column = (costs != 0) | (reduced[columns] == 0)
-        follows_copies = np.bincount(columns, speaks_for_column, column_count) > 0
+        determines_column = (costs != 0) | (reduced[columns] == 0)
+        follows_copies = np.bincount(columns, determines_column, column_count) > 0
         means = np.bincount(columns, multipliers.cost_fractions * minima.copies, column_count)
-        # `_column_sizes` are positive, and about the columns' absolute values in the relaxation.
-        deviations = (minima.copies - means[columns]) / (means + self._column_sizes)[columns]
+        # `_column_magnitudes` are the columns' absolute values in the relaxation, kept above 0.
+        deviations = (minima.copies - means[columns]) / (means + self._column_magnitudes)[columns]
         # These four parts move the rows' duals, the constraints' duals, the cost fractions and the
         # weights, in this order.
         subgradient = _Subgradient(
@@ -572,19 +572,19 @@ class _SubgradientAscent:
     def _move_duals(self, duals: np.ndarray, activities: np.ndarray, rate: float) -> np.ndarray:
         """Return the constraints' duals after a projected step along their relative violations.
 
-        `activities` are the constraints' values, and a violation is relative to the size of a
-        constraint's summands and side. A dual moves by up to about the fraction `rate` of its size.
-        It is positive for a lower side and negative for an upper one, and stays in the range that
-        keeps the bound finite.
+        `activities` are the constraints' values. A violation is relative to the constraint's
+        magnitude: the sum of the absolute values of its summands and its right-hand side. A dual
+        moves by up to about the fraction `rate` of its absolute value. It is positive for `A_lower`
+        and negative for `A_upper`, and stays in the range that keeps the bound finite.
         """
         problem = self._problem
-        to_lower_side = ((problem.A_lower - activities) / self._constraint_sizes).clip(-1, 1)
-        to_upper_side = ((problem.A_upper - activities) / self._constraint_sizes).clip(-1, 1)
+        below_lower = ((problem.A_lower - activities) / self._constraint_magnitudes).clip(-1, 1)
+        below_upper = ((problem.A_upper - activities) / self._constraint_magnitudes).clip(-1, 1)
         # A typical dual makes its constraint worth what its columns cost. It lets a dual leave 0.
         step_sizes = rate * (np.abs(duals) + self._typical_duals)
-        of_lower_sides = (duals + step_sizes * to_lower_side).clip(0)
-        of_upper_sides = (duals + step_sizes * to_upper_side).clip(None, 0)
-        moved: np.ndarray = of_lower_sides + of_upper_sides
+        positive_duals = (duals + step_sizes * below_lower).clip(0)
+        negative_duals = (duals + step_sizes * below_upper).clip(None, 0)
+        moved: np.ndarray = positive_duals + negative_duals
         return moved.clip(self._least_duals, self._greatest_duals)
 
 
@@ -636,10 +636,10 @@ def _safe_dual_ranges(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the two ends of a box around these duals, in which the bound stays finite.
 
-    Each dual must have a sign for which its constraint has a side. A column with an infinite bound
-    also needs a reduced cost that does not push it that way. What it has to spare at these duals is
-    divided equally among its constraints, so that all duals can move at once. The ascent clips its
-    duals to this box.
+    A dual may be positive only if `A_lower` is finite, and negative only if `A_upper` is. A column
+    with an infinite bound also needs a reduced cost that does not push it that way. The slack in
+    that condition at these duals is divided equally among the column's constraints, so that all
+    duals can move at once. The ascent clips its duals to this box.
     """
     least = np.where(problem.A_upper < np.inf, -np.inf, 0)
     greatest = np.where(problem.A_lower > -np.inf, np.inf, 0)
@@ -652,7 +652,7 @@ def _safe_dual_ranges(
         # Only a column that can run off in this direction limits a dual.
         is_limiting = np.isinf(bounds[entries.col]) & (entries.data != 0)
         constraint = entries.row[is_limiting]
-        # A rise of the dual by 1 uses up `push` of what the entry has to spare.
+        # A rise of the dual by 1 uses up `push` of the entry's part of that slack, `spare`.
         push = direction * entries.data[is_limiting]
         spare = (direction * reduced_per_entry[is_limiting]).clip(0)
         ends = duals[constraint] + spare / push

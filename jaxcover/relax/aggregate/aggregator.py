@@ -7,24 +7,23 @@ the **aggregated row**
 
     sum_i z_i y_i >= pi . r,        where z_i is the weighted sum of block i's x.
 
-**Pricing**, by a **pricer** for each kind, gives an upper bound `U_i` on `z_i` over the block's
-patterns. The **all-cap cut** `sum_i U_i y_i >= pi . r` puts each `z_i` at that bound, and holds for
-any real weights. Column generation, in a **master LP**, finds the weights whose all-cap cut a point
+Pricing, by a `Pricer` for each kind, gives an upper bound `U_i` on `z_i` over the block's patterns.
+The **all-cap cut** `sum_i U_i y_i >= pi . r` puts each `z_i` at that bound, and holds even for
+fractional weights. Column generation, in a master LP, finds the weights whose all-cap cut a point
 violates most. With integer weights each `z_i` is an integer, so the aggregated row is a covering
 row of its own, and every facet of its hull is a valid cut too. docs/mathematics.md derives this.
 
-In a `Group`, each `y` counts times a **rate**, which takes the model's units out of its block. The
-cutting-plane loop and the SCIP plug-in are the callers, and pass the scaled problem, whose units
-bring its numbers near 1.
+The cutting-plane loop and the SCIP plug-in are the callers, and pass the problem scaled so that its
+numbers are near 1. An `Aggregator` has a `_GroupSeparator` for each group, which keeps the group's
+master LP and its aggregated rows between calls. Such a row has its `rhs`, each block's `U`, and for
+each kind the `coefficients` with which `z = coefficients @ x`.
 
-An `Aggregator` has a `_GroupSeparator` for each group, which keeps the group's master LP and its
-aggregated rows between calls. Such a row has its `rhs`, each block's `U`, and for each kind the
-`coefficients` with which `z = coefficients @ x`. A `Group` has the rows' right-hand sides `r`, one
-of `blocks` for each kind, and each block's columns `x` and `y`, its `kind` and its `rate`. A
-block's **yields** are the matrix from its `x` to what one unit of `y` adds to each row. The
-**supply** of a kind is the sum of `rate y` over its blocks at a point. `Weights` hold `pi`, each
-kind's `U`, and `need = pi . r`. `Cuts` are sparse inequalities `A z >= rhs` over all columns. A
-`Clock` is a budget of seconds and of deterministic work, and its `left` is 0 once either is spent.
+A `Group` has the rows' right-hand sides `r`, one of `blocks` for each kind, and each block's
+columns `x` and `y`, its `kind` and its `rate`: a scale factor on `y`, by which blocks that differ
+only in units become equal. A block's `yields` are the matrix from its `x` to what one unit of
+`rate y` adds to each row. The **supply** of a kind is the sum of `rate y` over its blocks at a
+point. `Weights` hold `pi`, each kind's `U`, and `need = pi . r`. `Cuts` are sparse inequalities
+over all columns. A `Clock` is a budget of time and work, whose `left` is 0 once it is spent.
 """
 
 import math
@@ -45,7 +44,7 @@ from jaxcover.support.clock import Clock
 from jaxcover.support.pytrees import assemble
 from jaxcover.support.rounding import EPS
 
-# Real weights are rounded to integers several times, with each of these as the largest.
+# Fractional weights are rounded to integers several times, with each of these as the largest.
 _LARGEST_INTEGER_WEIGHTS = (1, 2, 3, 5, 8, 16)
 # Each group keeps at most so many aggregated rows.
 _MAX_AGGREGATED_ROWS = 64
@@ -135,12 +134,13 @@ class _GroupSeparator:
         self._aggregated_rows: dict[bytes, _AggregatedRow] = {}  # by their weights
 
     def all_cap_cut(self, point: np.ndarray, tol: float) -> Cuts:
-        """Return `sum_i U_i y_i >= pi . r` for the best real weights, if the point violates it.
+        """Return `sum_i U_i y_i >= pi . r` for the best weights, if the point violates it.
 
-        The weights are the best for the point's supply of `y` of each kind. A kind that the point
-        does not use is given a small supply, or its `U` could be anything and the cut weak. That
-        floor is lowered if no violated cut is found. The cut's mixed-integer rounding is preferred,
-        where it has one and that is violated. `tol` is relative to the right-hand side.
+        The weights may be fractional, and are the best for the point's supply of `y` of each kind.
+        A kind that the point does not use is given a small supply, or its `U` could be anything and
+        the cut weak. That floor is lowered if no violated cut is found. The cut's mixed-integer
+        rounding is preferred, where it has one and that is violated. `tol` is relative to the
+        right-hand side.
         """
         group = self.group
         y = np.maximum(point[group.y], 0)
@@ -193,7 +193,7 @@ class _GroupSeparator:
         is_violated = facets.violation > tol
         values = np.hstack([on_x, facets.b])
         columns = np.broadcast_to(np.concatenate([*group.x, group.y]), values.shape)
-        # This builds sparse cuts from a line of coefficients and a line of columns for each.
+        # This builds sparse cuts from each one's coefficients and their column indices.
         cuts = cuts_from_padded(
             values[is_violated], columns[is_violated], facets.rhs[is_violated], self._column_count
         )
@@ -222,11 +222,11 @@ class _GroupSeparator:
         fixed. In a group with only linear terms, every `y` must be such an integer.
         """
         U = cut.coefficients
-        must_count = ~self._is_linear | self._is_linear.all()
-        largest = U[must_count].max()
+        must_be_in_sum = ~self._is_linear | self._is_linear.all()
+        largest = U[must_be_in_sum].max()
         equals_largest = (largest * (1 - _EQUAL_COEFFICIENTS) < U) & (largest >= U)
-        is_counted = self._is_y_integer & equals_largest
-        if not is_counted[must_count].all():
+        is_in_sum = self._is_y_integer & equals_largest
+        if not is_in_sum[must_be_in_sum].all():
             return None
         # The margins round the needed count down, and the other coefficients up.
         needed = cut.rhs / largest * (1 - EPS)
@@ -235,10 +235,10 @@ class _GroupSeparator:
         if not rhs > 0:
             return None
         fraction = min(needed - (rhs - 1), 1)
-        return _CutOnY(np.where(is_counted, 1, U / (largest * fraction) * (1 + 4 * EPS)), rhs)
+        return _CutOnY(np.where(is_in_sum, 1, U / (largest * fraction) * (1 + 4 * EPS)), rhs)
 
     def _to_sparse(self, cut: _CutOnY) -> Cuts:
-        """Return a cut on the group's `y` as one over all columns, with a right side near 1.
+        """Return a cut on the group's `y` as one over all columns, with `rhs` near 1.
 
         A single row's facet has a right-hand side of about 1 too, so an LP's tolerances treat them
         alike. The cut is scaled by a power of two, which adds no rounding error.
@@ -247,7 +247,7 @@ class _GroupSeparator:
         scale = 2.0**-exponent
         values = cut.coefficients[None] * scale
         rhs = np.array([cut.rhs * scale])
-        # This builds sparse cuts from a line of coefficients and a line of columns for each.
+        # This builds sparse cuts from each one's coefficients and their column indices.
         return cuts_from_padded(values, self.group.y[None], rhs, self._column_count)
 
     def _add_aggregated_row(self, pi: np.ndarray) -> None:

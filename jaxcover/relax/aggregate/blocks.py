@@ -1,22 +1,21 @@
 """Find the covering rows that can be summed, and what constrains the `x` that multiply each `y`.
 
-A row is `sum_i delta_i x_i y_i >= r`, and each product is a **term**. Rows that are linked by
-shared `y` columns form a **group**. The `x` columns that multiply one `y` form a **block**,
-together with the linear constraints on them, in which all other columns are fixed at the bound that
-leaves those `x` most room. A **pattern** is one feasible integer value of a block's `x`. In cutting
-stock, it is one way to cut a stock. Its **yield** in a row is what it adds to that row for each
-unit of `y`.
+A row is `sum_i delta_i x_i y_i >= r`. Each product is a **term**, and `delta` is its **weight**.
+Rows that are linked by shared `y` columns form a **group**. The `x` columns that multiply one `y`
+form a **block**, together with the linear constraints on them, in which all other columns are fixed
+at the bound that restricts those `x` least. A **pattern** is one feasible integer value of a
+block's `x`. In cutting stock, it is one way to cut a stock.
 
-Blocks that are the same but for their columns are of one **kind**, and column generation treats
-them as one. So that this does not depend on the model's units, each `y` gets a **rate** and each
-row a unit, and these are divided out of the weights `delta`. The `Aggregator`, which makes cuts
-from weighted sums of a group's rows, is the caller.
+Blocks that are the same but for their columns are of one **kind**, and the master LP of a group's
+column generation treats them as one. So that this does not depend on the model's units, a scale
+factor for each `y` (its **rate**) and one for each row (its **unit**) are divided out of the
+weights. The caller is the `Aggregator`, which makes cuts from weighted sums of a group's rows.
 
-A `Block` holds the matrix `yields` from its `x` to the rows, the constraints `A x <= b`, and the
-bounds on `x`. A `Group` holds its blocks' columns and rates, and one `Block` of each kind. The
-**master LP** is that of a group's column generation. A `Clock` is a budget of seconds and of
-**work**, which is an estimate of seconds that is the same in every run. `charge` spends work, and
-`left` is 0 once either has run out.
+A `Block` holds the constraints `A x <= b`, the bounds on `x`, and the matrix `yields` from its `x`
+to what each unit of `y` adds to the rows. A `Group` holds its blocks' columns and rates, and one
+`Block` of each kind. A `Clock` is a budget of seconds and of **work**, which is an estimate of
+seconds that is the same in every run. `charge` spends work, and `left` is 0 once either has run
+out.
 """
 
 import dataclasses

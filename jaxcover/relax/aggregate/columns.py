@@ -1,29 +1,28 @@
 """Find weights for a group of covering rows, by Gilmore and Gomory's column generation.
 
-The rows have the right-hand sides `r`, and share their `y` columns. Each `y` multiplies a **block**
-of integer `x`, and equal blocks are of one **kind**. A **pattern** is a feasible value of a block's
-`x`, which adds `yields @ x` to the rows for each unit of `y`. For any weights `pi >= 0` on the
-rows, let `U_c(pi)` be an upper bound on the weighted yield of a pattern of kind `c`. **Pricing**
-finds it, together with good patterns. Then
+The rows `sum delta x y >= r` share their `y` columns. Each `y` multiplies a **block** of integer
+`x`, the **items**, and equal blocks are of one **kind**. A **pattern** is a feasible value of a
+block's `x`. Its **yields**, `yields @ x`, are what it adds to the rows for each unit of `y`. For
+any weights `pi >= 0` on the rows, pricing finds good patterns, and an upper bound `U_c` on the
+weighted yield of a pattern of kind `c`. Then
 
     sum_i U_kind(i) y_i >= pi . r
 
-is a valid cut. Given a **supply** `w_c` of `y` for each kind, the **master LP** is
+is a valid cut. Given the **supply** `s_c`, the total `y` of each kind, the master LP is
 
-    min t   such that the patterns cover r,   and those of kind c are used at most t w_c in all.
+    min t   such that the patterns cover r,   and those of kind c are used at most t s_c in all.
 
 Its duals are the weights whose cut that supply violates most. The `Aggregator`, which separates
 cuts from sums of rows, wants those cuts. The cutting-stock solver and a primal heuristic also want
 the master's solution.
 
 `ColumnGeneration` holds the master LP, whose `patterns` are kept between runs, and whose solution
-is each pattern's `usage`. It has a `Pricer` for each kind, which returns `U_c` and some patterns
-within a limited **effort** of search. A row is **covered** once some pattern of the master adds to
-it. A kind is a **knapsack** if its only constraint is `A[0] @ x <= b[0]`, with no negative number,
-and each `x` is an **item**. `Weights` hold a cut's `pi`, `U` and `need = pi . r`. Their **bound**
-is the least `t` for which `t w` satisfies the cut, and the best weights have the highest. A `Clock`
-is a budget of seconds and of deterministic work. `charge` spends work, and `left` is 0 once either
-has run out.
+is each pattern's `usage`. It has a `Pricer` for each kind, which searches with a limited
+**effort**. A row is **covered** once some pattern of the master adds to it. A kind is a knapsack if
+its only constraint is `A[0] @ x <= b[0]`, with no negative number. `Weights` hold a cut's `pi`, `U`
+and `need = pi . r`. Their **bound** is the least `t` for which `t s` satisfies the cut, and the
+best weights have the highest. A `Clock` is a budget of seconds and of deterministic work. `charge`
+spends work, and `left` is 0 once either has run out.
 """
 
 from collections.abc import Iterable, Iterator
@@ -41,7 +40,8 @@ from jaxcover.support.clock import Clock
 
 # So many patterns at a time are added even past the time limit.
 _ALWAYS_ADDED = 100
-# Pricing this near to the best weights so far calms the duals of a degenerate master.
+# Dual smoothing prices this fraction of the way from the master's duals to the best weights so far.
+# That steadies the duals of a degenerate master.
 _SMOOTHING = 0.7
 # The master's right-hand sides are scaled to at most this.
 _LARGEST_RHS = 1e6
@@ -223,9 +223,9 @@ class ColumnGeneration:
         for smoothing in (_SMOOTHING, 0.0):
             if best.bound(supply) >= target:
                 break
-            # The master's duals have `supply @ kind_duals = 1`, so these are scaled alike.
-            centre = best.pi / max(float(supply @ best.U), _TINY)
-            weights, patterns = self._price(smoothing * centre + (1 - smoothing) * pi)
+            # The master's duals have `supply @ kind_duals = 1`, so `best` is scaled to match.
+            stability_centre = best.pi / max(float(supply @ best.U), _TINY)
+            weights, patterns = self._price(smoothing * stability_centre + (1 - smoothing) * pi)
             if weights.bound(supply) > best.bound(supply):
                 best = weights
             item_values = [pi @ block.yields for block in self.blocks]
@@ -239,7 +239,7 @@ class ColumnGeneration:
         return best, False
 
     def _try_harder(self) -> bool:
-        """Raise the effort of every pricer that has left a gap, and say whether there was one.
+        """Raise the effort of every pricer that has left a gap, and say whether any effort rose.
 
         A gap is left where a pricer's bound is above its best pattern. This is the last resort when
         pricing finds no new pattern, and the master is not yet proven optimal.

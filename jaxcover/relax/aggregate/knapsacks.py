@@ -1,22 +1,22 @@
 """Two dynamic programmes for the bounded knapsack problem, with a proven bound on its optimum.
 
 The problem is to maximise `values . x` over integer `0 <= x <= upper` with `sizes . x <= capacity`.
-It is given as a `Block` with that one constraint, whose sizes `A[0]` and capacity `b[0]` are
-integers `>= 0`. A feasible `x` is a **pattern**. Both methods split each item into **bundles** of
-1, 2, 4, ... units, which can make up any count, and then take or leave one bundle after another.
+An item's **size** is thus its knapsack weight. A `Block` gives the sizes as `A[0]` and the capacity
+as `b[0]`, all integers `>= 0`. A feasible `x` is a **pattern**. Both methods split each item into
+**bundles** of 1, 2, 4, ... units, which can make up any count, and then take or leave one bundle
+after another. A **filling** is a partial pattern: a choice among the bundles so far.
 
 - The **table** holds the best value for each capacity, as in Bellman's recursion.
-- The **frontier** holds only the **fillings** (partial patterns) that no lighter one, of less total
-  size, beats in value, so its work does not depend on the capacity.
+- The **frontier** holds only the Pareto-optimal fillings, which no filling of less total size beats
+  in value, so its work does not depend on the capacity.
 
 The pricing of column generation is the caller. It wants several good patterns from one call, and
 allows for the rounding of the sums itself.
 
 A `PricingResult` is an upper bound on the optimum, with some patterns. A **step** records what
-adding one bundle did, so that patterns can be traced back. An item of size 0 is **weightless**, and
-every pattern has all of it. An item's **rate** is its value divided by its size. A `Clock` is a
-budget of seconds and of **work**, which is an estimate of seconds that is the same in every run.
-`charge` spends work, and `left` is 0 once either has run out.
+adding one bundle did, so that patterns can be traced back. A `Clock` is a budget of seconds and of
+**work**, which is an estimate of seconds that is the same in every run. `charge` spends work, and
+`left` is 0 once either has run out.
 """
 
 from typing import NamedTuple
@@ -100,7 +100,7 @@ def solve_by_table(values: np.ndarray, block: Block, clock: Clock) -> PricingRes
     capacity = int(block.b[0])
     fitting = np.minimum(block.upper, capacity // np.maximum(sizes, 1))
     most_units = np.where(sizes > 0, fitting, 0).astype(int)
-    weightless = np.where(sizes == 0, block.upper, 0)  # these are in every pattern
+    weightless = np.where(sizes == 0, block.upper, 0)  # items of size 0 are always taken
     # If only the capacity stops any item, then smaller items can always stand in for a larger one.
     is_unbounded = np.all(sizes * (most_units + 1) > capacity)
 
@@ -185,22 +185,22 @@ class _FrontierStep(NamedTuple):
 def solve_by_frontier(
     values: np.ndarray, block: Block, width: int, clock: Clock
 ) -> tuple[PricingResult, bool]:
-    """Solve the knapsack by keeping only the fillings that no lighter one beats.
+    """Solve the knapsack by keeping only the Pareto-optimal fillings, in size and value.
 
-    This is for capacities that are too large for the table. Bundles come in order of falling rate.
-    A filling is dropped once it could not beat the best even if all its free capacity earned the
-    next bundle's rate. Past `width` fillings the frontier is thinned, and when the clock runs out
-    it is emptied. The bound allows for what the fillings that were lost in this way could have
-    reached.
+    This is for capacities that are too large for the table. Bundles come in order of falling ratio
+    of value to size. A filling is dropped once it could not beat the best even if all its free
+    capacity were filled at the next bundle's ratio. The frontier is thinned to at most `width`
+    fillings, as in a beam search, and when the clock runs out it is emptied. The bound allows for
+    what the fillings that were lost in this way could have reached.
 
     Returns:
         The result, and whether its bound is above its best pattern because fillings were lost.
     """
     capacity = int(block.b[0])
     sizes = np.minimum(block.A[0], capacity + 1).astype(np.int64)
-    weightless = np.where(sizes == 0, block.upper, 0)  # these are in every pattern
-    bundles = _bundles_by_rate(values, sizes, block.upper, capacity)
-    next_rates = [values[bundle.item] / sizes[bundle.item] for bundle in bundles[1:]] + [0.0]
+    weightless = np.where(sizes == 0, block.upper, 0)  # items of size 0 are always taken
+    bundles = _bundles_by_ratio(values, sizes, block.upper, capacity)
+    next_ratios = [values[bundle.item] / sizes[bundle.item] for bundle in bundles[1:]] + [0.0]
     clock.charge(_LISTING_WORK * len(bundles))
 
     # The frontier, by rising size and so by rising value. It starts with the empty filling.
@@ -209,7 +209,7 @@ def solve_by_frontier(
     best = 0.0
     lost_bound = 0.0
     steps: list[_FrontierStep] = []
-    for bundle, next_rate in zip(bundles, next_rates, strict=False):
+    for bundle, next_ratio in zip(bundles, next_ratios, strict=False):
         old_count = len(filling_sizes)
         clock.charge(_FRONTIER_WORK + _FILLING_WORK * old_count)
         size = bundle.units * sizes[bundle.item]
@@ -220,7 +220,7 @@ def solve_by_frontier(
         top_value = filling_values[-1] if fitting else -np.inf
         best = max(best, top_value)
 
-        bounds = filling_values + (capacity - filling_sizes) * next_rate
+        bounds = filling_values + (capacity - filling_sizes) * next_ratio
         promising = np.flatnonzero(bounds > best * (1 + _TIE))
         kept = _undominated(promising, filling_sizes, filling_values)
         if len(kept) > width or not clock.left:
@@ -247,17 +247,17 @@ def solve_by_frontier(
     return PricingResult(bound, _best_frontier_patterns(steps, weightless)), has_lost_fillings
 
 
-def _bundles_by_rate(
+def _bundles_by_ratio(
     values: np.ndarray, sizes: np.ndarray, upper: np.ndarray, capacity: int
 ) -> list[_Bundle]:
-    """Return the bundles of all items with a value and a size, by falling rate.
+    """Return the bundles of all items of positive value and size, by falling `value / size`.
 
-    In this order, the next bundle's rate bounds what a filling's free capacity can still earn.
+    In this order, the next bundle's ratio bounds what a filling's free capacity can still earn.
     """
     useful = np.flatnonzero((values > 0) & (sizes > 0))
-    by_rate = useful[np.argsort(-values[useful] / sizes[useful], kind="stable")]
+    by_ratio = useful[np.argsort(-values[useful] / sizes[useful], kind="stable")]
     bundles = []
-    for item in by_rate.tolist():
+    for item in by_ratio.tolist():
         most_units = min(int(upper[item]), capacity // int(sizes[item]))
         for units in _bundle_counts(most_units):
             bundles.append(_Bundle(item, units))
@@ -279,7 +279,7 @@ def _thin_out(fillings: np.ndarray, bounds: np.ndarray, width: int) -> np.ndarra
 
     This limits the frontier's work. `fillings` are indices into `bounds`, which has the most that
     each filling could still become worth. They are cut into equal runs of neighbours, and of each
-    run the one with the highest bound stays. In this way both light and heavy fillings are kept.
+    run the one with the highest bound stays. In this way both small and large fillings are kept.
     """
     if not width:
         return fillings[:0]
@@ -309,7 +309,8 @@ def _trace_back(steps: list[_FrontierStep], weightless: np.ndarray) -> np.ndarra
 
     It follows that filling's parents back through the earlier steps, from `top_parent`, the filling
     to which the last bundle was added. A step's `kept` has the index of each new filling's parent,
-    plus `old_count` if the filling takes that step's bundle.
+    plus `old_count` if the filling takes that step's bundle. `weightless` has the counts of the
+    items of size 0, which every pattern takes.
     """
     last = steps[-1]
     pattern = weightless.copy()

@@ -4,25 +4,25 @@ A **block** is a set of integer columns, or **items**, with `lower <= x <= upper
 A **pattern** is one feasible `x`. Given `values >= 0`, pricing bounds `values . x` from above, and
 finds some good patterns. Cuts depend on that bound, so it never comes from a MILP solver. It comes
 
-- from dynamic programming if the block is a **knapsack**: one constraint with no negative number,
-  and lower bounds of 0. Any block with such a constraint has a **knapsack relaxation**,
+- from dynamic programming if the block is a **knapsack**: lower bounds of 0, and one constraint
+  with no negative number, whose coefficients are the items' **sizes**. Any block with such a
+  constraint has a **knapsack relaxation**,
 - from a list of all patterns, if there are few,
 - and otherwise from our own branch and bound. Each node's LP bound is proven from its duals, and so
   is its infeasibility. The search has a limit on nodes, and whatever it leaves open counts with its
   LP bound. The result therefore holds whatever tolerances the LP solver had, and wherever it stops.
 
-A call has a limited **effort**: the width of the dynamic programme's frontier of partial patterns,
-and the nodes of the branch and bound. The callers are `ColumnGeneration`, which raises the effort
-when it is stuck, and the `Aggregator`, which makes cuts from sums of covering rows.
+The dynamic programme keeps either a **table** of the best value for each capacity, or a
+**frontier** of the Pareto-optimal partial patterns, or **fillings**. A call has a limited
+**effort**: the most fillings on a frontier (its **width**), and the most nodes. The callers are
+`ColumnGeneration`, which raises the effort when it is stuck, and the `Aggregator`, for its cuts.
 
 A `Pricer` prices one block, and a `PatternSearch` is its branch and bound. Both return a
-`PricingResult`: the bound, and a matrix with a pattern in each line. It has a **gap** if the bound
-is above the best pattern's value. The dynamic programme keeps either a **table** of the best value
-for each capacity, or a **frontier** of the partial patterns, or **fillings**, that no lighter one
-beats. A `ProvenLP` is an LP in HiGHS whose `bound` is checked from its duals. A node's **box** is
-its bounds on the items. A `Clock` is a budget of seconds and of **work**, which is an estimate of
-seconds that is the same in every run. `charge` spends work, and `left` is 0 once either has run
-out.
+`PricingResult`: the bound, and a matrix whose rows are patterns. It has a **gap** if the bound is
+above the best pattern's value. A `ProvenLP` is an LP in HiGHS whose `bound` is checked from its
+duals. A node's **box** is its bounds on the items. A `Clock` is a budget of seconds and of
+**work**, which is an estimate of seconds that is the same in every run. `charge` spends work, and
+`left` is 0 once either has run out.
 """
 
 import dataclasses
@@ -72,8 +72,8 @@ _NUMBERS_PER_LISTED = 64
 # The work of one entry of that list. Sorting a pattern costs as much as so many entries.
 _ENTRY_WORK = 1e-9
 _ENTRIES_PER_SORTED = 100
-# Where sums are rounded, a listed pattern may pass a constraint by this fraction of its size.
-_LIST_LENIENCY = 1e-12
+# Where sums are rounded, a listed pattern may violate a constraint by this part of `|A| @ upper`.
+_LIST_TOLERANCE = 1e-12
 
 # A call that leaves its bound above its best pattern can be repeated with so many times the effort.
 _EFFORT_GROWTH = 8
@@ -91,7 +91,7 @@ _INTEGRALITY = 1e-7
 # A node whose bound passes the best pattern by no larger a fraction is closed.
 _OPTIMALITY = 1e-10
 # The rounding heuristic adds at most so many items.
-_FILLING_STEPS = 8
+_GREEDY_STEPS = 8
 # The work of a node, on top of that of its LP.
 _NODE_WORK = 2e-4
 # HiGHS gets this work to propose a pattern, within this distance of the LP's solution in each item.
@@ -222,7 +222,7 @@ class Pricer:
         capacity = knapsack.b[0]
         # A little time past the budget lets a small table always be finished.
         clock = clock.with_grace(_TABLE_GRACE)
-        # The table has a line for each bundle of 1, 2, 4, ... units of an item.
+        # The table has one pass for each bundle of 1, 2, 4, ... units of an item.
         if self._bundle_count * capacity <= _MAX_CELLS and capacity <= _MAX_CAPACITY:
             solved = solve_by_table(values, knapsack, clock)
             has_lost_fillings = False
@@ -329,8 +329,8 @@ def _knapsack_relaxation(block: Block) -> Block | None:
     knapsacks = np.flatnonzero(np.all(block.A >= 0, axis=1) & (block.b >= 0))
     if not len(knapsacks):
         return None
-    demands = block.A[knapsacks] @ block.upper
-    fitting_fractions = block.b[knapsacks] / np.where(demands > 0, demands, 1)
+    largest_activities = block.A[knapsacks] @ block.upper
+    fitting_fractions = block.b[knapsacks] / np.where(largest_activities > 0, largest_activities, 1)
     tightest = knapsacks[np.argmin(fitting_fractions)]
     A = block.A[[tightest]]
     b = block.b[[tightest]]
@@ -352,8 +352,8 @@ def _list_patterns(block: Block) -> np.ndarray | None:
     constraint_count, item_count = A.shape
     least_parts = A * np.where(A > 0, block.lower, block.upper)
     largest_sums = np.abs(A) @ block.upper
-    leniency = np.where(largest_sums >= _EXACT_INTEGERS, _LIST_LENIENCY * largest_sums, 0)
-    rhs = block.b + leniency
+    tolerance = np.where(largest_sums >= _EXACT_INTEGERS, _LIST_TOLERANCE * largest_sums, 0)
+    rhs = block.b + tolerance
 
     patterns = np.zeros((1, 0))
     activities = np.zeros((1, constraint_count))
@@ -361,18 +361,18 @@ def _list_patterns(block: Block) -> np.ndarray | None:
         lower = block.lower[item]
         upper = block.upper[item]
         # This is the size of the next step's arrays, which is limited to save memory.
-        numbers = len(patterns) * (upper - lower + 1) * (constraint_count + 1)
-        if numbers > _NUMBERS_PER_LISTED * _MAX_LISTED:
+        array_entries = len(patterns) * (upper - lower + 1) * (constraint_count + 1)
+        if array_entries > _NUMBERS_PER_LISTED * _MAX_LISTED:
             return None
         counts = np.arange(lower, upper + 1)
         # These have an axis for the partial patterns, the item's counts, and the constraints.
-        extended = activities[:, None] + counts[:, None] * A[:, item]
-        is_possible = extended + least_parts[:, item + 1 :].sum(axis=1) <= rhs
+        next_activities = activities[:, None] + counts[:, None] * A[:, item]
+        is_possible = next_activities + least_parts[:, item + 1 :].sum(axis=1) <= rhs
         parents, choices = np.nonzero(np.all(is_possible, axis=2))
         if len(parents) > _MAX_LISTED:
             return None
         patterns = np.column_stack([patterns[parents], counts[choices]])
-        activities = extended[parents, choices]
+        activities = next_activities[parents, choices]
     return patterns
 
 
@@ -475,13 +475,13 @@ class PatternSearch:
         moves the bounds one unit at a time, for minutes, and counts no work against the clock.
         """
         block = self._block
-        centre = np.round(self._root_point)
+        rounded_root = np.round(self._root_point)
         # This copies the block's integer program with new costs and bounds.
         neighbourhood = replace_unchecked(
             self._problem,
             c=-values / _unit_of(values),
-            lower=np.maximum(centre - _PROPOSAL_RADIUS, block.lower),
-            upper=np.minimum(centre + _PROPOSAL_RADIUS, block.upper),
+            lower=np.maximum(rounded_root - _PROPOSAL_RADIUS, block.lower),
+            upper=np.minimum(rounded_root + _PROPOSAL_RADIUS, block.upper),
         )
         highs = HighsMilp(
             neighbourhood, mip_feasibility_tolerance=1e-9, mip_heuristic_run_feasibility_jump=False
@@ -519,7 +519,7 @@ class PatternSearch:
         A = block.A
         x = np.floor(point + _INTEGRALITY)
         # Each of a few steps adds as many units of one item as fit.
-        for _ in range(_FILLING_STEPS):
+        for _ in range(_GREEDY_STEPS):
             slacks = np.maximum(block.b - A @ x, 0)
             # How many more units of each item each constraint has capacity for.
             counts = np.divide(slacks[:, None], A, out=np.full(A.shape, np.inf), where=A > 0)
