@@ -1,4 +1,4 @@
-"""Randomised tests of the kernels, of your own separator, and of the bounds on whole models.
+"""Randomised tests of the library's cuts, of your own separator, and of bounds on models.
 
 `run` draws random covering rows and checks the cuts and minima that are found for them.
 `run_models` draws random models and checks every bounding method on them. Both save what fails,

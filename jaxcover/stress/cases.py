@@ -1,27 +1,24 @@
 """Save a failing row of a stress run as a small file, replay that file, and describe the failure.
 
-A row is `sum_i delta_i x_i y_i >= r`, with integers `lower <= x <= u` and `y >= 0`. It is drawn
-with a point `(x, y)` to separate and with costs `c` and `d` to minimise. The **answers** for it are
-the cut `a . x + b . y >= rhs` of the separator under test, and the results of jaxcover's
-`minimize`, which finds the cheapest feasible point, and of `blend`, which builds a cut between two
-facets of the row's convex hull. A **fault** is a sentence that says what is wrong with them. The
-run's **check** is "all", or "validity" for a separator whose cuts are only meant to be valid.
+A **case** is a versioned JSON file of one failing row `sum_i delta_i x_i y_i >= r`, with integers
+`lower <= x <= u` and `y >= 0`, a point `(x, y)` to separate, and costs `c` and `d` to minimise. It
+holds the data, so it needs no row generator. A **description** is the failure in words and numbers.
+`runner.py` saves and describes cases, and `jaxcover stress --replay` replays them.
 
 `DrawnRows` holds a row with its point and costs, `Cover` is a row as the library takes it, and
-`_RowCase` is a parsed case: the row and how it was tested. The answers are an `Answers`, or under
-"validity" a `BareCut`, with just `a`, `b` and `rhs`. The **rule** says which facet to return, such
-as the most violated. `arrays` names the library whose arrays the separator gets: "jax", "numpy" or
-"torch". The **exact checks** in `verdict.py` find the faults in rationals.
+`_RowCase` is a parsed case: the row and how it was tested. The `rule` says which facet of the row's
+convex hull to return, such as the most violated. `arrays` names the library whose arrays the
+separator gets: "jax", "numpy" or "torch". The run's `check` is "all", or "validity" for a separator
+whose cuts are only meant to be valid.
+
+The **answers** for a row are the separator's cut `a . x + b . y >= rhs`, as a `BareCut` under
+"validity". Otherwise they are an `Answers`, which adds the results of jaxcover's `minimize`, the
+cheapest feasible point, and of `blend`, a cut between two facets. `verdict.py` runs the **exact
+checks** on them in rationals, and returns **faults**, the messages of those that fail.
 
 The default separator is jaxcover's own `separate`. With it and the check "all", a run also tests
 `project`, which finds the nearest point of a row's hull, `sample`, which draws a random feasible
-point with a given mean, and the class `Separator`, which cuts whole sparse models. The library's
-functions on batches of rows, such as `separate`, `project` and `sample`, are its **kernels**.
-
-A **case** is a versioned JSON record of one failing row. It holds the data and not just the row's
-number, so it needs no row generator. A **description** is the failure in words and numbers, for
-whoever has to mend the separator. `runner.py` saves cases and describes the smallest, and
-`jaxcover stress --replay` replays them.
+point with a given mean, and the class `Separator`, which generates cuts for sparse models.
 """
 
 import math
@@ -63,7 +60,7 @@ class _RowCase(NamedTuple):
 
     Attributes:
         number: the row's number in its run if it has lower bounds, and else None. The number
-            decides the shape that the row gets for a `Separator`.
+            decides which terms are dropped, repeated or made linear to test a `Separator`.
         is_projected: whether the run checked `project` and `sample` on it.
     """
 
@@ -97,7 +94,7 @@ def save(path: files.PathLike, failure: Finding, seed: int, check: str) -> None:
         "family": FAMILIES[row.family],
         "faults": failure.faults,
         "check": check,
-        # Whether the kernels `project` and `sample` were tested on the row too.
+        # Whether `project` and `sample` were tested on the row too.
         "projected": failure.is_projected,
         "dtype": row.x.dtype.name,
         "rule": failure.rule,
@@ -132,7 +129,7 @@ def _parse_case(record: dict[str, Any]) -> _RowCase:
         # since it decides how the row is rewritten to test the class `Separator`.
         number=records.count(record, "row") if "lower" in record else None,
         check=check,
-        # Whether the kernels `project` and `sample` were tested on the row too.
+        # Whether `project` and `sample` were tested on the row too.
         is_projected=record.get("projected") is True,
     )
 
@@ -175,7 +172,7 @@ def replay(
     This shows whether a failure has been mended. By default a row gets the check of the run that
     saved it.
     """
-    # The file's format name tells whether it holds a whole model.
+    # The file's format name tells whether it holds a model or a single row.
     if records.kind_of(path) in model_cases.KINDS:
         return replay_model(path)
     _, faults = _rerun(_load(path), path, separator, arrays, check)
@@ -228,8 +225,8 @@ def _rerun(
         answers = jax.tree.map(lambda values: values[0], batch_answers)
         faults = verdict.faults(case.row, answers, case.rule)
         # `is_ours` means that the separator is jaxcover's own `separate` and the check is "all".
-        # Such a run also tests separation in whole models, projection onto the hull and sampling
-        # of feasible points, so the replay adds their faults.
+        # Such a run also tests `Separator`, `project` and `sample`, so the replay adds their
+        # faults.
         if subject.is_ours:
             faults += _faults_of_further_kernels(case, batch, subject.arrays)
     return answers, list(dict.fromkeys(faults))
@@ -240,9 +237,7 @@ def _faults_of_further_kernels(case: _RowCase, batch: DrawnRows, arrays: str) ->
 
     A row with lower bounds goes to a `Separator` with each kind of bounds, since the case does not
     say which kind its run used. `batch` holds just this row, and `arrays` names the library whose
-    arrays they get. A `Separator` cuts whole sparse models, `project` finds the nearest point of
-    the hull, and `sample` draws a feasible point with a given mean. A run tests them along with
-    `separate`, so a replay must too.
+    arrays they get. A run tests them along with `separate`, so a replay must too.
     """
     found = []
     if case.has_lower:
@@ -251,11 +246,12 @@ def _faults_of_further_kernels(case: _RowCase, batch: DrawnRows, arrays: str) ->
         needs_exact_proof = np.array([True])
         # The bounds are those of a search node, global ones, or only `0 <= x <= u`.
         for kind in nodes.BOUNDS_KINDS:
-            by_place = nodes.faults(batch, numbers, kind, case.rule, arrays, needs_exact_proof)
+            by_index = nodes.faults(batch, numbers, kind, case.rule, arrays, needs_exact_proof)
             # The faults are keyed by a row's position in the batch.
-            found += by_place.get(0, [])
+            found += by_index.get(0, [])
     # `is_projected` says that the run tested `project` and `sample` on the row. `answer_and_check`
-    # calls both, and `exact_faults_at` checks their results for the batch's row number `place`.
+    # calls both, and `exact_faults_at` checks their results for the row at index `place` of the
+    # batch.
     if case.is_projected:
         results = points.answer_and_check(jax.device_put(batch), case.has_lower, arrays, seed=0)
         rows, answers, _ = jax.device_get(results)
@@ -266,7 +262,7 @@ def _faults_of_further_kernels(case: _RowCase, batch: DrawnRows, arrays: str) ->
 def size_of(row: DrawnRows) -> tuple[int, float]:
     """Return a key that is least for the row that is easiest to read.
 
-    That is the number of terms with `u > 0`, and then how far the numbers are from 1: the sum of
+    The key is the number of terms with `u > 0`, and then how far the numbers are from 1: the sum of
     `|log2|` over `r` and over the nonzero data and point of those terms. A run describes only the
     failure with the least key.
     """

@@ -1,31 +1,27 @@
 """The quick checks of the stress test, which every row gets in floating point on its device.
 
-A row is `sum_i delta_i x_i y_i >= r`, with integers `lower <= x <= u` and `y >= 0`, and its **set**
-is the points that satisfy all this. It comes with a point `(x, y)` and with costs `c` and `d`. The
-**answers** are the cut `a . x + b . y >= rhs` that the separator under test found for the point,
-and the results of the library's **kernels** `minimize` and `blend`.
+A row is `sum_i delta_i x_i y_i >= r`, with integers `lower <= x <= u` and `y >= 0`. `DrawnRows`
+holds a batch of shape `(rows, terms)`, each with a point `(x, y)` and costs `c` and `d`, and
+`Cover` is the rows as the library takes them. `chunk.py` calls the checks under `jit`. They round
+too, so each has an **allowance** for relative error, and a row that fails one is only a
+**suspect**, which `verdict.py` then decides in rationals. Comparisons are written so that a NaN
+fails.
 
-A term covers the row alone at its **vertices** `(k, need / k)`, where `need = r / delta`. Its
+A term satisfies the row alone at its **vertices** `(k, need / k)`, where `need = r / delta`. Its
 **piece** of index `k` is the line `a (x - lower) + b y = 1` through the vertices `k - 1` and `k`,
-and the **cap** is the horizontal piece `k = u + 1`. A facet of the hull sums one piece for each
-term. A **blend** is a cut with real indices, which lies between two neighbouring pieces. The
-separator's **rule** says which facet it must return: the most violated ("violation"), one that is
-no nearer to the point than that ("deep"), or the farthest ("deepest"). A cut's **depth** is that
-distance.
+and the **cap** is the horizontal piece `k = u + 1`. A facet of the row's convex hull sums one piece
+for each term. A **blend** is a cut whose indices may be fractional, and interpolates between
+neighbouring pieces. A cut's **depth** is its distance from the point. The separator's **rule** says
+which facet it must return: the most violated ("violation"), one at least as deep as that ("deep"),
+or the deepest ("deepest").
 
-`DrawnRows` holds a batch of rows with their points and costs, and `Cover` is the rows as the
-library takes them. `Answers` has the cut's `a`, `b`, `rhs`, indices `k`, `violation` and `status`,
-the minimum as `best_*`, and the blend as `blend_*`. A `BareCut` has only `a`, `b` and `rhs`.
-`_PieceTable` computes any piece independently of the library, and `_NamedFacet` is the facet that
-it gives for the cut's `k`. `minimize(cover, c, d)` finds the least `c . x + d . y` over the set.
-`separate` is the library's own separator, and `blend` builds a blend. `quotient` and `reciprocal`
-divide accurately on any device. `precision(dtype)` has the dtype's `eps`, least normal number
-`tiny`, largest number `huge`, and largest index `max_index`. A term whose `u` is beyond that has no
-cap.
-
-These checks round too, so each has an **allowance** for relative error, and a row that trips one is
-only a **suspect**. `verdict.py` then decides in rationals. Comparisons are written so that a NaN
-trips the check. `chunk.py` calls the checks under `jit`, on batches of shape `(rows, terms)`.
+`Answers` has the results under test: the separator's cut `a . x + b . y >= rhs` with its indices
+`k`, `violation` and `status`, the cheapest feasible point `best_*` from the library's `minimize`,
+and the blend `blend_*` from its `blend`. A `BareCut` has only `a`, `b` and `rhs`. `separate` is the
+library's own separator. `_PieceTable` computes any piece independently of the library, and
+`_NamedFacet` is the facet that it gives for the cut's `k`. `quotient` and `reciprocal` divide
+accurately on any device. `precision(dtype)` has the dtype's `eps`, least normal number `tiny`,
+largest number `huge`, and largest index `max_index`. A term whose `u` is beyond that has no cap.
 """
 
 from typing import NamedTuple
@@ -50,7 +46,7 @@ class Answers(NamedTuple):
     Attributes:
         a, b, rhs, k, violation, status: the fields of the separator's `Cut`.
         best_value, best_x, best_y, best_status: the fields of the `Minimum` for the rows' costs.
-        blend_k: the real indices that `blend` was given.
+        blend_k: the possibly fractional indices that `blend` was given.
         blend_a, blend_b: the coefficients that it returned.
     """
 
@@ -78,7 +74,7 @@ class BareCut(NamedTuple):
 
 
 class _PieceTable(NamedTuple):
-    """The data from which the checks compute any piece of each term, apart from the kernels.
+    """The data from which the checks compute any piece, independently of the library.
 
     Attributes:
         last_k: the index of the cap, or the dtype's largest index if `u` is beyond that.
@@ -145,16 +141,16 @@ def rounding_allowance(dtype: np.dtype | str, n: int) -> float:
 
 
 def suspects(rows: DrawnRows, answers: Answers, rule: str) -> dict[str, Array]:
-    """Return for each quick check, by its name, a flag for each row that trips it.
+    """Return for each quick check, by its name, a flag for each row that fails it.
 
-    "validity": the cut may remove a point of the set.
+    "validity": the cut may remove a feasible point.
     "hull": it cuts off a point that is known to lie in the hull.
     "report": its `violation` or its `status` does not fit the point.
     "coefficients": its `a` and `b` are not those of the facet with its indices `k`.
     "neighbours": another facet is better by the rule.
-    "minimize", "blend": the answer of that kernel is wrong.
+    "minimize", "blend": the result of that function is wrong.
 
-    The rows that trip any of them go on to the checks in rationals.
+    The rows that fail any of them go on to the checks in rationals.
     """
     allowance = rounding_allowance(rows.x.dtype, rows.x.shape[-1])
     cover = Cover(rows.r, rows.u, rows.delta, rows.lower)
@@ -165,7 +161,7 @@ def suspects(rows: DrawnRows, answers: Answers, rule: str) -> dict[str, Array]:
     # SATISFIED and VIOLATED come with a facet, and OUT_OF_BOUNDS with a violated bound.
     is_facet = answers.status <= Status.VIOLATED.value
     is_violated = answers.status == Status.VIOLATED.value
-    # The most by which the point passes a bound. Up to `DEFAULT_TOL`, a violation is tolerated.
+    # The point's largest violation of a bound. Up to `DEFAULT_TOL`, a violation is tolerated.
     excess = _largest_bound_violation(rows)
     is_best = _beats_its_neighbours(rows, facet, pieces, is_violated, rule, allowance)
 
@@ -173,7 +169,7 @@ def suspects(rows: DrawnRows, answers: Answers, rule: str) -> dict[str, Array]:
     if rule == "violation":
         facet_status = answers.violation > DEFAULT_TOL  # False is SATISFIED, and True VIOLATED
         status = jnp.where(excess > DEFAULT_TOL, Status.OUT_OF_BOUNDS.value, facet_status)
-    else:  # A deep rule has the status of the most violated facet, and no less than its depth.
+    else:  # The other rules need the most violated facet's status, and at least its depth.
         most_violated = separate(cover, rows.x, rows.y)
         status = most_violated.status
         least_violation = (most_violated.violation - allowance) * (1 - allowance)
@@ -203,29 +199,29 @@ def suspects(rows: DrawnRows, answers: Answers, rule: str) -> dict[str, Array]:
 
 
 def bare_cut_suspects(rows: DrawnRows, cut: BareCut) -> Array:
-    """Return the rows whose cut may remove a point of the set, as computed in float64.
+    """Return the rows whose cut may remove a feasible point, as computed in float64.
 
     This is the only quick check of a separator that is just meant to be valid. Its rows have no
     lower bounds.
     """
     r, u, delta = (values.astype("float64") for values in (rows.r, rows.u, rows.delta))
     a, b, rhs = (values.astype("float64") for values in (cut.a, cut.b, cut.rhs))
-    # This minimises the cut's left side over the set, and compares that with `rhs`.
+    # This minimises the cut's left side over the row's feasible set, and compares that with `rhs`.
     return ~keeps_the_set(Cover(r, u, delta), a, b, rhs)
 
 
 def keeps_the_set(cover: Cover, a: Array, b: Array, rhs: Array | int) -> Array:
-    """Return for each row whether `a . x + b . y >= rhs` holds on its set, up to rounding.
+    """Return whether `a . x + b . y >= rhs` holds on each row's feasible set, up to rounding.
 
-    `minimize` finds the point of the set that comes closest to being cut off. Any cut keeps an
-    empty set.
+    `minimize` finds the feasible point with the least left side. Any cut is valid for an infeasible
+    row.
     """
     closest = minimize(cover, a, b)
     return (closest.value >= rhs) | (closest.status == Status.INFEASIBLE.value)
 
 
 def _largest_bound_violation(rows: DrawnRows) -> Array:
-    """Return for each row the most by which its point passes a bound on `x`, or `y >= 0`.
+    """Return for each row its point's largest violation of a bound on `x`, or of `y >= 0`.
 
     A `u` beyond the dtype's largest index counts as two units in the last place larger. If the
     result exceeds the separator's tolerance, it must return the most violated bound in place of a
@@ -279,18 +275,18 @@ def _beats_its_neighbours(
     """Return for each term whether changing its index `k` by 1 would give no better facet.
 
     A violated cut of the rule "deepest" is compared by depth, unless the point is below a lower
-    bound. One of the rule "deep" promises nothing of its neighbours. All other cuts are compared by
-    violation, which is to say that each piece must be the lowest at the point. This is a cheap,
-    local test that the separator has obeyed its rule. `is_violated` marks the rows whose cut has
-    the status VIOLATED, `facet.norm` is the norm of its coefficients, and `pieces.last_k` is each
-    term's last index.
+    bound. There, and under the rule "deep", a violated cut always passes. All other cuts are
+    compared by violation: each piece must have a value at the point no higher than its neighbours'.
+    This is a cheap, local test that the separator has obeyed its rule. `is_violated` marks the rows
+    whose cut has the status VIOLATED, `facet.norm` is the norm of its coefficients, and
+    `pieces.last_k` is each term's last index.
     """
     limits = precision(rows.x.dtype)
     a = facet.a
     b = facet.b
-    rise = jnp.maximum(rows.x - rows.lower, 0)
+    x_above_lower = jnp.maximum(rows.x - rows.lower, 0)
     y = jnp.maximum(rows.y, 0)
-    value = a * rise + b * y
+    value = a * x_above_lower + b * y
     norm = facet.norm[:, None]
     violation = 1 - jnp.sum(value, axis=-1, keepdims=True)
 
@@ -303,14 +299,15 @@ def _beats_its_neighbours(
 
     is_best = jnp.ones(value.shape, bool)
     for step in (-1, 1):
-        near_k = jnp.clip(facet.k + step, rows.lower + 1, pieces.last_k)
-        near_a, near_b = pieces.coefficients(near_k)
-        gain = value - (near_a * rise + near_b * y)  # in violation, if the neighbour is taken
+        neighbour_k = jnp.clip(facet.k + step, rows.lower + 1, pieces.last_k)
+        neighbour_a, neighbour_b = pieces.coefficients(neighbour_k)
+        # This is by how much the violation grows if the neighbour is taken.
+        gain = value - (neighbour_a * x_above_lower + neighbour_b * y)
         is_lowest = (gain <= allowance * (1 + value)) | (value == jnp.inf) | has_no_lowest_piece
 
         # The neighbouring facet's norm over this one's, computed so that no square overflows.
-        change_by_a = ((near_a - a) / norm) * ((near_a + a) / norm)
-        change_by_b = ((near_b - b) / norm) * ((near_b + b) / norm)
+        change_by_a = ((neighbour_a - a) / norm) * ((neighbour_a + a) / norm)
+        change_by_b = ((neighbour_b - b) / norm) * ((neighbour_b + b) / norm)
         norm_ratio = jnp.sqrt(jnp.maximum(1 + change_by_a + change_by_b, 0) + allowance)
         is_deepest = violation + gain <= (violation + allowance) * norm_ratio + allowance
         is_best &= jnp.where(is_by_depth, is_deepest | may_be_shallower, is_lowest)
@@ -318,10 +315,10 @@ def _beats_its_neighbours(
 
 
 def _is_right_blend(rows: DrawnRows, answers: Answers, allowance: float) -> Array:
-    """Return for each row whether its blend keeps the set, and is as strong as its indices say.
+    """Return for each row whether its blend is valid, and is as strong as its indices say.
 
-    Both pieces of a term's blend pass through the vertex at the integer part of the index, so the
-    blend must too. A blend has the right-hand side 1, and ignores the lower bounds.
+    Both pieces that a term's blend interpolates pass through the vertex at the integer part of its
+    index, so the blend must too. A blend has the right-hand side 1, and ignores the lower bounds.
     """
     is_valid = keeps_the_set(Cover(rows.r, rows.u, rows.delta), answers.blend_a, answers.blend_b, 1)
     vertex_x = jnp.maximum(jnp.minimum(jnp.floor(answers.blend_k), rows.u), 1)
@@ -352,7 +349,7 @@ def _norm(a: Array, b: Array) -> Array:
 
 
 def _is_minimum(rows: DrawnRows, minimum: Minimum, allowance: float) -> Array:
-    """Return for each row whether `minimum` passes as the least `c . x + d . y` over the set.
+    """Return for each row whether `minimum` seems the least feasible `c . x + d . y`.
 
     Its status must be the one that the bounds and the signs of the costs imply. If its value is
     finite, then its point must be feasible, cost that value, and be no dearer than a few other
@@ -363,10 +360,11 @@ def _is_minimum(rows: DrawnRows, minimum: Minimum, allowance: float) -> Array:
     u = rows.u
     is_empty = jnp.all(u == 0, axis=-1)
     is_unbounded = jnp.any((d < 0) | ((c < 0) & (u == jnp.inf)), axis=-1)
-    # An x with no cost and no bound lets the cost of covering tend to 0.
+    # As an x with no cost and no bound grows, the y that the row needs tends to 0. The infimum is
+    # then attained only if some term can satisfy the row at no extra cost.
     tends_to_no_cost = jnp.any((u == jnp.inf) & (c == 0), axis=-1)
-    covers_at_no_cost = jnp.any((u > 0) & ((c <= 0) | (rows.lower > 0)) & (d == 0), axis=-1)
-    is_not_attained = tends_to_no_cost & ~covers_at_no_cost
+    satisfies_at_no_cost = jnp.any((u > 0) & ((c <= 0) | (rows.lower > 0)) & (d == 0), axis=-1)
+    is_not_attained = tends_to_no_cost & ~satisfies_at_no_cost
     status = jnp.where(is_not_attained, Status.NOT_ATTAINED.value, Status.OPTIMAL.value)
     status = jnp.where(is_unbounded, Status.UNBOUNDED.value, status)
     status = jnp.where(is_empty, Status.INFEASIBLE.value, status)
@@ -375,38 +373,38 @@ def _is_minimum(rows: DrawnRows, minimum: Minimum, allowance: float) -> Array:
     y = minimum.y
     need = quotient(rows.r[:, None], rows.delta)
     is_in_box = (x >= rows.lower) & (x <= u) & (x == jnp.round(x)) & (y >= 0)
-    is_covered = jnp.sum(x * y * reciprocal(need), axis=-1) >= 1
-    is_feasible = _all_terms(is_in_box) & is_covered
+    is_row_satisfied = jnp.sum(x * y * reciprocal(need), axis=-1) >= 1
+    is_feasible = _all_terms(is_in_box) & is_row_satisfied
 
     cost = jnp.sum(c * x + d * y, axis=-1)
     error = allowance * jnp.sum(jnp.abs(c) * x + d * y, axis=-1)
     error += 4 * precision(rows.x.dtype).tiny * (1 + jnp.max(d, axis=-1))  # y may underflow
     costs_its_value = is_not_attained | (jnp.abs(cost - minimum.value) <= error)
 
-    # Whether the term, covering the row alone, gives a feasible point that is cheaper.
-    is_beaten = _has_cheaper_rival(rows, minimum, need, error, allowance)
+    # Whether the term, satisfying the row alone, gives a feasible point that is cheaper.
+    is_beaten = _has_cheaper_vertex(rows, minimum, need, error, allowance)
     has_right_point = is_feasible & costs_its_value & _all_terms(~is_beaten)
     return (minimum.status == status) & (is_empty | is_unbounded | has_right_point)
 
 
-def _has_cheaper_rival(
+def _has_cheaper_vertex(
     rows: DrawnRows, minimum: Minimum, need: Array, error: Array, allowance: float
 ) -> Array:
-    """Return for each term whether it can cover the row for less than `minimum.value - error`.
+    """Return for each term whether it can satisfy the row for less than `minimum.value - error`.
 
-    The feasible points that are tried, the rivals, have the term at one of its vertices. Every
-    other term is idle, with `y = 0` and `x` at its cheaper bound. Two vertices are tried: those on
-    either side of the minimiser's `x` in the term that covers the row there, and of the drawn
-    point's `x` in the other terms. `minimum` is what `minimize` returned, so a cheaper rival shows
-    that it is wrong. `error` is the rounding error that its value may have.
+    The feasible points that are tried have the term at one of its vertices. Every other term is
+    idle, with `y = 0` and `x` at its cheaper bound. Two vertices are tried: those on either side of
+    the minimiser's `x` in the term where its `y` is positive, and of `rows.x` in the other terms.
+    `minimum` is what `minimize` returned, so a cheaper point shows that it is wrong. `error` is the
+    rounding error that its value may have.
     """
     idle_cost = jnp.where(rows.c < 0, rows.c * rows.u, rows.c * rows.lower)
-    cost_of_covering = minimum.value - error - jnp.sum(idle_cost, axis=-1)
-    centre = jnp.where(minimum.y > 0, minimum.x, jnp.round(rows.x))
+    extra_cost_to_beat = minimum.value - error - jnp.sum(idle_cost, axis=-1)
+    middle_x = jnp.where(minimum.y > 0, minimum.x, jnp.round(rows.x))
     is_cheaper = jnp.zeros(rows.u.shape, bool)
     for step in (-1, 1):
-        rival_x = jnp.clip(centre + step, jnp.maximum(rows.lower, 1), rows.u)
-        extra_cost = rows.c * rival_x - idle_cost + rows.d * quotient(need, rival_x)
+        vertex_x = jnp.clip(middle_x + step, jnp.maximum(rows.lower, 1), rows.u)
+        extra_cost = rows.c * vertex_x - idle_cost + rows.d * quotient(need, vertex_x)
         extra_cost = jnp.where(rows.u > 0, extra_cost, jnp.inf)
-        is_cheaper |= extra_cost * (1 + allowance) < cost_of_covering[:, None]
+        is_cheaper |= extra_cost * (1 + allowance) < extra_cost_to_beat[:, None]
     return is_cheaper

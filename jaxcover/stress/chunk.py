@@ -1,31 +1,27 @@
-"""The devices' side of a stress run: draw a chunk of rows, answer them, and run the quick checks.
+"""The devices' side of a stress run: draw a chunk of rows, separate them, and check the results.
 
-The rows of a run are numbered from 0, and a **chunk** is the rows that all devices take at one
-time. The numbers fall into **periods** of 32, and a row's **residue** is its number modulo 32. The
-residue decides the row's **variant**: its dtype, the **rule** that says which facet to cut with,
-and whether it has lower bounds. It also decides whether the row tests more of the library: the
-class `Separator`, which cuts whole sparse models, or `project` and `sample`, which find the nearest
-point of the hull and draw a feasible point. Each device takes consecutive whole periods, and holds
-one **batch** of rows for each variant, in which a row's position is its **place**.
+The run tests a separator, the `subject`, on numbered random rows `sum_i delta_i x_i y_i >= r` with
+integers `lower <= x <= u`. `DrawnRows` holds them with a point `(x, y)` and costs for each. A
+**chunk** is the rows that all devices take at one time. The **answers** are the subject's cuts, as
+a `BareCut` if only their validity is tested, or else as an `Answers` along with further results of
+the library. The **quick checks** test them in floating point, and a row that fails one is a
+**suspect**. Drawing, answering and checking are three separately compiled programs, so that XLA
+computes nothing in two ways. `runner.py` calls `launch`, and `findings.py` gives the suspects the
+**exact checks** in rationals. Nothing here waits for a result, or copies one to the host, unless
+the code under test needs NumPy arrays.
 
-The **subject** is the separator under test, and the **answers** are its cuts together with the
-results of two library functions on the same rows: `minimize`, which finds the cheapest feasible
-point, and `blend`, which builds a cut between two facets of the row's convex hull. The **quick
-checks** test them in floating point, and a row that trips one is a **suspect**. Drawing, answering
-and checking are three separate programs, so that XLA computes nothing in two ways.
+The row numbers fall into **periods** of 32, and a row's **residue** is its number modulo 32. The
+residue decides the row's **variant**: its dtype, the `rule` that says which facet to cut with, and
+whether it has lower bounds. It also decides whether the row tests the class `Separator`, which
+generates cuts for sparse models, or `project` and `sample`, which find the nearest point of the
+row's convex hull and draw a feasible point.
 
-A row is `sum_i delta_i x_i y_i >= r` with integers `lower <= x <= u`, and `DrawnRows` holds a batch
-of them with a point `(x, y)` and costs for each. The answers are an `Answers`, or just a `BareCut`
-from a subject that is only checked for validity. `run` is the run's `Report`, with its seed,
-dtypes, terms in a row, and **stream**, the version of the row generator. A `Numbering` says which
-rows a batch holds: those with its `residues`, in `periods` periods from the number `first`. It lets
-the host identify a suspect by its number, and fetch it by its place. A `DeviceBatch` is a batch
-with its variant, numbering, answers and suspects. A `SeparatorBatch` or `ProjectedBatch` is the
-part of it that tests a `Separator`, or `project` and `sample`.
-
-`runner.py` calls `launch`, and hands the batches to `findings.py` for the **exact checks**, which
-decide in rationals whether a row has failed. Nothing here waits for a result, or copies one to the
-host, unless the code under test needs NumPy arrays.
+Each device takes consecutive periods, and holds a `DeviceBatch` for each variant: its rows,
+answers, suspects and `Numbering`. That says which rows it holds: those with its `residues`, in
+`periods` periods from the number `first`. A row's **place** is its index in the batch. A
+`SeparatorBatch` or `ProjectedBatch` is the part that tests a `Separator`, or `project` and
+`sample`. `run` is the run's `Report`, with its seed, dtypes, terms in a row, and `stream`, the
+version of the row generator.
 """
 
 import functools
@@ -86,14 +82,15 @@ class Numbering(NamedTuple):
     def span(self) -> range:
         """All numbers of the batch's periods, also those of rows that it does not hold.
 
-        The host looks in this range for the rows that it samples for the exact checks.
+        The host looks in this range for the rows that get the exact checks even if they are no
+        suspects.
         """
         return range(self.first, self.first + self.periods * PERIOD)
 
     def has(self, number: int) -> bool:
         """Return whether the batch holds the row with this number.
 
-        The host uses this to pick, from a sample of row numbers, those to fetch from this batch.
+        The host uses this to pick, from a list of row numbers, those to fetch from this batch.
         """
         return number in self.span and number % PERIOD in self.residues
 
@@ -118,7 +115,7 @@ class Numbering(NamedTuple):
     def count_within(self, numbers: range) -> int:
         """Return how many of the batch's rows have their numbers in this range.
 
-        A chunk is rounded outwards to whole periods, and a report counts only the rows asked for.
+        A chunk is made of complete periods, and a report counts only the rows asked for.
         """
         start = max(numbers.start, self.first)
         stop = min(numbers.stop, self.span.stop)
@@ -150,7 +147,7 @@ class DeviceBatch(NamedTuple):
     """One device's rows of one variant, with their answers and the suspects among them.
 
     Attributes:
-        for_separator, projected: those of the rows that test further kernels, if there are any.
+        for_separator, projected: the rows that also test a `Separator`, or `project` and `sample`.
     """
 
     variant: Variant
@@ -169,22 +166,26 @@ def launch(run: Report, origin: int, periods: int, subject: Subject) -> list[Dev
     arrays of the batches may still be in the making.
     """
     # A user's separator need know neither lower bounds nor the rule "deep", which asks for a facet
-    # at least as far from the point as the most violated. A run on an earlier stream goes on
-    # testing only what there was when it began, and "deep" came with the stream named here.
+    # at least as far from the point as the most violated. A run that began with an earlier version
+    # of the row generator goes on testing only what there was then, and "deep" came with the
+    # version named here.
     has_deep = subject.separator is separate and run.stream >= families.FIRST_STREAM_WITH_CORNERS
-    # `is_ours` says that the subject is jaxcover's `separate`, held to all that it promises.
-    tests_all_kernels = subject.is_ours and run.stream >= families.FIRST_STREAM_WITH_LOWER_BOUNDS
+    # `is_ours` says that the subject is jaxcover's `separate`, tested for all that it promises.
+    # Only then are lower bounds, `Separator`, `project` and `sample` tested too.
+    tests_whole_library = subject.is_ours and run.stream >= families.FIRST_STREAM_WITH_LOWER_BOUNDS
     chunk_number = origin // (periods * PERIOD * jax.device_count())
     # By turns a `Separator` gets a search node's bounds, global ones, or only `0 <= x <= u`.
     bounds_kind = nodes.BOUNDS_KINDS[chunk_number % len(nodes.BOUNDS_KINDS)]
 
     batches = []
-    for variant in variants(run.dtypes, deep=has_deep, lower=tests_all_kernels, only=subject.rule):
+    for variant in variants(
+        run.dtypes, deep=has_deep, lower=tests_whole_library, only=subject.rule
+    ):
         for batch in _launch_variant(run, origin, periods, subject, variant):
-            if tests_all_kernels:
+            if tests_whole_library:
                 batch = batch._replace(for_separator=_separator_batch(batch, bounds_kind))
             # `subject.rule` is set if the user has asked to test one rule alone.
-            if tests_all_kernels and subject.rule is None:
+            if tests_whole_library and subject.rule is None:
                 # `subject.arrays` names the array library under test.
                 batch = batch._replace(projected=_projected_batch(batch, subject.arrays, run.seed))
             batches.append(batch)
@@ -333,7 +334,7 @@ def _checking_program(rule: str) -> Callable[..., jax.Array]:
     """Return the program that takes rows and their answers, and flags those that are suspects."""
 
     def on_device(rows: DrawnRows, answers: Answers | BareCut) -> Array:
-        """Flag each of this device's rows that trips any quick check."""
+        """Flag each of this device's rows that fails any quick check."""
         if isinstance(answers, BareCut):
             return checks.bare_cut_suspects(rows, answers)
         return functools.reduce(jnp.logical_or, checks.suspects(rows, answers, rule).values())
@@ -370,9 +371,9 @@ def _separator_batch(batch: DeviceBatch, kind: nodes.BoundsKind) -> SeparatorBat
 def _projected_batch(batch: DeviceBatch, arrays: str, seed: int) -> ProjectedBatch | None:
     """Start `project` and `sample` on the rows of a batch that test them, if it has any.
 
-    The kernels get the arrays of the library `arrays`. The seed of the draws is the run's `seed`
-    plus the number of the first of these rows. The result has their answers, and the suspects that
-    their own quick checks flag.
+    They get the arrays of the library `arrays`. The seed for `sample` is the run's `seed` plus the
+    number of the first of these rows. The result has their answers, and the suspects that their own
+    quick checks flag.
     """
     picked = _pick_rows(batch, batch.numbering.periods, _PROJECTED_RESIDUES)
     if picked is None:

@@ -9,16 +9,15 @@ point sum to at least 1. So for any **multiplier** `m >= 0`, every feasible poin
 The multiplier **proves** the cut if this bound reaches `rhs`. The expression that is minimised is
 the term's **Lagrangian**. For a given `x` it is least at `y_lower`, or at the `y` where the share
 stops growing. As a function of `x`, that least value is convex or linear between the values at
-which a bound of `y` covers the row, `x = 1 / (s y_upper)` and `x = 1 / (s y_lower)`. Its convex
+which a bound of `y` makes `s x y = 1`, `x = 1 / (s y_upper)` and `x = 1 / (s y_lower)`. Its convex
 part is `a x + b / (s x) - m`, which is least at `x = sqrt(b / (s a))`. So it suffices to try the
 bounds of `x` and the integers next to these three **breakpoints**.
 
-`FactorBounds` holds the boxes as arrays, with a line for each row. `_ExactTerm` is one term's `a`,
+`FactorBounds` holds the boxes as arrays of shape `(rows, terms)`. `_ExactTerm` is one term's `a`,
 `b`, `s` and box in rationals, with None for a missing upper bound.
 
-The stress test uses this to catch invalid cuts of `Separator`, the library's cut generator for
-sparse models, with which it shares no formula. `nodes.py` runs the proof for all cuts in floats,
-and for a few in rationals.
+`nodes.py` uses this to catch invalid cuts of the library's `Separator`, with which it shares no
+formula. It runs the proof for all cuts in floats, and for a few in rationals.
 """
 
 import math
@@ -28,9 +27,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-_FAR = 2.0**500  # replaces a missing upper bound
+_HUGE_BOUND = 2.0**500  # replaces a missing upper bound
 _HALVINGS = 40  # a right-hand side is at most 2^this times the multiplier that proves it
-_ULPS_BESIDE_THE_SUM = 8  # of rounding error in a bound in floats, with one more for each term
+_ULPS_BESIDE_THE_SUM = 8  # of rounding error in the Lagrangian bound, plus one for each term
 
 
 class FactorBounds(NamedTuple):
@@ -75,19 +74,22 @@ def proving_multipliers(
     """Return for each cut a multiplier that proves it up to rounding, or NaN if none is found.
 
     A `Separator` scales its cuts by powers of two, so only those are tried: 1 first, and then
-    downwards from about `rhs`. A row that no point of the box covers allows any cut, such as
-    `0 >= 1`, and gets `inf`. The arrays have a line for each cut and a column for each term. This
-    is the fast first attempt, and a cut with NaN is then decided in rationals.
+    downwards from about `rhs`. A row that no point of the box satisfies allows any cut, such as
+    `0 >= 1`, and gets `inf`. `a`, `b` and `s` have the shape `(cuts, terms)`. This is the fast
+    first attempt, and a cut with NaN is then decided in rationals.
     """
-    allowance = (s.shape[1] + _ULPS_BESIDE_THE_SUM) * np.finfo(float).eps
+    relative_error = (s.shape[1] + _ULPS_BESIDE_THE_SUM) * np.finfo(float).eps
     found = np.full(len(rhs), np.nan)
     can_contribute = (s > 0) & (box.u > 0) & (box.y_upper > 0)
     largest_products = np.where(can_contribute, s * box.u * box.y_upper, 0)
     found[largest_products.sum(axis=1) < 1] = np.inf
 
     # A larger multiplier would drown the right-hand side in rounding.
-    largest = 2.0 ** np.floor(np.log2(rhs * (1 + 1e-3)))
-    candidates = [np.ones_like(rhs), *(largest / 2**halvings for halvings in range(_HALVINGS))]
+    largest_multiplier = 2.0 ** np.floor(np.log2(rhs * (1 + 1e-3)))
+    candidates = [
+        np.ones_like(rhs),
+        *(largest_multiplier / 2**halvings for halvings in range(_HALVINGS)),
+    ]
     for candidate in candidates:
         unproven = np.flatnonzero(np.isnan(found))
         if not len(unproven):
@@ -97,7 +99,9 @@ def proving_multipliers(
             a[unproven], b[unproven], s[unproven], box.of_rows(unproven), multiplier[:, None]
         )
         bound = multiplier + minima.sum(axis=1)
-        is_proven = (bound >= rhs[unproven] * (1 - allowance)) & (multiplier <= largest[unproven])
+        is_proven = (bound >= rhs[unproven] * (1 - relative_error)) & (
+            multiplier <= largest_multiplier[unproven]
+        )
         found[unproven[is_proven]] = multiplier[is_proven]
     return found
 
@@ -110,16 +114,16 @@ def _lagrangian_minima(
     A breakpoint may be infinite, or NaN from `0 / 0`. `fmin` and `fmax` then make it a bound. The
     multiplier plus the sum of these minima is the bound that must reach a cut's `rhs`.
     """
-    # `_FAR` is a huge finite number that replaces a missing upper bound.
-    last_x = np.minimum(box.u, _FAR)
-    last_y = np.minimum(box.y_upper, _FAR)
+    # A huge finite number replaces a missing upper bound.
+    x_upper = np.minimum(box.u, _HUGE_BOUND)
+    y_upper = np.minimum(box.y_upper, _HUGE_BOUND)
     breakpoints = np.floor([1 / (s * box.y_upper), 1 / (s * box.y_lower), np.sqrt(b / (s * a))])
     least = np.full(a.shape, np.inf)
-    for candidate in (box.lower, last_x, *breakpoints, *(breakpoints + 1)):
-        x = np.fmin(np.fmax(candidate, box.lower), last_x)
+    for candidate in (box.lower, x_upper, *breakpoints, *(breakpoints + 1)):
+        x = np.fmin(np.fmax(candidate, box.lower), x_upper)
         # The `y` at which the share reaches 1, clipped to the box.
-        covering_y = np.fmin(np.fmax(1 / (s * x), box.y_lower), last_y)
-        for y in (box.y_lower, covering_y):
+        saturating_y = np.fmin(np.fmax(1 / (s * x), box.y_lower), y_upper)
+        for y in (box.y_lower, saturating_y):
             share = np.minimum(s * x * y, 1)
             least = np.fmin(least, a * x + b * y - multiplier * share)
     return least
@@ -149,7 +153,7 @@ def is_proven_exactly(
         )
         for i in range(len(s))
     ]
-    if not _can_cover(terms):
+    if not _is_row_feasible(terms):
         return True
 
     _, exponent = math.frexp(rhs)
@@ -167,8 +171,8 @@ def _exact_upper_bound(bound: float) -> Fraction | None:
     return None if bound == math.inf else Fraction(bound)
 
 
-def _can_cover(terms: list[_ExactTerm]) -> bool:
-    """Return whether any point of the box covers the row. If none does, every cut is valid."""
+def _is_row_feasible(terms: list[_ExactTerm]) -> bool:
+    """Return whether any point of the box satisfies the row. If none does, every cut is valid."""
     largest_sum = Fraction(0)
     for term in terms:
         if 0 in (term.s, term.u, term.y_upper):
@@ -208,10 +212,10 @@ def _lagrangian_candidates(term: _ExactTerm, multiplier: Fraction) -> Iterator[F
     for candidate in candidates:
         x = candidate if term.u is None else min(candidate, term.u)
         x = max(x, term.lower)
-        if x == 0:  # no y gives it a share, so the first value is already the least
+        if x == 0:  # the share is 0 for every y, so the first value yielded is the least
             continue
-        covering_y = max(1 / (term.s * x), term.y_lower)
+        saturating_y = max(1 / (term.s * x), term.y_lower)
         if term.y_upper is not None:
-            covering_y = min(covering_y, term.y_upper)
+            saturating_y = min(saturating_y, term.y_upper)
         yield lagrangian(x, term.y_lower)
-        yield lagrangian(x, covering_y)
+        yield lagrangian(x, saturating_y)

@@ -1,29 +1,25 @@
 """Draw the random rows of the stress test, which aim at the library's weak spots.
 
-A row is `sum_i delta_i x_i y_i >= r`, with integers `lower <= x <= u` and `y >= 0`. Each comes
-with a point `(x, y)` to separate, and with costs `c` for `x` and `d` for `y` to minimise. A
-**vertex** of a term is the point at which it covers the row alone: `x = k` for an integer `k`, and
-`y = r / (delta k)`. A term's **share** is the part of the row that it covers. A **piece** is the
-line through the vertices `k - 1` and `k`, and a facet of the row's hull sums one for each term.
+A row is `sum_i delta_i x_i y_i >= r`, with integers `lower <= x <= u` and `y >= 0`. `DrawnRows`
+gives each a point `(x, y)` to separate from its convex hull, and costs `c` for `x` and `d` for `y`
+to minimise. `chunk.py` and `device/runner.py` call `draw` under `jax.vmap`.
 
-A row's **family** says where its point lies: anywhere (generic), where two pieces tie, at a vertex,
-next to a facet, at zeros, at subnormal numbers, at extreme magnitudes, or off the box of the
-bounds. A row of any family may also have its data at the **corners** of the documented ranges,
-and is then reported as the family "corners".
+At a **vertex** a term satisfies the row alone: `x = k` for an integer `k`, and `y = r / (delta k)`.
+A **piece** is the line through the vertices `k - 1` and `k`, and a facet of the hull sums one for
+each term. A row's **family** says where its point lies: anywhere (generic), where two pieces tie,
+at a vertex, next to a facet, at zeros, at subnormal numbers, at extreme magnitudes, or outside the
+bounds. A row whose data is at the ends of the supported ranges is reported as the family "corners".
 
 A row depends on the seed and on its own number alone, so that any device can draw any row. Its
 **uniforms**, which are random numbers in (0, 1), come from the counter-based generator SplitMix64.
-All the rows of a seed are its **stream**. A stored report resumes on the stream that it began with,
-so every constant and every floating-point operation here is part of a file format.
+`per_term` and `per_row` hold those for each term and for the whole row, named after their main use,
+and `_later_digits` makes a further uniform out of one. A saved run must resume on the same rows, so
+every constant and every floating-point operation here is part of a file format.
 
-`DrawnRows` holds the result, and a `Point` is a pair of arrays `x` and `y`. `per_term` and
-`per_row` are the uniforms for each term and for the whole row, named after their main use, and
-`_later_digits` makes a further uniform out of one. `vertices` holds a random vertex `x`, `y` and a
-`share` for each term, along with its `u`, its `width = u - lower`, and its `reach`, a finite limit
-on the `x` that is drawn. Until `draw` adds `lower` at the end, every `x` counts from its lower
-bound.
-
-`chunk.py` and `device/runner.py` call `draw` under `jax.vmap`.
+A `Point` is a pair of arrays `x` and `y`. `vertices` holds for each term a random vertex `x`, `y`,
+a random weight `share` in a convex combination of these vertices, its `u`, its `width = u - lower`,
+and `reach`, a finite limit on the `x` that is drawn. Until `draw` adds `lower` at the end, every
+`x` counts from its lower bound.
 """
 
 import math
@@ -38,7 +34,7 @@ from jaxcover.hull.precision import precision
 from jaxcover.support.types import Array
 
 STREAM = 3
-"""The version of the stream. Raise it whenever a seed would give other rows."""
+"""The version of this generator. Raise it whenever a seed would give other rows."""
 FIRST_STREAM_WITH_CORNERS = 2
 FIRST_STREAM_WITH_LOWER_BOUNDS = 3
 
@@ -60,7 +56,7 @@ _ZEROS = FAMILIES.index("zeros")
 _SUBNORMALS = FAMILIES.index("subnormals")
 _MAGNITUDES = FAMILIES.index("magnitudes")
 _OFF_BOX = FAMILIES.index("off_box")
-_CORNERS = FAMILIES.index("corners")  # the last, and so the number of those that place a point
+_CORNERS = FAMILIES.index("corners")  # the last, and so the number of the other families
 
 _SPLITMIX_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _UNIFORM_BITS = 23  # so that a uniform is exact in float32
@@ -132,7 +128,7 @@ class _RowUniforms(NamedTuple):
 
 
 class _CornerData(NamedTuple):
-    """What replaces a row's data if it lies at the corners of the documented ranges.
+    """What replaces the data of a row that is to lie at the ends of the supported ranges.
 
     Attributes:
         u: a huge bound, or 0 for a term that keeps its own.
@@ -147,7 +143,7 @@ class _CornerData(NamedTuple):
 
 
 class _Vertices(NamedTuple):
-    """A random vertex and a random share for each term, from which the families build points.
+    """A random vertex and a random weight for each term, from which the families build points.
 
     Attributes:
         u: the upper bound of `x`.
@@ -155,7 +151,7 @@ class _Vertices(NamedTuple):
         reach: the largest `x - lower` that is drawn, which is finite even if `width` is not.
         x: the vertex's `x - lower`.
         y: the vertex's `y`.
-        share: 0 where `u = 0`. A row's shares sum to about 1.
+        share: the vertex's weight, which is 0 where `u = 0`. A row's weights sum to about 1.
     """
 
     u: Array
@@ -174,18 +170,19 @@ def draw(
     stream: int = STREAM,
     has_lower: Array | bool = False,
 ) -> DrawnRows:
-    """Return row `number` of the seed's stream, with `n` terms.
+    """Return the random row with this `number` for this seed, with `n` terms.
 
     JAX's 64-bit mode must be on, also for float32 rows, since the generator works in uint64.
     Without `has_lower` all lower bounds are 0. `stream` is the version of this generator, and
-    version 1 has no corners. A term is padding if it is switched off by `u = 0`, and `is_inside`
-    says that the point is known to lie in the hull.
+    version 1 has no family "corners". `_with_padding` switches some terms off by `u = 0`, and
+    `is_inside` says that the point is known to lie in the hull.
     """
     per_term, per_row = _main_uniforms(seed, number, n, dtype)
     # `_CORNERS` is the last family, so this picks one of the others.
     family = (per_row.family * _CORNERS).astype("int32")
 
-    # Any family can have any data: weighted or not, of extreme size, or with special bounds.
+    # Any family can have any data: `delta` 1 or not, moderate or extreme magnitudes, and `u` also
+    # 0, huge or infinite. `r`, `delta` and the costs range from `10^-decades` to `10^decades`.
     is_extreme = (family == _MAGNITUDES) | (per_row.extreme_data < 0.1)
     decades = jnp.where(is_extreme, _EXTREME_DECADES, _MODERATE_DECADES)
     r = jnp.where(
@@ -239,7 +236,7 @@ def mix_bits(word: Array) -> Array:
 
 
 def _uniforms(seed: Array, number: Array, lines: int, length: int) -> Array:
-    """Return a table of float32 uniforms that depends only on the seed and the row's number.
+    """Return float32 uniforms of shape `(lines, length)`, which the seed and row number decide.
 
     On a CPU, `jax.random` would cost more than all the checks.
     """
@@ -256,11 +253,11 @@ def _main_uniforms(
 ) -> tuple[_TermUniforms, _RowUniforms]:
     """Draw the uniforms for each of a row's `n` terms and for the row as a whole, and name them.
 
-    They are one table of six lines, with a column for each term and two more for the row. Each name
-    says which choice its uniform mainly decides: `special` picks the terms that get a special value
-    such as 0 or no bound, `padding` whether most terms get `u = 0`, `long_reach` whether `x` may be
-    large, and `facet_side` and `offset` how a point is displaced from a facet. Moving a name in the
-    table would change the stream.
+    They are one array of shape `(6, n + 2)`, with a column for each term and two more for the row.
+    Each name says which choice its uniform mainly decides: `special` picks the terms that get a
+    special value such as 0 or no bound, `padding` whether most terms get `u = 0`, `long_reach`
+    whether `x` may be large, and `facet_side` and `offset` how a point is displaced from a facet.
+    Moving a name in the table would change the rows that a seed gives.
     """
     table = _uniforms(seed, number, lines=6, length=n + 2).astype(dtype)
     special, u, x, y, delta, cost = table[:, :n]
@@ -305,7 +302,7 @@ def _upper_bounds(per_term: _TermUniforms, per_row: _RowUniforms) -> Array:
     """Draw each term's `u`, which is mostly an integer up to 50, or up to 3 in some rows.
 
     In 40% of the rows, a tenth of the terms each have `u = 0`, no bound, or a bound of up to 1e12.
-    In 5% of the rows no term has a bound. This mix tests the library on terms that cover nothing,
+    In 5% of the rows no term has a bound. This mix tests the library on terms that are always 0,
     and on huge or missing bounds.
     """
     largest = jnp.where(per_row.small_u < 0.25, 3, 50)
@@ -321,7 +318,7 @@ def _upper_bounds(per_term: _TermUniforms, per_row: _RowUniforms) -> Array:
 def _with_padding(u: Array, uniform: Array) -> Array:
     """Return the upper bounds, in 15% of the rows with `u = 0` for all but the first 1 to 3 terms.
 
-    A term with `u = 0` covers nothing. So such a row is small enough for the checks in rational
+    A term with `u = 0` is always 0. So such a row is small enough for the checks in rational
     arithmetic to try every facet, although all rows have arrays of one length.
     """
     kept_terms = 1 + (20 * uniform).astype("int32")
@@ -332,14 +329,14 @@ def _with_padding(u: Array, uniform: Array) -> Array:
 def _corner_data(seed: Array, number: Array, n: int, dtype: DTypeLike) -> _CornerData:
     """Draw `r`, `delta`, `delta / r` and `u` at the ends of their ranges, in any combination.
 
-    Overflow and underflow are likeliest there. The numbers are drawn as exponents of two. Those of
-    `r` and `delta` are then changed by up to a half, so they start one short of the limit of the
+    Overflow and underflow are likeliest there. The numbers are drawn as logarithms to base 2. Those
+    of `r` and `delta` get a random jitter of up to 0.5, so they start 1 inside the limit of the
     range. In the result, `u = 0` marks a term that keeps its own bound, and `c_factor` and
     `d_factor` multiply the row's own costs.
     """
     # The changed seed makes these independent of the row's other uniforms.
     table = _uniforms(~seed, number, lines=4, length=n + 1)
-    delta_end, huge_u, u_size, delta_jitter = table[:, 1:]
+    delta_end, huge_u, u_exponent, delta_jitter = table[:, 1:]
     r_end, c_end, balanced_costs, r_jitter = table[:, 0]
     # The library takes `r`, `delta` and `delta / r` from `1 / max_scale` to `max_scale`.
     limit = math.log2(precision(np.dtype(dtype)).max_scale) - 1
@@ -353,7 +350,7 @@ def _corner_data(seed: Array, number: Array, n: int, dtype: DTypeLike) -> _Corne
 
     log_r = end_of_range(r_end)
     log_delta = jnp.clip(end_of_range(delta_end), log_r - limit, log_r + limit)
-    log_u = u_size * jnp.finfo(dtype).maxexp * 0.5
+    log_u = u_exponent * jnp.finfo(dtype).maxexp * 0.5
     u = jnp.where(huge_u < 0.3, jnp.ceil(power_of_two(log_u)), 0)
 
     # The costs of y are as drawn, or such that y costs about as much as x.
@@ -372,39 +369,42 @@ def _corner_data(seed: Array, number: Array, n: int, dtype: DTypeLike) -> _Corne
 def _lower_bounds(seed: Array, number: Array, u: Array) -> Array:
     """Draw integer lower bounds of at most `u` for 70% of the terms, and 0 for the others.
 
-    A row's bounds go up to 50, to 1e5, or to just below the dtype's largest index of a piece. One
-    term in ten gets the largest bound that it can have. They test the library on rows as they are
-    deep in a search tree.
+    A row's bounds go up to 50, to 1e5, or to just below the largest `k` that the library allows a
+    piece in this dtype. One term in ten gets the largest bound that it can have. They test the
+    library on rows as they are deep in a search tree.
     """
     # The changed seed makes these independent of the row's other uniforms.
     table = _uniforms(seed ^ 2**62, number, lines=2, length=len(u) + 1)
-    kind, size = table[:, 1:].astype(u.dtype)
-    row_kind, _ = table[:, 0]
-    # `max_index` is the largest `k` that the library uses in this dtype.
+    term_choice, fraction = table[:, 1:].astype(u.dtype)
+    row_choice, _ = table[:, 0]
     below_largest_index = precision(u.dtype).max_index - 1
-    row_limit = jnp.where(row_kind < 0.7, 50, jnp.where(row_kind < 0.9, 1e5, below_largest_index))
+    row_limit = jnp.where(
+        row_choice < 0.7, 50, jnp.where(row_choice < 0.9, 1e5, below_largest_index)
+    )
     largest = jnp.minimum(u, row_limit)
-    anywhere = jnp.minimum(jnp.floor(size * (largest + 1)), largest)
-    lower = jnp.where(kind < 0.1, largest, anywhere)
-    return jnp.where(kind < 0.7, lower, 0)
+    anywhere = jnp.minimum(jnp.floor(fraction * (largest + 1)), largest)
+    lower = jnp.where(term_choice < 0.1, largest, anywhere)
+    return jnp.where(term_choice < 0.7, lower, 0)
 
 
 def _random_vertices(
     r: Array, delta: Array, lower: Array, u: Array, per_term: _TermUniforms, per_row: _RowUniforms
 ) -> _Vertices:
-    """Draw a vertex for each term, and shares that sum to about 1 over the terms with `u > 0`.
+    """Draw a vertex for each term, and weights that sum to about 1 over the terms with `u > 0`.
 
     The vertex lies up to 60 above the term's lower bound, or up to 1e5 in 30% of the rows. Every
     family builds its point from these, so that the point is on the scale of the hull.
     """
     width = u - lower
-    need = r / delta
+    required_product = r / delta
     reach = jnp.minimum(width, jnp.where(per_row.long_reach < 0.3, 1e5, 60))
     above_lower = jnp.ceil(per_term.x * reach)
     weights = jnp.where(u > 0, per_term.y**3, 0)
     share = weights / jnp.maximum(weights.sum(), jnp.finfo(u.dtype).tiny)
     k = jnp.maximum(lower + above_lower, 1)
-    return _Vertices(u=u, width=width, reach=reach, x=above_lower, y=need / k, share=share)
+    return _Vertices(
+        u=u, width=width, reach=reach, x=above_lower, y=required_product / k, share=share
+    )
 
 
 def _point_of_family(
@@ -420,7 +420,7 @@ def _point_of_family(
     point = _select(family == _TIES, _tied_point(vertices, per_term), point)
     point = _select(family == _VERTICES, _feasible_point(vertices, per_term), point)
 
-    # This factor differs from 1 by 1e-15 to 0.1, to either side.
+    # `stretch` scales a point on a facet. It differs from 1 by 1e-15 to 0.1, to either side.
     side = jnp.sign(per_row.facet_side - 0.5)
     stretch = 1 + side * _log_uniform(per_row.offset, 7) * 1e-8
     is_near_facet = family == _NEAR_FACET
@@ -435,15 +435,15 @@ def _point_of_family(
     point = _select((family == _SUBNORMALS) & is_changed, subnormal, point)
     point = _select(family == _OFF_BOX, _off_the_box(point, vertices, per_term, per_row), point)
 
-    is_mixture = (family == _VERTICES) | (is_near_facet & (stretch >= 1))
+    is_convex_combination = (family == _VERTICES) | (is_near_facet & (stretch >= 1))
     tiny = jnp.finfo(point.y.dtype).tiny
     has_underflow = jnp.any((vertices.share > 0) & (point.y < tiny) & is_near_facet)
-    is_inside = is_mixture & ~has_underflow & (vertices.u > 0).any()
+    is_inside = is_convex_combination & ~has_underflow & (vertices.u > 0).any()
     return point, is_inside
 
 
 def _select(condition: Array, chosen: Point, otherwise: Point) -> Point:
-    """Return `jnp.where` of two points, for both factors.
+    """Return `jnp.where` of two points, for both `x` and `y`.
 
     Under `vmap` this takes the place of an `if` on the row's family.
     """
@@ -454,10 +454,10 @@ def _select(condition: Array, chosen: Point, otherwise: Point) -> Point:
 
 
 def _generic_point(vertices: _Vertices, per_term: _TermUniforms, per_row: _RowUniforms) -> Point:
-    """Return a point of the box that may lie on either side of the hull's boundary.
+    """Return a point within the bounds that may lie on either side of the hull's boundary.
 
-    Each term is near its share of its vertex, with a random factor of up to 4 on `x` and up to 3 on
-    `y`. This is the ordinary case, which some other families go on to alter.
+    Each term is about its vertex times its weight `share`, with a further random factor of up to 4
+    on `x` and up to 3 on `y`. This is the ordinary case, which some other families go on to alter.
     """
     x = per_term.x * vertices.reach * _later_digits(per_term.special) * vertices.share * 4
     y = vertices.y * vertices.share * 3 * per_row.y_scale
@@ -476,21 +476,21 @@ def _tied_point(vertices: _Vertices, per_term: _TermUniforms) -> Point:
 
 
 def _feasible_point(vertices: _Vertices, per_term: _TermUniforms) -> Point:
-    """Return a point at which the term with the largest share is at its vertex and covers the row.
+    """Return a feasible point, at which the term with the largest `share` is at its vertex.
 
     The other terms have `y = 0`, and `x` at either end of the range that is drawn from. No valid
     cut may remove such a point.
     """
-    is_covering = jnp.arange(len(vertices.x)) == jnp.argmax(vertices.share)
-    idle_x = jnp.where(_later_digits(per_term.special) < 0.5, vertices.reach, 0)
+    is_at_vertex = jnp.arange(len(vertices.x)) == jnp.argmax(vertices.share)
+    other_x = jnp.where(_later_digits(per_term.special) < 0.5, vertices.reach, 0)
     return Point(
-        x=jnp.where(is_covering, vertices.x, idle_x),
-        y=jnp.where(is_covering & (vertices.u > 0), vertices.y, 0),
+        x=jnp.where(is_at_vertex, vertices.x, other_x),
+        y=jnp.where(is_at_vertex & (vertices.u > 0), vertices.y, 0),
     )
 
 
 def _mixture_of_vertices(vertices: _Vertices, stretch: Array) -> Point:
-    """Return the convex combination of the terms' vertices by their shares, times `stretch`.
+    """Return the convex combination of the vertices with the weights `share`, times `stretch`.
 
     The combination lies on a facet, so a `stretch` above 1 moves it into the hull, and one below 1
     moves it out. A `stretch` very near 1 tests a separator where rounding decides whether there is
@@ -504,7 +504,8 @@ def _mixture_of_vertices(vertices: _Vertices, stretch: Array) -> Point:
 def _with_zeros(point: Point, per_term: _TermUniforms) -> Point:
     """Return the point with 40% of its `x` and 60% of its `y` set to zero.
 
-    A term's best piece depends on `x / y`, so zeros test the edge cases of that quotient.
+    Which of a term's pieces gives the most violated facet depends on `x / y`, so zeros test the
+    edge cases of that quotient.
     """
     keeps_x = _later_digits(per_term.special, 2) < 0.6
     keeps_y = _later_digits(per_term.cost, 2) < 0.4
@@ -512,7 +513,7 @@ def _with_zeros(point: Point, per_term: _TermUniforms) -> Point:
 
 
 def _extreme_point(vertices: _Vertices, per_term: _TermUniforms) -> Point:
-    """Return a point of the box whose entries spread from 1e-12 to 1e12.
+    """Return a point within the bounds whose entries spread from 1e-12 to 1e12.
 
     It tests that the formulas for a cut neither overflow nor lose their accuracy.
     """
@@ -544,7 +545,7 @@ def _off_the_box(
 
     A tenth of the terms each get `x` below its lower bound, `x` above its upper bound if it has
     one, and `y` below 0. The point's `x` counts from the lower bound. This tests that a separator
-    tolerates noise, and returns the bound if the step is larger.
+    ignores a violation within its tolerance, and otherwise returns the violated bound as its cut.
     """
     term_scale = _log_uniform(_later_digits(per_term.delta), 7)
     step = term_scale * _log_uniform(per_row.offset, 3) * 1e-9
@@ -560,20 +561,20 @@ def _off_the_box(
 def _costs(
     u: Array, decades: Array, per_term: _TermUniforms, per_row: _RowUniforms
 ) -> tuple[Array, Array]:
-    """Draw the costs `c` of `x` and `d` of `y`, with sizes from `10^-decades` to `10^decades`.
+    """Draw the costs `c` of `x` and `d` of `y`, of magnitude `10^-decades` to `10^decades`.
 
     Most are positive, and some are 0 or negative. A negative cost on a variable with no upper bound
     leaves no minimum, so only a few rows may have one. The costs test the library's `minimize`,
     which finds a row's cheapest feasible point.
     """
-    c_kind = _later_digits(per_term.u)
+    c_uniform = _later_digits(per_term.u)
     # `y_scale` and `facet_side` serve here only as random numbers for the whole row.
     may_c_be_negative = (u < jnp.inf) | (per_row.y_scale < 0.1)
-    c_sign = jnp.where((c_kind < 0.25) & may_c_be_negative, -1, 1)
-    c = _log_uniform(per_term.cost, decades) * jnp.where(c_kind < 0.1, 0, c_sign)
+    c_sign = jnp.where((c_uniform < 0.25) & may_c_be_negative, -1, 1)
+    c = _log_uniform(per_term.cost, decades) * jnp.where(c_uniform < 0.1, 0, c_sign)
 
-    d_kind = _later_digits(per_term.y)
+    d_uniform = _later_digits(per_term.y)
     may_d_be_negative = per_row.facet_side < 0.2
-    d_sign = jnp.where((d_kind > 0.99) & may_d_be_negative, -1, 1)
-    d = _log_uniform(_later_digits(per_term.cost), decades) * jnp.where(d_kind < 0.02, 0, d_sign)
+    d_sign = jnp.where((d_uniform > 0.99) & may_d_be_negative, -1, 1)
+    d = _log_uniform(_later_digits(per_term.cost), decades) * jnp.where(d_uniform < 0.02, 0, d_sign)
     return c, d

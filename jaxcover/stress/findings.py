@@ -1,25 +1,22 @@
 """The host's side of a stress run: fetch the few rows that need the exact checks, and run those.
 
-The devices hold **batches** of numbered rows, with the **answers** (such as cuts and minima) of the
-**kernels**, which are the functions under test, and a flag for each **suspect**, which is a row
-that tripped a quick check in floating point. A batch's **numbering** maps between the rows' numbers
-in the run and their **places** in its arrays. Only the flags come to the host at first. Then the
-suspects are fetched, and a fixed **sample** of the other rows, and they get the **exact checks** in
-rationals. These return **faults**, which are sentences that say what is wrong. A row that has had
-them is a **finding**, and one with faults a failure.
+A stress run tests a separator on many random rows `sum_i delta_i x_i y_i >= r`. The devices check
+each in floating point, and flag those that look wrong as **suspects**. Only the flags come to the
+host at first. Then the suspects and a fixed selection of the other rows are fetched for the **exact
+checks** in rationals. These return **faults**, the messages of the checks that fail. A `Finding` is
+a row that has had them, with its faults if any. `runner.py` runs an `ExactChecker` on a thread for
+each **chunk**, the rows that the devices take at one time, while they work on the next.
 
-A row is `sum_i delta_i x_i y_i >= r`, and `DrawnRows` holds rows with a point and costs for each. A
-`DeviceBatch` is one batch. Its `variant` has what its rows have in common: the **rule** that says
-which facet to cut with, and whether they have lower bounds. An `ExactChecker` checks the rows in
-its range `numbers`, until `max_failures` have failed or the event `cancelled` is set. Its `arrays`
-names the array library under test, and its `pool` is a `CheckPool`, which spreads the exact checks
-over child processes so that a fast device need not wait.
+A `DeviceBatch` has `rows`, each with a point and costs, and the `answers` of the functions under
+test, such as cuts and minima. Its `numbering` maps between the rows' numbers in the run and their
+`places`, which are their indices in its arrays. Its `variant` has what the rows have in common: the
+`rule` that says which facet to cut with, and whether they have lower bounds. Some of them also test
+the class `Separator`, which generates cuts for sparse models, or `project` and `sample`, which find
+the nearest point of a row's convex hull and draw a feasible point with a given mean.
 
-Some rows of a batch also test the class `Separator`, which cuts whole sparse models, or `project`
-and `sample`, which find the nearest point of a row's hull and draw a feasible point with a given
-mean. Their faults are added to the same findings. `runner.py` runs an `ExactChecker` on a thread of
-its own for each **chunk**, the rows that the devices take at one time, while the devices work on
-the next.
+An `ExactChecker` checks the rows in its range `numbers`, until `max_failures` have failed or the
+event `cancelled` is set. Its `arrays` names the array library under test, and its `pool` is a
+`CheckPool`, which spreads the exact checks over child processes.
 """
 
 import collections
@@ -41,10 +38,11 @@ from jaxcover.support.compat import enable_x64
 from jaxcover.support.types import Array
 from jaxcover.support.worker import Worker
 
-# The sample is the first rows of a run, and then one row in a prime, which meets every variant.
+# The first rows of a run always get the exact checks, and so do the multiples of a stride. The
+# strides are prime, so that every variant is met.
 _FIRST_ROWS = 256
-_SAMPLE_STRIDE = 65_537
-_PROJECTED_SAMPLE_STRIDE = 16_411
+_SELECTION_STRIDE = 65_537
+_PROJECTED_SELECTION_STRIDE = 16_411
 
 _ROWS_PER_FETCH = 32  # always so many, so that one compiled gather serves for all
 _MAX_PROCESSES = 16
@@ -58,7 +56,8 @@ class Finding(NamedTuple):
     Attributes:
         number: the row's number in its run.
         rule: the rule by which it was separated.
-        is_suspect: whether a quick check tripped, or a further kernel was wrong on it.
+        is_suspect: whether it failed a floating-point check, or whether a `Separator`, `project` or
+            `sample` was wrong on it.
         has_lower: whether the separator was given its lower bounds.
         is_projected: whether `project` and `sample` were checked on it too.
         faults: empty if it has passed.
@@ -129,8 +128,8 @@ class ExactChecker(NamedTuple):
     """Runs the exact checks for one chunk.
 
     Attributes:
-        numbers: only these rows count. A chunk is rounded outwards, so it may hold others too.
-        arrays: the library whose arrays the kernels get.
+        numbers: only these rows count. A chunk has a fixed size, so it may hold others too.
+        arrays: the library whose arrays the functions under test get.
         max_failures: it stops after so many.
         cancelled: once this is set it returns soon, and its result means nothing.
     """
@@ -142,7 +141,7 @@ class ExactChecker(NamedTuple):
     cancelled: threading.Event
 
     def findings(self, batches: list[DeviceBatch]) -> list[Finding]:
-        """Check the suspects and sampled rows of these batches, until `max_failures` fail.
+        """Check these batches' suspects and fixed selection of rows, until `max_failures` fail.
 
         The runner counts the findings in its report, and saves those that have faults.
         """
@@ -159,15 +158,16 @@ class ExactChecker(NamedTuple):
         return found
 
     def _findings_of(self, batch: DeviceBatch) -> Iterator[Finding]:
-        """Yield a finding for each suspect and each sampled row of one batch, by their numbers.
+        """Yield a finding for each suspect and each row of the fixed selection, in one batch.
 
-        A row on which a `Separator`, `project` or `sample` is wrong counts as a suspect too.
+        They come in the order of their numbers. A row on which a `Separator`, `project` or `sample`
+        is wrong counts as a suspect too.
         """
         further_faults = collections.defaultdict(list, self._separator_faults(batch))
         for number, faults in self._projection_faults(batch):
             further_faults[number] += faults
         suspects = {*_flagged_numbers(batch.numbering, batch.is_suspect), *further_faults}
-        wanted = {*suspects, *_sampled_numbers(batch.numbering, _SAMPLE_STRIDE)}
+        wanted = {*suspects, *_selected_numbers(batch.numbering, _SELECTION_STRIDE)}
 
         rule = batch.variant.rule
         # These are the batch's rows that also tested `project` and `sample`, or None.
@@ -196,27 +196,28 @@ class ExactChecker(NamedTuple):
         if picked is None or self.cancelled.is_set():
             return {}
         numbers = picked.numbering.numbers(np.arange(len(picked.rows.r)))
-        is_sampled = np.isin(numbers, _sampled_numbers(picked.numbering, _SAMPLE_STRIDE))
+        is_selected = np.isin(numbers, _selected_numbers(picked.numbering, _SELECTION_STRIDE))
         # Its checks do not read the costs `c`, so those are not copied.
         rows = jax.device_get(picked.rows._replace(c=picked.rows.c[:0]))
         rule: Any = batch.variant.rule
-        # The sampled rows' cuts are proven in rationals even if floats leave no doubt.
-        found = nodes.faults(rows, numbers, picked.kind, rule, self.arrays, is_sampled)
+        # The cuts of the fixed selection are proven valid in rationals even if floats leave no
+        # doubt.
+        found = nodes.faults(rows, numbers, picked.kind, rule, self.arrays, is_selected)
         return {int(numbers[place]): faults for place, faults in found.items()}
 
     def _projection_faults(self, batch: DeviceBatch) -> Iterator[tuple[int, list[str]]]:
         """Yield the number and the faults of each row on which `project` or `sample` is wrong.
 
-        These kernels have their own suspects and their own fixed sample of rows. For each such row,
-        `sample` draws many more points, whose average must be near `answers.mean`, the mean that it
-        was given.
+        These two functions have their own suspects and their own fixed selection of rows. For each
+        such row, `sample` draws many more points, whose average must be near `answers.mean`, the
+        mean that it was given.
         """
-        # These rows have their own numbering, answers and suspects.
+        # These are the batch's rows that tested them, with their own numbering and answers.
         picked = batch.projected
         if picked is None:
             return
         suspects = _flagged_numbers(picked.numbering, picked.is_suspect)
-        wanted = {*suspects, *_sampled_numbers(picked.numbering, _PROJECTED_SAMPLE_STRIDE)}
+        wanted = {*suspects, *_selected_numbers(picked.numbering, _PROJECTED_SELECTION_STRIDE)}
         failures = 0
         for numbers, fetched in self._fetch(wanted, picked.numbering, picked.rows, picked.answers):
             calls = []
@@ -266,11 +267,12 @@ def _flagged_numbers(numbering: Numbering, flags: Array) -> list[int]:
     return numbers
 
 
-def _sampled_numbers(numbering: Numbering, stride: int) -> list[int]:
+def _selected_numbers(numbering: Numbering, stride: int) -> list[int]:
     """Return the numbers of a batch's rows that get the exact checks even if nothing seems wrong.
 
     They are those among the first rows of the run, and the multiples of `stride`. They would show a
-    fault that the quick checks cannot see.
+    fault that the floating-point checks cannot see. `numbering.span` is a range that contains all
+    of the batch's numbers.
     """
     span = numbering.span
     early_rows = range(span.start, min(span.stop, _FIRST_ROWS))
@@ -280,7 +282,7 @@ def _sampled_numbers(numbering: Numbering, stride: int) -> list[int]:
 
 
 def _copy_rows(arrays: Any, places: Array | int) -> Any:
-    """Return a copy of the rows at these places, from each array of a pytree.
+    """Return a copy of the rows at these indices, from each array of a pytree.
 
     A view would keep the whole batch in memory for as long as a finding lives.
     """

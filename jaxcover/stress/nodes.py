@@ -1,30 +1,28 @@
 """The stress test of the class `Separator`, on rows of unequal length at a node of a search tree.
 
-A row is `sum_i delta_i x_i y_i >= r`, with integer `x`. Write `s = delta / r`. A term's **share**
-of its row is `min(1, s x y)`, and a **piece** is a linear function that is nowhere below the share
-within the term's **box**: `lower <= x <= u` and `y_lower <= y <= y_upper`. A `Separator` sums each
-term's **lowest** piece, the least at a given point, into a cut `a . x + b . y >= rhs`. It is built
-with the global box, is called with a node's tighter box, and marks a cut as **local** if it holds
-only at that node. A cut's **depth** is its distance from the point.
+A `Separator` generates cuts for rows `sum_i delta_i x_i y_i >= r` with integer `x`. Write
+`s = delta / r`. A **piece** of a term is a linear overestimator of `min(1, s x y)` on the term's
+box `lower <= x <= u`, `y_lower <= y <= y_upper`. A cut `a . x + b . y >= rhs` requires a sum of one
+piece for each term to be at least 1, and the **lowest** pieces at a point give the most violated
+cut. The `rule` says which cut to choose, and "violation" asks for that one. A cut's `depth` is its
+distance from the point. A `Separator` is built with the global box, is called with a node's tighter
+box, and marks a cut as local if it holds only at that node.
 
-The stress run draws rows of equal length, with bounds on `x` alone. `rows_at_node` gives them
-different lengths, bounds on `y`, repeated columns and linear terms. A row's **shape**, which says
-which of these changes it gets, follows from its number in the run, and its bounds from the bits of
-its data, so a saved row gives the same again. Shapes repeat with a short period, and so do the
-compiled programs. The **kind** of bounds is "node" if a node tightens them, "bounded" if they are
-all global, and "plain" if there is only `0 <= x <= u`.
+`findings.py` and `cases.py` call `faults`, which runs a `Separator` as a user would and returns
+**faults**, the messages of the checks that fail. `cut_proofs.py` proves validity. An `allowance` is
+the relative error that is put down to rounding.
 
-`DrawnRows` holds the rows as they were drawn, with a point `(x, y)` and costs `c` and `d`.
-`RowsAtNode` holds them as they are tested, with a `global_box` and a `node_box` of the type
-`FactorBounds`. There a term that a row lacks has `delta = 0`, a **linear** term is the second with
-its `x` fixed at 1, and a **repeated** term is the last with the columns of the first. `_CutsByRow`
-has each row's cut in dense arrays, with zeros if it has none. `Rows` is the library's table of
-sparse rows, and `separate` finds a facet for a `Cover`, which is a batch of dense rows. The
-**rule** says which cut to choose, and "violation" asks for the most violated.
+`DrawnRows` holds random rows of equal length, with bounds on `x` alone, a point `(x, y)` and costs
+`c` and `d`. `rows_at_node` turns them into a `RowsAtNode`, with a `global_box` and a `node_box` of
+the type `FactorBounds`. There a term that a row lacks has `delta = 0`, a **linear** term is the
+second with its `x` fixed at 1, and a **repeated** term is the last with the columns of the first. A
+row's number in the run and the bits of its data decide all this, so a saved row gives the same
+again. The `kind` of bounds is "node" if a node tightens them, "bounded" if they are all global, and
+"plain" if there is only `0 <= x <= u`.
 
-`faults` calls a `Separator` on such rows as a user would, and checks its cuts on the host. A
-**fault** is a sentence that says what is wrong, and an **allowance** is a relative error that is
-put down to rounding. `findings.py` and `cases.py` call it, and `cut_proofs.py` proves validity.
+`_CutsByRow` has each row's cut in dense arrays, with zeros if it has none. `Rows` is the library's
+table of sparse rows, and `separate` finds a facet of the convex hull of each row of a `Cover`,
+which is a batch of dense rows.
 """
 
 import collections
@@ -48,10 +46,10 @@ from jaxcover.stress.families import DrawnRows, mix_bits
 BoundsKind = Literal["node", "bounded", "plain"]
 BOUNDS_KINDS: tuple[BoundsKind, ...] = ("node", "bounded", "plain")
 
-_EIGHTHS_KEPT_BY_SHAPE = np.array([8, 8, 8, 8, 1, 3, 5, 7])  # of the drawn row's terms
-_SHAPE_WITH_REPEATED_TERM = 2
-_SHAPE_WITH_LINEAR_TERM = 3
-_ROWS_PER_SHAPE = 32
+_EIGHTHS_KEPT_BY_LAYOUT = np.array([8, 8, 8, 8, 1, 3, 5, 7])  # of the drawn row's terms
+_LAYOUT_WITH_REPEATED_TERM = 2
+_LAYOUT_WITH_LINEAR_TERM = 3
+_ROWS_PER_LAYOUT = 32
 _LINEAR_TERM = slice(1, 2)  # the second, as a slice so that a row may have only one term
 _LARGEST_SCALE = 2.0**96  # so that r, delta and delta / r are within the limits of `Rows`
 
@@ -130,18 +128,19 @@ def faults(
         }
     found = collections.defaultdict(list)
     for fault, has_fault in rows_with_fault.items():
-        for place in np.flatnonzero(has_fault).tolist():
-            found[place].append(fault)
+        for index in np.flatnonzero(has_fault).tolist():
+            found[index].append(fault)
     return dict(found)
 
 
 def rows_at_node(drawn: DrawnRows, numbers: np.ndarray, kind: BoundsKind) -> RowsAtNode:
     """Turn drawn rows into test rows of unequal length in float64, with this kind of bounds.
 
-    `numbers` has each row's number in the run. `r` and `delta` are first clipped to the range of
-    sizes that `Rows` accepts. Of the eight shapes, four drop the row's last terms, one repeats its
-    first term as the last, and one makes its second term linear. These are the cases that a
-    `Separator` meets in real models, and that the drawn rows lack.
+    `numbers` has each row's number in the run. `r` and `delta` are first clipped to the magnitudes
+    that `Rows` accepts. The number selects one of eight layouts of the terms. These repeat with a
+    short period, so that few programs are compiled. Four of them drop the row's last terms, one
+    repeats its first term as the last, and one makes its second term linear. These are the cases
+    that a `Separator` meets in real models, and that the drawn rows lack.
     """
     r = np.clip(np.array(drawn.r, float), 1 / _LARGEST_SCALE, _LARGEST_SCALE)
     least_delta = np.maximum(r, 1)[:, None] / _LARGEST_SCALE
@@ -152,11 +151,11 @@ def rows_at_node(drawn: DrawnRows, numbers: np.ndarray, kind: BoundsKind) -> Row
     global_box, node_box = _draw_boxes(drawn, r[:, None] / delta, kind)
 
     n = x.shape[1]
-    # Consecutive rows share a shape, and each shape keeps so many eighths of the terms.
-    shape = numbers // _ROWS_PER_SHAPE % len(_EIGHTHS_KEPT_BY_SHAPE)
-    length = np.maximum(n * _EIGHTHS_KEPT_BY_SHAPE[shape] // 8, 1)
-    has_repeated_term = (shape == _SHAPE_WITH_REPEATED_TERM) & (n > 2)
-    has_linear_term = (shape == _SHAPE_WITH_LINEAR_TERM) & (n > 1) & (kind != "plain")
+    # Consecutive rows share a layout, and each layout keeps so many eighths of the terms.
+    layout = numbers // _ROWS_PER_LAYOUT % len(_EIGHTHS_KEPT_BY_LAYOUT)
+    length = np.maximum(n * _EIGHTHS_KEPT_BY_LAYOUT[layout] // 8, 1)
+    has_repeated_term = (layout == _LAYOUT_WITH_REPEATED_TERM) & (n > 2)
+    has_linear_term = (layout == _LAYOUT_WITH_LINEAR_TERM) & (n > 1) & (kind != "plain")
     for values in (x, y, *node_box, *global_box):
         values[has_repeated_term, -1] = values[has_repeated_term, 0]
     for values in (x, node_box.lower, node_box.u, global_box.lower, global_box.u):
@@ -270,7 +269,8 @@ def _separate_rows(
     entries.eliminate_zeros()
     # No two rows share a column, so the sum of all cuts still shows each one.
     a, b = np.bincount(entries.col, entries.data, len(z)).reshape(2, count, n)
-    # `cuts.rows` has the row that each cut was made for. A stray column is one of another row.
+    # `cuts.rows` has the row that each cut was made for. A column is stray if it belongs to another
+    # row.
     row_of_cut = cuts.rows[entries.row]
     row_of_column = entries.col // n % count
     has_stray_column = np.zeros(count, bool)
@@ -280,9 +280,9 @@ def _separate_rows(
 
     def by_row(values: np.ndarray) -> np.ndarray:
         """Reindex one value per cut, such as its depth, by row. A row with no cut gets 0."""
-        spread = np.zeros(count)
-        spread[cuts.rows[is_used]] = values[is_used]
-        return spread
+        row_values = np.zeros(count)
+        row_values[cuts.rows[is_used]] = values[is_used]
+        return row_values
 
     return _CutsByRow(
         a=a,
@@ -326,8 +326,8 @@ def _strength_faults(
     """Return, by fault, the rows that should have had a cut, or a more violated one.
 
     Each cut is compared with the one that sums the terms' lowest pieces. Only rows with
-    `1e-6 <= s <= 100` and `u <= 1e6` are tested, where no coefficient needs rescaling, and only at
-    points within the node's bounds on `x`.
+    `1e-6 <= s <= 100` and `u <= 1e6` are tested, for which the `Separator` need not rescale the
+    cut, and only at points within the node's bounds on `x`.
     """
     box = rows.node_box
     s = rows.delta / rows.r[:, None]
@@ -339,8 +339,8 @@ def _strength_faults(
     # One of McCormick's overestimators of `s x y` has the constant `-shift`, and a term's rounding
     # error grows with it. No piece is used whose constant exceeds `_LARGEST_SHIFT`.
     shift = s * box.y_lower * box.u
-    term_sizes = np.where(is_term, 1 + np.fmin(shift, _LARGEST_SHIFT), 0)
-    error = 2 * allowance * (1 + cuts.rhs + term_sizes.sum(axis=1))
+    term_magnitudes = np.where(is_term, 1 + np.fmin(shift, _LARGEST_SHIFT), 0)
+    error = 2 * allowance * (1 + cuts.rhs + term_magnitudes.sum(axis=1))
     # The value at the point of each term's lowest piece.
     lowest = np.where(is_term, _lowest_piece_values(rows, s, shift), 0)
     required_violation = 1 - lowest.sum(axis=1) - error
@@ -361,10 +361,10 @@ def _lowest_piece_values(rows: RowsAtNode, s: np.ndarray, shift: np.ndarray) -> 
 
     The candidates are the term's part `a (x - lower) + b y` of the facet that `separate` finds from
     the bounds on `x` alone, and McCormick's overestimators `s (y_upper (x - lower) + lower y)` and
-    `s (y_lower x + u (y - y_lower))`. The second counts only if its constant `shift = s y_lower u`
-    is at most 64. Their slopes in `x` are raised a little, since a `Separator` rounds a tiny
-    coefficient up to the least that it allows. One minus the sum of a row's results is the
-    violation that a `Separator`'s cut should reach.
+    `s (y_lower x + u (y - y_lower))`. The second is used only if `shift = s y_lower u`, the
+    constant that it subtracts, is at most 64. McCormick's slopes in `x` are raised a little, since
+    a `Separator` rounds a tiny coefficient up to the least that it allows. One minus the sum of a
+    row's results is the violation that a `Separator`'s cut should reach.
     """
     box = rows.node_box
     x = rows.x
@@ -374,9 +374,9 @@ def _lowest_piece_values(rows: RowsAtNode, s: np.ndarray, shift: np.ndarray) -> 
     facet = separate(cover, np.clip(x, box.lower, box.u), np.maximum(y, 0))
     hull_piece = facet.a * (x - box.lower) + facet.b * y
 
-    rounded_up = 2 * _LEAST_COEFFICIENT
-    first_mccormick = (s * box.y_upper + rounded_up) * (x - box.lower) + s * box.lower * y
-    second_mccormick = (s * box.y_lower + rounded_up) * x + s * box.u * (y - box.y_lower)
+    slope_margin = 2 * _LEAST_COEFFICIENT
+    first_mccormick = (s * box.y_upper + slope_margin) * (x - box.lower) + s * box.lower * y
+    second_mccormick = (s * box.y_lower + slope_margin) * x + s * box.u * (y - box.y_lower)
     lowest = np.fmin(hull_piece, first_mccormick)
     return np.where(shift <= _MODERATE_SHIFT, np.fmin(lowest, second_mccormick), lowest)
 
@@ -395,15 +395,16 @@ def _is_invalid(rows: RowsAtNode, cuts: _CutsByRow, needs_exact_proof: np.ndarra
     )
     s = rows.delta[with_cut] / rows.r[with_cut, None]
     _merge_repeated_terms(s, rows.has_repeated_term[with_cut])
-    # A Lagrange multiplier of the row proves its cut. It is NaN where none was found.
+    # A cut is proven by a multiplier of its row whose Lagrangian bound on `a . x + b . y` reaches
+    # `rhs`. The multiplier is NaN where none was found.
     multipliers = proving_multipliers(
         cuts.a[with_cut], cuts.b[with_cut], cuts.rhs[with_cut], s, claimed_box.of_rows(with_cut)
     )
 
     is_invalid = np.zeros(len(cuts.rhs), bool)
     # These cuts go on to the proof in rationals, which first tries the same multiplier, as `hint`.
-    is_open = np.isnan(multipliers) | needs_exact_proof[with_cut]
-    for row, hint in zip(with_cut[is_open], multipliers[is_open], strict=True):
+    goes_to_rationals = np.isnan(multipliers) | needs_exact_proof[with_cut]
+    for row, hint in zip(with_cut[goes_to_rationals], multipliers[goes_to_rationals], strict=True):
         exact_s = np.array([[Fraction(delta) / Fraction(rows.r[row]) for delta in rows.delta[row]]])
         _merge_repeated_terms(exact_s, rows.has_repeated_term[[row]])
         is_invalid[row] = not is_proven_exactly(

@@ -1,17 +1,17 @@
 """The reports of stress runs, which are also what an interrupted run resumes from.
 
-A run of random covering rows has a `Report`, and a run of random models a `ModelReport`. Each is
-stored as a versioned JSON object, here called a **record**, whose keys are the names of its fields.
-A **fault** is a sentence that says what was wrong with a row, and a **case** is the file from which
-a failing row or model can be replayed. `runner.py` and `models/runner.py` fill the reports.
+A run of random covering rows `sum_i delta_i x_i y_i >= r` has a `Report`, and a run of random
+models a `ModelReport`. `runner.py` and `models/runner.py` fill them. Each is stored as a
+**record**: a versioned JSON object whose keys are the names of its fields. `records.save` and
+`records.load` add and check the format's name and version, and `records.count` reads an integer
+`>= 0`.
 
-A covering row is `sum_i delta_i x_i y_i >= r`. A run checks each in floating point on its device,
-and the **suspects**, which look wrong there, again in rationals. A `Report` has the run's settings,
-its `stream`, which is the version of the row generator, and its counts of rows. `separator_rows`
-also tested the class `Separator`, and `projected_rows` the functions `project` and `sample`. A
-`Failure` describes the failing row that is easiest to read. `records.save` and `records.load` add
-and check a file's format name and version, and `records.count` reads a field that must be an
-integer `>= 0`.
+A run checks each row in floating point on its device, and the `suspects`, which look wrong there,
+again in rationals. A `Report` has the run's settings, the version `stream` of the random row
+generator, and counts of rows. Of these, `separator_rows` also tested the class `Separator`, and
+`projected_rows` the functions `project` and `sample`. Its `faults` are the messages of failed
+checks, and its `cases` the files from which failures can be replayed. Its `smallest_failure` is a
+`Failure` that describes the failing row that is easiest to read.
 """
 
 import dataclasses
@@ -31,7 +31,7 @@ VERSION = 2
 MODEL_VERSION = 1
 """The version of a stored `ModelReport`."""
 MAX_CASES = 20
-"""The most cases that one process saves, besides those of the smallest failures."""
+"""The most case files that one process saves, besides those for `smallest_failure`."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,7 +40,8 @@ class Failure:
 
     Attributes:
         row: its number in the run.
-        size: its number of terms with `u > 0`, and then how far its numbers are from 1.
+        size: ranks rows by how hard they are to read: the number of terms whose `x` has an upper
+            bound `u > 0`, and then the sum of `|log2|` of the row's numbers.
         case: the file that replays it.
         description: the row, its faults, and the returned and the expected cut. For an invalid
             cut it also has a feasible point that the cut removes.
@@ -64,9 +65,9 @@ class Report:
         separator: the name of the function under test, and how it was called.
         stream: the version of the row generator. A run resumes on the one it began with.
         environment: the devices, and the versions of the libraries.
-        rows: rows checked on the device: numbers 0 to `rows - 1` of the seed's stream.
+        rows: rows checked on the device: the seed's rows number 0 to `rows - 1`.
         exact_rows: those also checked in rationals: a sample, and every suspect.
-        suspects: rows that tripped a check on the device.
+        suspects: rows that failed a floating-point check on the device.
         failures: rows that failed the exact check. `cases` lists the files of the first few.
         seconds: the time that the run has taken, also before it was resumed.
         separator_rows: the rows that went to a `Separator` too.
@@ -114,7 +115,7 @@ class ModelReport:
         seed: it decides the models.
         methods: the names of the bounding methods that were checked.
         jaxcover: the version that they belong to.
-        models: numbers 0 to `models - 1` of the seed's stream have been checked.
+        models: the seed's models number 0 to `models - 1` have been checked.
         failures: models on which some method was wrong. `cases` lists the files of the first few.
         seconds: the time that the run has taken, also before it was resumed.
     """
@@ -202,11 +203,12 @@ def parse_failure(record: dict[str, Any] | None) -> Failure | None:
     """
     if record is None:
         return None
-    # The size ranks failures: the terms with u > 0, and how far the numbers are from 1.
-    terms, spread = record["size"]
+    # `size` ranks rows by how hard they are to read: first by their number of terms whose `x` can
+    # be positive, and then by the sum of `|log2|` of their numbers.
+    terms, log_sum = record["size"]
     return Failure(
         row=records.count(record, "row"),
-        size=(int(terms), float(spread)),
+        size=(int(terms), float(log_sum)),
         case=str(record["case"]),
         description=str(record["description"]),
     )

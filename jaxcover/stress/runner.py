@@ -1,25 +1,23 @@
 """The stress run of random rows: check chunk after chunk, keep the totals, and save what fails.
 
-The rows of a run are numbered from 0, and a **chunk** is those that all devices take at one time.
-Each device takes whole **periods** of 32 rows, and holds them in several **batches**. `chunk.py`
-has the devices draw the rows, call the **subject**, which is the separator under test, and flag the
-**suspects** by quick checks. `findings.py` then gives the suspects and a sample of the other rows
-to the exact checks. Each row that has had those is a **finding**, and it is a failure if it has
-**faults**, which are sentences that say what is wrong. A failure is saved as a **case** file.
+The run tests a separator, the `subject`, on numbered random rows `sum_i delta_i x_i y_i >= r`,
+whose `terms` are the products. A **chunk** is the rows that all devices take at one time, in
+**batches** of one dtype and cut rule. `chunk.py` has the devices draw the rows, separate them, and
+flag as **suspects** those that look wrong in floating point. `findings.py` gives these and a few
+others the **exact checks** in rationals. A `Finding` is a row that has had those. It is a failure
+if it has `faults`, the messages of failed checks, and is then saved as a **case** file for replay.
+`jaxcover stress` and `jaxcover.stress.run` start here.
 
-A row is `sum_i delta_i x_i y_i >= r`, and its **terms** are the products. A **separator** returns a
-cut for a row and a point. The quick checks run in floating point, and the exact ones in rationals.
-`_RunSettings` has what the report lacks: the `rows` to reach, the `periods` for each device, the
-subject, the folder for cases, and `max_failures`. A `_Tally` counts all rows, the `exact_rows` that
-had the exact checks, the `separator_rows` that also tested the class `Separator`, and the
-`projected_rows` that also tested `project` and `sample`. These cut whole sparse models, find the
-nearest point of a row's hull, and draw a feasible point. A tally also keeps the **smallest**
-`Failure`, which is the failing row that is easiest to read: its `size` is its number of terms, and
-then how far its numbers are from 1.
+The `Report` is the whole state of a run, so a run resumes from its saved report. `_RunSettings`
+adds the `rows` to reach, the subject, the folder for cases, `max_failures`, and `periods`: each
+device takes so many **periods** of 32 consecutive rows, in which every dtype and rule has its turn.
 
-The `Report` is the whole state of a run, so a run resumes from its saved report. Under
-`jax.distributed` every process runs this code in step, and they add up their **tallies**, the
-counts of the report, after each chunk. `jaxcover stress` and `jaxcover.stress.run` start here.
+A `_Tally` has the report's counts: all `rows`, the `exact_rows` that had the exact checks, the
+`separator_rows` that also tested the class `Separator`, and the `projected_rows` that also tested
+`project` and `sample`. It also keeps the **smallest** `Failure`, the failing row that is easiest to
+read: `size` orders rows by their number of terms, and then by how far their numbers are from 1.
+Under `jax.distributed` every process runs this code in step, and they add up their tallies after
+each chunk.
 """
 
 import collections
@@ -161,11 +159,11 @@ def run(
         seed: it alone decides the rows, with `terms` and `dtype`.
         separator: tested in place of `separate`. It is called on a batch, as
             `separator(cover, x, y, rule=rule)`, and returns something with the fields of `Cut`.
-        check: "all" holds the separator to all that `separate` promises. With "validity" it may
-            return just `(a, b, rhs)`, gets only points within the bounds, and fails only if a cut
-            removes a feasible point.
-        rule: the only rule for choosing a cut to test. A separator with no such parameter is held
-            to "violation", which asks for the most violated facet.
+        check: "all" tests the separator for all that jaxcover's `separate` promises. With
+            "validity" it may return just `(a, b, rhs)`, gets only points within the bounds, and
+            fails only if a cut removes a feasible point.
+        rule: the only rule for choosing a cut to test. A separator with no such parameter must
+            follow "violation", which asks for the most violated facet.
         arrays: the library whose arrays the separator gets. By default, the first of "jax", "numpy"
             and "torch" that it accepts.
         chunk_size: rows that each device takes at a time. By default this follows its memory.
@@ -225,7 +223,7 @@ def default_chunk_terms(device: jax.Device) -> int:
 
     They are few enough for a CPU's cache, or else as many as an accelerator's memory holds.
     """
-    # `HOST_TERMS` is the size for a CPU, and the least for any device.
+    # `HOST_TERMS` is the number of terms for a CPU, and the least for any device.
     if device.platform == "cpu":
         return chunk.HOST_TERMS
     memory = (device.memory_stats() or {}).get("bytes_limit")
@@ -249,9 +247,9 @@ def _is_on_accelerator() -> bool:
 def _load_to_resume(path: files.PathLike, fresh: Report) -> Report:
     """Load a saved report, and raise a ValueError unless its run is the one that `fresh` starts.
 
-    The settings, the device, the implementation of the kernels and the versions must be the same,
-    or one report would add up the counts of two different tests. The saved run may be on an earlier
-    version of the row generator, but not on a later one.
+    The settings, the device, the implementation of the cut routines ("kernel") and the versions
+    must be the same, or one report would add up the counts of two different tests. The saved run
+    may be on an earlier version of the row generator, but not on a later one.
     """
     saved = Report.load(path)
     require_same_settings(path, vars(saved), vars(fresh), ("seed", "terms", "dtypes", "separator"))
@@ -285,12 +283,12 @@ def _check_chunks(report: Report, settings: _RunSettings) -> Generator[Report, N
     checking_thread = ThreadPoolExecutor(1, thread_name_prefix="jaxcover-stress")
 
     rows_per_chunk = jax.device_count() * settings.periods * chunk.PERIOD
-    origin = report.rows - report.rows % chunk.PERIOD  # a chunk starts with a whole period
-    batches = chunk.launch(report, origin, settings.periods, settings.subject)
+    chunk_start = report.rows - report.rows % chunk.PERIOD  # a chunk starts at a period's first row
+    batches = chunk.launch(report, chunk_start, settings.periods, settings.subject)
     try:
         while not _is_finished(report, settings):
-            origin += rows_per_chunk
-            numbers = range(report.rows, min(origin, settings.rows))
+            chunk_start += rows_per_chunk
+            numbers = range(report.rows, min(chunk_start, settings.rows))
             # It runs the exact checks on the rows with these numbers. `arrays` names the array
             # library under test.
             checker = ExactChecker(
@@ -302,8 +300,8 @@ def _check_chunks(report: Report, settings: _RunSettings) -> Generator[Report, N
             )
             findings = checking_thread.submit(checker.findings, batches)
             tally = _count_rows(batches, numbers)
-            if origin < settings.rows:
-                batches = chunk.launch(report, origin, settings.periods, settings.subject)
+            if chunk_start < settings.rows:
+                batches = chunk.launch(report, chunk_start, settings.periods, settings.subject)
             report = _record_findings(report, tally, findings.result(), settings)
             yield dataclasses.replace(report, seconds=time.monotonic() - started)
     finally:
@@ -314,8 +312,8 @@ def _check_chunks(report: Report, settings: _RunSettings) -> Generator[Report, N
 def _count_rows(batches: list[chunk.DeviceBatch], numbers: range) -> _Tally:
     """Return a tally of the rows with these numbers that this process has tested.
 
-    A chunk is rounded outwards to whole periods, so its batches may hold rows that do not count. A
-    batch's `numbering` says which rows it holds.
+    A chunk is made of complete periods, so its batches may hold rows that do not count. A batch's
+    `numbering` says which rows it holds.
     """
     tally = _Tally()
     for batch in batches:
@@ -375,6 +373,7 @@ def _save_case(failure: Finding, report: Report, settings: _RunSettings) -> str:
     settings.cases_folder.mkdir(parents=True, exist_ok=True)
     name = f"seed{report.seed}-n{report.terms}-{failure.row.x.dtype}-row{failure.number}.json"
     path = settings.cases_folder / name
-    # The check, "all" or "validity", is stored so that a replay asks the same of the separator.
+    # `check` says whether the separator was tested in full or only for valid cuts. It is stored so
+    # that a replay asks the same.
     cases.save(path, failure, report.seed, settings.subject.check)
     return str(path)

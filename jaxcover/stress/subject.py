@@ -1,26 +1,23 @@
 """Call the separator under test, in whichever array library it is written, and collect answers.
 
-The **subject** of a stress run is `separate`, or a user's function that is called like it, together
-with what has been found out about how to call it. It gets a batch of **rows**
-`sum_i delta_i x_i y_i >= r` with `lower <= x <= u`, each with a point `(x, y)` and with costs `c`
-and `d`, and returns a cut `a . x + b . y >= rhs` for each. Its **rule** says which cut it should
-choose. The run's **check** is "all", which holds it to every promise of `separate`, or "validity",
+A separator gets a `Cover`, which is a batch of rows `sum_i delta_i x_i y_i >= r` with integers
+`lower <= x <= u`, and a point `(x, y)` for each. It returns a cut `a . x + b . y >= rhs` for each.
+Its **rule** says which cut to choose, and "violation" asks for the most violated facet of the row's
+convex hull. `runner.py` and `cases.py` make a `Subject` with `probe_separator`, and `chunk.py`
+calls it.
+
+A `Subject` is the function under test, `separator`, with how to call it: jaxcover's `separate` by
+default. Its `rule` is the only one to test, or None for several. `arrays` names the library whose
+arrays it gets, `is_traceable` says whether it runs under `jit`, and `sees_lower` whether it gets
+the lower bounds. Its `check` is "all", which tests every promise of `separate`, or "validity",
 which only asks that no cut remove a feasible point.
 
-The **answers** of the check "all" are the subject's cuts together with the results of jaxcover's
-own `minimize` and `blend` on the same rows. `minimize` finds the feasible point with the least
-`c . x + d . y`. A **blend** is a cut that is specified by a real index for each term, and lies
-between the two facets of the row's convex hull with the neighbouring integer indices.
-
-A `Subject` has the function as `separator`, and its `check`. Its `rule` is the only one to test, or
-None for several. `arrays` names the library whose arrays it gets, `is_traceable` says whether it
-runs under `jit`, and `sees_lower` whether it gets the lower bounds. `DrawnRows` holds the rows with
-their points and costs, and `Cover` is the rows as a separator takes them. The answers are an
-`Answers`, or under "validity" a `BareCut`, with just `a`, `b` and `rhs`. The library's `Cut` also
-has the facet's indices `k`, its `violation` and a `status`. The rule "violation" asks for the most
-violated facet.
-
-`runner.py` and `cases.py` make a subject with `probe_separator`, and `chunk.py` calls it.
+`DrawnRows` holds random rows, each with a point and with costs `c` and `d`. Under "validity" the
+**answers** for them are a `BareCut`, with just `a`, `b` and `rhs`. Under "all" they are an
+`Answers`, which has the fields of the library's `Cut`: also the facet's integer index `k` for each
+term, its `violation` and a `status`. It adds the results of two library functions on the same rows.
+`minimize` finds the feasible point with the least `c . x + d . y`. `blend` takes indices that may
+be fractional, and builds the cut that interpolates between the facets of the neighbouring integers.
 """
 
 import inspect
@@ -79,7 +76,7 @@ class Subject(NamedTuple):
 
     @property
     def name(self) -> str:
-        """The function's name and the settings that are not the default, as a report has them.
+        """The function's name and its settings that are not the default, for the run's report.
 
         A run resumes from a saved report only if this name is the same.
         """
@@ -96,8 +93,9 @@ class Subject(NamedTuple):
     def is_ours(self) -> bool:
         """Whether this is `separate` under the check "all", as it is by default.
 
-        Then the run tests more of the library too: lower bounds, the class `Separator` for whole
-        sparse models, the projection `project`, and `sample`, which draws feasible points.
+        Then the run tests more of the library too: lower bounds, the class `Separator`, which
+        generates cuts for sparse models, `project`, which finds the nearest point of a row's hull,
+        and `sample`, which draws random feasible points.
         """
         return self.separator is separate and self.check == "all"
 
@@ -113,18 +111,18 @@ class Subject(NamedTuple):
         expected = 'the fields of Cut, unless the check is "validity"'
         # `_field` reads one field in the rows' shape, and says `expected` if it is missing.
         cut = {name: _field(result, name, rows, expected) for name in _CUT_FIELDS}
-        # These are the indices, one for each term, at which `blend` is tested.
-        real_k = real_indices(rows)
+        # These are the possibly fractional indices, one for each term, at which `blend` is tested.
+        blend_k = real_indices(rows)
         lower = rows.lower if self.sees_lower else None
         minimum = minimize(Cover(rows.r, rows.u, rows.delta, lower), rows.c, rows.d)
-        blended = blend(Cover(rows.r, rows.u, rows.delta), real_k)
+        blended = blend(Cover(rows.r, rows.u, rows.delta), blend_k)
         return Answers(
             **cut,
             best_value=minimum.value,
             best_x=minimum.x,
             best_y=minimum.y,
             best_status=minimum.status,
-            blend_k=real_k,
+            blend_k=blend_k,
             blend_a=blended.a,
             blend_b=blended.b,
         )
@@ -180,7 +178,8 @@ def probe_separator(
 
     Unless `arrays` names a library, the separator gets the arrays of the first one that it does not
     refuse. PyTorch is tried only if it has been imported. A separator that has no parameter `rule`
-    is held to "violation". The trial uses rows of `terms` products each.
+    is tested as if its rule were "violation". The trial uses rows of `terms` products `x_i y_i`
+    each.
 
     Raises:
         ValueError: a setting is unknown, or the separator fails on every library that was tried.
@@ -217,7 +216,7 @@ def _after_trial_call(candidate: Subject, terms: int) -> Subject:
 
     This raises whatever the separator raises. One that takes JAX arrays is traced and not run. It
     counts as traceable only if it has no host callback, because inside a larger program a callback
-    may run on another thread, where float64 is off. The rows have `terms` products each.
+    may run on another thread, where float64 is off. The rows have `terms` products `x_i y_i` each.
     """
     # Only the row and the point reach the separator. The other fields are placeholders.
     per_term = np.ones((2, terms), "float32")
@@ -314,7 +313,7 @@ def _field(
 
 
 def real_indices(rows: DrawnRows) -> Array:
-    """Return a real index for each term, with which to test `blend`.
+    """Return a possibly fractional facet index for each term, with which to test `blend`.
 
     It lies `|x|` above the first index or below the last, by whether the term's cost `c` exceeds
     `d`, which serves as a coin toss. So it is an integer, or nearly one, wherever `x` is.

@@ -1,31 +1,30 @@
 """The exact checks of the stress test, which decide in rationals whether one row has failed.
 
-A row is `sum_i delta_i x_i y_i >= r`, with integers `lower <= x <= u` and `y >= 0`, and its **set**
-is the points that satisfy all this. `drawn` holds one row as floats, with a point `(x, y)` and
-costs `c` and `d`, and `row` is the same row in the oracle `jaxcover.exact`. The **answers** are the
-cut `a . x + b . y >= rhs` that the separator under test found for the point, and the results of the
-library's `minimize`, which finds the cheapest point of the set, and of `blend`, which builds a
-blend. A **fault** is a sentence that says what is wrong with them. Reports count faults by their
-text, so the sentences must stay as they are.
+A row is `sum_i delta_i x_i y_i >= r`, with integers `lower <= x <= u` and `y >= 0`. `drawn` holds
+one as floats, with a point `(x, y)` and costs `c` and `d`. `row` is the same in the rational oracle
+`jaxcover.exact`, with None for an infinite `u`. The checks return **faults**, which are messages
+that say what is wrong. Reports count faults by their text, so it must stay as it is. `findings.py`
+calls `faults` for rows that look wrong in floats and for a few others, and `cases.py` for a saved
+row.
 
-A term's **piece** of index `k` is the line through the two points at which it covers the row alone
-with `x = k - 1` and `x = k`, and the **cap** is the horizontal piece `k = u + 1`. A facet of the
-hull sums one piece for each term, and is specified by its list of indices. A **blend** is a cut
-with real indices, between two neighbouring pieces. The separator's **rule** says which facet it
-must return: the most violated ("violation"), one that is no nearer to the point than that ("deep"),
-or the farthest ("deepest"). That distance is the facet's **depth**.
+A term's **piece** of index `k` is the line through the two points at which it satisfies the row
+alone with `x = k - 1` and `x = k`. The last, `k = u + 1`, is horizontal. A facet of the row's
+convex hull sums one piece for each term, and `row.facet(k)` gives its coefficients `a` and `b`. A
+**blend** is a cut whose indices may be fractional, and interpolates between neighbouring pieces. A
+facet's **depth** is its distance from the point. The separator's **rule** says which facet it must
+return: the most violated ("violation"), one at least as deep as that ("deep"), or the deepest
+("deepest").
 
-An `exact.Row` has None for an infinite `u`, and its `facet(k)` gives the coefficients `a` and `b`.
-`fractions_of` lists the entries of arrays as rationals, and an `_ExactPoint` is the point in
-rationals. `Answers` has the cut's `a`, `b`, `rhs`, indices `k`, `violation` and `status`, the
-minimum as `best_*`, and the blend as `blend_*`. A `BareCut` has only `a`, `b` and `rhs`. The status
-is SATISFIED or VIOLATED for a facet, and OUT_OF_BOUNDS for a violated bound. The **tolerance** is
-the violation up to which a point counts as satisfied. `limits` has the dtype's least normal number
-`tiny`, its largest number `huge`, and `max_index`, the largest index that the library can return.
+`Answers` has the results under test. The separator's cut `a . x + b . y >= rhs` comes with its
+indices `k`, `violation` and `status`: SATISFIED or VIOLATED for a facet, and OUT_OF_BOUNDS for a
+violated bound. `best_*` is the cheapest feasible point that the library's `minimize` found, and
+`blend_*` the blend that its `blend` built. A `BareCut` has only `a`, `b` and `rhs`.
 
 A cut must be valid with no error at all. Everything else may be off by the relative **allowance**
-for rounding. `findings.py` calls `faults` for the rows that trip a quick check and for a sample of
-the others, and `cases.py` calls it for a saved row.
+for rounding. The **tolerance** is the violation up to which a point counts as satisfied. `limits`
+has the dtype's least normal number `tiny`, its largest number `huge`, and `max_index`, the largest
+index that the library can return. `fractions_of` lists the entries of arrays as rationals, and an
+`_ExactPoint` is the point in rationals.
 """
 
 import math
@@ -46,8 +45,8 @@ REMOVES_A_POINT = "the cut removes a feasible point"
 _NOT_FINITE = "the cut is not finite"
 
 _TOLERANCE = Fraction(DEFAULT_TOL)
-_MAX_FACETS = 300  # to try them all; in larger rows the deepest meets its neighbours only
-_LAST_RIVAL_INDEX = 2**23  # of an unbounded term; it is the largest index in float32
+_MAX_FACETS = 300  # to try them all; with more, only neighbouring facets are compared
+_LAST_NEIGHBOUR_INDEX = 2**23  # of an unbounded term; it is the largest index in float32
 
 
 class _ExactPoint(NamedTuple):
@@ -60,7 +59,7 @@ class _ExactPoint(NamedTuple):
 def faults(drawn: DrawnRows, answers: Answers | BareCut, rule: str) -> list[str]:
     """Return all that is wrong with the answers for one row. An empty list means that it passes.
 
-    A `BareCut` comes from a separator that is only meant to be valid, and is held to no more.
+    A `BareCut` comes from a separator that is only meant to be valid, and is checked for no more.
     """
     if isinstance(answers, BareCut):
         return _bare_cut_faults(drawn, answers)
@@ -68,7 +67,7 @@ def faults(drawn: DrawnRows, answers: Answers | BareCut, rule: str) -> list[str]
     allowance = Fraction(rounding_allowance(drawn.x.dtype, len(drawn.x)))
     found = _cut_faults(row, drawn, answers, rule, allowance)
 
-    # A device may read a subnormal y as zero, so the cut need only be right for one reading.
+    # A device may read a subnormal y as zero, so the cut passes if it is right either way.
     is_subnormal = np.abs(drawn.y) < precision(drawn.y.dtype).tiny
     if found and np.any(is_subnormal):
         flushed = drawn._replace(y=np.where(is_subnormal, 0, drawn.y))
@@ -91,7 +90,7 @@ def fractions_of(*arrays: Array) -> list[Fraction]:
 def _products(left: Iterable[Fraction], right: Iterable[Fraction | int]) -> list[Fraction]:
     """Multiply two sequences of the same length, entry by entry.
 
-    The checks need a dot product's summands, since their sizes set its allowance.
+    The checks need a dot product's summands, since their absolute values bound its rounding error.
     """
     return [p * q for p, q in zip(left, right, strict=True)]
 
@@ -111,7 +110,7 @@ def _squared_norm(coefficients: Iterable[Fraction]) -> Fraction:
 
 
 def _is_empty(row: exact.Row) -> bool:
-    """Return whether every `u` is 0, so that no point covers the row and it has no facet."""
+    """Return whether every `u` is 0, so that no point satisfies the row and it has no facet."""
     return all(u == 0 for u in row.u)
 
 
@@ -136,7 +135,7 @@ def _bare_cut_faults(drawn: DrawnRows, cut: BareCut) -> list[str]:
 def _cut_faults(
     row: exact.Row, drawn: DrawnRows, answers: Answers, rule: str, allowance: Fraction
 ) -> list[str]:
-    """Return the faults of the separator's cut, held to all that `separate` promises.
+    """Return the faults of the separator's cut, checked for all that `separate` promises.
 
     Any cut must be valid and report its own violation. If the point is outside its bounds by more
     than the tolerance, the cut must be the most violated bound. Otherwise it must be the facet that
@@ -152,7 +151,7 @@ def _cut_faults(
     if not _has_right_violation(answers, point, limits, allowance):
         found.append("violation is not rhs - a . x - b . y")
 
-    # The most by which the point passes a bound, with a huge `u` widened by the allowance.
+    # The point's largest violation of a bound, with a huge `u` widened by the allowance.
     least_excess = _largest_bound_violation(row, point, limits, allowance)
     if answers.status == Status.OUT_OF_BOUNDS:
         excess = _largest_bound_violation(row, point, limits, Fraction(0))
@@ -193,7 +192,7 @@ def _has_right_violation(
 def _largest_bound_violation(
     row: exact.Row, point: _ExactPoint, limits: Precision, allowance: Fraction
 ) -> Fraction:
-    """Return the most by which the point passes a bound on `x`, or `y >= 0`.
+    """Return the point's largest violation of a bound on `x`, or of `y >= 0`.
 
     A `u` beyond the dtype's largest index counts as larger by the allowance. The result is 0 or
     less for a point within its bounds. If it exceeds the tolerance, the separator must return the
@@ -247,8 +246,8 @@ def _choice_faults(
     """Return the faults of a facet that has the wrong status, or is not the one the rule asks for.
 
     The point may lie below its lower bounds by noise within the tolerance. It is then raised to
-    them, and neither the status nor the depth is judged. A cut that is not violated is compared by
-    its violation under every rule.
+    them, and neither the status nor the depth is judged. Under every rule, a cut whose status is
+    not VIOLATED must be the most violated facet.
     """
     clipped = _ExactPoint(
         x=[max(x, Fraction(lower)) for x, lower in zip(point.x, row.lower, strict=True)],
@@ -256,18 +255,18 @@ def _choice_faults(
     )
     is_noisy = clipped != point
     best_k, supremum = row.most_violated(clipped.x, clipped.y)
-    # These indices are limited to `max_index`. The best facet is out of reach if an unbounded term
-    # is at that limit or has `y = 0`.
-    reachable_k, is_best_out_of_reach = _within_reach(row, best_k, clipped, limits)
-    most_violation = row.violation(reachable_k, clipped.x, clipped.y)
+    # A separator returns no index above `max_index`. So the most violated facet may be out of its
+    # reach if a term with no upper bound is at that limit, or has `y = 0`.
+    reachable_k, is_best_out_of_reach = _limit_indices(row, best_k, clipped, limits)
+    largest_violation = row.violation(reachable_k, clipped.x, clipped.y)
     error = allowance * (1 + abs(supremum))
 
     found = []
     says_violated = answers.status == Status.VIOLATED
     if says_violated:
-        is_status_wrong = most_violation < _TOLERANCE - error
+        is_status_wrong = largest_violation < _TOLERANCE - error
     else:
-        is_status_wrong = most_violation > _TOLERANCE + error
+        is_status_wrong = largest_violation > _TOLERANCE + error
     if is_status_wrong and not is_noisy:
         found.append(_wrong_status(answers))
 
@@ -283,21 +282,22 @@ def _choice_faults(
         if not is_noisy and _is_any_deeper(row, k, rivals, clipped, allowance, limits.tiny):
             found.append("another facet is deeper")
     elif not (is_noisy and is_best_out_of_reach):
-        required = most_violation
-        if is_best_out_of_reach:  # Such a row is held only to half of the violation.
-            required = min(most_violation, most_violation / 2)
+        required = largest_violation
+        if is_best_out_of_reach:  # Half of the largest violation is then enough.
+            required = min(largest_violation, largest_violation / 2)
         if row.violation(k, clipped.x, clipped.y) < required - error:
             found.append("another facet is more violated")
     return found
 
 
-def _within_reach(
+def _limit_indices(
     row: exact.Row, best_k: Sequence[int | None], point: _ExactPoint, limits: Precision
 ) -> tuple[list[int], bool]:
     """Limit the indices of the most violated facet to those that a separator can return.
 
     An unbounded term's best index may be beyond the dtype's largest, or be None because each of its
-    pieces is lower than the one before. A separator cannot be blamed for missing such a facet.
+    pieces has a lower value at the point than the one before. A separator cannot be blamed for
+    missing such a facet.
 
     Returns:
         The limited indices, and whether some unbounded term is at the limit or has `y = 0`.
@@ -318,12 +318,12 @@ def _within_reach(
 def shallowest_at_ties(
     row: exact.Row, best_k: list[int], x: list[Fraction], y: list[Fraction], allowance: Fraction
 ) -> list[int]:
-    """Return the shallowest facet that rounding may take for the most violated one, `best_k`.
+    """Return the least deep facet that rounding may take for the most violated one, `best_k`.
 
     A neighbouring piece ties with a term's best one if its value at the point is higher by no more
-    than the allowance. Of the tied pieces, the one with the longest normal makes the facet
-    shallowest. The rule "deep" may take any of them for the most violated facet, so its cut need
-    only be as deep as this one.
+    than the allowance. Of the tied pieces, the one whose coefficients have the largest norm gives
+    the least depth. The rule "deep" may take any of them for the most violated facet, so its cut
+    need only be as deep as this one.
     """
     shallowest = []
     for i, best in enumerate(best_k):
@@ -356,7 +356,7 @@ def _rivals_of_deepest(row: exact.Row, k: list[int], point: _ExactPoint) -> list
         return [list(deepest_k)]
     neighbours = []
     for i, (lower, u) in enumerate(zip(row.lower, row.u, strict=True)):
-        last = _LAST_RIVAL_INDEX if u is None else u + 1
+        last = _LAST_NEIGHBOUR_INDEX if u is None else u + 1
         for index in (k[i] - 1, k[i] + 1):
             if lower < index <= last:
                 neighbours.append([*k[:i], index, *k[i + 1 :]])
@@ -374,9 +374,9 @@ def _is_any_deeper(
     """Return whether any of the facets `rivals` is deeper than facet `k`, beyond rounding.
 
     A depth is a violation over the norm of the coefficients, and is squared to stay rational. The
-    violation of `k` is raised by four allowances, and that of a rival lowered by as much. Depths
-    near `tiny`, the smallest normal float, underflow in a separator and cannot be compared. If the
-    result is True, a separator that returned `k` has broken its rule.
+    violation of `k` is raised by `4 * allowance`, and that of each other facet lowered by as much.
+    Depths near `tiny`, the smallest normal float, underflow in a separator and cannot be compared.
+    If the result is True, a separator that returned `k` has broken its rule.
     """
     if _is_empty(row):
         return False
@@ -399,8 +399,8 @@ def _minimum_faults(
 ) -> list[str]:
     """Return the faults of what `minimize` found for the costs `c . x + d . y`.
 
-    Its status must be the oracle's. If the infimum is finite, its point must lie in the set, and
-    its value must be the infimum. So must the point's cost, if the infimum is attained.
+    Its status must be the oracle's. If the infimum is finite, its point must be feasible, and its
+    value must be the infimum. So must the point's cost, if the infimum is attained.
     """
     status, infimum = row.minimize(drawn.c, drawn.d)
     limits = precision(drawn.c.dtype)
@@ -417,12 +417,12 @@ def _minimum_faults(
         return ["minimize gave a point outside the set"]
 
     costs = _products(fractions_of(drawn.c, drawn.d), fractions_of(answers.best_x, answers.best_y))
-    claims = fractions_of(answers.best_value)
+    claimed_minima = fractions_of(answers.best_value)
     if status == "OPTIMAL":
-        claims.append(sum(costs, Fraction(0)))
+        claimed_minima.append(sum(costs, Fraction(0)))
     underflow = 4 * Fraction(limits.tiny) * (1 + max(fractions_of(drawn.d)))  # of y, or its cost
     error = allowance * sum(map(abs, costs)) + underflow
-    if any(abs(claim - infimum) > error for claim in claims):
+    if any(abs(claim - infimum) > error for claim in claimed_minima):
         return ["minimize missed the minimum"]
     return []
 
@@ -431,16 +431,16 @@ def _blend_faults(row: exact.Row, answers: Answers, allowance: Fraction) -> list
     """Return the faults of the blend, for a `row` without lower bounds.
 
     It must be valid. No coefficient may exceed the linear interpolation between the pieces whose
-    indices are the real index rounded down and up.
+    indices are the term's `blend_k` rounded down and up.
     """
     if not np.isfinite([*answers.blend_a, *answers.blend_b]).all():
         return ["the blend is not finite"]
     if not row.is_valid(answers.blend_a, answers.blend_b):
         return ["the blend removes a feasible point"]
-    real_k = fractions_of(answers.blend_k)
-    below = _coefficients(row, map(math.floor, real_k))
-    above = _coefficients(row, map(math.ceil, real_k))
-    weights = [index % 1 for index in real_k + real_k]  # for every a, and then for every b
+    blend_k = fractions_of(answers.blend_k)
+    below = _coefficients(row, map(math.floor, blend_k))
+    above = _coefficients(row, map(math.ceil, blend_k))
+    weights = [index % 1 for index in blend_k + blend_k]  # for every a, and then for every b
     returned = fractions_of(answers.blend_a, answers.blend_b)
     for given, low, high, weight in zip(returned, below, above, weights, strict=True):
         interpolated = low + weight * (high - low)

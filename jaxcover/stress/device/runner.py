@@ -1,26 +1,24 @@
 """Check that JAX's default device gives right answers, and then time what was checked.
 
-A device may divide roughly, multiply matrices in low precision, or lack an operation. So each
-**kernel**, a function of covering rows `sum_i delta_i x_i y_i >= r` with integers `0 <= x <= u`,
-is held to the exact oracle `jaxcover.exact`. Each larger compiled **program** is held to HiGHS.
-These are the two learning environments, the dual method, and the **writer**, a pretrained network
-that specifies a cut for each row by real indices. Such a cut is a **blend** of two neighbouring
-facets.
+A device may divide roughly, multiply matrices in low precision, or lack an operation. Each check
+here returns or yields **faults**, which are messages that say what is wrong.
+`jaxcover check-device` runs the `stages` one after another, so that Ctrl-C keeps what is finished,
+and `DeviceFindings` collects the faults and the timings.
 
-A **check** returns or yields **faults**, which are sentences that say what is wrong. A **suspect**
-is a row that looks wrong in floating point, and therefore gets the **exact checks** in rationals.
-An **instance** is a small random model of the environments, and its **hull bound** is the value of
-its LP with each row replaced by its convex hull. No cuts of single rows can raise an LP above that.
+The **kernels** are the library's functions of a `Cover`, a batch of rows
+`sum_i delta_i x_i y_i >= r` with integers `0 <= x <= u`. One is `separate`, which finds a cut by a
+`rule` such as the most violated facet of the row's convex hull. `DrawnRows` adds a random point and
+costs to each row. The **suspects**, which look wrong in floating point, and a few other rows get
+the **exact checks**, against the rational oracle `jaxcover.exact`.
 
-The kernels are `separate`, which finds a cut by a **rule** such as the most violated facet,
-`minimize`, `facet`, `contains`, `blend`, `blend_index`, `project` and `sample`. They take rows as a
-`Cover`, and `DrawnRows` adds a random point and costs to each. The environments add cuts to an LP
-step by step: `CutEnv` one cut, and `RoundEnv` up to one for each row. The **dual method** maximises
-a Lagrangian bound by first-order steps. A `CheckedProgram` has a program's faults and its compiled
-`call`, which does `amount` times the work that `unit` names. `DeviceFindings` collects the faults
-and the timings for the command's output.
-
-`jaxcover check-device` runs the `stages` one after another, so that Ctrl-C keeps what is finished.
+The larger compiled **programs** are compared with HiGHS. Two are learning environments that add
+cuts to an LP step by step: `CutEnv` one cut, and `RoundEnv` up to one for each row. The **dual
+method** maximises a Lagrangian bound by first-order steps. The **writer** is a pretrained network
+that outputs a **blend** for each row: a cut with fractional indices, which interpolates between
+neighbouring facets. An instance is a small random model, and its **hull bound** is the value of its
+LP with each row replaced by its convex hull, which no cuts of single rows can exceed. A
+`CheckedProgram` has a program's faults and its compiled `call`, which does `amount` times the work
+that `unit` names.
 """
 
 import collections
@@ -172,8 +170,9 @@ def _faults_or_error(check: Callable[[], Iterable[str]]) -> Iterator[str]:
 def _kernel_timings() -> dict[str, dict[str, Any]]:
     """Time each kernel in float32, and return its speed per term, in bytes, and relatively.
 
-    The relative times are those over a plain copy of the data, and over the textbook formula of a
-    cut with no checks or safe rounding. `speed.race` times the calls in turns, for median seconds.
+    The relative times are its time divided by that of a plain copy of the data, and by that of the
+    textbook formula of a cut with no checks or safe rounding. `speed.race` times the calls in
+    turns, for median seconds.
     """
     rows = _TIMED_ROWS_ON_CPU if platform() == "cpu" else _TIMED_ROWS_ON_ACCELERATOR
     terms = rows * _TIMED_TERMS
@@ -208,7 +207,7 @@ def _program_timings(programs: dict[str, CheckedProgram]) -> dict[str, dict[str,
 def _stress_rows(dtype: str) -> DrawnRows:
     """Return the stress test's first rows for seed 0, on the host and with no lower bounds.
 
-    They aim at the kernels' weak spots, such as ties and extreme sizes, and several checks use
+    They aim at the kernels' weak spots, such as ties and extreme magnitudes, and several checks use
     them.
     """
     draw_one = functools.partial(families.draw, n=_KERNEL_TERMS, dtype=dtype)
@@ -227,7 +226,7 @@ def _places_to_check(is_suspect: np.ndarray) -> set[int]:
 
 
 def _item_of(batch: Any, place: int) -> Any:
-    """Return the entry at this place of every array in a pytree.
+    """Return the entry at the index `place` of every array in a pytree.
 
     The exact checks and HiGHS take one row or instance at a time.
     """
@@ -272,13 +271,13 @@ def projection_faults(dtype: str) -> Iterator[str]:
 
 
 def other_kernel_faults(dtype: str) -> Iterator[str]:
-    """Yield the faults of `facet`, `contains` and `blend_index`, on a few rows of ordinary size.
+    """Yield the faults of `facet`, `contains` and `blend_index`, on a few well-scaled rows.
 
-    `facet` builds the facet that an integer index `k` for each term names. It must be valid, and no
-    weaker than the exact one with its indices. `contains` says whether a point lies in the hull,
-    and must be right unless the point is very near the boundary. For costs `c . x + d . y`, the
-    blend that `blend_index` names must prove their minimum: times that value, it may not exceed the
-    costs.
+    `facet` builds the facet that is specified by an integer index `k` for each term. It must be
+    valid, and no weaker than the exact one with its indices. `contains` says whether a point lies
+    in the hull, and must be right unless the point is very near the boundary. For costs
+    `c . x + d . y`, `blend_index` gives the indices of a blend `a . x + b . y >= 1` that must prove
+    the least cost `m` of a feasible point: `m a <= c` and `m b <= d`.
     """
     # Random rows, each with a point `(x, y)` and costs `c` and `d`.
     arrays = speed.benchmark_data(_EXACT_ROWS, _KERNEL_TERMS, dtype)
@@ -333,7 +332,7 @@ def _checked_items(batch: Any) -> list[Any]:
 def _hull_bounds() -> np.ndarray:
     """Return the hull bound of each instance that is checked, as HiGHS finds it.
 
-    The environments' bounds may not pass it, and the writer's must come near it.
+    The environments' bounds may not exceed it, and the writer's must come near it.
     """
     problems = [instance.to_problem() for instance in _checked_items(_instances())]
     # The method "extended" solves one LP that describes every row's hull in full.
@@ -357,7 +356,7 @@ def _check_episodes(
 ) -> CheckedProgram:
     """Play an episode on each instance with this policy, and check the final bounds.
 
-    HiGHS solves the final LP of the first few. Its value may not pass the hull bound, and the
+    HiGHS solves the final LP of the first few. Its value may not exceed the hull bound, and the
     environment's own bound must agree with it. In most episodes the bound must have risen.
     """
     step = jax.jit(jax.vmap(lambda state: env.step(state, policy(state))))
@@ -383,7 +382,7 @@ def _check_episodes(
 
 
 def check_dual_method() -> CheckedProgram:
-    """Run the dual ascent on the device, and check the multipliers and the value that it finds.
+    """Run the dual method on the device, and check the multipliers and the value that it finds.
 
     The bound that the multipliers prove must be near HiGHS's value of the same relaxation, and the
     device's own value must be near that bound.
@@ -410,8 +409,8 @@ def check_writer() -> CheckedProgram:
     """Run the pretrained writer on the instances, and check its cuts and its precision.
 
     The cuts must be valid, and take the LP to 90% of the hull bound. The network also predicts
-    Lagrange multipliers for the `y` that the rows share. These must agree with those of the same
-    network in NumPy, which shows what the device has lost.
+    Lagrange multipliers for the columns `y` that several rows have in common. These must agree with
+    those of the same network in NumPy, which shows how much precision the device has lost.
     """
     network = learn.pretrained("writer")
 
@@ -441,7 +440,8 @@ def _lp_value_with_cuts(instance: learn.Instance, cuts: Any) -> float:
     """Return the value of an instance's LP with one cut for each row, or 0 if it has no optimum.
 
     It shows how strong the writer's cuts `a . x + b . y >= rhs` are. The instance has the
-    constraints `A z >= b`, and `x_columns` and `y_columns` say where each row's factors are in `z`.
+    constraints `A z >= b`, and `x_columns` and `y_columns` say where each row's `x` and `y` are in
+    `z`.
     """
     cut_matrix = np.zeros((len(cuts), len(instance.c)))
     cut_numbers = np.arange(len(cuts))[:, None]

@@ -1,17 +1,16 @@
-"""Time the kernels on random data, and compare them with two yardsticks.
+"""Time the kernels on random data, and compare them with two baselines.
 
-The data are rows `sum_i x_i y_i >= r` of `n` terms with integers `0 <= x <= u`, each with a point
-`(x, y)` to separate and with costs `c` and `d` to minimise. One **yardstick** is a copy of as many
-bytes as a cut reads and writes, which is the limit that memory sets. The other is the plain formula
-of the most violated cut `a . x + b . y >= 1`, with none of the kernels' checks and safe rounding.
+One baseline is a copy of as many bytes as a cut reads and writes, which is the limit that memory
+sets. The other is the plain formula of the most violated cut `a . x + b . y >= 1`, with none of the
+kernels' checks and safe rounding. `runner.py` uses this for `jaxcover check-device`, and so do the
+benchmarks in experiments/.
 
-The **kernels** are the library's functions of a `Cover`, which is a batch of rows. `separate` finds
-the most violated cut, or by the rules "deep" and "deepest" one that is at least as far from the
-point. A cut specifies each term's linear function by an index `k`. `minimize` finds the cheapest
-feasible point, `project` the nearest point of the hull, and `sample` a random feasible point with a
-given mean.
-
-`runner.py` uses this for `jaxcover check-device`, and so do the benchmarks in experiments/.
+The **kernels** are the library's functions of a `Cover`, a batch of rows `sum_i x_i y_i >= r` of
+`n` terms with integers `0 <= x <= u`. Each row has a point `(x, y)` and costs `c` and `d`.
+`separate` finds the most violated facet of its convex hull, or by the rules "deep" and "deepest"
+one at least as far from the point. A cut specifies each term's linear function by an index `k`.
+`minimize` finds the cheapest feasible point, `project` the nearest point of the hull, and `sample`
+a random feasible point with a given mean.
 """
 
 import functools
@@ -43,7 +42,7 @@ _PAUSE_SECONDS = 0.03  # lets the threads of the runtime that ran last stop spin
 def benchmark_data(rows: int, n: int, dtype: str) -> dict[str, np.ndarray]:
     """Return `r`, `u`, `x`, `y`, `c` and `d` of random rows, by name and always the same.
 
-    The points lie near the hull's boundary, so that about half are cut where rows are short. Fixed
+    The points lie near the hull's boundary, so that for small `n` about half are cut off. Fixed
     data makes the timings of different runs and devices comparable.
     """
     rng = np.random.default_rng(0)
@@ -63,8 +62,8 @@ def plain_formula(r: Array, u: Array, x: Array, y: Array) -> tuple[Array, ...]:
     """Return the most violated cut's `k`, `violation`, `status`, `a` and `b`, as a user would.
 
     With `s = 1 / r`, each term takes the index `k = ceil(sqrt(x / (s y)))` and the linear function
-    `(x + k (k - 1) s y) / (2 k - 1)`. For `k > u` it takes `s u y`, which is called the cap. Its
-    time is the yardstick for what the kernels' checks and safe rounding cost.
+    `(x + k (k - 1) s y) / (2 k - 1)`. For `k > u` it takes `s u y`, which is called the cap. The
+    time of this function is the baseline for what the kernels' checks and safe rounding cost.
     """
     xp = namespace(x)
     s = 1 / r[:, None]
@@ -83,13 +82,13 @@ def plain_formula(r: Array, u: Array, x: Array, y: Array) -> tuple[Array, ...]:
 def copy(u: Array, x: Array, y: Array) -> tuple[Array, ...]:
     """Read three arrays and write three, as a cut with `k`, `a` and `b` does, and no more.
 
-    Its time is the yardstick for how fast memory would allow a kernel to be.
+    Its time is the baseline for how fast memory would allow a kernel to be.
     """
     return u.astype("int32"), jnp.copy(x), jnp.copy(y)
 
 
 def kernel_calls(rows: int, n: int, dtype: str) -> Calls:
-    """Return a call of each kernel and of both yardsticks, with data on the default device.
+    """Return a call of each kernel and of both baselines, with data on the default device.
 
     The calls take no arguments, so that they can be timed alike.
     """
@@ -109,7 +108,7 @@ def kernel_calls(rows: int, n: int, dtype: str) -> Calls:
 
 
 def arrays_moved(name: str) -> int:
-    """Return how many per-term arrays the kernel or yardstick of this name reads and writes.
+    """Return how many per-term arrays the kernel or baseline of this name reads and writes.
 
     Each reads three. A cut is three more, `k`, `a` and `b`, and a point only two. This turns a time
     into bytes per second.

@@ -1,21 +1,16 @@
-"""Build a random model column by column, and transform it in ways that keep its answer.
+"""Build a random model column by column, and transform it into an equivalent, badly scaled one.
 
-A model minimises `c . z + offset` subject to linear **constraints**, bounds on its **columns** `z`,
-and covering **rows** `sum_i delta_i x_i y_i >= r`. As it is drawn, a model is **plain**: it has
-ordinary numbers, and an oracle can solve it. The bounding methods get it only after a
-**transformation** into a form that troubles floating point: in other units, with right-hand sides
-that are off in the last place, with copies of columns, or with an objective variable. A column, a
-constraint, a row and the cost each have a **unit**, which is what 1 in the transformed model is in
-the plain one.
+A `Problem` minimises `c . z + offset` subject to the constraints `A_lower <= A z <= A_upper`,
+bounds on its columns `z`, and covering **rows** `sum_i delta_i x_i y_i >= r`. A `Row` has the
+column numbers `x` and `y`, and may have `linear` terms on its left side. `drawing.py` and
+`medium_drawing.py` collect the stress test's models in a `ModelBuilder`.
 
-A `ModelBuilder` collects columns, constraints and rows, and makes the library's `Problem` of them,
-in which the constraints are `A_lower <= A z <= A_upper`. A `Row` has the column numbers `x` and `y`
-of its factors, and may have `linear` terms on its left side. A `Transformation` has the units, the
-errors `ulps` of the right-hand sides, the `copies` as `(column, factor)` pairs, and `objective`,
-the objective variable's coefficient or 0 for none. A `DrawnModel` is a plain model with its
-transformation.
-
-`drawing.py` builds the small models with this, and `medium_drawing.py` the medium ones.
+A `DrawnModel` has such a model as `plain`, with ordinary numbers, so that a reference solver can
+solve it. The bounding methods get it only after its `Transformation`, which troubles floating
+point. That divides each column, constraint and row, and the cost, by a scale factor called its
+**unit**. It also puts rounding errors `ulps` on the right-hand sides, and adds `copies` of columns,
+given as `(column, factor)` pairs. If `objective` is not 0, a new column is minimised that equals
+the objective, by an equality in which it has this coefficient.
 """
 
 import math
@@ -81,8 +76,10 @@ class ModelBuilder:
             columns += constraint.coefficients.keys()
         lengths = np.array([len(each.coefficients) for each in self._constraints], int)
         # Each entry's constraint and column. The first repeats `i` as often as `lengths[i]` says.
-        places = (repeat_indices(lengths), np.array(columns, int))
-        A = sparse.csr_array((values, places), shape=(len(self._constraints), len(self.columns)))
+        coordinates = (repeat_indices(lengths), np.array(columns, int))
+        A = sparse.csr_array(
+            (values, coordinates), shape=(len(self._constraints), len(self.columns))
+        )
         return Problem(
             [column.cost for column in self.columns],
             self.rows,
@@ -107,8 +104,9 @@ class Transformation(NamedTuple):
         ulps: by how many units in the last place each constraint's right-hand sides are off.
         copies: `(column, factor)` pairs. Each adds a column that equals `factor * z[column]`.
         objective: if not 0, the coefficient of a new free column that equals the objective.
-        forms: for each row, the name of a form in which a user might have written it. None stands
-            for all plain. `transformed` ignores these, since only some checks can take them.
+        forms: for each row, the name of a form in which a user might have written it. With None,
+            all are written as they are. `transformed` ignores these, since only some checks can
+            take them.
     """
 
     column_units: list[float]
@@ -180,7 +178,7 @@ def _in_other_units(plain: Problem, transformation: Transformation) -> Problem:
 
 
 def _row_in_other_units(row: Row, column_units: np.ndarray, row_unit: float) -> Row:
-    """Rescale a covering row. Its `x` are integers, whose unit is 1, so only those of `y` count.
+    """Rescale a covering row. Its `x` are integers and keep their scale, unlike its `y`.
 
     The whole row is divided by `row_unit`.
     """
@@ -197,7 +195,8 @@ def _with_defined_column(
 ) -> Problem:
     """Add a continuous column `w >= lower` of no cost, defined by `factor w = weights . z`.
 
-    This makes a copy of a column, or an objective variable, and leaves the optimum as it is.
+    This makes a copy of a column, or a column that equals the objective, and leaves the optimum as
+    it is.
     """
     old_constraints = [problem.A, None]
     definition = [sparse.csr_array([weights]), np.array([[-factor]])]

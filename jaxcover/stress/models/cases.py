@@ -1,20 +1,19 @@
 """Save a failing model of the stress run as a small JSON file, and load it to replay it.
 
-A file's **kind** says whether it holds a small, a medium or a planted model, and its JSON object is
-a **record**. The key "plain" has the model as it was drawn. Small and medium models have under
-"disguise" the **transformation** in which the methods got them, and a planted model has under
-"point" the feasible point that it was built around.
+A file's `kind` says whether it holds a **small** model, which is checked against its exact optimum,
+a **medium** one, checked against an LP solver's bound, or a **planted** one, checked only against
+the feasible point that it was built around. A file may have been edited, so loading checks that
+this is still possible. `runner.py` saves and loads the files.
 
-A **small** model has an exact optimum, a **medium** one is held to an LP solver's bound, and a
-**planted** one only to its point. The **oracle** is what computes that optimum or bound. A
-`DrawnModel` is a plain `Problem` with its transformation, which keeps its answer: it rescales the
-model by positive **units**, and may name for each covering row a **form**, a way to hide it in
-general quadratic constraints. A `PlantedModel` is a problem with its point. A covering `Row` is
-`sum_i delta_i x_i y_i + linear terms >= r`, where `x` and `y` are column numbers.
+A `record` is a file's JSON object. Its key "plain" has the `Problem` as it was drawn, in which a
+covering `Row` is `sum_i delta_i x_i y_i + linear terms >= r`, with column numbers `x` and `y`. A
+`PlantedModel` adds its feasible "point". A `DrawnModel`, which is small or medium, adds under
+"disguise" the `Transformation` into the equivalent model that the methods got. That rescales the
+model by positive factors, its **units**, and may name for each row a **form**, a way to rewrite it
+as general quadratic constraints.
 
 An infinite bound of a column or a constraint is stored as null. A small model has its matrix `A` in
-full, and the other kinds list its entries. A file may have been edited, so loading checks that the
-model's oracle can take it. `runner.py` saves and loads these files.
+full, and the other kinds list its entries.
 """
 
 import math
@@ -139,8 +138,8 @@ def _parse_problem(fields: dict[str, Any], *, is_sparse: bool) -> Problem:
 def _parse_planted_model(record: dict[str, Any]) -> PlantedModel:
     """Return the planted model in a record, after checking that its point is feasible.
 
-    The checks blame a method whose bound passes the point's cost, which is fair only for a feasible
-    point.
+    The checks blame a method whose bound exceeds the point's cost, which is fair only for a
+    feasible point.
     """
     problem = _parse_problem(record["plain"], is_sparse=True)
     point = checked_vector("point", record["point"], len(problem.c))
@@ -152,7 +151,8 @@ def _parse_planted_model(record: dict[str, Any]) -> PlantedModel:
 def _parse_drawn_model(record: dict[str, Any], *, is_medium: bool) -> DrawnModel:
     """Return the small or medium model in a record, after checking that it can be replayed.
 
-    Its oracle must be able to solve it, and its transformation must fit it and keep its answer.
+    The solver that gives its exact optimum or its LP bound must accept it, and its transformation
+    must fit it and give an equivalent model.
     """
     plain = _parse_problem(record["plain"], is_sparse=is_medium)
     if is_medium:

@@ -1,33 +1,30 @@
 """Run each bounding method on a small model, and compare what it says with the exact answer.
 
 A model minimises a linear cost subject to linear constraints and covering **rows**
-`sum_i delta_i x_i y_i >= r` with integer `x`. The oracle solves the **plain** model in rationals,
-and the methods get a **transformed** one, in extreme units. The **reference** holds the transformed
-problem, and the oracle's optimum and some feasible points in its units. Tolerances are fractions of
-the reference's **size**, the sum of the absolute terms of the objective at the optimum.
+`sum_i delta_i x_i y_i >= r` with integer `x`. A check runs one method and yields **faults**, which
+are messages that say what is wrong. A method must be valid: no bound may exceed the optimum, and no
+cut may remove a feasible point. It must also be strong, and reach the **hull bound**, which is that
+of the LP with each row replaced by its convex hull. The cuts "unbounded" need not: they ignore the
+upper bounds of `x`, and their hull has infinitely many facets. `runner.py` calls `faults`, also
+with the checks of other kinds of model, which use some helpers from here.
 
-The model's **units** are the factors by which its columns, constraints, rows and cost are rescaled.
-A **check** runs one method and yields its **faults**, which are sentences that say what is wrong. A
-method must be valid: no bound may pass the optimum, and no cut may remove a feasible point. It must
-also be strong, and reach the **hull bound**, which is that of the LP with each row replaced by its
-convex hull. The cuts "unbounded" are exempt from this. They ignore the upper bounds of `x`, and
-their hull has infinitely many facets. An **RLT constraint** is a knapsack on the `x` of one `y`,
-multiplied by that `y` and written in the terms' **shares** `min(1, delta x y / r)`. The methods add
-these under `cuts="products"`.
-
-The reference is an `ExactReference`. It has the transformed `problem`, its optimum `value`, and
-feasible `points`, an optimal one first. Its `model` is a `DrawnModel`: the `plain` problem with its
-`transformation`, which divides every cost by `cost_unit`. A method returns a `Result`, with a
-`status`, a lower `bound`, the `history` of earlier bounds, and perhaps a `solution` whose cost is
-`upper_bound`. Its `relaxation()` is the model's LP with the method's cuts.
+A `DrawnModel` has the `plain` problem, which an oracle solves in rationals, and a `transformation`
+into the equivalent, badly scaled problem that the methods get. Its scale factors are called
+**units**, and it divides every cost by `cost_unit`. An `ExactReference` has that `model`, the
+transformed `problem`, its optimum `value`, and feasible `points`, an optimal one first. Tolerances
+on costs are relative to its `size`, about the sum of the objective's absolute terms at the optimum.
 
 `bound(problem, method, cuts)` runs a method by its name. "extended" solves the **extended
-formulation**, an LP with a column for each share that describes every hull in full. "lifted", or
-`LiftedLoop`, adds its constraints only as they are violated. "dual" maximises a Lagrangian bound by
-first-order steps, and "auto" is a portfolio of methods. `solve` solves a linear problem. A
-`SolveContext` holds a problem, its scaled copy, and the `clock` that limits the work on it.
+formulation**, an LP that describes every hull in full by a column for each term's **share**
+`min(1, delta x y / r)`. "lifted", or `LiftedLoop`, adds its constraints only as they are violated.
+"dual" maximises a Lagrangian bound by first-order steps, and "auto" is a portfolio of methods.
+`cuts="products"` adds **RLT constraints**: each knapsack on the `x` of one `y`, times that `y` and
+written in the shares. `solve` solves a linear problem. A `SolveContext` holds a problem, its scaled
+copy, and the `clock` that limits the work on it.
 
-`runner.py` calls `faults`. The checks of medium and planted models use it too, and some helpers.
+A method returns a `Result`, with a `status`, a lower `bound`, the `history` of earlier bounds, and
+perhaps a `solution` whose cost is `upper_bound`. Its `relaxation()` is the model's LP with the
+method's cuts.
 """
 
 import functools
@@ -61,7 +58,7 @@ from jaxcover.stress.models.forms import FORMS_WITH_PRODUCT_IN_COST, written_in_
 from jaxcover.support.clock import Clock
 from jaxcover.support.worker import Worker
 
-# Each tolerance is a fraction of the size of the terms that it is about.
+# Each tolerance is relative to the absolute values of the terms that are compared.
 _ROUNDING = 1e-11  # a change of units rounds the data, which moves the optimum by less than this
 _FEASIBILITY = Fraction(2, 10**9)
 _OPTIMALITY = 1e-7
@@ -133,7 +130,7 @@ class ExactReference:
         return cost / self.model.transformation.cost_unit
 
     def is_above_optimum(self, cost: float, tolerance: float = _ROUNDING) -> bool:
-        """Return whether a cost passes the optimum by more than the tolerance, or is NaN.
+        """Return whether a cost exceeds the optimum by more than the tolerance, or is NaN.
 
         A lower bound for which this holds is invalid.
         """
@@ -194,16 +191,16 @@ def _check_cutting_planes(
     """Check the bound, the solution and the cuts of the cutting-plane loop with these options.
 
     The cuts "bounded" are facets of single rows' hulls, and "aggregated" adds facets of weighted
-    sums of rows. With the cuts "unbounded" the loop need never converge, so `may_stop` lets it end
+    sums of rows. With the cuts "unbounded" the loop may never converge, so `may_stop` lets it end
     at its limit on rounds.
     """
-    is_endless = cuts == "unbounded"
-    max_rounds = _UNBOUNDED_ROUNDS if is_endless else _MAX_ROUNDS
+    may_never_converge = cuts == "unbounded"
+    max_rounds = _UNBOUNDED_ROUNDS if may_never_converge else _MAX_ROUNDS
     result = cutting_planes(reference.problem, max_rounds=max_rounds, cuts=cuts, **options)
-    yield from _bound_faults(reference, result, may_stop=is_endless)
+    yield from _bound_faults(reference, result, may_stop=may_never_converge)
     yield from solution_faults(reference.problem, result, reference.size)
     yield from _optimality_faults(reference, result)
-    if not is_endless:
+    if not may_never_converge:
         yield from _strength_faults(reference, result)
     yield from _cut_faults(reference, result.relaxation())
 
@@ -211,14 +208,14 @@ def _check_cutting_planes(
 def _check_lifted(reference: ExactReference, cuts: str) -> Iterator[str]:
     """Check the bound of the method "lifted", which generates the extended formulation lazily.
 
-    With the cuts "unbounded" it need never converge, so `may_stop` lets it end at its limit on
+    With the cuts "unbounded" it may never converge, so `may_stop` lets it end at its limit on
     rounds.
     """
-    is_endless = cuts == "unbounded"
-    max_rounds = _UNBOUNDED_ROUNDS if is_endless else _MAX_ROUNDS
+    may_never_converge = cuts == "unbounded"
+    max_rounds = _UNBOUNDED_ROUNDS if may_never_converge else _MAX_ROUNDS
     result = LiftedLoop(SolveContext.of(reference.problem), cuts, max_rounds).run()
-    yield from _bound_faults(reference, result, may_stop=is_endless)
-    if not is_endless:
+    yield from _bound_faults(reference, result, may_stop=may_never_converge)
+    if not may_never_converge:
         yield from _strength_faults(reference, result)
 
 
@@ -240,7 +237,7 @@ def _check_dual(reference: ExactReference) -> Iterator[str]:
 
 
 def _check_rlt(reference: ExactReference) -> Iterator[str]:
-    """Check that the RLT constraints hold at the oracle's points, if the model has any.
+    """Check that the model's RLT constraints, if it has any, hold at the oracle's points.
 
     The constraints are found for the plain model, and tested at `exact_points`, which are feasible
     points of that model in rationals. Each of the three methods that can use them must then, on the
@@ -293,7 +290,7 @@ def _check_decomposition(reference: ExactReference) -> Iterator[str]:
     """Check each bound and cut of the Lagrangian decomposition, started from the LP with RLT.
 
     It is called directly, so that it also runs where the gap is closed and "auto" would skip it.
-    The decomposition solves a subproblem for each `y` with the `x` that multiply it, and can pass
+    The decomposition solves a subproblem for each `y` with the `x` that multiply it, and can exceed
     the hull bound. `prepared` is the scaled copy of the problem with the units that convert it
     back.
     """
@@ -351,15 +348,16 @@ def _check_as_written(reference: ExactReference) -> Iterator[str]:
 
     The bound must be valid, and as strong as with plain rows unless a form puts a product in the
     cost. This applies only to a model whose transformation names such forms. A **form** is a way in
-    which a user might write a row, such as an equality with a surplus column. The plain form is the
-    row itself.
+    which a user might write a row, such as an equality with a surplus column. With plain rows, each
+    is written as the one quadratic constraint that it is.
     """
     forms = reference.model.transformation.forms
     if forms is None:
         return
     written = written_in_forms(reference.problem, forms)
     inferred = infer_rows(written, with_indicators=True)
-    # Constraints that restrain the objective, where no row's cuts do, get McCormick's envelopes.
+    # Quadratic constraints that bound the objective in a way that the rows' cuts do not are relaxed
+    # by McCormick's envelopes.
     relaxed = with_envelopes(
         written, inferred.problem, constraints_needing_envelopes(written, inferred)
     )
@@ -413,7 +411,8 @@ def _completion_faults(
     if reference.is_below_optimum(incumbent.cost):
         yield "the upper bound is below the optimum"
     z = incumbent.solution[: len(reference.problem.c)]
-    # A column that is an integer only by an equality is so to that equality's tolerance.
+    # A column whose integrality is only implied by an equality is integral only to that equality's
+    # tolerance, so it is rounded.
     is_implied_integer = reference.problem.integer & ~written.linear.integer[: len(z)]
     is_near_integer = np.isclose(z, np.round(z), rtol=2 * float(_FEASIBILITY), atol=0)
     z = np.where(is_implied_integer & is_near_integer, np.round(z), z)
@@ -432,10 +431,10 @@ def _bound_faults(
         yield "it calls a feasible model infeasible"
     elif any(map(reference.is_above_optimum, [result.bound, *result.history])):
         yield "the bound is above the optimum"
-    endings = ["optimal", "converged", "infeasible"]
+    allowed_statuses = ["optimal", "converged", "infeasible"]
     if may_stop:
-        endings.append("round_limit")
-    if result.status not in endings:
+        allowed_statuses.append("round_limit")
+    if result.status not in allowed_statuses:
         yield f"it ends as {result.status}"
 
 
@@ -447,8 +446,9 @@ def _strength_faults(
 ) -> Iterator[str]:
     """Yield a fault if the bound on a feasible model is below the hull bound or `also_reach`.
 
-    This catches a method that is valid, but that loses strength in extreme units. `also_reach` is a
-    further bound that the method should attain, such as that with RLT constraints.
+    This catches a method that is valid, but whose bound is weaker on a badly scaled model.
+    `also_reach` is a further bound that the method should attain, such as that with RLT
+    constraints.
     """
     if reference.is_feasible:
         required = max(also_reach, reference.hull_bound)
@@ -487,7 +487,8 @@ def solution_faults(problem: Problem, result: Result, size: float) -> Iterator[s
     """Yield the faults of a result's solution that can be seen without knowing the optimum.
 
     It must be feasible, and its cost must be the result's upper bound, to a tolerance relative to
-    `size`. That must be no less than the lower bound. An "optimal" result must have a solution.
+    `size`, a typical magnitude of the cost. The upper bound must be no less than the lower bound.
+    An "optimal" result must have a solution.
     """
     if result.solution is None or result.upper_bound is None:
         if result.status == "optimal":
@@ -510,8 +511,8 @@ def _is_solution(problem: Problem, point: np.ndarray) -> bool:
     """
     z = [Fraction(value) for value in point.tolist()]
     A = problem.A
-    sides = zip(problem.A_lower.tolist(), problem.A_upper.tolist(), strict=True)
-    for i, (lower, upper) in enumerate(sides):
+    constraint_bounds = zip(problem.A_lower.tolist(), problem.A_upper.tolist(), strict=True)
+    for i, (lower, upper) in enumerate(constraint_bounds):
         entries = range(A.indptr[i], A.indptr[i + 1])
         summands = [Fraction(A.data[entry]) * z[A.indices[entry]] for entry in entries]
         if not _is_sum_within(summands, lower, upper):
@@ -530,7 +531,7 @@ def _is_solution(problem: Problem, point: np.ndarray) -> bool:
 
 
 def _is_sum_within(summands: list[Fraction], lower: float, upper: float) -> bool:
-    """Return whether a sum lies in a range, to a tolerance relative to its summands' sizes.
+    """Return whether a sum lies in a range, to a tolerance relative to the sum of `|summand|`.
 
     A solution is tested in this way so that the verdict does not depend on the model's units.
     """

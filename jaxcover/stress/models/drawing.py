@@ -1,20 +1,19 @@
 """Draw the small models of the stress run, which the exact oracle can solve by enumeration.
 
 A model has one to three covering **rows** `sum_i delta_i x_i y_i >= r` with integer `x`, on one to
-three columns `y`. A **block** is one `y` with the `x` that multiply it. Linear **constraints** put
-knapsacks on the blocks and tie the blocks together. The **plain** model has short decimals as its
-numbers. It comes with a **transformation** that keeps its answer but troubles floating point, and
-in which the bounding methods under test get it. A `DrawnModel` is the two together.
+three columns `y`. A **block** is one `y` with the `x` that multiply it, and `blocks` maps each `y`
+to its `x`. Linear constraints put knapsacks on the blocks and tie the blocks together. A
+`DrawnModel` has this model as `plain`, with short decimals as its numbers. Its `Transformation`
+gives the equivalent but badly scaled model that the bounding methods under test get. `runner.py`
+calls `draw`.
 
 A `ModelBuilder` collects a model. Its `column(cost, lower, upper)` adds a variable and returns its
 number, and `constrain(coefficients, lower, upper)` adds a linear constraint. A `Row` takes the
-numbers of its `x` and `y`, then `r`, `delta` and any linear terms. `blocks` maps each `y` to its
-`x`. The dice have `chance(p)`, `pick` among options, `integer` in a range, and `tenths` for a
-multiple of 0.1 in a range.
+numbers of its `x` and `y`, then `r`, `delta` and any linear terms.
 
-All choices come from the **dice**, a random generator that is seeded by the run's seed and the
-model's number. A stored report resumes by those two alone, so the order of the draws must stay as
-it is. `runner.py` calls `draw`.
+`dice` is a random generator, with `chance(p)`, `pick` among options, `integer` in a range, and
+`tenths` for a multiple of 0.1 in a range. A stored report resumes by the run's seed and the model's
+number alone, which seed it, so the order of the draws must stay as it is.
 """
 
 import math
@@ -37,7 +36,7 @@ _Blocks = dict[int, list[int]]
 
 
 class _Dice:
-    """Random choices that are built on `random()`, the one method whose stream Python keeps."""
+    """Random choices built on `random()`, the one method that is stable across Python versions."""
 
     def __init__(self, seed: int) -> None:
         """Start the sequence of random choices that this seed decides."""
@@ -64,7 +63,7 @@ class _Dice:
 
 
 def draw(seed: int, number: int) -> DrawnModel:
-    """Return small model `number` of the seed's stream.
+    """Return the random small model with this `number` for this seed.
 
     Models are drawn until one has few enough integer points for the oracle.
     """
@@ -108,7 +107,7 @@ def _draw_structure(dice: _Dice) -> ModelBuilder:
         if xs and dice.chance(0.75):
             _add_knapsack(dice, builder, xs)
         if dice.chance(0.25):
-            # A set-up is a paid binary column that must be 1 if `y` is positive.
+            # This adds a fixed charge: a binary with a cost, which must be 1 if `y` is positive.
             _add_set_up(dice, builder, y)
     _add_linking_constraints(dice, builder, blocks)
     return builder
@@ -150,7 +149,7 @@ def _add_continuous_y(dice: _Dice, builder: ModelBuilder) -> int:
 def _add_row(dice: _Dice, builder: ModelBuilder, blocks: _Blocks, x_cost_scale: int) -> None:
     """Add a covering row with a term in some of the blocks, and enter its `x` in those blocks.
 
-    `x_cost_scale` multiplies the cost of each new `x`, and is 0 in a model where only `y` costs.
+    `x_cost_scale` multiplies the cost of each new `x`, and is 0 in a model where no `x` has a cost.
     """
     ys = [y for y in blocks if dice.chance(0.75)]
     if not ys:
@@ -181,22 +180,22 @@ def _add_knapsack(dice: _Dice, builder: ModelBuilder, xs: list[int]) -> None:
     """Add a knapsack on these columns that some integer point fills exactly.
 
     It is an inequality, a range or an equality. At times it is divided by 10, so that its numbers
-    are not exact in binary. Such a point lies on the boundary, where a method that rounds wrongly
-    would cut it off.
+    are not exact in binary. The point that fills it lies on the boundary, where a method that
+    rounds wrongly would cut it off.
     """
-    sizes = {x: dice.pick(1, dice.integer(1, 5)) for x in xs}
+    weights = {x: dice.pick(1, dice.integer(1, 5)) for x in xs}
     capacity = 0
-    for x, size in sizes.items():
+    for x, weight in weights.items():
         largest_count = min(int(builder.columns[x].upper), 3)
-        capacity += size * dice.integer(1, largest_count)
+        capacity += weight * dice.integer(1, largest_count)
     lower = dice.pick(-math.inf, -math.inf, capacity - 2, capacity)
     divisor = dice.pick(1, 1, 10)
-    coefficients = {x: size / divisor for x, size in sizes.items()}
+    coefficients = {x: weight / divisor for x, weight in weights.items()}
     builder.constrain(coefficients, lower / divisor, capacity / divisor)
 
 
 def _add_set_up(dice: _Dice, builder: ModelBuilder, y: int) -> None:
-    """Let `y` be positive only if a new binary indicator is paid for, by a big M of up to 1e9.
+    """Add a fixed charge: `y <= M indicator` for a new binary with a cost, and M up to 1e9.
 
     A big M tests the methods where an integrality tolerance would let `y` be positive for free.
     """
@@ -230,7 +229,7 @@ def _add_linking_constraints(dice: _Dice, builder: ModelBuilder, blocks: _Blocks
     if dice.chance(0.1):  # y is a multiple of a half
         halves = builder.column(upper=12, integer=True)
         builder.constrain({y: 2, halves: -1}, 0, 0)
-    if dice.chance(0.15):  # a capacity that paid overtime can raise
+    if dice.chance(0.15):  # a capacity that can be raised at a cost
         overtime = builder.column(cost=dice.tenths(0.1, 3))
         usage = {x: 1, y: dice.tenths(0.1, 1), overtime: -1}
         builder.constrain(usage, -math.inf, dice.integer(1, 4))
@@ -239,9 +238,10 @@ def _add_linking_constraints(dice: _Dice, builder: ModelBuilder, blocks: _Blocks
 def _add_linear_terms(dice: _Dice, builder: ModelBuilder) -> None:
     """Give each row up to three linear terms on its left side.
 
-    They are a shortage that is paid for, sales that pay, and a term in a column that is there
-    already. A row may only have columns whose lower bound is at least 0. This tests the methods on
-    rows that are not sums of products alone.
+    They are a new column for shortage, which helps to satisfy the row at a cost, a new column for
+    sales, which is subtracted and mostly has a negative cost, and a term in an existing column. A
+    row may only have columns whose lower bound is at least 0. This tests the methods on rows that
+    are not sums of products alone.
     """
     nonnegative = [j for j, column in enumerate(builder.columns) if column.lower >= 0]
     for i, row in enumerate(builder.rows):
@@ -261,19 +261,20 @@ def _add_linear_terms(dice: _Dice, builder: ModelBuilder) -> None:
 
 
 def _draw_transformation(dice: _Dice, plain: Problem) -> Transformation:
-    """Draw a transformation for this model, with units that are powers of ten from 1e-9 to 1e9.
+    """Draw a transformation for this model, with scale factors from 1e-9 to 1e9.
 
-    Each continuous column, constraint and row, and the cost, is divided by its unit. `ulps` moves
-    right-hand sides in the last place, `copies` adds multiples of columns, and a nonzero
-    `objective` adds a column that equals the cost. `forms` names for each row a way to hide it in
-    general quadratic constraints.
+    Each continuous column, constraint and row, and the cost, is divided by its scale factor, a
+    power of ten that is called its unit. `ulps` perturbs right-hand sides in their last bit,
+    `copies` adds columns that equal multiples of others, and a nonzero `objective` adds a column
+    that equals the cost. `forms` names for each row a way to rewrite it as general quadratic
+    constraints.
     """
-    decades = dice.pick(0, 2, 5, 9, 9)
+    max_exponent = dice.pick(0, 2, 5, 9, 9)
     has_individual_units = dice.chance(0.6)
 
     def draw_units(count: int) -> list[float]:
-        """Draw units for `count` things: one for each, or the same for all."""
-        units = [10.0 ** dice.integer(-decades, decades) for _ in range(count)]
+        """Draw `count` scale factors: independent ones, or the same for all."""
+        units = [10.0 ** dice.integer(-max_exponent, max_exponent) for _ in range(count)]
         return units if has_individual_units else units[:1] * count
 
     constraints = plain.A.shape[0]

@@ -1,19 +1,17 @@
 """Write a model's covering rows as users do, in forms that hide them but keep the optimum.
 
 A covering row is `body >= r`, where its **body** is `sum_i delta_i x_i y_i` and any linear terms. A
-**form** is a way to state it by general quadratic constraints, often with new columns. Each form
-is a function that adds them to a **builder**. A polynomial is a dict of coefficients by
-**monomial**, and a monomial is a sorted tuple of column numbers, so `(j,)` is column `j` itself.
+**form** is an equivalent way to state it by general quadratic constraints, often with new columns.
+To write it **plainly** is to add `body >= r` as it is. `checks.py` and `in_scip.py` use the forms
+to test that the library's detection of covering rows, in `model.quadratic`, finds the rows again.
 
-The builder is a `_QuadraticBuilder`. Its `problem` has the columns, the costs `c` and the linear
-constraints, and its `constraints` are those that the forms have added. `add_column` and
-`add_binary` return a new column as a monomial, and `constrain(polynomial, lower, upper)` has no
-upper side by default. A `Row` has the column numbers `x` and `y` of its factors. To write a row
-**plainly** is to add `body >= r` as it is. `replace_unchecked` copies a `Problem` with some fields
-changed, and skips its validation.
-
-`checks.py` and `in_scip.py` use the forms to test that the library's detection of covering rows, in
-`model.quadratic`, finds them again.
+Each form is a function that adds to a `_QuadraticBuilder`. Its `problem` has the columns, the costs
+`c` and the linear constraints, and its `constraints` are those that the forms have added. A
+polynomial is a dict of coefficients by monomial, and a monomial is a sorted tuple of column
+numbers, so `(j,)` is column `j` itself. `add_column` and `add_binary` return a new column as a
+monomial, and `constrain(polynomial, lower, upper)` has no upper bound by default. A `Row` has the
+column numbers `x` and `y`. `replace_unchecked` copies a `Problem` with some fields changed, without
+validation.
 """
 
 import collections
@@ -109,7 +107,7 @@ def _write_with_indicator(builder: _QuadraticBuilder, row: Row) -> None:
 
 
 def _write_as_total(builder: _QuadraticBuilder, row: Row) -> None:
-    """Write the body as the sum of two new columns, which another constraint holds up to `r`.
+    """Write `body = free_part + bounded_part` for two new columns, whose sum is at least `r`.
 
     This tests that a row is detected when its right-hand side is in another constraint.
     """
@@ -137,9 +135,9 @@ def _write_with_product_columns(builder: _QuadraticBuilder, row: Row, *, is_equa
 
 
 def _write_with_implied_signs(builder: _QuadraticBuilder, row: Row) -> None:
-    """Write the row plainly, but turn its factors' lower bounds into linear constraints.
+    """Write the row plainly, but turn the lower bounds of its `x` and `y` into constraints.
 
-    The bounds of the columns then no longer show that the factors are nonnegative.
+    The bounds of the columns then no longer show that they are nonnegative.
     """
     for column in {*row.x.tolist(), *row.y.tolist()}:
         lower = builder.problem.lower[column]
@@ -164,11 +162,11 @@ def _write_with_binary_digits(builder: _QuadraticBuilder, row: Row) -> None:
 
 
 def _write_with_product_in_cost(builder: _QuadraticBuilder, row: Row, *, is_direct: bool) -> None:
-    """Write the row plainly, but let its first `y` pay its cost, if positive, through products.
+    """Write the row plainly, but move the cost of its first `y`, if positive, onto products.
 
     Two binaries sum to 1, and a new column is at least the sum of their products with `y`. That
     column takes over the cost if `is_direct` is set. Otherwise a second one does, which a linear
-    constraint holds above the first. This tests the detection on models whose cost depends on
+    constraint makes at least the first. This tests the detection on models whose cost depends on
     products that are in no row.
     """
     y = int(row.y[0])
@@ -176,16 +174,16 @@ def _write_with_product_in_cost(builder: _QuadraticBuilder, row: Row, *, is_dire
     if cost > 0:
         first = builder.add_binary()
         second = builder.add_binary()
-        paid = builder.add_column(lower=-math.inf)
+        cost_bearer = builder.add_column(lower=-math.inf)
         builder.constrain({first: 1, second: 1}, 1, 1)
-        builder.constrain({(y, *first): -1, (y, *second): -1, paid: 1}, 0)
+        builder.constrain({(y, *first): -1, (y, *second): -1, cost_bearer: 1}, 0)
         if not is_direct:
-            sum_of_products = paid
-            paid = builder.add_column(lower=0)
-            builder.constrain({paid: 1, sum_of_products: -1}, 0)
-        (paid_column,) = paid
+            sum_of_products = cost_bearer
+            cost_bearer = builder.add_column(lower=0)
+            builder.constrain({cost_bearer: 1, sum_of_products: -1}, 0)
+        (cost_column,) = cost_bearer
         builder.change_column("c", y, 0)
-        builder.change_column("c", paid_column, cost)
+        builder.change_column("c", cost_column, cost)
     _write_plain(builder, row)
 
 

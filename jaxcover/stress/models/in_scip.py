@@ -1,18 +1,17 @@
 """Check the SCIP plug-in on the small models of the stress run. This needs the extra `scip`.
 
-SCIP gets the model with its covering rows as general quadratic constraints, and solves it with and
-without jaxcover's separator. Its final bound is compared with the **reference**, which holds the
-model and its exact optimum. A **fault** is a sentence that says what is wrong.
+SCIP solves each model with and without jaxcover's separator, and its final dual bound is compared
+with the exact optimum. `reference` holds the model and that optimum. A **fault** is a message that
+says what is wrong. `runner.py` adds `separator_faults` to the checks if PySCIPOpt is installed.
 
-A covering row is `sum_i delta_i x_i y_i >= r`, and `written_in_forms` hides each in one of the ways
-in which users write them. That gives a `QuadraticModel`: a `linear` problem that minimises
-`c . z + offset` with `A_lower <= A z <= A_upper`, and quadratic `constraints`. Each of those is
-`low <= body <= high`, where the body maps tuples of column numbers to the coefficients of their
-products.
+`written_in_forms` states each covering row `sum_i delta_i x_i y_i >= r` by general quadratic
+constraints, in one of the ways in which users write them. That gives a `QuadraticModel`: a `linear`
+problem that minimises `c . z + offset` with `A_lower <= A z <= A_upper`, and quadratic
+`constraints`. Each of those is `low <= body <= high`, where the body maps tuples of column numbers
+to the coefficients of their products.
 
-The models are in extreme units, where SCIP can be wrong by itself, or hang. So it runs in a child
-process, and the separator is blamed only for a model that SCIP gets right without it. `runner.py`
-adds `separator_faults` to the checks if PySCIPOpt is installed.
+The models are badly scaled on purpose, so SCIP can be wrong by itself, or hang. It therefore runs
+in a child process, and the separator is blamed only for a model that SCIP gets right without it.
 """
 
 import contextlib
@@ -29,7 +28,7 @@ from jaxcover.stress.models.checks import ExactReference
 from jaxcover.stress.models.forms import written_in_forms
 from jaxcover.support.worker import Worker
 
-_TOLERANCE = 1e-4  # of the objective's terms: well above SCIP's own
+_TOLERANCE = 1e-4  # relative to the objective's absolute terms, and well above SCIP's own
 _SCIP_INFINITY = 1e20
 _SCIP_PARAMETERS = {"limits/totalnodes": 500, "limits/time": 5, "misc/catchctrlc": False}
 _SECONDS_PER_SOLVE = 10.0  # SCIP can loop for ever on a coefficient of 1e15, deaf to its own limits
@@ -38,7 +37,7 @@ _WORKER = Worker(__name__)
 
 
 def separator_faults(reference: ExactReference) -> Iterator[str]:
-    """Yield a fault if SCIP fails or passes the optimum with the separator, but not without it."""
+    """Yield a fault if SCIP fails or its bound is too high with the separator, but not without."""
     # `forms` names for each row the way to write it, or is None to write all as they are.
     quadratic = written_in_forms(reference.problem, reference.model.transformation.forms)
     wrong = _wrong_bounds(reference, quadratic, with_separator=True)
@@ -51,7 +50,7 @@ def _wrong_bounds(
 ) -> list[float]:
     """Solve the model twice, and return those of SCIP's bounds that are too high, or NaN.
 
-    A bound is too high if it passes the exact optimum, and NaN if SCIP has failed. Heuristics are
+    A bound is too high if it exceeds the exact optimum, and NaN if SCIP has failed. Heuristics are
     off in the second solve, so that a lucky solution cannot hide a wrong cut.
     """
     bounds = [
@@ -66,7 +65,8 @@ def _bound_in_child_process(
 ) -> float:
     """Return SCIP's final bound, or NaN if it gives up, crashes or hangs.
 
-    A run that was suspended for a while looks like one that hangs, so that must happen twice.
+    A process that was suspended for a while looks like one that hangs, so after a crash or a
+    timeout the solve is tried once more.
     """
     arguments = (quadratic, with_heuristics, with_separator)
     for _ in range(_ATTEMPTS):
@@ -118,14 +118,16 @@ def _as_scip_model(quadratic: QuadraticModel) -> pyscipopt.Model:
     model.addObjoffset(linear.offset)
 
     def constrain(summands: list[pyscipopt.Expr], lower: float, upper: float) -> None:
-        """Add `lower <= sum of summands <= upper`, with SCIP's own value for an infinite side."""
+        """Add `lower <= sum of summands <= upper`, with SCIP's own value for an infinite bound."""
         total = pyscipopt.quicksum(summands)
         lower = max(lower, -_SCIP_INFINITY)
         upper = min(upper, _SCIP_INFINITY)
         model.addCons(pyscipopt.ExprCons(total, lower, upper))
 
-    for line, lower, upper in zip(linear.A.toarray(), linear.A_lower, linear.A_upper, strict=True):
-        constrain([line[j] * z[j] for j in np.flatnonzero(line)], lower, upper)
+    for coefficients, lower, upper in zip(
+        linear.A.toarray(), linear.A_lower, linear.A_upper, strict=True
+    ):
+        constrain([coefficients[j] * z[j] for j in np.flatnonzero(coefficients)], lower, upper)
     for constraint in quadratic.constraints:
         summands = []
         for monomial, coefficient in constraint.body.items():

@@ -1,27 +1,25 @@
-"""Hold the dual method and "auto" to an LP solver's value, on models of 50 to 1,000 rows.
+"""Compare the dual method and "auto" with an LP solver's value, on models of 50 to 1,000 rows.
 
 A model minimises a linear cost subject to linear constraints and covering **rows**
 `sum_i delta_i x_i y_i >= r` with integers `0 <= x <= u`. Its **hull bound** is the value of the LP
-in which each row is replaced by its convex hull. A term covers its row alone at the **extreme
+in which each row is replaced by its convex hull. A term satisfies its row alone at the **extreme
 points** `(k, r / (delta k))` for `k = 1 .. u`, and the hull is all that lies above a convex
 combination of a row's extreme points. So the **oracle** here is an LP with a weight for each such
-point, which HiGHS solves. It shares no formula with the methods.
-
-A **knapsack** is a constraint `sum alpha x <= beta` on the `x` of one `y`, and its **RLT
-constraint** is that times `y`. The methods add these under `cuts="products"`.
+point, which HiGHS solves. It shares no formula with the methods. A check runs one method and yields
+**faults**, which are messages that say what is wrong. `runner.py` runs the checks, and
+`medium_drawing.py` uses the oracle to put models near infeasibility.
 
 The **dual method** maximises a Lagrangian bound by first-order steps, and "auto" is the default
 portfolio of methods. `bound(problem, method, cuts)` runs either, and returns a `Result` with a
 `status`, a lower `bound`, the `history` of earlier bounds, and the cost `upper_bound` of any
-solution. The reference is an `LPReference`, with the transformed `problem`, the oracle's `value`,
-and the `model`: a `DrawnModel`, which is the `plain` problem and its `transformation`. An
-`_OracleLP` minimises `c . v` with `A v <= b` and `bounds`. `rows_in_arrays` gives the column
-numbers `x` and `y` and the weights `delta` of all rows' terms as flat arrays.
+solution. `cuts="products"` adds **RLT constraints**: each knapsack `sum alpha x <= beta` on the `x`
+of one `y`, times that `y`.
 
-The oracle solves the **plain** model, and the methods get a **transformed** one in other units. The
-**reference** holds the transformed problem and the oracle's value in its units. A **check** runs
-one method and yields its **faults**, which are sentences that say what is wrong. `runner.py` runs
-the checks, and `medium_drawing.py` uses the oracle to put models near infeasibility.
+A `DrawnModel` has the `plain` problem, which the oracle solves, and a `transformation` that
+rescales it badly for the methods. An `LPReference` has that `model`, the rescaled `problem`, and
+the oracle's `value` on the same scale. An `_OracleLP` minimises `c . v` with `A v <= b` and
+`bounds`. `rows_in_arrays` gives the column numbers `x` and `y` and the `delta` of all terms as flat
+arrays.
 """
 
 import math
@@ -69,7 +67,7 @@ class _TermKnapsack(NamedTuple):
 
 
 class _OracleLP(NamedTuple):
-    """Minimise `c . v` subject to `A v <= b`. `bounds` has a line `(lower, upper)` for each `v`."""
+    """Minimise `c . v` subject to `A v <= b`. `bounds` has a pair `(lower, upper)` for each `v`."""
 
     c: np.ndarray
     A: sparse.sparray
@@ -131,7 +129,7 @@ def _extreme_point_lp(problem: Problem, *, with_rlt: bool) -> _OracleLP:
     identity = sparse.eye_array(len(problem.c), format="csr")
     has_upper = problem.A_upper < np.inf
     has_lower = problem.A_lower > -np.inf
-    blocks = [
+    matrix_blocks = [
         [problem.A[has_upper], None],
         [-problem.A[has_lower], None],
         [-identity[rows.x], combined_x],
@@ -150,24 +148,24 @@ def _extreme_point_lp(problem: Problem, *, with_rlt: bool) -> _OracleLP:
         for knapsack in _knapsacks(problem):
             load = knapsack.weights @ combined_products[knapsack.terms]
             capacity = knapsack.capacity * identity[[knapsack.y]]
-            blocks.append([-capacity, sparse.csr_array(load[None])])
+            matrix_blocks.append([-capacity, sparse.csr_array(load[None])])
             right_hand_sides.append(np.zeros(1))
 
     lower = np.append(problem.lower, np.zeros(len(k)))
     upper = np.append(problem.upper, np.full(len(k), np.inf))
     return _OracleLP(
         c=np.append(problem.c, np.zeros(len(k))),
-        A=sparse.block_array(blocks),
+        A=sparse.block_array(matrix_blocks),
         b=np.concatenate(right_hand_sides),
         bounds=np.column_stack([lower, upper]),
     )
 
 
 def _knapsacks(problem: Problem) -> Iterator[_TermKnapsack]:
-    """Yield each constraint with an upper side and just positive weights on the `x` of one `y`.
+    """Yield each constraint `weights . x <= capacity` with weights > 0 on the `x` of one `y`.
 
-    The oracle makes its own RLT constraints from these. Each has the positions `terms` in the flat
-    arrays, their `weights`, its `capacity`, and the column `y`.
+    The oracle makes its own RLT constraints from these. In each, `terms` has the positions of its
+    `x` in the flat arrays of all terms.
     """
     rows = rows_in_arrays(problem.rows)
     A = problem.A
@@ -204,7 +202,7 @@ def _least_total_violation(lp: _OracleLP) -> float:
 
 
 class LPReference:
-    """A medium model as the methods get it, and the oracle's value in the same units.
+    """A medium model as the methods get it, and the oracle's value on the same scale.
 
     Attributes:
         problem: the transformed model.
@@ -224,7 +222,7 @@ class LPReference:
 
 
 def status_faults(reference: LPReference, result: Result) -> Iterator[str]:
-    """Yield a fault if a bound passes the oracle's value, or if the status claims too much.
+    """Yield a fault if a bound exceeds the oracle's value, or if the status claims too much.
 
     The status must be "infeasible" exactly if the oracle's LP is, and may be "converged" only near
     its value.
@@ -243,9 +241,9 @@ def status_faults(reference: LPReference, result: Result) -> Iterator[str]:
 
 
 def _check_dual(reference: LPReference) -> Iterator[str]:
-    """Check the dual method. It may stop at its limit, as long as its status says so.
+    """Check the dual method. It may stop before it converges, as long as its status says so.
 
-    `status_faults` holds the result's bounds and status to the oracle's value.
+    `status_faults` compares the result's bounds and status with the oracle's value.
     """
     return status_faults(reference, bound(reference.problem, "dual"))
 
@@ -260,18 +258,20 @@ def _check_auto(reference: LPReference) -> Iterator[str]:
     yield from status_faults(reference, result)
     if result.status not in ("optimal", "converged", "infeasible"):
         yield f"it ends as {result.status}"
-    # Any solution must be feasible, and cost what the result says, relative to the bound's size.
+    # Any solution must be feasible, and cost what the result says, to a tolerance relative to the
+    # bound's absolute value.
     yield from solution_faults(reference.problem, result, abs(result.bound))
     if result.upper_bound is not None:
         yield from _decomposition_faults(reference.problem, result.upper_bound)
 
 
 def _decomposition_faults(problem: Problem, solution_cost: float) -> Iterator[str]:
-    """Yield a fault for each bound of the Lagrangian decomposition that passes a solution's cost.
+    """Yield a fault for each bound of the Lagrangian decomposition above a solution's cost.
 
     The decomposition solves a subproblem for each block, which is a `y` with the `x` that multiply
-    it. The oracle's LP does not have that bound, so it is held to `solution_cost`, the cost of a
-    feasible solution that was found without it. A rough run of the dual method gives it its start.
+    it. The oracle's LP does not have that bound, so it is compared with `solution_cost`, the cost
+    of a feasible solution that was found without it. A rough run of the dual method gives it its
+    first point and multipliers.
     """
     # The context holds a scaled copy of the problem, and the clock that limits the work on it.
     context = SolveContext.of(problem)

@@ -1,21 +1,19 @@
 """Draw the medium models of the stress run, which have 50 to 1,000 covering rows.
 
-A covering **row** is `sum_i delta_i x_i y_i >= r` with integer `x` and the demand `r`. A model's
-**structure** is the way in which linear constraints tie its rows together. Each structure is a
-function that adds `m` rows and their constraints to a **builder**, which also holds the random
-generator. The model as it is drawn is **plain**, and it comes with a **transformation** into other
-units, in which the bounding methods under test get it. A `DrawnModel` is the two together. The
-structures imitate real models, so that the methods meet long chains of equalities, free columns and
-big Ms.
-
-The builder is a `MediumModelBuilder`. Its `column(cost, lower, upper)` adds a variable and returns
-its number, and `constrain(coefficients, lower, upper)` adds a linear constraint. Its `row()` adds a
-random `Row`, which has the column numbers `x` and `y` of its factors. These are new columns, unless
-`shared` gives the `y`. An `_Arc` is a flow in the variable `column` from node `tail`, or from
-outside if that is None, to node `head`, where the fraction `gain` arrives.
-
+A covering **row** is `sum_i delta_i x_i y_i >= r` with integer `x` and the demand `r`. Each
+function in `STRUCTURES` adds `m` rows, and linear constraints that tie them together as in some
+real model. So the bounding methods meet long chains of equalities, free columns and big Ms. A
+`DrawnModel` has the model as `plain`, and a `Transformation` that gives the equivalent but badly
+scaled model which the methods get. `runner.py` calls `draw`, and `medium_checks.py` has the checks.
 A stored report resumes by the seed and a model's number alone, so the order of the draws must stay
-as it is. `runner.py` calls `draw`, and `medium_checks.py` has the checks.
+as it is.
+
+A `MediumModelBuilder` collects the model, and holds the random generator `rng`. Its
+`column(cost, lower, upper)` adds a variable and returns its number, and
+`constrain(coefficients, lower, upper)` adds a linear constraint. Its `row()` adds a random `Row`,
+which has the column numbers `x` and `y`. These are new columns, unless `shared` gives the `y`. An
+`_Arc` is a flow in the variable `column` from node `tail`, or from outside if that is None, to node
+`head`, where the fraction `gain` arrives.
 """
 
 import math
@@ -42,7 +40,7 @@ class MediumModelBuilder(ModelBuilder):
     """
 
     def __init__(self, rng: np.random.Generator, decades: float) -> None:
-        """Start an empty model, and draw how long its rows may be and whether they have weights.
+        """Start an empty model, and draw how many terms a row may have and whether `delta` is 1.
 
         The rows' demands will spread over `decades` powers of ten.
         """
@@ -92,10 +90,10 @@ class _Arc(NamedTuple):
 
 
 def draw(seed: int, number: int) -> DrawnModel:
-    """Return medium model `number` of the seed's stream.
+    """Return the random medium model with this `number` for this seed.
 
-    The structures take turns, the logarithm of the number of rows is uniform, and one model in four
-    is near infeasibility.
+    The functions in `STRUCTURES` take turns, the logarithm of the number of rows is uniform, and
+    one model in four is near infeasibility.
     """
     rng = np.random.default_rng([seed, number])
     # The rows' demands spread over `decades` powers of ten.
@@ -112,9 +110,9 @@ def draw(seed: int, number: int) -> DrawnModel:
 def _with_critical_budget(rng: np.random.Generator, problem: Problem) -> Problem:
     """Add a budget on all `y` that leaves the model's relaxation barely feasible, or barely not.
 
-    The budget lies 0.3% to 30% above or below the least that the hulls of the rows allow. A model
-    that is infeasible already is returned as it is. This tests whether a method tells a feasible
-    relaxation from an infeasible one.
+    The budget lies 0.3% to 30% above or below the least that the convex hulls of the rows allow. A
+    model that is infeasible already is returned as it is. This tests whether a method tells a
+    feasible relaxation from an infeasible one.
     """
     y = rows_in_arrays(problem.rows).y
     weights = np.zeros_like(problem.c)
@@ -130,17 +128,17 @@ def _with_critical_budget(rng: np.random.Generator, problem: Problem) -> Problem
 
 
 def _draw_units(rng: np.random.Generator, plain: Problem) -> Transformation:
-    """Draw a transformation into units from 1e-6 to 1e6, at times with an objective variable.
+    """Draw a rescaling of the model, which at times also adds a column that equals the cost.
 
-    Each continuous column, constraint and row, and the cost, is divided by its unit, which tests
-    that the methods do not depend on good scaling. Unlike a small model, this one gets no errors
-    `ulps` in its right-hand sides, and no `copies` of columns.
+    Each continuous column, constraint and row, and the cost, is divided by its unit, a scale factor
+    from 1e-6 to 1e6. This tests that the methods do not depend on good scaling. The transformation
+    has no rounding errors `ulps` for the right-hand sides, and no `copies` of columns.
     """
-    decades = rng.choice([0, 0, 3, 6])
+    max_exponent = rng.choice([0, 0, 3, 6])
 
     def powers_of_ten(count: int) -> np.ndarray:
-        """Draw `count` units, with exponents from `-decades` to `decades`."""
-        return 10.0 ** rng.integers(-decades, decades + 1, count)
+        """Draw `count` scale factors, with exponents from `-max_exponent` to `max_exponent`."""
+        return 10.0 ** rng.integers(-max_exponent, max_exponent + 1, count)
 
     constraints = plain.A.shape[0]
     column_units = np.where(plain.integer, 1, powers_of_ten(len(plain.c)))
@@ -177,7 +175,7 @@ def _add_network(builder: MediumModelBuilder, m: int, arcs: list[_Arc]) -> None:
 
 
 def _add_chain(builder: MediumModelBuilder, m: int) -> None:
-    """Add `m` periods with a row each, whose `y` use stock that is bought only now and then.
+    """Add `m` time periods with a row each, whose `y` use stock that is bought only now and then.
 
     Stock is carried forward, by a flow balance for each period that `_add_network` adds with the
     rows. It may spoil, and may cost nothing to hold.
@@ -215,9 +213,9 @@ def _add_tree(builder: MediumModelBuilder, m: int) -> None:
 def _add_flow(builder: MediumModelBuilder, m: int) -> None:
     """Add a grid of `m` nodes with a row each, whose `y` use material from a few sources.
 
-    Successive nodes are joined by an arc in each direction. The arc from one line of the grid to
-    the next has a capacity, or is a free column of no cost. `_add_network` adds the rows, and a
-    flow balance for each node.
+    Successive nodes are joined by an arc in each direction. The arc that joins a node to the one
+    `width` before it, its vertical neighbour, has a capacity, or is a free column of no cost.
+    `_add_network` adds the rows, and a flow balance for each node.
     """
     rng = builder.rng
     width = math.isqrt(m)
@@ -256,10 +254,10 @@ def _add_patterns(builder: MediumModelBuilder, m: int) -> None:
 
 
 def _add_set_ups(builder: MediumModelBuilder, m: int) -> None:
-    """Add `m` rows that share their `y`, each of which needs a paid binary indicator by a big M.
+    """Add `m` rows that share their `y`, and for each `y` a fixed charge by a big M.
 
-    In each group of eight indicators, at most three may be 1. A `y` can be positive only if its
-    indicator is 1, which is called a set-up.
+    A `y` can be positive only if its binary indicator is 1, which incurs a set-up cost. In each
+    group of eight indicators, at most three may be 1.
     """
     rng = builder.rng
     ys = [builder.column(cost) for cost in rng.uniform(0.2, 2, m // 3)]
@@ -275,10 +273,10 @@ def _add_set_ups(builder: MediumModelBuilder, m: int) -> None:
 
 
 def _add_totals(builder: MediumModelBuilder, m: int) -> None:
-    """Add `m` rows, and free columns that add up their `y` level by level, with weights near 1.
+    """Add `m` rows, and a tree of free columns that sum their `y` with weights near 1.
 
-    Of these only the grand total has a cost. Some totals also have a target, and pay for missing
-    it on either side.
+    Each of these totals sums a group from the level below, and only the root has a cost. Some
+    totals also have a target, and a deviation to either side is penalised.
     """
     rng = builder.rng
     group_size = rng.choice([2, 5, 25])
@@ -302,8 +300,8 @@ def _add_totals(builder: MediumModelBuilder, m: int) -> None:
 def _add_resources(builder: MediumModelBuilder, m: int) -> None:
     """Add `m` rows that compete for resources, and one long row with a `y` from each of them.
 
-    A resource is used by one `x` from each of eight rows, or by one `y` from each. Paid overtime
-    can raise its capacity, and it may have a least use too.
+    A resource is used by one `x` from each of eight rows, or by one `y` from each. A column for
+    overtime raises its capacity at a cost, and its use may have a lower bound too.
     """
     rng = builder.rng
     rows = [builder.row(y_cost=1) for _ in range(m)]
@@ -323,7 +321,7 @@ def _add_resources(builder: MediumModelBuilder, m: int) -> None:
 def _in_groups(columns: list[int], size: int) -> list[list[int]]:
     """Split the columns into consecutive groups of this size. The last may be smaller.
 
-    A structure then puts one constraint on each group.
+    The caller then puts one constraint on each group.
     """
     return [columns[first : first + size] for first in range(0, len(columns), size)]
 

@@ -1,23 +1,19 @@
 """The exact optimum of a small model: try every integer point, and solve the rest in `Fraction`s.
 
-This solver is called the **oracle**. A model minimises `c . z + offset` subject to linear
-constraints, bounds on its columns `z`, and covering rows `sum_i delta_i x_i y_i >= r` whose `x` are
-integer columns. With the integer columns fixed, the rows are linear too, and an LP is left. The
-dual simplex method solves it.
+A `Problem` minimises `c . z + offset` subject to `A_lower <= A z <= A_upper`, bounds on its columns
+`z`, and covering rows `sum_i delta_i x_i y_i >= r`. Each row has the numbers `x` of integer columns
+and `y` of any columns, and may have `linear` terms. With the integer columns fixed, an LP is left,
+and the dual simplex method solves it. `checks.py` compares the bounding methods with the result.
+This solver knows nothing of facets or scaling, has no tolerance, and reads each float as the
+decimal that Python prints for it.
 
-That method starts with each continuous column at its **cheaper bound**, which is the upper one if
-its cost is negative and else the lower one. Its **table** has each constraint's slack, each
-continuous column and the cost as a function of the **nonbasic** variables, which are at 0 and may
-grow. At first these are the columns' distances from their cheaper bounds.
-
-A **start** is an integer point with the continuous columns at their cheaper bounds. A `Vector` is a
-list of `Fraction`s, and an `_ExactConstraint` is `sum of coefficients[j] z[j] >= rhs`. A
-`_TableLine` is one quantity of the table: its `value`, and its `rates` of change in the nonbasic
-variables. The model is a `Problem`, whose constraints are `A_lower <= A z <= A_upper`. Each of its
-rows has the column numbers `x` and `y` of its factors, and may have `linear` terms.
-
-The oracle knows nothing of facets, duals or scaling, and has no tolerance. It reads each float as
-the decimal that Python prints for it. `checks.py` holds the bounding methods to its answers.
+The method begins at a **start**: an integer point with each continuous column at its **cheaper
+bound**, which is the upper one if its cost is negative and else the lower one. Its tableau has each
+constraint's slack, each continuous column and the cost as a function of the nonbasic variables,
+which are at 0 and may grow. At first these are the columns' distances from their cheaper bounds. A
+`_TableLine` is one row of the tableau: its `value`, and its `rates` of change in the nonbasic
+variables. A `Vector` is a list of `Fraction`s, and an `_ExactConstraint` is
+`sum of coefficients[j] z[j] >= rhs`.
 """
 
 import functools
@@ -141,7 +137,7 @@ def _starts(problem: Problem) -> Iterator[Vector]:
 
 
 def _linear_constraints(problem: Problem) -> Iterator[_ExactConstraint]:
-    """Yield each finite side of the constraints, and of the continuous columns' bounds, as `>=`.
+    """Yield each finite bound of a linear constraint or a continuous column, written as `>=`.
 
     These are the part of the LP that is the same for every integer point.
     """
@@ -150,9 +146,9 @@ def _linear_constraints(problem: Problem) -> Iterator[_ExactConstraint]:
     A = np.vstack([problem.A.toarray(), identity[is_continuous]])
     lower = np.concatenate([problem.A_lower, problem.lower[is_continuous]])
     upper = np.concatenate([problem.A_upper, problem.upper[is_continuous]])
-    for line, rhs in zip([*A, *-A], [*lower, *-upper], strict=True):
+    for dense_row, rhs in zip([*A, *-A], [*lower, *-upper], strict=True):
         if rhs > -math.inf:
-            coefficients = {j: _decimal(value) for j, value in enumerate(line) if value}
+            coefficients = {j: _decimal(value) for j, value in enumerate(dense_row) if value}
             yield _ExactConstraint(coefficients, _decimal(rhs))
 
 
@@ -170,15 +166,15 @@ def _solve_lp(
 ) -> Vector | None:
     """Return the cheapest feasible point that differs from `start` only in the continuous columns.
 
-    In `start` those must be at their cheaper bounds, so that the table is dual feasible. Each pivot
-    takes the first negative slack to 0, by the nonbasic variable that does so at the least cost.
-    Bland's rule breaks ties by the variables' labels, so the method cannot cycle. The result is
-    None if no point is feasible.
+    In `start` those must be at their cheaper bounds, so that the tableau is dual feasible. Each
+    pivot takes the first negative slack to 0, by the nonbasic variable that does so at the least
+    cost. Bland's rule breaks ties by the variables' labels, so the method cannot cycle. The result
+    is None if no point is feasible.
     """
     directions = {j: Fraction(-1 if c[j] < 0 else 1) for j in continuous}
     slacks = []
     for constraint in constraints:
-        slack = _slack_line(constraint, start, directions)
+        slack = _slack_row(constraint, start, directions)
         if slack.value < 0 and not any(slack.rates):
             return None
         slacks.append(slack)
@@ -201,18 +197,18 @@ def _solve_lp(
         if not ratios:
             return None
         entering = min(ratios, key=ratios.__getitem__)
-        slacks = [_after_pivot(line, pivot, entering) for line in slacks]
-        columns = [_after_pivot(line, pivot, entering) for line in columns]
+        slacks = [_after_pivot(row, pivot, entering) for row in slacks]
+        columns = [_after_pivot(row, pivot, entering) for row in columns]
         cost = _after_pivot(cost, pivot, entering)
         labels[entering] = leaving
 
     point = start.copy()
-    for j, line in zip(continuous, columns, strict=True):
-        point[j] = line.value
+    for j, row in zip(continuous, columns, strict=True):
+        point[j] = row.value
     return point
 
 
-def _slack_line(
+def _slack_row(
     constraint: _ExactConstraint, start: Vector, directions: dict[int, Fraction]
 ) -> _TableLine:
     """Return a constraint's slack at `start`, and its rate as each continuous column moves away.
@@ -226,9 +222,10 @@ def _slack_line(
 
 
 def _after_pivot(line: _TableLine, pivot: _TableLine, entering: int) -> _TableLine:
-    """Rewrite a line of the table, with the slack `pivot` as nonbasic variable number `entering`.
+    """Return a tableau row after the slack `pivot` has replaced nonbasic variable `entering`.
 
-    The variable that had this place is solved for from `pivot`, and substituted.
+    The equation `pivot` is solved for the entering variable, and that is substituted in the tableau
+    row `line`. The slack then takes over its position in `rates`.
     """
     if not line.rates[entering]:
         return line

@@ -1,24 +1,21 @@
 """Stress models with too many integer points for an exact optimum, built around a feasible point.
 
-A model has covering **rows** `sum_i x_i y_i >= r` with integers `x <= u`. All rows share their `y`,
-and a **block** is one `y` with the `x` that multiply it. The **planted point** is drawn first, and
-then a model that it only just satisfies. The rows and most knapsacks are tight at the point, so it
-is often optimal, and a bound that is slightly too high shows. A **wide** model has a few rows with
-huge `u`, and a **tall** one has thousands of rows. These are the shapes on which a MILP solver's
-tolerances fail, and on which a search can take very long.
+The **planted point** is drawn first, and then a model that it only just satisfies. The covering
+rows `sum_i x_i y_i >= r`, with integers `x <= u`, and most knapsacks are tight at the point. So it
+is often optimal, and a bound that is slightly too high shows. All rows have the same `y`, and a
+**block** is one `y` with the `x` that multiply it. A **wide** model has a few rows with huge `u`,
+and a **tall** one thousands of rows. On these a MILP solver's tolerances fail, and a search can
+take very long. `runner.py` mixes them into its runs. A stored report resumes by the seed and a
+model's number alone, so the order of the random draws must stay as it is.
 
-The point's cost is an upper bound on the optimum, so no bound may pass it, and no cut may remove
-the point. A **check** runs one method and yields its **faults**, which are sentences that say what
-is wrong. Each solve runs in a child process, so that a crash or a hang is a failure like any other.
+A `PlantedModel` is a `Problem` with its planted `point`. No lower bound may exceed the point's
+cost, and no cut may remove the point. A check runs one method and yields **faults**, which are
+messages that say what is wrong. `in_child_process(method, problem)` makes the call in a child
+process, so that a crash or a hang is a failure like any other.
 
-A `PlantedModel` is a `Problem` with its planted `point`. A **set-up** is a paid binary column that
-must be 1 if a `y` is positive. `bound` runs the default portfolio of methods, "auto", and
-`in_child_process(method, problem)` calls a method in the child. A method returns a `Result`, with a
-`status`, a lower `bound`, the `history` of earlier bounds, and the cost `upper_bound` of any
-solution. Its `relaxation()` is the model's LP with the method's cuts.
-
-`runner.py` mixes these models into its runs. A stored report resumes by the seed and a model's
-number alone, so the order of the draws must stay as it is.
+`bound` runs the default portfolio of methods, "auto". A method returns a `Result`, with a `status`,
+a lower `bound`, the `history` of earlier bounds, and the cost `upper_bound` of any solution. Its
+`relaxation()` is the model's LP with the method's cuts.
 """
 
 from collections.abc import Iterator
@@ -63,17 +60,17 @@ class PlantedModel(NamedTuple):
 def draw_wide(seed: int, number: int) -> PlantedModel:
     """Draw a few rows with `u` up to 1e7, and one to three knapsacks for each of one or two `y`.
 
-    The run's `seed` and the model's `number` decide all choices. A term is wide if it gets the huge
-    `u`.
+    The run's `seed` and the model's `number` decide all choices. Every term of the first row gets
+    the huge `u`, and so do some or all of the others.
     """
     rng = np.random.default_rng([seed, number])
     rows = rng.integers(2, 7)
     blocks = rng.choice([1, 1, 2])
     shape = (rows, blocks)
-    is_wide = rng.random(shape) < rng.choice([0.3, 1])
-    is_wide[0] = True
-    wide_u = 10 ** rng.integers(3, 8)
-    u = np.where(is_wide, wide_u, rng.integers(2, 9, shape))
+    has_huge_u = rng.random(shape) < rng.choice([0.3, 1])
+    has_huge_u[0] = True
+    huge_u = 10 ** rng.integers(3, 8)
+    u = np.where(has_huge_u, huge_u, rng.integers(2, 9, shape))
     x_costs = rng.uniform(0, 1, shape) / u
     if rng.random() >= 0.3:
         x_costs = np.zeros(shape)
@@ -86,7 +83,7 @@ def draw_wide(seed: int, number: int) -> PlantedModel:
 
 
 def draw_tall(seed: int, number: int) -> PlantedModel:
-    """Draw thousands of rows on one or two `y`, which may have set-up costs or knapsacks.
+    """Draw thousands of rows on one or two `y`, which may have fixed charges or knapsacks.
 
     The run's `seed` and the model's `number` decide all choices.
     """
@@ -116,10 +113,11 @@ def _x_columns(u: np.ndarray) -> np.ndarray:
 def _rows_around_a_point(
     rng: np.random.Generator, u: np.ndarray, x_costs: np.ndarray
 ) -> PlantedModel:
-    """Draw an integer point, and return the model of just the rows that it covers.
+    """Draw an integer point, and return a model with just covering rows, which it satisfies.
 
-    `u` and `x_costs` have the shape `(rows, blocks)`. Mostly each row's demand `r` is exactly what
-    the point supplies. In 30% of the models the demands are lowered by up to a half.
+    `u` and `x_costs` have the shape `(rows, blocks)`. Mostly each row's right-hand side, its
+    demand, equals its left side at the point. In 30% of the models the demands are lowered by up to
+    a half.
     """
     blocks = u.shape[1]
     x = rng.integers(1, u + 1)
@@ -143,8 +141,8 @@ def _with_knapsack(
 ) -> PlantedModel:
     """Add a knapsack on these columns that the planted point fills to its capacity.
 
-    It is an inequality, a range or an equality, with integer or real weights. Its sides are rounded
-    outwards, so that the point satisfies it exactly.
+    It is an inequality, a range or an equality, with integer or real weights. Its lower and upper
+    bounds are rounded outwards, so that the point satisfies it exactly.
     """
     x = model.point[columns]
     heaviest = np.clip(_LARGEST_CAPACITY / x.sum(), 2, 1000)
@@ -167,7 +165,7 @@ def _with_knapsack(
 
 
 def _with_set_up(rng: np.random.Generator, model: PlantedModel, y: int) -> PlantedModel:
-    """Add a binary indicator that has a cost, and must be 1 if column `y` is positive."""
+    """Add a fixed charge: a binary with a cost, which must be 1 if column `y` is positive."""
     indicator = len(model.point)
     # The list has the names of the new columns: one, with no name.
     problem = append_columns(model.problem, [""], lower=0, upper=1, integer=True)
@@ -202,7 +200,7 @@ def _check_auto(model: PlantedModel) -> Iterator[str]:
 def _check_auto_under_time_limit(model: PlantedModel) -> Iterator[str]:
     """Check the portfolio "auto" under a short time limit, and that it returns in time.
 
-    A busy machine can delay one run, so the limit counts as overrun only if two runs pass it.
+    A busy machine can delay one run, so the limit counts as overrun only if two runs exceed it.
     """
     limit = _TIME_LIMIT * (1 + len(model.problem.rows) / 1000)
     allowed_seconds = 1 + 1.2 * limit  # as docs/processes.md promises

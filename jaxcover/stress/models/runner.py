@@ -1,19 +1,19 @@
 """The stress run of random models: check model after model, keep the totals, and save what fails.
 
-A **suite** is one kind of model: how to draw it, how to get the reference that the bounding methods
-are held to, and the checks. **Small** models have an exact optimum, and **medium** ones an LP
-solver's bound. The public parameter for the latter is `middling`. **Planted** models have only a
-known feasible point, and a few are mixed into either run: wide ones, with huge bounds, among the
-small models, and tall ones, with thousands of rows, among the medium ones.
-
 A model minimises a linear cost subject to linear constraints and covering rows
-`sum_i delta_i x_i y_i >= r`. A **check** runs one bounding method on it. A `_Suite` has `draw`,
-`make_reference`, the `checks` by their names, and `file_kind`, the format name of its case files. A
-`ModelReport` counts the `models` checked and the `failures`, and lists the saved `cases`.
+`sum_i delta_i x_i y_i >= r`. A check runs one bounding method on it, compares the result with a
+**reference**, and yields **faults**, which are messages that say what is wrong. A model with faults
+is a failure, and is saved as a **case** file. `jaxcover stress --models` and
+`jaxcover.stress.run_models` start here.
 
-A **fault** is a sentence that says what a method got wrong. A model with faults is a failure, and
-is saved as a **case** file. The `ModelReport` is the whole state of a run, so a run resumes from
-its saved report. `jaxcover stress --models` and `jaxcover.stress.run_models` start here.
+A **small** model's reference is its exact optimum, and a **medium** one's an LP solver's bound. A
+**planted** model has only the feasible point that it was built around. A few are mixed into either
+run: wide ones, with huge bounds, among the small models, and tall ones, with thousands of rows,
+among the medium ones. A `_Suite` is one kind of model, with `draw`, `make_reference`, the `checks`
+by their names, and `file_kind`, the format name of its case files.
+
+A `ModelReport` counts the `models` checked and the `failures`, and lists the saved `cases`. It is
+the whole state of a run, so a run resumes from its saved report.
 """
 
 import dataclasses
@@ -78,14 +78,14 @@ def run_models(
     report: files.PathLike | None = None,
     callback: Callable[[ModelReport], None] | None = None,
 ) -> ModelReport:
-    """Hold every bounding method, and SCIP's separator if it is installed, to exact answers.
+    """Check every bounding method, and the SCIP plug-in if it can run, against exact optima.
 
     The seed alone decides the models. The run stops after `models` models or `max_failures`
     failures, and saves failing models in `cases_folder`. It saves its progress to the file
     `report`, and resumes from that if it exists. `callback` gets the report after each model. With
     `middling`, the models are of medium size, with 50 to 1,000 rows, and the dual method and the
-    default portfolio "auto" are held to an LP solver's answer. In both runs a few models have no
-    exact optimum, and are built around a feasible point.
+    default portfolio "auto" are checked against an LP solver's value. In both runs a few models
+    have no exact optimum, and are built around a feasible point.
     """
     # This raises an error in a forked process, where JAX would hang.
     require_jax()
