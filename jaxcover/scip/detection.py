@@ -229,6 +229,7 @@ def _read_constraints(
                         model, original, unique_name, column_by_pointer, columns_by_name
                     )
                 )
+                taken_names.add(name)  # it is dropped later if it has no big M
                 continue
             body = _read_body(model, original, column_by_pointer, bodies.get(index))
         except _UnsupportedConstraint as reason:

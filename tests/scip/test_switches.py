@@ -1,9 +1,11 @@
 """Demands that are switched on, products behind linear constraints, and what is dropped."""
 
+import itertools
 import json
 
+import numpy as np
 import pytest
-from pyscipopt import quicksum, sqrt
+from pyscipopt import Model, quicksum, sqrt
 
 from jaxcover.cli.main import main
 from jaxcover.scip import include_separator, read_model, to_problem
@@ -135,3 +137,54 @@ def test_solution_of_a_model_that_maximises(tmp_path, capfd):
     found, _ = bound_of(model, tmp_path, capfd, "--solution", str(tmp_path / "best.sol"))
     assert 0.99 * found["bound"] < saved_cost(tmp_path) <= found["bound"]
     assert float((tmp_path / "best.sol").read_text().split()[2]) == saved_cost(tmp_path)
+
+
+def test_an_indicator_that_can_never_hold_does_not_limit_its_variable(tmp_path, capfd):
+    """Propagation raises the slack's lower bound to 3, which must not come off the big M of 8."""
+    model = Model()
+    x = model.addVar(lb=5, ub=10, obj=-1)
+    model.addConsIndicator(x <= 2, model.addVar(vtype="B"))
+    pieces, uses = model.addVar(vtype="I", ub=4), model.addVar(obj=1)
+    model.addCons(pieces * uses >= 8)
+    found, _ = bound_of(model, tmp_path, capfd)
+    assert found["bound"] == pytest.approx(-10 + 2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_big_ms_keep_every_point_that_the_indicators_allow(seed):
+    """Every integer point of a small box is tried, with the least slacks that SCIP allows it."""
+    rng = np.random.default_rng(seed)
+    for _ in range(25):
+        model = Model()
+        lowest = rng.integers(-4, 5, size=2).tolist()
+        vtype = str(rng.choice(["C", "I"]))
+        x = [model.addVar(f"x{j}", vtype, lb=low, ub=low + 3) for j, low in enumerate(lowest)]
+        binary = model.addVar("binary", "B")
+        model.addCons(model.addVar("pieces", "I", ub=1) * model.addVar("uses") >= 1)
+        a = rng.choice([-3, -1, 1, 2], size=2).tolist()
+        b = float(rng.integers(-24, 25) / 2)
+        on = bool(rng.integers(2))
+        indicator = model.addConsIndicator(a[0] * x[0] + a[1] * x[1] <= b, binary, activeone=on)
+        slack_variable = model.getSlackVarIndicator(indicator)
+        has_integer_slack = bool(rng.integers(2))
+        if has_integer_slack:
+            model.chgVarType(slack_variable, "I")
+        detected = to_problem(model)
+        problem = detected.problem
+        assert not detected.dropped
+
+        names = [variable.name for variable in detected.variables]
+        for point in itertools.product(*(range(low, low + 4) for low in lowest)):
+            slack = max(np.dot(a, point) - b, 0)
+            values = {"x0": point[0], "x1": point[1], "binary": not on, "pieces": 1, "uses": 1}
+            values[slack_variable.name] = np.ceil(slack) if has_integer_slack else slack
+            z = np.array([values[name] for name in names], float)
+            assert np.all((problem.lower <= z) & (z <= problem.upper))
+            assert np.all((problem.A_lower <= problem.A @ z) & (problem.A @ z <= problem.A_upper))
+
+
+def test_dropped_indicators_of_one_name_are_all_reported():
+    model = orders_model()[0]
+    for _ in range(2):
+        model.addConsIndicator(model.addVar(lb=None) >= 1, model.addVar(vtype="B"), name="far")
+    assert len(to_problem(model).dropped) == 2

@@ -278,8 +278,8 @@ def _big_ms(model: QuadraticModel, indicators: list[Indicator]) -> Iterator[floa
     """Yield the largest value that each indicator's slack may need, or `inf` if that is unknown.
 
     That is the largest violation of `a . z <= b` within the columns' implied bounds, where the
-    slack relaxes this to `a . z - slack <= b`. If the slack has no cost and no other use, larger
-    values of it serve no purpose, and only those are lost.
+    slack relaxes this to `a . z - slack <= b`. It is rounded up for an integer slack. If the slack
+    has no cost and no other use, larger values of it serve no purpose, and only those are lost.
     """
     problem = model.linear
     A, b = one_sided_constraints(problem)
@@ -287,22 +287,26 @@ def _big_ms(model: QuadraticModel, indicators: list[Indicator]) -> Iterator[floa
     lower, upper = implied_bounds(append_linear(problem, _implied_linear_constraints(model)))
     # The most that each stored entry of `A` can add to its constraint, within those bounds.
     most_contributions = -least_contributions(-A, lower, upper)
-    in_quadratic: set[int] = set()
+    in_nonlinear = {indicator.binary for indicator in indicators}
     for constraint in model.constraints:
-        in_quadratic.update(*constraint.body)
+        in_nonlinear.update(*constraint.body)
 
     for indicator in indicators:
         slack = indicator.slack
-        has_other_use = problem.c[slack] != 0 or problem.lower[slack] != 0 or slack in in_quadratic
+        has_other_use = problem.c[slack] != 0 or problem.lower[slack] != 0 or slack in in_nonlinear
         entries = slice(A_by_column.indptr[slack], A_by_column.indptr[slack + 1])
         relaxes_one_constraint = A_by_column.data[entries].tolist() == [-1]
         if has_other_use or not relaxes_one_constraint:
             yield math.inf
             continue
         (i,) = A_by_column.indices[entries]
-        summands = np.append(most_contributions[A.indptr[i] : A.indptr[i + 1]], -b[i])
+        in_constraint = slice(A.indptr[i], A.indptr[i + 1])
+        # The slack's own entry is no part of `a . z`, and propagation may have made it nonzero.
+        is_other_column = A.indices[in_constraint] != slack
+        summands = np.append(most_contributions[in_constraint][is_other_column], -b[i])
         upwards = 1 + np.sign(summands) * (2 * EPS)  # each summand is a rounded product
-        yield max(dot_up(summands, upwards), 0)
+        largest_violation = max(dot_up(summands, upwards), 0)
+        yield np.ceil(largest_violation) if problem.integer[slack] else largest_violation
 
 
 def _big_m_constraint(indicator: Indicator, big_m: float) -> Constraint:
