@@ -584,16 +584,16 @@ def _is_mean_of(drawn: DrawnRows, mean: Point, draws: Draw) -> bool:
 
         sigma sqrt(2 t / m) + 3 t range / m
 
-    with a probability of about `e^-t`. The range of an `x` is `u - lower`, and that of a `y` the
-    `r / (delta max(lower, 1))` at which its term surely reaches `r`. An unbounded `x` has no range,
-    and always passes. The tolerance of the hull, rounding and flushing are allowed on top. This
-    catches a sampler whose draws are feasible, but biased.
+    with a probability of about `e^-t`. `_x_ranges` gives the range of each `x`. That of a `y` is
+    the `r / (delta max(lower, 1))` at which its term surely reaches `r`. The tolerance of the hull,
+    rounding and flushing are allowed on top. This catches a sampler whose draws are feasible, but
+    biased.
     """
     count = len(draws)
     tiny = precision(drawn.x.dtype).tiny
     wide = _rows_in_float64(drawn)
     y_ranges = np.where(wide.u > 0, wide.r / wide.delta / np.maximum(wide.lower, 1), 0)
-    ranges = np.append(wide.u - wide.lower, y_ranges)
+    ranges = np.append(_x_ranges(wide, mean), y_ranges)
     values = np.hstack([draws.x, draws.y]).astype(float)
     expectation = np.append(mean.x, mean.y).astype(float)
 
@@ -607,3 +607,27 @@ def _is_mean_of(drawn: DrawnRows, mean: Point, draws: Draw) -> bool:
     with np.errstate(over="ignore"):
         for_rare_values = 3 * _LOG_OF_ODDS / count * (ranges / unit)
     return bool(np.all(np.abs(miss) <= allowed + for_rare_values))
+
+
+def _x_ranges(drawn: DrawnRows, mean: Point) -> np.ndarray:
+    """Return for each term how far above its lower bound a draw from this mean can put its `x`.
+
+    That is at most `u - lower`, which says little if `u` is large and nothing if it is infinite.
+    But `sample` chooses a term to cover the row with a probability of at least `share / n`, where
+    its share, at most 1, is its value in the most violated facet. So `x - lower` is at most
+    `n / share` times its mean, plus 1 for rounding up. A further factor of 4 allows for the large
+    finite `u` that `sample` puts in place of an infinite one, which can lower the share.
+    """
+    n = len(drawn.u)
+    ranges = []
+    for r, u, delta, lower, x, y in np.broadcast(
+        drawn.r, drawn.u, drawn.delta, drawn.lower, mean.x, mean.y
+    ):
+        term_alone = exact.Row(r, [u], [delta], [lower])
+        _, violation = term_alone.most_violated([x], [y])
+        share = float(min(1 - violation, 1))
+        # A term with no share is never chosen, and its x is only rounded.
+        growth = 4 * n / share if share > 0 else 1
+        rise = float(x - lower)
+        ranges.append(min(u - lower, growth * rise + 1 if rise > 0 else 1))
+    return np.array(ranges)

@@ -68,6 +68,18 @@ def test_draws_that_are_feasible_but_biased_are_caught(x64):
     ]
 
 
+@pytest.mark.parametrize("u", [1e6, np.inf])
+def test_a_bias_is_caught_in_an_x_whose_bound_is_huge_or_missing(x64, u):
+    rows, _ = answered("float64")
+    row = jax.tree.map(lambda values: values[0], rows)
+    row = row._replace(r=np.float64(20), u=np.array([u, 6]), delta=np.ones(2), lower=np.zeros(2))
+    mean = points.Point(x=np.array([2.5, 3.0]), y=np.array([4.0, 4.0]))
+    draws = points.many_draws(row, mean, "numpy", seed=0)
+    assert points._is_mean_of(row, mean, draws)
+    biased = dataclasses.replace(draws, x=draws.x + np.array([2, 0]))  # and still feasible
+    assert not points._is_mean_of(row, mean, biased)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["constant-folding", "flushed-product", "face-decided-twice"])
 def test_rows_on_which_xla_can_change_the_arithmetic_of_a_projection(name):
