@@ -185,6 +185,7 @@ def run(args: argparse.Namespace) -> int:
     _check_method_options(args)
     _check_options_suit_file(args)
     _check_output_files(args)
+    _note_unused_options(args)
     if is_model_file(args.file):
         given = _read_model_file(args)
     else:
@@ -247,6 +248,27 @@ def _check_options_suit_file(args: argparse.Namespace) -> None:
         raise ValueError("--start is for a model file, and this is a cut list")
     if args.whole and not _allows_column_generation(args):
         raise ValueError("--whole works with patterns, so it takes no --policy, --method or --cuts")
+
+
+def _note_unused_options(args: argparse.Namespace) -> None:
+    """Tell the user of each option that has no effect on this kind of file, or on this method.
+
+    These are not errors, because the result is still the one that was asked for, and a script may
+    pass the same options with cut lists and with model files.
+    """
+    if is_model_file(args.file):
+        for_cut_lists = {
+            "--stock-length": args.stock_length,
+            "--decimal": args.decimal,
+            "--plan": args.plan,
+        }
+        for flag, value in for_cut_lists.items():
+            if value:
+                print_note(f"{flag} is not used: it is for a cut list, and this is a model file")
+    elif args.explain:
+        print_note("--explain is not used: it is for a model file, and this is a cut list")
+    if args.method == "extended" and "rule" in args.explicit_options:
+        print_note("--rule is not used: --method extended has every facet from the start")
 
 
 def _check_output_files(args: argparse.Namespace) -> None:

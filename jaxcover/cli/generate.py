@@ -20,6 +20,7 @@ from jaxcover.cli.terminal import EXIT_OK, progress_line
 if TYPE_CHECKING:
     from jaxcover.cutting_stock import Instance
 
+_LARGEST_SEED = 2**32 - 1
 _MODEL_RECIPES = {
     "sparse": "Write an LP file with many short covering rows that share their y.",
     "budget": "Write such a model with weighted rows of different lengths, and budgets on y.",
@@ -58,12 +59,13 @@ def _register_cutgen(recipes: options.Subcommands) -> None:
         metavar="C",
         help="Choose the class of instances, from 1 to 18. The default is 1.",
     )
-    parser.add_argument(
+    options.add_integer(
+        parser,
         "--index",
-        type=options.integer_in_range(1, 100),
+        most=100,
         default=1,
         metavar="I",
-        help="Choose the instance in that class, from 1 to 100. The default is 1.",
+        help="Choose the instance in that class, from 1 to 100.",
     )
     _add_output(parser)
 
@@ -74,14 +76,8 @@ def _register_rand(recipes: options.Subcommands) -> None:
         recipes, "rand", summary="Write a cut list that is drawn like the paper's Rand instances."
     )
     parser.set_defaults(run=_run_rand)
-    parser.add_argument(
-        "--orders",
-        type=options.integer_in_range(1),
-        default=10,
-        metavar="M",
-        help="Draw this many orders. The default is 10.",
-    )
-    _add_seed(parser)
+    options.add_integer(parser, "--orders", default=10, metavar="M", help="Draw this many orders.")
+    options.add_seed(parser, most=_LARGEST_SEED)
     _add_output(parser)
 
 
@@ -92,33 +88,12 @@ def _register_model_recipe(recipes: options.Subcommands, name: str, summary: str
     """
     parser = options.add_command(recipes, name, summary)
     parser.set_defaults(run=_run_model_recipe)
-    parser.add_argument(
-        "--rows",
-        type=options.integer_in_range(1),
-        default=1000,
-        metavar="M",
-        help="Draw this many covering rows. The default is 1,000.",
+    options.add_integer(
+        parser, "--rows", default=1000, metavar="M", help="Draw this many covering rows."
     )
-    parser.add_argument(
-        "--terms",
-        type=options.integer_in_range(1),
-        default=8,
-        metavar="N",
-        help="Set the number of terms in a row. The default is 8.",
-    )
-    _add_seed(parser)
+    options.add_integer(parser, "--terms", default=8, help="Set the number of terms in a row.")
+    options.add_seed(parser, most=_LARGEST_SEED)
     _add_output(parser)
-
-
-def _add_seed(parser: argparse.ArgumentParser) -> None:
-    """Add the option `--seed` to a recipe."""
-    parser.add_argument(
-        "--seed",
-        type=options.integer_in_range(0, 2**32 - 1),
-        default=0,
-        metavar="S",
-        help="Set the random seed. The default is 0.",
-    )
 
 
 def _add_output(parser: argparse.ArgumentParser) -> None:

@@ -74,6 +74,33 @@ def fraction_or_percentage(text: str) -> float:
     raise argparse.ArgumentTypeError(f"must be a fraction such as 0.01 or 1%, not {text!r}")
 
 
+def add_integer(
+    group: OptionGroup,
+    flag: str,
+    *,
+    default: int,
+    help: str,
+    least: int = 1,
+    most: int = _LARGEST_EXACT_INTEGER,
+    metavar: str = "N",
+) -> None:
+    """Add an option that takes an integer from `least` to `most`. Its help names the default."""
+    group.add_argument(
+        flag,
+        type=integer_in_range(least, most),
+        default=default,
+        metavar=metavar,
+        help=f"{help} The default is {default:,}.",
+    )
+
+
+def add_seed(group: OptionGroup, most: int = _LARGEST_EXACT_INTEGER) -> None:
+    """Add the option `--seed`, for a random generator that takes seeds from 0 to `most`."""
+    add_integer(
+        group, "--seed", least=0, most=most, default=0, metavar="S", help="Set the random seed."
+    )
+
+
 def add_time_limit(group: OptionGroup, help: str = "Stop after this many seconds.") -> None:
     """Add the option `--time-limit`, in seconds. By default there is none."""
     group.add_argument("--time-limit", type=positive_number, metavar="S", help=help)

@@ -79,12 +79,11 @@ def _add_input_options(group: options.OptionGroup) -> None:
     models.
     """
     rows_or_models = group.add_mutually_exclusive_group()
-    rows_or_models.add_argument(
+    options.add_integer(
+        rows_or_models,
         "--rows",
-        type=options.integer_in_range(1),
         default=1_000_000,
-        metavar="N",
-        help="Test the kernels on this many random rows. The default is 1e6.",
+        help="Test the kernels on this many random rows.",
     )
     rows_or_models.add_argument(
         "--models",
@@ -97,13 +96,7 @@ def _add_input_options(group: options.OptionGroup) -> None:
         action="store_true",
         help="With --models, draw medium models of 50 to 1,000 rows, which test the dual method.",
     )
-    group.add_argument(
-        "--seed",
-        type=options.integer_in_range(0),
-        default=0,
-        metavar="S",
-        help="Set the random seed. The default is 0.",
-    )
+    options.add_seed(group)
     group.add_argument(
         "--replay", metavar="CASE", help="Run the one saved case in this file again."
     )
@@ -115,13 +108,7 @@ def _add_row_options(group: options.OptionGroup) -> None:
     `jaxcover.separate` is the library's own separator, and `(a, b, rhs)` is the cut
     `a . x + b . y >= rhs`. A cut's depth is its distance from the point that it cuts off.
     """
-    group.add_argument(
-        "--terms",
-        type=options.integer_in_range(1),
-        default=16,
-        metavar="N",
-        help="Give a row this many terms. The default is 16.",
-    )
+    options.add_integer(group, "--terms", default=16, help="Give a row this many terms.")
     group.add_argument(
         "--dtype",
         choices=["both", "float32", "float64"],
@@ -160,13 +147,7 @@ def _add_row_options(group: options.OptionGroup) -> None:
 
 def _add_output_options(group: options.OptionGroup) -> None:
     """Add the options that say when failures end the run, and where its findings go."""
-    group.add_argument(
-        "--max-failures",
-        type=options.integer_in_range(1),
-        default=100,
-        metavar="N",
-        help="Stop after this many failures. The default is 100.",
-    )
+    options.add_integer(group, "--max-failures", default=100, help="Stop after this many failures.")
     group.add_argument(
         "--cases",
         default="stress-failures",
@@ -419,7 +400,10 @@ def _run_until_interrupted(
     if not report_file and may_save:
         report_file = _unused_report_name(args.seed)
         latest.save(report_file)
-    print_note(f"interrupted: to go on, run the same command with --report {report_file}")
+    if report_file:
+        print_note(f"interrupted: to go on, run the same command with --report {report_file}")
+    else:
+        print_note("interrupted: process 0 saves the report, and says how to go on")
     return latest, EXIT_INTERRUPTED
 
 

@@ -25,6 +25,8 @@ from jaxcover.cli.terminal import (
 )
 
 _RESUMING = "If the checkpoint exists, training goes on from it."
+# JAX counts in 32-bit integers.
+_add_int32 = functools.partial(options.add_integer, most=options.MAX_INT32)
 
 
 def register(commands: options.Subcommands) -> None:
@@ -48,18 +50,16 @@ def _register_train(commands: options.Subcommands) -> None:
     parser.set_defaults(run=_run_train)
 
     training = parser.add_argument_group("the training")
-    _add_integer(training, "--seed", least=0, default=0, help="Set the random seed.")
-    _add_integer(
-        training, "--iterations", least=1, default=300, help="Train on this many batches in all."
-    )
-    _add_integer(
+    options.add_seed(training, most=options.MAX_INT32)
+    _add_int32(training, "--iterations", default=300, help="Train on this many batches in all.")
+    _add_int32(
         training,
         "--imitation",
         least=0,
         default=20,
         help="Begin with this many batches that imitate the lookahead baseline.",
     )
-    _add_integer(
+    _add_int32(
         training,
         "--episodes",
         least=8,
@@ -68,13 +68,9 @@ def _register_train(commands: options.Subcommands) -> None:
     )
 
     environment = parser.add_argument_group("the environment")
-    _add_integer(environment, "--n", least=1, default=5, help="Give a row this many terms.")
-    _add_integer(
-        environment, "--m", least=1, default=5, help="Give a model this many covering rows."
-    )
-    _add_integer(
-        environment, "--horizon", least=1, default=30, help="Add this many cuts in an episode."
-    )
+    _add_int32(environment, "--n", default=5, help="Give a row this many terms.")
+    _add_int32(environment, "--m", default=5, help="Give a model this many covering rows.")
+    _add_int32(environment, "--horizon", default=30, help="Add this many cuts in an episode.")
     _add_saving_options(parser, default_checkpoint="policy.json")
 
 
@@ -94,10 +90,8 @@ def _register_train_writer(commands: options.Subcommands) -> None:
     parser.set_defaults(run=_run_train_writer)
 
     training = parser.add_argument_group("the training")
-    _add_integer(training, "--seed", least=0, default=0, help="Set the random seed.")
-    _add_integer(
-        training, "--iterations", least=1, default=9000, help="Make this many updates in all."
-    )
+    options.add_seed(training, most=options.MAX_INT32)
+    _add_int32(training, "--iterations", default=9000, help="Make this many updates in all.")
     training.add_argument(
         "--family",
         action="append",
@@ -113,19 +107,6 @@ def _register_train_writer(commands: options.Subcommands) -> None:
         "default is 'bounded'.",
     )
     _add_saving_options(parser, default_checkpoint="writer.json")
-
-
-def _add_integer(
-    group: options.OptionGroup, flag: str, *, least: int, default: int, help: str
-) -> None:
-    """Add an option whose value is a 32-bit integer of at least `least`, and name its default."""
-    group.add_argument(
-        flag,
-        type=options.integer_in_range(least, options.MAX_INT32),
-        default=default,
-        metavar="N",
-        help=f"{help} The default is {default:,}.",
-    )
 
 
 def _add_saving_options(parser: argparse.ArgumentParser, default_checkpoint: str) -> None:

@@ -5,11 +5,12 @@ import signal
 import subprocess
 import sys
 
+import jax
 import pytest
 
-from jaxcover import cutting_stock
+from jaxcover import cutting_stock, stress
 from jaxcover.cli.main import main
-from tests.support import python
+from tests.support import ROOT, python
 
 
 @pytest.fixture
@@ -143,3 +144,18 @@ def test_a_terminal_shows_progress_and_ctrl_c_keeps_the_bound(orders):
         found = json.loads(process.communicate()[0])
     os.close(ours)
     assert process.returncode == 130 and found["status"] == "interrupted" and found["rounds"] >= 1
+
+
+def test_only_the_first_process_of_a_cluster_names_an_interrupted_report(
+    capsys, monkeypatch, tmp_path
+):
+    def interrupted_run(*_, callback, **__):
+        callback(stress.Report.load(ROOT / "tests/data/formats/stress-report-v2.json"))
+        raise KeyboardInterrupt
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(stress, "run", interrupted_run)
+    monkeypatch.setattr(jax, "process_index", lambda: 1)
+    assert main(["stress"]) == 1  # that report has failures
+    assert "process 0 saves the report" in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())

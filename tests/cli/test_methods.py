@@ -122,6 +122,23 @@ def test_flags_that_do_not_go_together(capsys, words, message):
     assert main(["bound", *words.split()]) == 2 and message in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("words", "unused"),
+    [
+        ("m.lp --method extended", []),
+        ("m.lp --method extended --stock-length 9", ["--stock-length"]),
+        ("m.lp --method extended --decimal comma --plan", ["--decimal", "--plan"]),
+        ("m.lp --method extended --rule deep", ["--rule"]),
+        ("orders.txt --explain", ["--explain"]),
+    ],
+)
+def test_an_option_that_has_no_effect_is_named(capsys, words, unused):
+    assert main(["generate", "sparse", "--rows", "3", "-o", "m.lp"]) == 0
+    assert main(["generate", "rand", "--orders", "3", "-o", "orders.txt"]) == 0
+    assert main(["bound", *words.split()]) == 0
+    assert re.findall(r"(--\S+) is not used", capsys.readouterr().err) == unused
+
+
 def test_the_progress_line_shows_the_gap():
     lines = []
     _LatestState(lines.append)(jc.bound(relax.sparse_problem(3, 2)))
