@@ -106,8 +106,11 @@ class Row:
     def squared_depth(self, k: Sequence[int], x: Numbers, y: Numbers) -> Fraction:
         """Return the squared distance from the point to the facet `k`, negated if it is satisfied.
 
-        The distance itself need not be rational.
+        The distance itself need not be rational. If every `u` is 0, the row has no feasible point
+        and its only facet is `0 >= 1`. That has no distance, so a ValueError is raised.
         """
+        if all(bound == 0 for bound in self.u):
+            raise ValueError("every u is 0, so the row is infeasible and no facet has a depth")
         a, b = self.facet(k)
         violation = self.violation(k, x, y)
         return violation * abs(violation) / (_dot(a, a) + _dot(b, b))

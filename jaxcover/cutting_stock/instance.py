@@ -185,7 +185,7 @@ def as_fraction(value: Any) -> Fraction:
     """Return a number as the user wrote it: the float 0.1 becomes exactly one tenth."""
     try:
         return Fraction(str(value))
-    except ValueError:
+    except (ValueError, ZeroDivisionError):
         raise ValueError(f"{value!r} is not a finite number") from None
 
 

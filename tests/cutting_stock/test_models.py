@@ -81,6 +81,11 @@ def test_plan_check_is_exact():
         Plan(((4,),), (Fraction(1),)).check(instance)
 
 
+def test_a_fraction_over_zero_is_no_length():
+    with pytest.raises(ValueError, match="'1/0' is not a finite number"):
+        Instance("1/0", [1], [1])
+
+
 def test_rand_follows_the_recipe_and_its_seed():
     instance = cutting_stock.rand(3000, seed=1)
     assert instance == cutting_stock.rand(3000, seed=1) != cutting_stock.rand(3000, seed=2)

@@ -95,3 +95,8 @@ def test_deep_is_nearly_the_deepest(backend, n):
     shares = np.asarray(deep.depth / deepest.depth)[np.asarray(plain.violated)]
     assert np.array_equal(deep.status, plain.status) and len(shares) > 300
     assert shares.mean() > 0.99 and shares.max() <= 1 + 200 * backend.eps
+
+
+def test_the_oracle_says_why_an_infeasible_row_has_no_deepest_facet():
+    with pytest.raises(ValueError, match="every u is 0"):
+        exact.Row(20, u=[0, 0]).deepest([0, 0], [1, 1])
