@@ -184,6 +184,7 @@ class BoundProver:
         without_costs = dataclasses.replace(
             model,
             c=0 * point,
+            offset=np.zeros_like(model.offset),
             least_duals=np.where(np.isinf(model.least_duals), model.least_duals, 0),
             greatest_duals=np.where(np.isinf(model.greatest_duals), model.greatest_duals, 0),
         )
