@@ -212,6 +212,9 @@ def run(
     with enable_x64(True):
         # Only process 0 has read the file, and every process must know where the run stands.
         start = _Tally.of(start).summed_over_processes().written_into(start)
+        if jax.process_count() > 1:
+            stream = multihost_utils.broadcast_one_to_all(np.array(start.stream))
+            start = dataclasses.replace(start, stream=int(stream))
         reports = _check_chunks(start, settings)
         with contextlib.closing(reports):
             # This takes each new report, calls back, saves it at times, and returns the last.
