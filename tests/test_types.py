@@ -1,6 +1,8 @@
 """The annotations are true, and cost nothing."""
 
 import dataclasses
+import importlib
+import inspect
 import typing
 
 import jax
@@ -10,6 +12,7 @@ import pytest
 
 import jaxcover as jc
 from jaxcover.learn import CutEnv
+from tests import surface
 from tests.support import small_problem
 
 
@@ -50,3 +53,14 @@ def test_status_is_an_enum_and_a_string():
     status = jc.cutting_planes(small_problem(0), cuts="bounded").status
     assert status is jc.Outcome.CONVERGED and status == "converged"
     assert f"{status} {(status,)}" == "converged ('converged',)"
+
+
+# `plot` names the type of an optional dependency.
+@pytest.mark.parametrize("package", sorted(set(surface.PACKAGES) - {"jaxcover.plot"}))
+def test_public_annotations_can_be_evaluated(package):
+    """Tools that build a command line or a configuration from a signature do this."""
+    module = importlib.import_module(package)
+    exported = [getattr(module, name) for name in module.__all__]
+    functions = [each for each in exported if inspect.isfunction(each)]
+    for function in functions:
+        assert "return" in typing.get_type_hints(function), function

@@ -2,7 +2,7 @@
 
 In that form, row `i` has the values `data[indptr[i]:indptr[i + 1]]`, and the same slice of
 `indices` has their columns. Ragged arrays are stored in the same way, with `starts` for `indptr`.
-This module builds a SciPy array without SciPy's checks, and expands such offsets into indices.
+This module builds SciPy arrays, and expands such offsets into indices.
 """
 
 import functools
@@ -74,3 +74,16 @@ def repeat_indices(counts: np.ndarray | Sequence[int]) -> np.ndarray:
     Given the lengths of a ragged array's segments, this is the segment of each item.
     """
     return np.repeat(np.arange(len(counts)), counts)
+
+
+def selection_matrix(
+    columns: np.ndarray, width: int, values: np.ndarray | float = 1.0
+) -> sparse.csr_array:
+    """Return the matrix `M` with `M @ z == values * z[columns]` for each `z` of length `width`.
+
+    The heuristics use it to write sparse constraints on chosen columns, and to map their own
+    variables to a problem's columns.
+    """
+    count = len(columns)
+    coordinates = (np.arange(count), columns)
+    return sparse.csr_array((np.broadcast_to(values, count), coordinates), shape=(count, width))

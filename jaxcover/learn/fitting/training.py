@@ -78,7 +78,7 @@ def train(  # type: ignore[misc]
     env: CutEnv | RoundEnv,
     *,
     network: Network | None = None,
-    optimizer: "optax.GradientTransformation | None" = None,
+    optimizer: Any = None,
     iterations: int = 300,
     imitation: int = 20,
     episodes: int = 128,

@@ -19,7 +19,7 @@ Users and the command `jaxcover train-writer` call `train_writer`.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -97,7 +97,7 @@ def train_writer(
     iterations: int = 9000,
     batch: int = 16,
     width: int = 32,
-    optimizer: "optax.GradientTransformation | None" = None,
+    optimizer: Any = None,
     seed: int = 0,
     checkpoint: files.PathLike | None = None,
     time_limit: float | None = None,

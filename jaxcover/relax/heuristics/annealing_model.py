@@ -56,7 +56,7 @@ from jaxcover.model.prepare.propagation import (
 )
 from jaxcover.model.problem import Problem
 from jaxcover.model.terms import TermTable
-from jaxcover.support.csr import repeat_indices, row_of_each_entry
+from jaxcover.support.csr import repeat_indices, row_of_each_entry, selection_matrix
 
 VARIABLE = np.dtype(
     [
@@ -327,19 +327,6 @@ class AnnealingModel:
         some_block[constraint] = block_of_entry
         is_of_another_block = block_of_entry != some_block[constraint]
         return np.bincount(constraint, is_of_another_block, count) > 0
-
-
-def selection_matrix(
-    columns: np.ndarray, width: int, values: np.ndarray | float = 1.0
-) -> sparse.csr_array:
-    """Return the matrix `M` with `M @ z == values * z[columns]` for each `z` of length `width`.
-
-    The heuristics use it to write sparse constraints on chosen columns, and to map their own
-    variables to a problem's columns.
-    """
-    count = len(columns)
-    coordinates = (np.arange(count), columns)
-    return sparse.csr_array((np.broadcast_to(values, count), coordinates), shape=(count, width))
 
 
 def _split_rows(terms: TermTable, max_shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -30,7 +30,6 @@ from jaxcover.model.problem import Problem, append_columns, replace_unchecked
 from jaxcover.model.result import Outcome
 from jaxcover.model.terms import TermTable
 from jaxcover.model.verify.solutions import Incumbent
-from jaxcover.relax.heuristics.annealing_model import selection_matrix
 from jaxcover.relax.heuristics.fixing import (
     linear_part_of_rows,
     normalized_rows,
@@ -39,7 +38,7 @@ from jaxcover.relax.heuristics.fixing import (
 from jaxcover.relax.solvers.highs import HighsMilp
 from jaxcover.rows import Rows, row_of_each_term, rows_in_arrays
 from jaxcover.support.clock import Clock
-from jaxcover.support.csr import repeat_indices
+from jaxcover.support.csr import repeat_indices, selection_matrix
 
 _MAX_NODES = 200  # of one sub-MIP
 _MAX_DIGITS = 12  # of one `x`
