@@ -2,8 +2,8 @@
 
 A recipe is a subcommand that names a family of instances. `cutgen` and `rand` give a cut list,
 which is a cutting-stock instance, in Umetani's text format: the stock length, the number of orders,
-and each order's length and demand. They draw the two kinds that Rahman and Mahajan's paper tests
-on. `sparse` and `budget` give a model with any number of covering rows
+and each order's length and demand. They draw the two families that Rahman and Mahajan's paper tests
+on, named CUTGEN and Rand. `sparse` and `budget` give a model with any number of covering rows
 `sum_i delta_i x_i y_i >= r`, in the LP file format.
 
 The files serve as test input for the commands `bound` and `solve`. Each `_register` function adds a
@@ -114,7 +114,7 @@ def _run_cutgen(args: argparse.Namespace) -> int:
 
 
 def _run_rand(args: argparse.Namespace) -> int:
-    """Draw and write a cut list like the paper's Rand instances, and return the exit status."""
+    """Write a cut list with uniformly random lengths and demands, and return the exit status."""
     from jaxcover.cutting_stock import rand
 
     _write_cut_list(rand(args.orders, args.seed), args.output)
@@ -132,9 +132,9 @@ def _write_cut_list(instance: "Instance", path: str | None) -> None:
 def _run_model_recipe(args: argparse.Namespace) -> int:
     """Draw a `sparse` or `budget` model, write it line by line, and return the exit status.
 
-    A `sparse` model has many short rows that share their `y`. A `budget` model also has weighted
-    rows of different lengths, and budget constraints on `y`. `args.terms` sets the number of
-    products in a row.
+    A `sparse` model has many rows of `args.terms` products `x_i y_i`, and each `y` occurs in
+    several rows. A `budget` model's rows have up to that many, with random coefficients `delta`. It
+    also has *budgets*, which are upper limits on the sums of groups of `y`.
     """
     from jaxcover.model.families import budget_problem, sparse_problem
     from jaxcover.model.text import lp_lines

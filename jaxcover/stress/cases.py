@@ -126,7 +126,7 @@ def _parse_case(record: dict[str, Any]) -> _RowCase:
         row=row,
         rule=record["rule"],
         # The row's number in its run, an integer >= 0. Only a row with lower bounds needs it,
-        # since it decides how the row is rewritten to test the class `Separator`.
+        # since it decides which terms are dropped, repeated or made linear to test a `Separator`.
         number=records.count(record, "row") if "lower" in record else None,
         check=check,
         # Whether `project` and `sample` were tested on the row too.
@@ -151,9 +151,10 @@ def _parse_row(record: dict[str, Any]) -> DrawnRows:
     if not np.isfinite([per_term[name] for name in ("x", "y", "c", "d")]).all():
         raise ValueError("x, y, c and d must be finite")
     Cover(r, u, per_term["delta"], lower)  # which refuses data outside its ranges
-    # `max_index` is the largest integer by which the library can index a facet in this dtype.
+    # A facet is named by an integer for each term, its index, which is at least `lower + 1`.
+    # `max_index` is the largest one that the library can use in this dtype.
     require("lower", lower, lower < precision(r.dtype).max_index, "an index")
-    # The kind of point and whether it lies in the hull are not needed for the exact checks.
+    # The exact checks need neither how the point was drawn (`family`) nor if it is in the hull.
     return DrawnRows(
         family=np.zeros((), int), r=r, lower=lower, is_inside=np.zeros((), bool), **per_term
     )
@@ -168,9 +169,9 @@ def replay(
 ) -> list[str]:
     """Run a saved case again, and return its faults: none, if it now passes.
 
-    The case may be a row or a model. `separator`, `arrays` and `check` apply only to rows.
-    This shows whether a failure has been mended. By default a row gets the check of the run that
-    saved it.
+    This shows whether a failure has been mended. In place of a row, the file may hold a whole
+    optimisation problem, a *model*, from a stress test of the solvers. `separator`, `arrays` and
+    `check` apply only to rows. By default a row gets the check of the run that saved it.
     """
     # The file's format name tells whether it holds a model or a single row.
     if records.kind_of(path) in model_cases.KINDS:
@@ -209,7 +210,8 @@ def _rerun(
 
     This is the work of a replay: it shows whether a saved failure still occurs. The row always gets
     the exact checks. `path` is the case's file, for error messages. `check=None` means the check of
-    the run that saved the case, and with `arrays=None` the library is found by trial.
+    the run that saved the case, and `arrays=None` the first library whose arrays the separator
+    accepts.
     """
     batch = jax.tree.map(lambda values: values[None], case.row)
     terms = len(case.row.x)
@@ -228,23 +230,25 @@ def _rerun(
         # Such a run also tests `Separator`, `project` and `sample`, so the replay adds their
         # faults.
         if subject.is_ours:
-            faults += _faults_of_further_kernels(case, batch, subject.arrays)
+            faults += _faults_beyond_separate(case, batch, subject.arrays)
     return answers, list(dict.fromkeys(faults))
 
 
-def _faults_of_further_kernels(case: _RowCase, batch: DrawnRows, arrays: str) -> list[str]:
+def _faults_beyond_separate(case: _RowCase, batch: DrawnRows, arrays: str) -> list[str]:
     """Return the faults of the class `Separator`, of `project` and of `sample` on a case's row.
 
-    A row with lower bounds goes to a `Separator` with each kind of bounds, since the case does not
-    say which kind its run used. `batch` holds just this row, and `arrays` names the library whose
-    arrays they get. A run tests them along with `separate`, so a replay must too.
+    A run tests these three along with `separate`, so a replay must too. `batch` holds just this
+    row, and `arrays` names the library whose arrays they get.
+
+    A run gives a `Separator` one of three kinds of bounds on `x` and `y`: global bounds that a
+    branch-and-bound node tightens, global bounds alone, or only `0 <= x <= u` and `y >= 0`. The
+    case does not say which, so a row with lower bounds is tested with each.
     """
     found = []
     if case.has_lower:
         numbers = np.array([case.number])
         # The row's cut is to be proven valid in rationals, and not only in floats.
         needs_exact_proof = np.array([True])
-        # The bounds are those of a search node, global ones, or only `0 <= x <= u`.
         for kind in nodes.BOUNDS_KINDS:
             by_index = nodes.faults(batch, numbers, kind, case.rule, arrays, needs_exact_proof)
             # The faults are keyed by a row's position in the batch.
@@ -303,7 +307,8 @@ def describe(row: DrawnRows, answers: Answers | BareCut, rule: Any, faults: list
 def _field_lines(record: object, names: Iterable[str]) -> list[str]:
     """Return a line `name = value` for each of these attributes, for a description.
 
-    Numbers have the digits that give them back exactly, and a known status is shown by its name.
+    Numbers have the digits that give them back exactly. A cut's `status`, the integer code for the
+    outcome of separation, is shown by its name if the enum `Status` has one.
     """
     lines = []
     for name in names:
@@ -348,7 +353,7 @@ def _removed_point_lines(drawn: DrawnRows, cut: BareCut) -> list[str]:
 
 
 def _as_text(value: Fraction) -> str:
-    """Write a rational as an integer if it is a modest one, and else as the nearest float64.
+    """Write a rational in full if it is an integer below 1e16, and else as the nearest float64.
 
     This keeps the exact numbers in a description short enough to read.
     """

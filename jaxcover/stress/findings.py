@@ -2,10 +2,11 @@
 
 A stress run tests a separator on many random rows `sum_i delta_i x_i y_i >= r`. The devices check
 each in floating point, and flag those that look wrong as **suspects**. Only the flags come to the
-host at first. Then the suspects and a fixed selection of the other rows are fetched for the **exact
-checks** in rationals. These return **faults**, the messages of the checks that fail. A `Finding` is
-a row that has had them, with its faults if any. `runner.py` runs an `ExactChecker` on a thread for
-each **chunk**, the rows that the devices take at one time, while they work on the next.
+host at first. Then the suspects are fetched for the **exact checks** in rationals, and so is a
+**fixed selection**: the run's first 256 rows, and later ones at a regular stride. The checks return
+**faults**, the messages of those that fail. A `Finding` is a row that has had them, with its faults
+if any. `runner.py` runs an `ExactChecker` on a thread for each **chunk**, the rows that the devices
+take at one time, while they work on the next.
 
 A `DeviceBatch` has `rows`, each with a point and costs, and the `answers` of the functions under
 test, such as cuts and minima. Its `numbering` maps between the rows' numbers in the run and their
@@ -189,9 +190,12 @@ class ExactChecker(NamedTuple):
                 )
 
     def _separator_faults(self, batch: DeviceBatch) -> dict[int, list[str]]:
-        """Run a `Separator` on the batch's rows for it, and return its faults by row number."""
-        # These rows have their own numbering, and a `kind` that says which bounds they get: those
-        # of a search node, global ones, or only `0 <= x <= u`.
+        """Test the class `Separator` on some of a batch's rows, and return faults by row number.
+
+        `batch.for_separator` has those rows, with their own numbering. Its `kind` says how their
+        `x` and `y` are bounded: by global bounds that a branch-and-bound node tightens, by global
+        bounds alone, or only by `0 <= x <= u` and `y >= 0`. `nodes.faults` runs the test.
+        """
         picked = batch.for_separator
         if picked is None or self.cancelled.is_set():
             return {}
@@ -270,7 +274,7 @@ def _flagged_numbers(numbering: Numbering, flags: Array) -> list[int]:
 def _selected_numbers(numbering: Numbering, stride: int) -> list[int]:
     """Return the numbers of a batch's rows that get the exact checks even if nothing seems wrong.
 
-    They are those among the first rows of the run, and the multiples of `stride`. They would show a
+    They are the numbers below `_FIRST_ROWS`, and the multiples of `stride`. These rows would show a
     fault that the floating-point checks cannot see. `numbering.span` is a range that contains all
     of the batch's numbers.
     """

@@ -28,9 +28,10 @@ term pays per unit of `x`, `y` and coverage (`on_x`, `on_y`, `on_w`), the terms'
 holds one as `costs`, with the RLT constraints' duals and shares, and the share of each `y`'s cost
 that they leave, `left_to_terms`.
 
-The features are such quantities, squashed to a range near 1. A *fine* one magnifies small values,
-and `_squashed_log` is a scaled logarithm. Their constants cannot change without training anew. All
-values are in scaled units, and all functions take NumPy and JAX arrays alike.
+The features are such quantities, mapped to magnitudes of about 1 by `tanh`, `arcsinh` or a scaled
+logarithm. In a feature's name, *over* means "divided by", and *fine* means that small values are
+magnified. Their constants cannot change without training anew. All values are in scaled units, and
+all functions take NumPy and JAX arrays alike.
 
 `namespace(array)` is the array's module, NumPy or `jax.numpy`. `sum_by(groups, values, count)` sums
 the values of each group. `_SMOOTHING` and `_TINY` keep ratios and logarithms finite.
@@ -185,8 +186,8 @@ def basic_input(snapshot: Snapshot) -> WriterInput:
     """Return the input of a writer that dualises the model's linear constraints alone.
 
     `spans` says how far a column of negative reduced cost is taken to move in the primal estimate,
-    here a fixed distance. No bound becomes a constraint, so `bounded_columns` is empty. One of the
-    two pretrained writers needs this input, which has no RLT constraints.
+    here a fixed distance. `bounded_columns` lists the columns whose bounds are dualised, here none.
+    The input has no RLT constraints either. It exists because a pretrained writer expects it.
     """
     model = lagrangian_of_snapshot(snapshot)
     return WriterInput(
@@ -200,10 +201,11 @@ def extended_input(snapshot: Snapshot, *, with_rlt: bool = True) -> WriterInput:
     """Return the input of a writer that also dualises bounds, and RLT constraints if asked.
 
     The scaling takes each `x` to be about half its bound, so that the input does not depend on the
-    magnitude of `x`. JAX's shapes are fixed, so there only a fixed number of the tightest bounds
-    and RLT constraints are kept. `spans` says how far a column of negative reduced cost is taken to
-    move in the primal estimate: an `x` up to its bound, and any other a fixed distance, which also
-    replaces an infinite `u`. `bounded_columns` has the column of each dualised bound.
+    magnitude of `x`. JAX's shapes are fixed, so there only a fixed number of the columns' bounds
+    and RLT constraints are kept, the most restrictive ones. `spans` says how far a column of
+    negative reduced cost is taken to move in the primal estimate: an `x` up to its bound, and any
+    other a fixed distance, which also replaces an infinite `u`. `bounded_columns` has the column of
+    each dualised bound.
     """
     xp = namespace(snapshot.c)
     u = upper_bounds_of(snapshot.cover)
@@ -244,12 +246,12 @@ def _pick_positive(priorities: Array, most: int) -> tuple[Array, Array]:
 
 
 def _add_bounds_as_constraints(model: Lagrangian, most: int) -> tuple[Lagrangian, Array]:
-    """Append bounds of the rows' columns as linear constraints, so that they get duals.
+    """Append bounds on the terms' `x` and `y` as linear constraints, so that they get duals.
 
     These are the positive lower bounds, and the upper bounds that minimising one row alone ignores:
     those of a `y`, or of an `x` in several terms. They read `z / lower >= 1` and
-    `-z / upper >= -1`. JAX keeps the `most` tightest. The second result is the column of each new
-    constraint.
+    `-z / upper >= -1`. JAX keeps the `most` of greatest *tightness*, which is `lower` or
+    `1 / upper`. The second result is the column of each new constraint.
     """
     xp = namespace(model.c)
     columns = len(model.c)
@@ -279,9 +281,9 @@ def _add_bounds_as_constraints(model: Lagrangian, most: int) -> tuple[Lagrangian
         # Each new dual ranges over `[0, inf)`.
         least_duals=xp.append(model.least_duals, 0 * sign),
         greatest_duals=xp.append(model.greatest_duals, sign + math.inf),
-        # This factor converts a new constraint back to the user's units.
+        # This factor converts a new constraint back to the units of the unscaled model.
         constraint_units=xp.append(model.constraint_units, bound * model.column_units[column]),
-        # A `Lagrangian` can also dualise bounds directly. Switch that off: they are in `A`.
+        # This mask would give the columns' bounds multipliers of their own, but they are in `A`.
         bounds_matter=None,
     )
     return with_bounds, column
@@ -290,10 +292,11 @@ def _add_bounds_as_constraints(model: Lagrangian, most: int) -> tuple[Lagrangian
 def _strongest_rlt_constraints(rlt: SnapshotRlt, most: int) -> SnapshotRlt:
     """Keep the RLT constraints that have terms, and in JAX only the `most` strongest.
 
-    This keeps the writer's graph small. One is the stronger, the larger the sum of its coefficients
-    is relative to its capacity. A capacity of 0 counts as a very small one. The entries of those
-    that are dropped stay, with a value of 0. `rlt.sizes` is the sparse matrix of coefficients,
-    indexed by RLT constraint and term, and `rlt.origin` is the index of each one's knapsack.
+    Each is a node of the network's graph, which this keeps small. A constraint's *strength* is the
+    sum of its coefficients over its capacity, where a capacity of 0 counts as a very small one.
+    `rlt.sizes` is the sparse matrix of coefficients, indexed by RLT constraint and term. A dropped
+    constraint's entries stay in it, with a value of 0. `rlt.origin` is the index of each one's
+    knapsack among the linear constraints.
     """
     xp = namespace(rlt.capacity)
     matrix = rlt.sizes
@@ -367,12 +370,12 @@ def split_costs_for_writer(
 
     y_costs = sum_by(model.y, costs.on_y, columns)
     rlt_duals = rlt_shares * y_costs[rlt.y] / rlt.capacity
-    term_charges = sum_by(
+    coverage_costs = sum_by(
         rlt_matrix.column, rlt_matrix.value * rlt_duals[rlt_matrix.row], model.y.size
     )
     costs = costs._replace(
         on_y=costs.on_y * left_to_terms[model.y],
-        on_w=term_charges.reshape(model.y.shape),
+        on_w=coverage_costs.reshape(model.y.shape),
     )
     return WriterCostSplit(
         costs=costs, rlt_duals=rlt_duals, rlt_shares=rlt_shares, left_to_terms=left_to_terms
@@ -431,8 +434,8 @@ def compute_layer_features(
     # This has each term's best `x` (as `k`) and `y`, its `offer` and its `excess`.
     offers = _compare_offers(model, costs, row_unit)
 
-    entry_charges = xp.abs(model.A_value) * costs.duals[model.A_row]
-    gross_costs = xp.abs(model.c) + sum_by(model.A_column, entry_charges, columns) + _TINY
+    entries_times_duals = xp.abs(model.A_value) * costs.duals[model.A_row]
+    gross_costs = xp.abs(model.c) + sum_by(model.A_column, entries_times_duals, columns) + _TINY
     lower, upper = _finite_box(model)
     spans = xp.minimum(upper - lower, inputs.spans)
 
@@ -441,10 +444,10 @@ def compute_layer_features(
         weights = _softmin_weights(offers.excess, temperature, is_live)
         steepness = 1 / (temperature * gross_costs) if relative else 10 * spans / row_unit
         # A smooth step, from the far end of the span to the lower bound as the reduced cost rises.
-        outside_rows = lower + spans * 0.5 * (1 - xp.tanh(costs.on_bounds * steepness))
-        inside_rows = xp.where(costs.on_bounds < 0, spans, 0)
+        other_values = lower + spans * 0.5 * (1 - xp.tanh(costs.on_bounds * steepness))
+        x_and_y_values = xp.where(costs.on_bounds < 0, spans, 0)
         # The terms' solutions are added to this point, to give the primal estimate.
-        base_point = xp.where(model.in_rows, inside_rows, outside_rows)
+        base_point = xp.where(model.in_rows, x_and_y_values, other_values)
         return _estimate_primal(inputs, split, offers, weights, base_point)
 
     sharp = estimate_at(_SHARP)
@@ -453,15 +456,15 @@ def compute_layer_features(
     # For each term, this counts the live terms that have the same `y`.
     terms_on_y = sum_by(model.y, is_live.astype(offers.k.dtype), columns)[model.y]
     term_features = _term_features(model, split, offers, sharp, soft, terms_on_y, row_unit)
-    entry_influences = entry_charges / gross_costs[model.A_column]
+    entry_influences = entries_times_duals / gross_costs[model.A_column]
     constraint_features = _constraint_features(
         model, costs.duals, sharp, soft, entry_influences, row_unit
     )
     constraint_features["log dual"] = logarithms.duals * 0.25
     rlt_features = {}
     if inputs.rlt is not None and costs.on_w is not None:
-        rlt_parts_of_offers = soft.weights * costs.on_w / offers.offer
-        rlt_features = _rlt_features(inputs.rlt, split, sharp, soft, rlt_parts_of_offers)
+        weighted_rlt_fractions = soft.weights * costs.on_w / offers.offer
+        rlt_features = _rlt_features(inputs.rlt, split, sharp, soft, weighted_rlt_fractions)
 
     y_weights = xp.where(is_live, xp.exp(logarithms.y), 0)
     weight_on_y = sum_by(model.y, y_weights, columns)[model.y]
@@ -551,11 +554,15 @@ def _term_features(
 ) -> NamedFeatures:
     """Return each term's features: how its offer and its solution compare with other terms'.
 
-    `terms_on_y` is, for each term, the number of live terms that have the same `y`. A feature "over
-    column" is the term's own solution over its column's primal estimate. `sharp` and
+    `terms_on_y` is, for each term, the number of live terms that have the same `y`. `sharp` and
     `soft` are the two primal estimates, each with its point `z` and the terms' `weights`. `offers`
     has each term's solution, `x = k` and `y`, and its row's `least` offer. A writer reads only some
-    of these features, which it picks by name.
+    of these features, which it picks by name. In the names:
+
+    - "over column" divides the term's own `x` or `y` by that column's primal estimate.
+    - "over equal" divides its share by `1 / terms_on_y`, which equal shares would give it.
+    - "in column" subtracts the share-weighted mean of the terms that have the same `y`.
+    - "index" is `k / u`, and "part of offer" is the fraction of the offer spent on `x` or on `y`.
     """
     xp = namespace(model.c)
     costs = split.costs
@@ -569,19 +576,19 @@ def _term_features(
         "sharp weight": sharp.weights,
         "soft weight": soft.weights,
         "y share": costs.y_fractions,
-        "y share over equal": _squashed_log(costs.y_fractions * terms_on_y),
+        "y share over equal": _scaled_log(costs.y_fractions * terms_on_y),
         "excess in column": xp.tanh(3 * (offers.excess - mean_excess_on_y)),
-        "sharp y over column": _squashed_log((offers.y * sharp.weights + _SMOOTHING) / sharp_y),
-        "soft y over column": _squashed_log((offers.y * soft.weights + _SMOOTHING) / soft_y),
-        "y over column": _squashed_log(offers.y / soft_y),
+        "sharp y over column": _scaled_log((offers.y * sharp.weights + _SMOOTHING) / sharp_y),
+        "soft y over column": _scaled_log((offers.y * soft.weights + _SMOOTHING) / soft_y),
+        "y over column": _scaled_log(offers.y / soft_y),
         "index": offers.k / xp.maximum(upper_bounds_of(model.cover), 1),
         "x part of offer": costs.on_x * offers.k / offers.offer,
-        "row value": _squashed_log(offers.least / row_unit),
-        "row value over mean": _squashed_log(offers.least / offers.least.mean()),
+        "row value": _scaled_log(offers.least / row_unit),
+        "row value over mean": _scaled_log(offers.least / offers.least.mean()),
         "y part of offer": costs.on_y * offers.y / offers.offer,
         "y left to terms": split.left_to_terms[model.y],
         "x share": costs.x_fractions,
-        "soft x over column": _squashed_log((offers.k * soft.weights + _SMOOTHING) / soft_x),
+        "soft x over column": _scaled_log((offers.k * soft.weights + _SMOOTHING) / soft_x),
     }
 
 
@@ -624,9 +631,10 @@ def _constraint_features(
         "fine sharp violation": xp.tanh(10 * sharp_violations),
         "soft violation": soft_violations,
         "fine soft violation": xp.tanh(10 * soft_violations),
+        # Here "size" is the constraint's magnitude.
         "dual times size": xp.arcsinh(duals * magnitudes / row_unit),
         "influence": influences,
-        "log influence": _squashed_log(influences),
+        "log influence": _scaled_log(influences),
         "dual": xp.arcsinh(10 * duals / row_unit) * 0.4,
     }
 
@@ -636,28 +644,30 @@ def _rlt_features(
     split: WriterCostSplit,
     sharp: _PrimalEstimate,
     soft: _PrimalEstimate,
-    rlt_parts_of_offers: Array,
+    weighted_rlt_fractions: Array,
 ) -> NamedFeatures:
     """Return each RLT constraint's features: whether it needs a larger `y` than is estimated.
 
-    From these the layer decides how to update the constraint's share of its `y`'s cost. In a primal
-    estimate, `z` is the point, `y_of_rlt` the least `y` that satisfies each RLT constraint, and
-    `y_of_terms` each column's mean of its terms' weighted solutions `y`.
+    `rlt.y` is the column of the `y` on each constraint's right side. From the features the layer
+    decides how to update the constraint's share of that column's cost. In a primal estimate, `z` is
+    the point, `y_of_rlt` the least `y` that satisfies each RLT constraint, and `y_of_terms` each
+    column's mean of its terms' weighted solutions `y`. The feature "y over terms" is based on
+    `y_of_rlt / y_of_terms`.
 
-    `rlt_parts_of_offers` is the fraction of each term's offer that comes from RLT duals, times its
-    soft weight. An RLT constraint's *influence* is the mean of that fraction, weighted by what each
-    term adds to the constraint's left side.
+    `weighted_rlt_fractions` is the fraction of each term's offer that comes from RLT duals, times
+    its soft weight. An RLT constraint's *influence* is the mean of that fraction, weighted by what
+    each term adds to the constraint's left side.
     """
     xp = namespace(soft.z)
     features: NamedFeatures = {}
     for name, estimate in (("sharp", sharp), ("soft", soft)):
         needed_y = estimate.y_of_rlt + _SMOOTHING
-        over_column = needed_y / (estimate.z[rlt.y] + _SMOOTHING)
+        ratio_to_z = needed_y / (estimate.z[rlt.y] + _SMOOTHING)
         # With a share near 1, `z` is just `y_of_rlt`, so compare with the terms' `y` too.
-        over_terms = needed_y / (estimate.y_of_terms[rlt.y] + _SMOOTHING)
-        features[f"{name} violation"] = _squashed_log(over_column)
-        features[f"fine {name} violation"] = xp.tanh(10 * (over_column - 1))
-        features[f"{name} y over terms"] = xp.tanh(2 * xp.log(over_terms))
+        ratio_to_y_of_terms = needed_y / (estimate.y_of_terms[rlt.y] + _SMOOTHING)
+        features[f"{name} violation"] = _scaled_log(ratio_to_z)
+        features[f"fine {name} violation"] = xp.tanh(10 * (ratio_to_z - 1))
+        features[f"{name} y over terms"] = xp.tanh(2 * xp.log(ratio_to_y_of_terms))
 
     def left_sides_at(term_values: Array) -> Array:
         """Return each RLT constraint's sum of its coefficients times these values of its terms."""
@@ -667,13 +677,13 @@ def _rlt_features(
     left_sides = left_sides_at(soft.weights)
     return features | {
         "y share": split.rlt_shares,
-        "log y share": _squashed_log(split.rlt_shares),
-        "y left to terms": _squashed_log(split.left_to_terms[rlt.y]),
-        "influence": left_sides_at(rlt_parts_of_offers) / (left_sides + _TINY),
-        "y": _squashed_log(soft.z[rlt.y]),
+        "log y share": _scaled_log(split.rlt_shares),
+        "y left to terms": _scaled_log(split.left_to_terms[rlt.y]),
+        "influence": left_sides_at(weighted_rlt_fractions) / (left_sides + _TINY),
+        "y": _scaled_log(soft.z[rlt.y]),
     }
 
 
-def _squashed_log(ratio: Array) -> Array:
-    """Return `0.4 log(ratio + 0.001)`, which brings a nonnegative ratio to a feature's range."""
+def _scaled_log(ratio: Array) -> Array:
+    """Return `0.4 log(ratio + 0.001)`, which makes a ratio >= 0 a feature of magnitude near 1."""
     return namespace(ratio).log(ratio + _SMOOTHING) * 0.4

@@ -13,7 +13,7 @@
 // `Wide`, a floating-point type wider than the LP's own T. It keeps the columns' `gains_`, and in
 // `gain_magnitudes_` the sums of the absolute values of their terms in `duals A`. A DenseLp points
 // to `c`, `A`, `b` and `upper`, and SparseConstraints holds the nonzeros of `A`, constraint by
-// constraint. The simplex method in simplex.h calls it at the end of each attempt.
+// constraint. The simplex method in simplex.h calls it whenever it has finished pivoting.
 #pragma once
 
 #include <algorithm>
@@ -105,8 +105,8 @@ class BoundProver {
   Proof Prove(const DenseLp<T>& lp, const SparseConstraints<T>& A, const T* duals, const T* point) {
     const int64_t columns = gains_.size();
     // This is more than any of the sums can lose, relative to the sum of its terms' absolute
-    // values. PowerPC's long double is a pair of doubles, whose epsilon says nothing of the kind,
-    // hence the floor.
+    // values. PowerPC's long double is a pair of doubles, whose epsilon is far below its real
+    // rounding error, so epsilon is taken to be at least 1e-19.
     const Wide epsilon = std::max<Wide>(std::numeric_limits<Wide>::epsilon(), 1e-19);
     const Wide relative_error = Wide(A.size() + columns + 8) * epsilon;
 
@@ -202,9 +202,9 @@ class BoundProver {
   // for points below the cutoff.
   //
   // Each gain is first raised by `relative_error` times the sum of its terms' absolute values.
-  // Columns that would cost more than the budget at their upper bounds compete for it, and add most
-  // to `gains . z` if it is all spent on the best ratio of gain to cost. Each other column of
-  // positive gain is fixed at its bound. `point` is the LP's approximate solution.
+  // A column is *on budget* if it would cost more than the budget at its upper bound. Such columns
+  // add most to `gains . z` if the whole budget is spent on the best ratio of gain to cost. Each
+  // other column of positive gain is fixed at its bound. `point` is the LP's approximate solution.
   TakenBack MostTakenBack(const DenseLp<T>& lp, const T* point, Wide budget,
                           Wide relative_error) const {
     const int64_t columns = gains_.size();
@@ -233,10 +233,10 @@ class BoundProver {
     return taken;
   }
 
-  // Returns the upper bound of column `j`, or an assumed one of `10 (1 + |value|)` if it has none
-  // and its gain is no more than rounding could leave of a 0. `value` is its value in the solution.
-  // Without that assumption, such noise times an infinite bound would make the LP's bound minus
-  // infinity.
+  // Returns the upper bound of column `j`, or an assumed one of `kAssumedReach (1 + |value|)` if it
+  // has none and its gain is no more than rounding could leave of a 0. `value` is its value in the
+  // LP's approximate solution. Without that assumption, such noise times an infinite bound would
+  // make the LP's bound minus infinity.
   Wide AssumedUpper(int64_t j, T upper, T value) const {
     const Wide noise = kCancellationUlps * std::numeric_limits<T>::epsilon() * gain_magnitudes_[j];
     if (std::isinf(upper) && gains_[j] <= noise) {

@@ -123,10 +123,10 @@ def _choose_patterns(blocks: _BlocksOfOneKind) -> np.ndarray | None:
             usages.append(usage)
 
     block_count = len(blocks.x_columns)
-    spare_count = max(block_count - len(patterns), 0)
-    spare_pattern = patterns[-1] if patterns else known[0]
-    x = np.array(patterns[:block_count] + [spare_pattern] * spare_count)
-    y = np.array(usages[:block_count] + [0.0] * spare_count)
+    repeat_count = max(block_count - len(patterns), 0)
+    repeated_pattern = patterns[-1] if patterns else known[0]
+    x = np.array(patterns[:block_count] + [repeated_pattern] * repeat_count)
+    y = np.array(usages[:block_count] + [0.0] * repeat_count)
     keys = np.column_stack([x, y]) @ blocks.key
     return x[np.argsort(keys, kind="stable")]
 
@@ -138,8 +138,8 @@ def _required_order(
 
     Patterns that were assigned in another order would violate the model's constraints. A
     constraint `key @ block_i - key @ block_j <= 0` puts block i before block j. The first such
-    constraint sets the key, and those with another key are left to the solve that follows. The key
-    is all zeros if there is no such constraint.
+    constraint sets the key, and those with another key are ignored until `SolutionSearch` solves
+    for the other columns. The key is all zeros if there is no such constraint.
 
     Args:
         homogeneous: the matrix of the constraints `A z <= 0`.
