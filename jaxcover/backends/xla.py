@@ -2,10 +2,11 @@
 
 A kernel is a formula that treats each covering row `sum_i delta_i x_i y_i >= r` of a batch
 independently, and returns a record: a dataclass whose fields are arrays. Its arguments are a
-`Cover` with the rows' data, the `terms`, and the `scalars`, which are settings such as the
-tolerance. The `terms` are arrays such as `x` and `y` of shape `(..., n)`, which has any number of
-batch axes and then one number for each term, or product, of a row. Their full shape is that to
-which all arguments broadcast. `dispatch` is the caller.
+`Cover` with the rows' `r`, `delta` and bounds `lower <= x <= u`, the `terms`, and the `scalars`,
+which are the values of settings such as the tolerance. The `terms` are arrays such as `x` and `y`
+of shape `(..., n)`, which has any number of batch axes and then one number for each term, or
+product, of a row. Their full shape is that to which all arguments broadcast. The caller is
+`dispatch.py`, which picks a back end for each public call.
 
 A call passes through three layers. The first gives all arguments one dtype and the same number of
 batch axes. The second adds the kernel's own rules for `grad` and `vmap`. The third picks the code
@@ -184,8 +185,8 @@ def _run_on_platform(kernel: Kernel, cover: Cover, terms: list[Array], scalars: 
     terms = _broadcast_terms(cover, terms, scalars)
     arguments = (cover, *terms, *scalars)
 
-    # With lower bounds on `x`, the kernels that make many passes may loop too: the search for a
-    # deep cut then finds each term's part of it by bisection.
+    # With lower bounds on `x`, the kernels that make many passes may loop too: those that search
+    # for a cut far from the point then find each term's coefficients in it by bisection.
     may_bisect = kernel.has_many_passes and cover.lower is not None
     on_any_platform = kernel.formula
     if kernel.has_loop or may_bisect:

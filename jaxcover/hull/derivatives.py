@@ -2,7 +2,7 @@
 
 These public calls act on covering rows `sum_i s_i x_i y_i >= 1`, where `s = delta / r` and each
 `x_i` is an integer from `lower_i` to `u_i`. A `Cover` holds `r`, `delta` and the bounds of a batch
-of rows. `separate` finds a violated cut, `blend` writes the cut with given indices, `minimize`
+of rows. `separate` finds a violated cut, `blend` builds the cut with given indices, `minimize`
 optimises over a row, and `project` finds the nearest point of its convex hull. They round, search
 and call C++, so JAX cannot differentiate them. But integer indices are locally constant, and so the
 derivatives are those of a fixed facet, vertex or face of the hull.
@@ -12,10 +12,11 @@ It returns the tangents of those fields of the result that move, by name. The XL
 to `jax.custom_jvp`. docs/mathematics.md derives the rule of the projection.
 
 Each product `s_i x_i y_i` is a *term*. A cut is `a . x + b . y >= rhs`, and a *piece* is one term's
-part of it, with an integer index `k`. A *blend* has fractional indices, which mix neighbouring
-pieces. A term's *share* is its lowest piece at a point, and the hull is where the shares sum to at
-least 1 within the bounds. A `PlaneVector` has a `rise`, which is the coordinate `x - lower`, and a
-`y` for each term.
+part of it, with an integer index `k`: the linear function of `x - lower` and `y` that is 1 where
+`s x y = 1` at `x = k - 1` and at `x = k`. Piece 1 is `x`, and the last, `k = u + 1`, is `s u y`. A
+*blend* has fractional indices, which mix neighbouring pieces. A term's *share* at a point is the
+least value of its pieces there, and the hull is where the shares sum to at least 1 within the
+bounds. A `PlaneVector` has a `rise`, which is the coordinate `x - lower`, and a `y` for each term.
 
 `xp` is NumPy or `jax.numpy`, as the arrays require. `materialized` returns a copy that XLA must
 store, and that has no derivative. `_relative_change_of_s` is the tangent of `log s`.
@@ -77,13 +78,13 @@ def minimum_tangent(
     """Return the tangents of the `y` and the `value` that `minimize` found for the costs `c`, `d`.
 
     `best` holds each row's minimiser `x` and `y`, its `value` and its `status`. In a minimiser, one
-    term covers the row alone. So `y` is proportional to `1 / s`, and the value `c . x + d . y` is
-    linear in the costs.
+    term has `s x y = 1` and the others have `y = 0`. So `y` is proportional to `1 / s`, and the
+    value `c . x + d . y` is linear in the costs.
     """
     xp = namespace(c)
     d_y = -best.y * _relative_change_of_s(cover, d_cover)
-    # Where the infimum is not attained, the covering term's x tends to infinity at no cost, and its
-    # y to 0. So that term, the only one with y > 0, adds nothing to the value's tangent.
+    # Where the infimum is not attained, the x of the only term with y > 0 tends to infinity at no
+    # cost, and its y to 0. So that term adds nothing to the value's tangent.
     is_counted = (best.status == Status.OPTIMAL.value)[..., None] | (best.y == 0)
     d_costs = best.x * d_c + best.y * d_d + xp.where(best.y > 0, d, 0) * d_y
     return {"y": d_y, "value": xp.sum(xp.where(is_counted, d_costs, 0), axis=-1)}
@@ -109,7 +110,7 @@ def projection_tangent(
     that of the nearest point.
     """
     xp = namespace(x)
-    # A row with another status is infeasible or has bad data, and so has no nearest point.
+    # A row with another status is infeasible or has invalid input, and so has no nearest point.
     is_found = (nearest.status == Status.OPTIMAL.value)[..., None]
     d_x = xp.where(is_found, d_x, 0)
     d_y = xp.where(is_found, d_y, 0)
@@ -139,10 +140,10 @@ def _part_along_face(
     """Project a change onto the face of the hull that holds the nearest point to `(x, y)`.
 
     That is the derivative of the nearest point, which `nearest` holds, for this `change` in
-    `(x, y)`. Two conditions define the face. In each term's `(rise, y)` plane, every piece is
-    lowest on a cone, and the term stays in the same cone's interior, on the same ray or at the
-    origin. And the sum of the shares stays the same. In a row whose point only had to be clipped to
-    the bounds, just the clipped coordinates are held fixed.
+    `(x, y)`. Two conditions define the face. In each term's `(rise, y)` plane, the points at which
+    one piece equals the share form a cone, and the term stays in the same cone's interior, on the
+    same edge (a ray) or at the origin. And the sum of the shares stays the same. In a row whose
+    point only had to be clipped to the bounds, just the clipped coordinates are held fixed.
     """
     xp = namespace(x)
     x, y, _ = xp.broadcast_arrays(x, y, nearest.x)
@@ -150,27 +151,27 @@ def _part_along_face(
     start = projection_start(cover, x, y)
     # mu^2 is the Lagrange multiplier of the sum of the shares, and 0 if clipping was enough.
     mu = materialized(nearest.mu)[..., None]
-    has_moved = mu > 0
+    has_multiplier = mu > 0
     # The factor is 1, and restores the derivative of s, which `projection_start` has stopped.
     # `proximal_step` repeats the projection's last step, and so yields each term's face: whether it
     # `is_interior` to a cone, else the `direction` of its ray, and a multiple of the share's
     # `gradient` along the face.
     terms = start.terms._replace(s=start.terms.s * _one_with_derivative_of_s(cover))
-    face = proximal_step(terms, start.point, xp.where(has_moved, mu, 1))
+    face = proximal_step(terms, start.point, xp.where(has_multiplier, mu, 1))
     is_x_free = start.point.rise < terms.width  # an x that was clipped to u stays there
     d_x = xp.where(is_x_free, change.rise, 0)
 
     # Project each term's change onto its own face. A direction is zero, or has an entry of 1.
-    direction = face.direction.zero_unless(has_moved)
+    direction = face.direction.zero_unless(has_multiplier)
     squared_norm = xp.maximum(direction.rise**2 + direction.y**2, 0.5)
     along_direction = (direction.rise * d_x + direction.y * change.y) / squared_norm
-    keeps_x = xp.where(has_moved, face.is_interior, start.point.rise >= 0)
-    keeps_y = xp.where(has_moved, face.is_interior, start.point.y >= 0)
+    keeps_x = xp.where(has_multiplier, face.is_interior, start.point.rise >= 0)
+    keeps_y = xp.where(has_multiplier, face.is_interior, start.point.y >= 0)
     d_x = xp.where(keeps_x, d_x, along_direction * direction.rise)
     d_y = xp.where(keeps_y, change.y, along_direction * direction.y)
 
     # Take out the part that would change the sum of the shares.
-    gradient = face.gradient.zero_unless(has_moved)
+    gradient = face.gradient.zero_unless(has_multiplier)
     gradient_norm = norm(gradient.rise, gradient.y)[..., None]
     normal_x = gradient.rise / xp.where(gradient_norm > 0, gradient_norm, 1)
     normal_y = gradient.y / xp.where(gradient_norm > 0, gradient_norm, 1)
@@ -182,7 +183,7 @@ def _part_along_face(
 
 
 def no_tangent(*_: object) -> dict[str, Array]:
-    """Return no tangents. This is the derivative rule of `sample`, whose random draw has none."""
+    """Return no tangents. This is the rule of `sample`, which draws a random point of a row."""
     return {}
 
 
@@ -193,7 +194,7 @@ def _relative_change_of_s(cover: Cover, d_cover: Cover) -> Array:
     """
 
     def relative(change: Array, value: Array) -> Array:
-        # Bad data must not leak NaN into a gradient that other rows share.
+        # An invalid r or delta must not leak NaN into a gradient that other rows share.
         return change / namespace(value).where(value > 0, value, 1)
 
     change_of_r = relative(d_cover.r, cover.r)[..., None]

@@ -1,8 +1,9 @@
 """Prove that a cut `a . x + b . y >= rhs` holds on a row within a box, by Lagrangian relaxation.
 
-The row is `sum_i s_i x_i y_i >= 1` with integer `x`, and each term's **box** is `lower <= x <= u`
-and `y_lower <= y <= y_upper`. A term's **share** is `min(1, s x y)`, and the shares of a feasible
-point sum to at least 1. So for any **multiplier** `m >= 0`, every feasible point has
+The row is `sum_i s_i x_i y_i >= 1` with integer `x`. Each product is a **term**, and its **box** is
+`lower <= x <= u` and `y_lower <= y <= y_upper`. A term's **share** is `min(1, s x y)`, and the
+shares of a feasible point sum to at least 1. So for any **multiplier** `m >= 0`, every feasible
+point has
 
     a . x + b . y  >=  m + sum_i min over the box of (a_i x_i + b_i y_i - m share_i).
 
@@ -16,8 +17,9 @@ bounds of `x` and the integers next to these three **breakpoints**.
 `FactorBounds` holds the boxes as arrays of shape `(rows, terms)`. `_ExactTerm` is one term's `a`,
 `b`, `s` and box in rationals, with None for a missing upper bound.
 
-`nodes.py` uses this to catch invalid cuts of the library's `Separator`, with which it shares no
-formula. It runs the proof for all cuts in floats, and for a few in rationals.
+The stress test in `nodes.py` uses this to catch invalid cuts of `Separator`, the library's cut
+generator, with which it shares no formula. It runs the proof for all cuts in floats, and for a few
+in rationals.
 """
 
 import math
@@ -29,7 +31,7 @@ import numpy as np
 
 _HUGE_BOUND = 2.0**500  # replaces a missing upper bound
 _HALVINGS = 40  # a right-hand side is at most 2^this times the multiplier that proves it
-_ULPS_BESIDE_THE_SUM = 8  # of rounding error in the Lagrangian bound, plus one for each term
+_EXTRA_ULPS = 8  # of rounding error in the Lagrangian bound, on top of one for each term
 
 
 class FactorBounds(NamedTuple):
@@ -78,13 +80,13 @@ def proving_multipliers(
     `0 >= 1`, and gets `inf`. `a`, `b` and `s` have the shape `(cuts, terms)`. This is the fast
     first attempt, and a cut with NaN is then decided in rationals.
     """
-    relative_error = (s.shape[1] + _ULPS_BESIDE_THE_SUM) * np.finfo(float).eps
+    relative_error = (s.shape[1] + _EXTRA_ULPS) * np.finfo(float).eps
     found = np.full(len(rhs), np.nan)
     can_contribute = (s > 0) & (box.u > 0) & (box.y_upper > 0)
     largest_products = np.where(can_contribute, s * box.u * box.y_upper, 0)
     found[largest_products.sum(axis=1) < 1] = np.inf
 
-    # A larger multiplier would drown the right-hand side in rounding.
+    # With a larger multiplier, the sum's rounding error could be large compared with `rhs`.
     largest_multiplier = 2.0 ** np.floor(np.log2(rhs * (1 + 1e-3)))
     candidates = [
         np.ones_like(rhs),
@@ -135,8 +137,8 @@ def is_proven_exactly(
     """Return whether one cut is proven in rationals, with no allowance for rounding.
 
     The multiplier `hint` is tried first if it is finite, and then the powers of two downwards from
-    just above `rhs`. A cut with a negative or non-finite number is never proven. This has the last
-    word where the proof in floats fails, and `hint` is what that proof found.
+    just above `rhs`. A cut with a negative or non-finite number is never proven. This decides the
+    cuts for which the proof in floats fails, and `hint` is that proof's multiplier, or NaN.
     """
     numbers = [*a, *b, rhs]
     if not (np.isfinite(numbers).all() and min(numbers) >= 0):

@@ -2,8 +2,8 @@
 
 A file is written under a temporary name in the same folder, and then renamed. So a crash, Ctrl-C or
 a full disk never leaves half of one. The formats of optimisation models are here, and not with
-SCIP's reader, so that the command line can tell a model from a list of cutting-stock orders without
-importing SCIP.
+SCIP's reader, so that the command line can tell a model from its other kind of input, a list of
+cutting-stock orders (lengths to cut and their demands), without importing SCIP.
 """
 
 import os
@@ -53,7 +53,8 @@ def _write_atomically(path: PathLike, parts: Iterable[str]) -> None:
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, target)
-    except OSError as error:  # which would name the temporary file, or none
+    except OSError as error:
+        # The original error names the temporary file, or no file.
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         temporary.unlink(missing_ok=True)

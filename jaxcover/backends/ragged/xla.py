@@ -1,11 +1,12 @@
 """Find the cuts of ragged rows inside a compiled JAX program, where all shapes are fixed.
 
 Ragged rows are covering rows `sum s x y >= 1` of any lengths over the columns of one vector `z`. A
-`RaggedCover` holds them, with where each row's terms begin (`starts`) and each term's two
-`columns`. Each product in a row, or term, has two entries in the row's cut, one for each factor. A
-query holds the rows, the point `z`, the bounds at a node of a search tree, and the rule that
-chooses each violated row's cut. A cut's depth is its distance from the point, and it is local if it
-holds only within the node's bounds.
+`RaggedCover` holds them, with where each row's products, or terms, begin (`starts`), and each
+term's coefficient `s` and two `columns`. A term has two entries in the row's cut, one for each
+factor. A query holds the rows, the point `z`, the columns' bounds at a `node` of a search tree, the
+violation `tol` that counts as none, and the `rule` that chooses each violated row's cut: the most
+violated one, or roughly or exactly the deepest. A cut's depth is its distance from the point, and
+it is local if it holds only within the node's bounds.
 
 The cuts first come as `RowCuts`, which has a place for every row and entry, and zeros where a row
 has no cut. They then become `CompressedCuts`, a CSR matrix in which an unused cut is `0 >= 0` and
@@ -54,16 +55,16 @@ def cuts(query: RaggedQuery, top: int | None, longest: int) -> CompressedCuts:
 
 
 def _row_cuts_on_platform(query: RaggedQuery) -> RowCuts:
-    """Return every row's cut, from the C++ kernel on a single CPU and from the formula elsewhere.
+    """Return every row's cut, from the C++ kernel on a single CPU and from `row_cuts` elsewhere.
 
-    The formula is `row_cuts`, in JAX's own operations, and the kernel is quicker. No gradient flows
-    through the result.
+    `row_cuts` computes the cuts in JAX's own operations, and the kernel is quicker. No gradient
+    flows through the result.
     """
     arguments = (query.cover, query.z, query.node, jnp.asarray(query.tol))
     # `varying_alike` changes no value. It tells `shard_map` that they may differ between devices.
     arguments = varying_alike(jax.lax.stop_gradient(arguments))
 
-    def by_formula(
+    def in_jax(
         cover: RaggedCover, z: Array, node: tuple[Array, Array] | None, tol: Array
     ) -> RowCuts:
         return row_cuts(cover, z, node, query.rule, tol)
@@ -79,8 +80,8 @@ def _row_cuts_on_platform(query: RaggedQuery) -> RowCuts:
         return RowCuts(entries=empty.reshape(0, 2), rhs=empty, depth=empty, is_local=empty > 0)
     # XLA must know the C++ kernel, and be sure not to partition the call.
     if not (native.registered() and on_one_device(arguments)):
-        return by_formula(*arguments)
-    found: RowCuts = jax.lax.platform_dependent(*arguments, cpu=natively, default=by_formula)
+        return in_jax(*arguments)
+    found: RowCuts = jax.lax.platform_dependent(*arguments, cpu=natively, default=in_jax)
     return found
 
 
@@ -110,7 +111,8 @@ def _keep_deepest(all_cuts: CompressedCuts, count: int, max_entries: int) -> Com
     """Return exactly `count` cuts: the deepest in order, padded with `0 >= 0` if too few.
 
     This is for a caller that has limited the number of cuts. Their entries are packed into arrays
-    of length `max_entries`, which must be enough. The last cut takes the zeros that are left over.
+    of length `max_entries`, which must be enough. The unused end of those arrays is filled with
+    zeros, which count as entries of the last cut.
     """
     padding = (0, max(count - len(all_cuts.rows), 0))
     depth, order = jax.lax.top_k(jnp.pad(all_cuts.depth, padding), count)

@@ -34,6 +34,12 @@ cost that goes to the column's bounds. The terms split the rest by a softmax of 
 the fields `x` and `y`. The resulting **split** is a `CostSplit`: the formula's duals, `on_x`,
 `on_y` and `on_bounds`, and `on_w`, the cost that the RLT constraints' duals put on each share.
 
+Two fields of `Multipliers` **cannot matter** to `L` in some models, and are then None: `columns` if
+the rows already enforce their columns' bounds, and `x` if no `x` is in two terms. The model's
+`bounds_matter` or `x_is_shared` is then None too. In their **internal form**, multipliers have the
+RLT constraints' duals at the end of `constraints`, and logits of the shape of `model.x`. Users get
+those duals in the field `products`.
+
 `sum_by(index, values, n)` and `least_by` are a segment sum and minimum, `namespace` returns NumPy
 or `jax.numpy`, and `assemble` builds a dataclass without its checks.
 """
@@ -146,7 +152,7 @@ class Lagrangian:
     products: ProductSizes | None = None
 
     def zeros(self) -> Multipliers:
-        """Return multipliers of zero, with None for the fields that cannot raise this bound.
+        """Return multipliers of zero, with None for the fields that cannot matter.
 
         They have the shapes that the other methods expect, and are a start for an optimiser.
         """
@@ -157,15 +163,18 @@ class Lagrangian:
         """Return the lower bound that these multipliers give, up to rounding.
 
         It is differentiable in them and in the model. It is `-inf` where a column's cost can fall
-        without limit. `solve(problem, start=multipliers, max_steps=0)` rounds it safely.
+        without limit. For a bound that holds despite rounding errors, call
+        `solve(problem, start=multipliers, max_steps=0)`.
         """
         return _bound_in_user_units(self, check_multipliers(self, multipliers))
 
     def indices(self, multipliers: Multipliers) -> Float[Array, "m n"]:
         """Return the indices with which `jaxcover.blend` makes a cut for each row.
 
-        A facet of a row's convex hull is given by an integer index `k` for each term. These indices
-        may be fractional, which takes a convex combination of the two neighbouring integers'
+        A facet of a row's convex hull is given by an integer index `k` for each term. It passes
+        through the points where that term covers the row alone with `x = k - 1` and `x = k`. For
+        `k = 1` it has no coefficient on that `y`, and for `k = u + 1` none on that `x`. The indices
+        here may be fractional, which takes a convex combination of the two neighbouring integers'
         coefficients. The LP with those cuts has an optimum of at least `value(multipliers)`. With
         RLT constraints it may not, since only the cut of `joint` includes their duals. The shape is
         `(rows, longest row)`.
@@ -176,10 +185,11 @@ class Lagrangian:
         return _in_user_shape(self, indices, fill=1)
 
     def joint(self, multipliers: Multipliers) -> Joint:
-        """Return one cut that sums all rows' costs and the RLT constraints, at these multipliers.
+        """Return the sum of all rows' cuts and the RLT constraints, at these multipliers.
 
-        The LP with that cut has an optimum of at least `value(multipliers)`. A `Joint` specifies
-        the cut by each term's costs on its `x` and `y`, and by the RLT constraints' duals.
+        A row's cut says that the row's cost in `L` is at least its minimum. The LP with the summed
+        cut has an optimum of at least `value(multipliers)`. A `Joint` specifies the cut by each
+        term's costs on its `x` and `y`, and by the RLT constraints' duals.
         """
         split = self._split_costs(multipliers)
         if self.products:
@@ -245,10 +255,8 @@ class CoveringCosts(NamedTuple):
 def zero_multipliers(model: Lagrangian, logits_shape: tuple[int, ...] | None = None) -> Multipliers:
     """Return zeros in the model's internal form, with None for the fields that cannot matter.
 
-    In that form the RLT constraints' duals are the last of `constraints`, and the logits have the
-    shape of `model.x`, unless another is given. `bounds_matter` and `x_is_shared` are None if the
-    fields `columns` and `x` cannot raise the bound. Iterative methods start from these zeros, and
-    other multipliers are brought into their shapes.
+    Iterative methods start from these zeros, and other multipliers are brought into their shapes.
+    `logits_shape`, if given, replaces the logits' usual shape.
     """
     xp = namespace(model.c)
     logits = xp.zeros(logits_shape or model.x.shape, model.c.dtype)
@@ -261,7 +269,7 @@ def zero_multipliers(model: Lagrangian, logits_shape: tuple[int, ...] | None = N
 
 
 def fit_to_model(model: Lagrangian, multipliers: Multipliers) -> Multipliers:
-    """Return the multipliers with the fields, shapes and dtype of `zero_multipliers(model)`.
+    """Return the multipliers in the model's internal form and dtype.
 
     An iterative method's own arrays may be flat, and may end in padding to a fixed size, which is
     cut off so that the dual function can be evaluated at them. A field that is None becomes zeros,
@@ -279,7 +287,7 @@ def fit_to_model(model: Lagrangian, multipliers: Multipliers) -> Multipliers:
 
 
 def check_multipliers(model: Lagrangian, multipliers: Multipliers) -> Multipliers:
-    """Return a user's multipliers in the form of `zero_multipliers`, still in the user's units.
+    """Return a user's multipliers in the model's internal form, still in the user's units.
 
     The public functions that take multipliers call this first. A field that is None counts as
     zeros.
@@ -351,7 +359,7 @@ def _with_rlt_duals_apart(model: Lagrangian, multipliers: Multipliers) -> Multip
 def _in_user_shape(model: Lagrangian, term_values: Array, fill: float = 0) -> Array:
     """Reshape a value for each term to `(rows, longest row)`, and pad short rows with `fill`.
 
-    Users get logits, indices and costs in this shape. With no `grid` they have it already.
+    Users get every array over terms in this shape. With no `grid` they have it already.
     """
     if not model.grid:
         return term_values
@@ -359,10 +367,11 @@ def _in_user_shape(model: Lagrangian, term_values: Array, fill: float = 0) -> Ar
 
 
 def joint_of(model: Lagrangian, split: CostSplit, rlt_duals: Entries) -> Joint:
-    """Return one cut that sums all rows' costs and the RLT constraints, in the user's units.
+    """Return the sum of all rows' cuts and the RLT constraints, in the user's units.
 
-    A `Joint` specifies the cut by each term's costs on its `x` (`a`) and its `y` (`b`), and by the
-    RLT constraints' duals (`prices`). `Entries` is a sparse matrix in coordinate form.
+    A row's cut says that the row's cost in `L` is at least its minimum. A `Joint` specifies the
+    summed cut by each term's costs on its `x` (`a`) and its `y` (`b`), and by the RLT constraints'
+    duals (`prices`). `Entries` is a sparse matrix in coordinate form.
 
     Args:
         rlt_duals: the dual of each pair of a knapsack constraint and a `y`. It must be in the
@@ -537,8 +546,9 @@ def lagrangian_value(
 ) -> Array:
     """Return the sum `L`, with these costs as the rows' minima and these bounds on the columns.
 
-    With the true minima and the model's own bounds it is a lower bound. Callers pass smoothed
-    minima or tighter bounds to get an estimate that is smooth or finite.
+    With the true minima and the model's own bounds it is a lower bound. For an estimate that is
+    smooth, a caller passes a weighted mean of the terms' costs in place of each minimum. For one
+    that is finite, it passes tighter bounds.
     """
     of_constraints = _minimum_over_box(split.duals, model.A_lower, model.A_upper)
     without_bounds = model.offset + of_constraints + row_costs.sum()
@@ -546,9 +556,9 @@ def lagrangian_value(
 
 
 def scaled_bound(model: Lagrangian, scaled: Multipliers) -> Array:
-    """Return the bound `L` of scaled multipliers, in scaled units and not rounded safely.
+    """Return the bound `L` of scaled multipliers, in scaled units and up to rounding errors.
 
-    This is cheap enough for an ascent to compare its iterates by.
+    This is cheap enough for a method that maximises `L` to compare its iterates by.
     """
     split = split_costs(model, scaled)
     return lagrangian_value(model, split, row_minima(model, split), model.lower, model.upper)
@@ -590,10 +600,10 @@ def lagrangian(model: Problem | Any, cuts: RelaxationKind = "bounded") -> Lagran
 
     Args:
         model: a problem's constraints and columns keep their indices in the multipliers.
-        cuts: "bounded" for each row's convex hull with the upper bounds on `x`, conv(S^U), and
-            "unbounded" for that without them, conv(S). "products" adds to the first the RLT
-            constraints: each knapsack times its `y`. For an instance, whose shapes are fixed, there
-            is a multiplier for each pair of a constraint and a column, and most are not used.
+        cuts: "bounded" for each row's convex hull with the upper bounds on `x`, and "unbounded" for
+            that without them. "products" adds to the first the RLT constraints: each knapsack times
+            its `y`. For an instance, whose shapes are fixed, there is a multiplier for each pair of
+            a constraint and a column, and most are not used.
     """
     import jax
 
@@ -624,8 +634,8 @@ def build_on_host(prepared: Prepared, cuts: str, margin: float) -> HostLagrangia
     """Build the Lagrangian of a prepared problem from NumPy arrays, without JAX.
 
     `prepared` has the user's problem in scaled form, and the `units` by which its costs, columns
-    and constraints were scaled. The result also has the table of terms and the scaled problem,
-    which `proof.py` needs to round a bound safely.
+    and constraints were scaled. The result also has the terms' data and the scaled problem, from
+    which `proof.py` computes a bound that holds despite rounding errors.
 
     Args:
         cuts: "bounded", "unbounded" to drop each `u`, or "products" to add RLT constraints.
@@ -823,9 +833,9 @@ def _with_rlt_constraints(model: Lagrangian, rlt: SnapshotRlt) -> Lagrangian:
     """Return the model with these scaled RLT constraints after its own.
 
     `rlt` has each constraint's `capacity` and `y`, the index `origin` of its knapsack, and the
-    matrix `S` in the field `sizes`. To keep JAX's shapes fixed, it lists every candidate for an RLT
-    constraint, and most have no entries. Such a one gets infinite bounds, and its dual is fixed at
-    0.
+    matrix `S` in the field `sizes`. To keep JAX's shapes fixed, it lists every pair of a constraint
+    and a column, and most have no entries. Such a one gets infinite bounds, and its dual is fixed
+    at 0.
     """
     xp = namespace(model.c)
     first_rlt = len(model.A_lower)
