@@ -32,9 +32,9 @@ def project_onto_cone(
 ) -> tuple[Array, Array, Array]:
     """Return the point of each term's cone that is nearest to `(x, v, w)`.
 
-    In the norm that `balance` sets, the rays lie on a circular cone. So the point's angle around
-    that cone's axis lies between those of two neighbouring rays, and the face between them is the
-    nearest. The work is the same for any `u`, and for `inf`.
+    In the projection's norm, the rays lie on a circular cone. So the point's angle around that
+    cone's axis lies between those of two neighbouring rays, and the face between them is the
+    nearest. The running time does not depend on `u`, which may be `inf`.
 
     >>> import numpy as np
     >>> np.round(project_onto_cone(*np.array([0.0, 0, 1, 5, 1])), 6)
@@ -73,15 +73,15 @@ def project_onto_cone(
 def largest_share(x: Array, v: Array, u: Array) -> Array:
     """Return the largest `w` for which `(x, v, w)` is in each term's cone, given `x, v >= 0`.
 
-    Ray `k` has `x / v = k^2`, so that point lies on the face `floor(sqrt(x / v))`, or on the last.
-    That `w` is the term's share: how much of its row it covers at a point of the relaxation.
+    That `w` is the term's share: how much of its row it covers at a point of the conic program. Ray
+    `k` has `x / v = k^2`, so `(x, v, w)` lies on the face `floor(sqrt(x / v))`, or on the last.
 
     >>> import numpy as np
     >>> float(largest_share(*np.array([4.0, 0.25, 5])).round(9))
     1.0
     """
     xp = namespace(x, v, u)
-    # The two constants only keep the divisor positive and the square of k finite.
+    # `_TINY` only keeps the divisor positive, and the limit `_LAST_RAY` keeps k^2 finite.
     root = xp.sqrt(x) / xp.maximum(xp.sqrt(v), _TINY)
     k = xp.floor(xp.minimum(root, xp.minimum(u, _LAST_RAY)))
     a, b = _face_coefficients(k, is_last_face=k == u)  # the face's plane is w = a x + b v
@@ -89,7 +89,7 @@ def largest_share(x: Array, v: Array, u: Array) -> Array:
 
 
 def _nearest_face(x: Array, v: Array, w: Array, u: Array, balance: Array) -> Array:
-    """Return the face that is nearest to a point with `w > 0`, in the norm that `balance` sets.
+    """Return the face that is nearest to a point with `w > 0`, in the projection's norm.
 
     The projection needs it, since the cone's nearest point lies on that face or its edges. It is
     the floor of the positive root `k` of `k - balance / k = (x - balance v) / w`, clipped to `u`.
@@ -97,10 +97,10 @@ def _nearest_face(x: Array, v: Array, w: Array, u: Array, balance: Array) -> Arr
     """
     xp = namespace(x, v, w, u, balance)
     difference = x - balance * v
-    root_term = xp.abs(difference) + xp.sqrt(difference * difference + 4 * balance * w * w)
+    stable_sum = xp.abs(difference) + xp.sqrt(difference * difference + 4 * balance * w * w)
     is_positive = difference > 0
-    numerator = xp.where(is_positive, root_term, 2 * balance * w)
-    denominator = xp.where(is_positive, 2 * w, root_term)
+    numerator = xp.where(is_positive, stable_sum, 2 * balance * w)
+    denominator = xp.where(is_positive, 2 * w, stable_sum)
     # This keeps the divisor positive, and the root small enough for its square to fit float32.
     denominator = xp.maximum(denominator, xp.maximum(numerator / _LAST_RAY, _TINY))
     return xp.floor(xp.clip(numerator / denominator, 0, u))
@@ -110,7 +110,7 @@ def _face_coefficients(k: Array, is_last_face: Array) -> tuple[Array, Array]:
     """Return `a` and `b` of the inequality `w <= a x + b v` that face `k` defines.
 
     The last face is `w <= u v`, with `k = u`. The coefficients serve to project and to measure
-    shares. They are not rounded in a safe direction, so they must not be used for a cut.
+    shares. Their rounding errors may make the inequality invalid, so they must not go into a cut.
     """
     xp = namespace(k)
     a = 1 / (2 * k + 1)
@@ -122,10 +122,11 @@ def _project_onto_ray(
 ) -> tuple[Array, Array, Array]:
     """Return the nearest point of ray `k`, or of the ray `(1, 0, 0)` where `is_x_axis` says so.
 
-    This is the projection of a point that lies past an edge of its face. Ray `k` has the direction
-    `(k^2, 1, k)`. Divided by `k^2 + balance`, that has the squared length `1 / balance` in the norm
-    `x^2 / balance + balance v^2 + 2 w^2`, as `(1, 0, 0)` has. So the nearest multiple of it is
-    `balance` times its inner product with the point, or else 0.
+    This is the projection onto the cone when the projection onto the nearest face's plane falls
+    outside that face. Ray `k` has the direction `(k^2, 1, k)`. Divided by `k^2 + balance`, that has
+    the squared length `1 / balance` in the norm `x^2 / balance + balance v^2 + 2 w^2`, as
+    `(1, 0, 0)` has. So the nearest multiple of it is `balance` times its inner product with the
+    point, or 0 if that is negative.
     """
     xp = namespace(x, k)
     direction_v = xp.where(is_x_axis, 0, 1 / (k * k + balance))

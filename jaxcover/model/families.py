@@ -30,14 +30,14 @@ def sparse_problem(m: int, n: int = 8, seed: int = 0) -> Problem:
     """Draw a cutting-stock model in which each of `m` orders may come from `n` of `m / 2` patterns.
 
     Term `i` of row `j` has the column `j n + i` for its `x`. The `y` follow, and each has a
-    knapsack over the `x` that it multiplies. Both have costs, and the `x` of some orders cost far
-    more than those of others.
+    knapsack over the `x` that it multiplies. Every column has a cost, and the `x` of some orders
+    cost far more than those of others.
 
     >>> sparse_problem(1000)
     Problem(8500 columns, 8000 integer, 500 linear constraints, 1000 covering rows)
     """
     rng, pattern, pattern_count = _draw_patterns(m, n, seed)
-    length = rng.uniform(0.03, 0.3, (m, 1))  # of an item, where the stock has length 1
+    length = rng.uniform(0.03, 0.3, (m, 1))  # of an item, where each knapsack's capacity is 1
     order_cost_factor = 5 ** rng.uniform(-1, 1, (m, 1))
     x_costs = order_cost_factor * rng.uniform(0.15, 0.45, (m, n))
     y_costs = rng.uniform(1, 3, pattern_count)
@@ -61,9 +61,9 @@ def budget_problem(m: int, n: int = 8, seed: int = 0) -> Problem:
     """Draw a model like `sparse_problem`'s, with budgets and rows of 2 to `n` weighted terms.
 
     Patterns form groups of ten, and the `y` of a group may add up to at most its budget. Every
-    other group has very low costs, so that its budget tends to bind. A few `x` have a negative
+    second group has very low costs, so that its budget tends to bind. A few `x` have a negative
     cost. There are `m` orders, and `Rows` leaves out a term whose coefficient `delta` is 0. The
-    model is always feasible, since it is built around one *planted* solution.
+    model is always feasible, since it is built around a *planted* solution that is chosen first.
     """
     rng, pattern, pattern_count = _draw_patterns(m, n, seed)
     terms_per_row = rng.integers(min(n, 2), n + 1, (m, 1))
@@ -112,7 +112,7 @@ def _draw_patterns(m: int, n: int, seed: int) -> tuple[np.random.Generator, np.n
     Both generators start with this. `MAX_TERMS` is the most terms that a problem may have.
 
     Returns:
-        The seeded generator, the `(m, n)` pattern numbers, and how many patterns there are in all.
+        The seeded RNG, the `(m, n)` pattern numbers, and how many patterns there are in all.
     """
     m = checked_integer("m", m, 1)
     n = checked_integer("n", n, 1)
@@ -131,7 +131,7 @@ def _constraint_matrix(
 ) -> sparse.csr_array:
     """Return the matrix with `A[constraint, column] = values`, which broadcast to those indices.
 
-    The generators build their knapsacks and budgets with it, from an index pair for each entry.
+    The generators build their linear constraints with it, from an index pair for each entry.
     """
     data = np.broadcast_to(values, constraint.shape).ravel()
     return sparse.csr_array((data, (constraint.ravel(), column.ravel())), shape=shape)

@@ -14,9 +14,10 @@ vectorised formulas and the *policies*, functions that choose cuts, take. Its `c
 holds the arrays `r`, `u` and `delta`, and a padding term has `u = 0`.
 
 A `Grid` converts a value for each term, such as a Lagrange multiplier, between the flat order and
-the shape in which users see it. It holds each term's `row`, and an empty array `outline` of shape
-`(m, n, 0)`, which keeps `m` and `n` known under `jax.jit`. `namespace` returns NumPy or
-`jax.numpy`, whichever its arguments belong to.
+the *users' shape*, which the public API takes and returns. That is `(m, n)`, or still flat if
+padding would take more than `MAX_TERMS` entries. A grid holds each term's `row`, and an empty array
+`outline` of shape `(m, n, 0)`, which keeps `m` and `n` known under `jax.jit`. `namespace` returns
+NumPy or `jax.numpy`, whichever its arguments belong to.
 """
 
 import dataclasses
@@ -52,7 +53,7 @@ def denoised(point: Array) -> np.ndarray:
 
 
 def _integer_upper_bound(upper: np.ndarray) -> np.ndarray:
-    """Return the `u` that each column bound gives: the largest integer it allows, or else 0.
+    """Return the `u` that each column bound gives: its floor, but at least 0.
 
     `integrality.floor` allows for rounding errors, so that a bound of 2.9999999999999996 gives 3.
     """
@@ -106,7 +107,8 @@ class TermTable:
     def grid(self) -> "Grid":
         """The conversion between these terms and the padded shape `(m, n)`.
 
-        The Lagrangian dual method keeps it, to read and return its multipliers in the users' shape.
+        The solver of the Lagrangian dual keeps it, to read and return its multipliers in the users'
+        shape.
         """
         m = len(self.starts) - 1
         n = int(np.diff(self.starts).max(initial=1))
@@ -173,7 +175,7 @@ class PaddedBatch:
         return np.asarray(self.cover.u)
 
     def facets(self, rows: np.ndarray, k: np.ndarray) -> Cuts:
-        """Return one cut for each of the numbered `rows`, over the problem's columns.
+        """Return one cut for each row whose index is in `rows`, over the problem's columns.
 
         Each facet of a row's convex hull is specified by one integer from 1 to `u + 1` for each
         term, and `k` has these indices. Fractional ones give a *blend*: a valid cut that
@@ -204,18 +206,14 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape in which users see a value for each term.
-
-        It is `(m, n)`, or the flat `(terms,)` if padding would take more than `MAX_TERMS` entries.
-        """
+        """The users' shape of an array with a value for each term: `(m, n)` or `(terms,)`."""
         m, n, _ = self.outline.shape
         return (m, n) if m * n <= MAX_TERMS else self.row.shape
 
     def spread(self, values: Array, fill: float) -> Array:
         """Arrange `(terms,)` values in the users' shape, with `fill` where a row is short.
 
-        That shape is `(m, n)`, or still flat if padding would take too much memory. The Lagrangian
-        dual method returns its multipliers so.
+        The solver of the Lagrangian dual uses this to return its multipliers.
         """
         needs_no_padding = math.prod(self.shape) == values.size
         if needs_no_padding:
@@ -229,8 +227,7 @@ class Grid:
     def gathered(self, values: Array) -> Array:
         """Return values in the users' shape as `(terms,)`, with no padding.
 
-        The users' shape is `(m, n)`, or already flat if padding would take too much memory. The
-        Lagrangian dual method reads the multipliers that a user gives it so.
+        The solver of the Lagrangian dual uses this to read the multipliers that a user gives it.
         """
         has_no_padding = values.size == self.row.size
         if has_no_padding:
@@ -241,8 +238,8 @@ class Grid:
     def _padded_indices(self) -> tuple[Array, Array]:
         """Return each term's index in an `(m, n)` array: its row, and its position in that row.
 
-        Both directions of the conversion index by this. `self.row` is sorted, so a search finds
-        where each row begins.
+        It serves both to pad flat values and to flatten padded ones. `self.row` is sorted, so a
+        search finds where each row begins.
         """
         xp = namespace(self.row)
         terms = xp.arange(len(self.row))

@@ -12,23 +12,25 @@ one `y`, with
 
 Each block is minimised as a whole, which gives more than the **RLT bound**: that of the LP with
 each row's convex hull and the RLT constraints. It has its own **copy** of each of its columns, so a
-column in several blocks splits its reduced cost among its copies. A block's knapsacks count as one
-surrogate constraint, which is their sum with some **weights**.
+column in several blocks splits its reduced cost among its copies, by **cost fractions** that sum
+to 1. A block's knapsacks count as one surrogate constraint, which is their sum with some
+**weights**.
 
 The **multipliers** are thus the rows' duals, the constraints' duals, the copies' cost fractions and
-those weights. Any multipliers give one valid cut, whose LP bound is proven like any other. They
-start from the relaxation's, and follow the subgradient with momentum. docs/mathematics.md has the
-derivation, and the blocks are minimised in C++. The caller runs several bounding methods in turn.
-All values are those of the **scaled** problem, whose units bring its numbers near 1.
+those weights. Any multipliers give one valid cut. A **proof** builds that cut, and a safely rounded
+bound on the LP with it. The multipliers start from the relaxation's, and follow the subgradient
+with momentum. docs/mathematics.md has the derivation, and the blocks are minimised in C++. All
+values are those of the **scaled** problem, whose units bring its numbers near 1. It minimises
+`c . z` over the columns `z`, and its linear constraints are `A_lower <= A z <= A_upper`.
 
 `BlockSubproblems` holds the blocks. Its copies are ordered as the terms' `x`, the blocks' `y`, and
 the indicators. `lower` and `upper` are the columns' bounds, tightened by the constraints, and
 `_last_y` is each block's `y` at its latest minimum. `BlockMinima` has a lower bound for each block,
-and the copies and shares at a point near it. `_SubgradientAscent` holds the multipliers and moves
-them. An **evaluation** holds some multipliers with the copies' costs, the blocks' minima and the
-Lagrangian's value at them. A `RelaxedSolution` is the point and the duals of the relaxation that
-the ascent starts from. A `Clock` is a budget of seconds and of deterministic work, and its `left`
-is 0 once either is spent.
+and the copies and shares at a near-optimal point. `_SubgradientAscent` holds the multipliers and
+moves them. An **evaluation** holds some multipliers with the copies' costs, the blocks' minima and
+the Lagrangian's value at them. A `RelaxedSolution` is the point and the duals of the relaxation
+that the ascent starts from. A `Clock` is a budget of seconds and of deterministic work, and its
+`left` is 0 once either is spent.
 """
 
 import math
@@ -127,8 +129,7 @@ def decomposition_bounds(
             planned_steps = steps
         if evaluation.value > (best.value if best else -math.inf):
             best = evaluation
-        # A proof turns the best evaluation into a cut and a safely rounded bound. A run makes a
-        # few, so that there is a bound to report before it ends.
+        # A run makes a few proofs, so that there is a bound to report before it ends.
         is_proof_due = steps * _PROOFS_PER_RUN >= planned_steps * (proofs + 1)
         if best and (is_proof_due or steps >= planned_steps):
             proofs += 1
@@ -187,8 +188,8 @@ class BlockSubproblems:
         self._block_of_indicator, indicators = _find_indicators(problem, x, y, self.block_of_term)
         self.column_of_copy = np.concatenate([x, y, indicators])
 
-        # An RLT constraint reads `rlt.sizes @ shares <= capacity y`. Divided by the terms' needs,
-        # its coefficients are those of the knapsack on x.
+        # An RLT constraint reads `rlt.sizes @ shares <= capacity y`, and `rlt.y` is the column of
+        # that y. Divided by the terms' needs, its coefficients are those of the knapsack on x.
         rlt = find_rlt_constraints(problem, terms)
         matrix = (rlt.sizes[:, by_block] @ sparse.diags_array(1 / self._need)).tocoo()
         # Each knapsack is divided by the larger of its capacity and its largest coefficient.
@@ -224,8 +225,8 @@ class BlockSubproblems:
         block_count = len(self._last_y)
         first_indicator = self.term_count + block_count
         x_costs, y_costs, indicator_costs = np.split(costs, [self.term_count, first_indicator])
-        # The surrogate constraint sums `_knapsack_matrix @ x <= _capacities` with the weights.
-        # `_CAPACITY_MARGIN` widens its capacity for tolerances and rounding.
+        # The surrogate constraint sums `_knapsack_matrix @ x <= _capacities` with the weights, and
+        # reads `size . x <= capacity`. `_CAPACITY_MARGIN` widens it for tolerances and rounding.
         capacities = np.bincount(self.block_of_knapsack, weights * self._capacities, block_count)
         y = self._last_y
         bounds, x = minimize_blocks_natively(
@@ -245,7 +246,7 @@ class BlockSubproblems:
             x_lower=self._x_lower,
             x_upper=self._x_upper,
         )
-        # The kernel reports y = 0 for a block with no share, also if y has a higher lower bound.
+        # The C++ code gives y = 0 if all of a block's shares are 0, even below y's lower bound.
         is_indicator_on = y[self._block_of_indicator] > 0
         copies = np.concatenate([x, np.maximum(y, self._y_lower), is_indicator_on])
         shares = np.minimum(x * y[self.block_of_term] / self._need, 1)
@@ -255,7 +256,7 @@ class BlockSubproblems:
         """Return by how much the latest minima overfill each knapsack, relative to its scale.
 
         This is the subgradient for the knapsacks' weights. It is negative where there is capacity
-        left, and 0 in a block that is not used. A knapsack's scale is the larger of its capacity
+        left, and 0 in a block whose `y` is 0. A knapsack's scale is the larger of its capacity
         and its largest coefficient, and both have been divided by it.
         """
         x = minima.copies[: self.term_count]
@@ -268,9 +269,9 @@ def _find_indicators(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each pair of a block and one of its indicators, as an array of each.
 
-    An indicator is an integer column `s >= 0` in no row, and `s = 0` must force the block's `y` or
-    all of its `x` to 0. A column is forced so by a constraint `a . z - m s <= b` with `b <= 0` and
-    `a, z >= 0` in which it has a positive entry.
+    An indicator is an integer column `s >= 0` in no covering row, and `s = 0` must force the
+    block's `y` or all of its `x` to 0. A column is forced so by a big-M constraint
+    `a . z - M s <= b` with `b <= 0` and `a, z >= 0` in which it has a positive entry.
 
     Args:
         x: each term's column.
@@ -314,7 +315,7 @@ def minimize_blocks_natively(
     x_lower: np.ndarray,
     x_upper: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return a lower bound on each block's subproblem, and each term's `x` at a point near it.
+    """Return a lower bound on each block's subproblem, and each term's near-optimal `x`.
 
     The C++ kernel minimises `y_cost y + setup_cost [any share] + sum (x_cost x - row_dual share)`
     over integer `x` within the surrogate knapsack constraint `size . x <= capacity`. `[any share]`
@@ -324,7 +325,7 @@ def minimize_blocks_natively(
 
     Args:
         starts: where each block's terms begin, and then the number of terms.
-        y: a contiguous float64 array of guesses, which is overwritten with the point's `y`.
+        y: a contiguous float64 array of guesses, which is overwritten with the near-optimal `y`.
     """
     floats = {
         "y_cost": y_cost,
@@ -403,8 +404,9 @@ class _SubgradientAscent:
     ) -> None:
         """Start from the relaxation's duals, with equal cost fractions for a column's copies.
 
-        Violations are measured against magnitudes. A column's is its absolute value at the
-        relaxation's point plus a small constant, and a constraint's is `|A| @ those + |rhs|`.
+        The ascent divides violations by magnitudes. A column's magnitude is its absolute value at
+        the relaxation's point plus a small constant. The constraints' magnitudes are
+        `|A| @ column magnitudes + |rhs|`.
         """
         self._problem = problem
         self._blocks = blocks
@@ -417,7 +419,8 @@ class _SubgradientAscent:
         absolute_rhs = np.minimum(np.abs(problem.A_lower), np.abs(problem.A_upper))
         finite_rhs = np.where(absolute_rhs < np.inf, absolute_rhs, 0)
         self._constraint_magnitudes = absolute_A @ self._column_magnitudes + finite_rhs + _TINY
-        # Such a dual, times its constraint's magnitude, equals what the constraint's columns cost.
+        # A dual's scale is estimated as the cost of its constraint's columns at their magnitudes,
+        # divided by the constraint's magnitude.
         costs_of_columns = (absolute_A > 0) @ np.abs(problem.c * self._column_magnitudes)
         self._typical_duals = costs_of_columns / self._constraint_magnitudes
 
@@ -427,7 +430,8 @@ class _SubgradientAscent:
             row_duals = self._estimate_row_duals(duals, cost_fractions)
         else:
             row_duals = relaxed.row_multipliers.clip(0)
-        # A row's dual moves as if it were larger by a floor, so that it can leave zero.
+        # A step is in proportion to a row's dual plus this positive floor, so that the dual can
+        # leave zero.
         positive_row_duals = np.where(row_duals > 0, row_duals, row_duals.mean() or 1)
         self._row_dual_floors = _ROW_DUAL_FLOOR * positive_row_duals
         self._multipliers = _BlockMultipliers(
@@ -444,8 +448,9 @@ class _SubgradientAscent:
         The direction is a running mean of the subgradients. `rate` is the relative step size: a
         dual moves by up to about that fraction of its absolute value. Cost fractions and weights
         take an exponentiated-gradient step, and are then scaled to sum to 1 again. The direction
-        has each row's `shortfalls` of shares, the constraints' `activities`, the `disagreements` of
-        the copies with their column's mean, and the `excess` by which each knapsack is overfilled.
+        has the `shortfalls` of each row's sum of shares from 1, the constraints' `activities`, the
+        `disagreements` of the copies with their column's mean, and the `excess` by which each
+        knapsack is overfilled.
         """
         blocks = self._blocks
         old = self._multipliers
@@ -454,7 +459,7 @@ class _SubgradientAscent:
             direction = _Subgradient(*map(_with_momentum, direction, self._direction))
         self._direction = direction
 
-        # A small floor for each row lets its dual leave zero.
+        # A row's floor is a positive constant, added so that its dual can leave zero.
         row_step_sizes = rate * (old.row_duals + self._row_dual_floors) / (1 + _ROW_DUAL_FLOOR)
         row_duals = old.row_duals + row_step_sizes * direction.shortfalls
         cost_fractions = old.cost_fractions * np.exp(rate * direction.disagreements)
@@ -498,8 +503,8 @@ class _SubgradientAscent:
     def _copy_costs(self, duals: np.ndarray, cost_fractions: np.ndarray) -> np.ndarray:
         """Return each copy's part of its column's reduced cost.
 
-        A block can take a negative cost only on an `x` with an upper bound. Any other copy gets 0
-        in its place, which leaves that cost to the column's own bounds.
+        The blocks' solver allows a negative cost only on an `x` with an upper bound. Any other copy
+        gets 0 instead, and the Lagrangian minimises that cost separately, over the column's bounds.
         """
         blocks = self._blocks
         reduced = self._problem.c - duals @ self._problem.A
@@ -531,8 +536,9 @@ class _SubgradientAscent:
         """Minimise the blocks at these multipliers. Return the Lagrangian's value and subgradient.
 
         The value is the sum of the rows' duals, the blocks' minima, the constraints' duals times
-        their right-hand sides, and the minimum over the columns' bounds of the costs that no copy
-        took. Where such a bound is infinite, the relaxation's point stands in for it.
+        their right-hand sides, and the minimum over the columns' bounds of the part of the reduced
+        costs that is assigned to no copy. Where such a bound is infinite, the relaxation's point
+        stands in for it.
         """
         problem = self._problem
         blocks = self._blocks
@@ -544,13 +550,13 @@ class _SubgradientAscent:
 
         reduced = problem.c - duals @ problem.A
         leftover_costs = reduced - np.bincount(columns, costs, column_count)
-        corner = np.where(leftover_costs < 0, blocks.upper, blocks.lower)
-        corner = np.where(np.isfinite(corner), corner, self._point)
+        cheapest_values = np.where(leftover_costs < 0, blocks.upper, blocks.lower)
+        cheapest_values = np.where(np.isfinite(cheapest_values), cheapest_values, self._point)
         active_rhs = np.select([duals > 0, duals < 0], [problem.A_lower, problem.A_upper])
         of_rows_and_blocks = multipliers.row_duals.sum() + minima.bounds.sum()
-        value = of_rows_and_blocks + leftover_costs @ corner + duals @ active_rhs
+        value = of_rows_and_blocks + leftover_costs @ cheapest_values + duals @ active_rhs
 
-        # A column is at the mean of its copies, unless it has a cost and they took none of it.
+        # A column is at the mean of its copies, unless it has a reduced cost and theirs are all 0.
         determines_column = (costs != 0) | (reduced[columns] == 0)
         follows_copies = np.bincount(columns, determines_column, column_count) > 0
         means = np.bincount(columns, multipliers.cost_fractions * minima.copies, column_count)
@@ -560,7 +566,7 @@ class _SubgradientAscent:
         # weights, in this order.
         subgradient = _Subgradient(
             shortfalls=1 - np.bincount(blocks.row_of_term, minima.shares),
-            activities=problem.A @ np.where(follows_copies, means, corner),
+            activities=problem.A @ np.where(follows_copies, means, cheapest_values),
             disagreements=np.sign(costs) * deviations.clip(-1, 1),
             excess=blocks.knapsack_excess(minima).clip(-1, 1),
         )
@@ -580,7 +586,7 @@ class _SubgradientAscent:
         problem = self._problem
         below_lower = ((problem.A_lower - activities) / self._constraint_magnitudes).clip(-1, 1)
         below_upper = ((problem.A_upper - activities) / self._constraint_magnitudes).clip(-1, 1)
-        # A typical dual makes its constraint worth what its columns cost. It lets a dual leave 0.
+        # `_typical_duals` estimate each dual's scale from the costs, and let a dual leave 0.
         step_sizes = rate * (np.abs(duals) + self._typical_duals)
         positive_duals = (duals + step_sizes * below_lower).clip(0)
         negative_duals = (duals + step_sizes * below_upper).clip(None, 0)
@@ -649,13 +655,13 @@ def _safe_dual_ranges(
     reduced_per_entry = reduced[entries.col] / np.bincount(entries.col)[entries.col]
 
     for direction, bounds in ((1, blocks.upper), (-1, blocks.lower)):
-        # Only a column that can run off in this direction limits a dual.
+        # Only a column that is unbounded in this direction limits a dual.
         is_limiting = np.isinf(bounds[entries.col]) & (entries.data != 0)
         constraint = entries.row[is_limiting]
-        # A rise of the dual by 1 uses up `push` of the entry's part of that slack, `spare`.
-        push = direction * entries.data[is_limiting]
-        spare = (direction * reduced_per_entry[is_limiting]).clip(0)
-        ends = duals[constraint] + spare / push
-        np.minimum.at(greatest, constraint[push > 0], ends[push > 0])
-        np.maximum.at(least, constraint[push < 0], ends[push < 0])
+        # A rise of the dual by 1 lowers the entry's part of the slack by `slope`.
+        slope = direction * entries.data[is_limiting]
+        slack = (direction * reduced_per_entry[is_limiting]).clip(0)
+        ends = duals[constraint] + slack / slope
+        np.minimum.at(greatest, constraint[slope > 0], ends[slope > 0])
+        np.maximum.at(least, constraint[slope < 0], ends[slope < 0])
     return least, greatest

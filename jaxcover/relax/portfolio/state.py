@@ -1,13 +1,14 @@
 """The portfolio's state: what each bounding method has found, and the one `Result` that they make.
 
 The portfolio, which is the method "auto", runs several bounding methods, such as "cuts" (cutting
-planes) and "dual" (a first-order method). Each is a `ResumableMethod`, which can be run again with
-more budget. `PortfolioState` runs them, and keeps the latest result of each. The **best** of them
-has the highest bound, and supplies the combined result's method, point and relaxation. A Lagrangian
-**decomposition** may then prove a still higher bound, which comes with one cut that adds it to that
-relaxation. The solution comes from the **incumbent**, which keeps the best checked point of all
-methods and heuristics. Its **verdict** on a bound pairs that with the solution and its cost, and
-says whether the two have met.
+planes) and "dual" (the **dual method**, a first-order method on the Lagrangian dual). Each is a
+`ResumableMethod`, which can be run again with more budget. `PortfolioState` runs them, keeps the
+latest result of each, and merges those into the **combined** result that the user sees. The
+**best** method has the highest bound, and supplies that result's method, point and relaxation. A
+Lagrangian **decomposition** may then prove a still higher bound, which comes with one cut that
+raises that relaxation's value to it. The solution comes from the **incumbent**, which keeps the
+cheapest feasible point of all methods and heuristics. Its **verdict** on a bound pairs the bound
+with that solution and its cost, and `has_met` says whether they prove the solution optimal.
 
 A method has **converged** if it has solved its relaxation. A status is **final** if it is one of
 "optimal", "infeasible" and "unbounded". A method is **cut short** if its **clock** runs out,
@@ -79,8 +80,8 @@ class PortfolioState:
         """Start with no result. Two bounds within the fraction `closed_gap` count as the same.
 
         `relaxed` will be the point and duals of the best method's relaxation. The methods get a
-        copy of the context with our callback, so that the user sees the best bound of all of them
-        and not only that of the running one.
+        copy of the context whose callback reports the combined result, so that the user sees the
+        best bound of all of them and not only that of the running one.
         """
         self._user_callback = context.callback
         self._closed_gap = closed_gap
@@ -106,7 +107,7 @@ class PortfolioState:
     def has_converged(self, method: ResumableMethod) -> bool:
         """Return whether this method, which must have run, has solved its relaxation.
 
-        If the cutting-plane loop has not, the portfolio also runs another method.
+        If the method "cuts" has not, the portfolio also runs another method.
         """
         return self._results[method].status == Outcome.CONVERGED
 
@@ -152,8 +153,8 @@ class PortfolioState:
         """Whether the gap is within the limit that the user set, or else within a default one.
 
         The user's limit is the incumbent's `wanted_gap`, which `is_over` tests. The default is the
-        relative gap `_closed_gap`, within which the dual method cannot tell two bounds apart. The
-        search for a solution and the decomposition do not go on once this holds.
+        relative gap `_closed_gap`, which is about the dual method's accuracy. The search for a
+        solution and the decomposition do not go on once this holds.
         """
         if self.context.incumbent.wanted_gap is not None:
             return self.is_over
@@ -239,7 +240,7 @@ class PortfolioState:
         )
 
     def _status_with_gap(self, best: Result, bound: float) -> Outcome:
-        """Return the combined status of a run whose bound has not met the cost of a solution.
+        """Return the combined status of a run whose bound proves no solution optimal.
 
         The best method's own status can mislead, since it may have been cut short by its part of
         the budget while the run as a whole was not.
@@ -260,16 +261,16 @@ class PortfolioState:
         if best.status in (Outcome.CONVERGED, Outcome.OPTIMAL) or self._has_another_converged(best):
             return Outcome.CONVERGED
         if was_cut_short and not clock.has_time_limit:
-            return Outcome.ROUND_LIMIT  # it has used up its budget of work
+            return Outcome.ROUND_LIMIT  # this status also stands for a spent budget of work
         return best.status
 
     def _has_another_converged(self, best: Result) -> bool:
-        """Return whether a method other than that of `best` has converged, to a credible bound.
+        """Return whether a method other than that of `best` has solved its relaxation.
 
         If so, the best bound is at least the value of a solved relaxation, and the whole run is
         reported as converged even if the best method was not. If both solved the same relaxation,
         the other's bound must be within the fraction `_closed_gap` of the best. A far lower one
-        only shows that rounding errors weakened its proof. Of the portfolio's methods, only "cuts"
+        only shows that rounding errors weakened that bound. Of the portfolio's methods, only "cuts"
         has a relaxation that differs from the others'.
         """
         least_equal_bound = best.bound - self._closed_gap * abs(best.bound)

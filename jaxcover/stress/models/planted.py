@@ -15,7 +15,8 @@ process, so that a crash or a hang is a failure like any other.
 
 `bound` runs the default portfolio of methods, "auto". A method returns a `Result`, with a `status`,
 a lower `bound`, the `history` of earlier bounds, and the cost `upper_bound` of any solution. Its
-`relaxation()` is the model's LP with the method's cuts.
+`relaxation()` is the model's LP with the method's cuts. The status "converged" means that the
+relaxation is solved, and "round_limit" that a limit on iterations or on deterministic work is hit.
 """
 
 from collections.abc import Iterator
@@ -36,7 +37,7 @@ from jaxcover.support.rounding import dot_down, dot_up
 _LARGEST_CAPACITY = 1e9
 _LEAST_TALL_ROWS = 1_000
 _MOST_TALL_ROWS = 9_000
-_BIG_M = 100.0  # of a set-up, and above any planted y
+_BIG_M = 100.0  # of a fixed charge, and above any planted y
 
 _TIME_LIMIT = 0.1  # seconds, and as much again for each 1,000 rows
 _TIMED_ATTEMPTS = 2
@@ -60,8 +61,8 @@ class PlantedModel(NamedTuple):
 def draw_wide(seed: int, number: int) -> PlantedModel:
     """Draw a few rows with `u` up to 1e7, and one to three knapsacks for each of one or two `y`.
 
-    The run's `seed` and the model's `number` decide all choices. Every term of the first row gets
-    the huge `u`, and so do some or all of the others.
+    The stress test's `seed` and the model's `number` in it decide all choices. Every `x` of the
+    first row gets the huge `u`, and so do some or all of the others.
     """
     rng = np.random.default_rng([seed, number])
     rows = rng.integers(2, 7)
@@ -83,9 +84,9 @@ def draw_wide(seed: int, number: int) -> PlantedModel:
 
 
 def draw_tall(seed: int, number: int) -> PlantedModel:
-    """Draw thousands of rows on one or two `y`, which may have fixed charges or knapsacks.
+    """Draw thousands of rows in one or two blocks, which may have fixed charges or knapsacks.
 
-    The run's `seed` and the model's `number` decide all choices.
+    The stress test's `seed` and the model's `number` in it decide all choices.
     """
     rng = np.random.default_rng([seed, number])
     rows = rng.integers(_LEAST_TALL_ROWS, _MOST_TALL_ROWS)
@@ -96,7 +97,7 @@ def draw_tall(seed: int, number: int) -> PlantedModel:
     model = _rows_around_a_point(rng, u, x_costs)
     for block, block_columns in enumerate(_x_columns(u).T):
         if rng.random() < 0.6:
-            model = _with_set_up(rng, model, y=u.size + block)
+            model = _with_fixed_charge(rng, model, y=u.size + block)
         if rng.random() < 0.4:
             model = _with_knapsack(rng, model, block_columns)
     return model
@@ -145,8 +146,8 @@ def _with_knapsack(
     bounds are rounded outwards, so that the point satisfies it exactly.
     """
     x = model.point[columns]
-    heaviest = np.clip(_LARGEST_CAPACITY / x.sum(), 2, 1000)
-    weights = rng.uniform(1, heaviest, len(x))
+    largest_weight = np.clip(_LARGEST_CAPACITY / x.sum(), 2, 1000)
+    weights = rng.uniform(1, largest_weight, len(x))
     sense = rng.choice(["at most", "at most", "range", "equality"])
     if rng.random() < 0.6:
         weights = np.floor(weights)
@@ -164,7 +165,7 @@ def _with_knapsack(
     return _with_constraint(model, columns, weights, lower, capacity)
 
 
-def _with_set_up(rng: np.random.Generator, model: PlantedModel, y: int) -> PlantedModel:
+def _with_fixed_charge(rng: np.random.Generator, model: PlantedModel, y: int) -> PlantedModel:
     """Add a fixed charge: a binary with a cost, which must be 1 if column `y` is positive."""
     indicator = len(model.point)
     # The list has the names of the new columns: one, with no name.
@@ -182,7 +183,7 @@ def _with_set_up(rng: np.random.Generator, model: PlantedModel, y: int) -> Plant
 def _with_constraint(
     model: PlantedModel, columns: np.ndarray, weights: np.ndarray, lower: float, upper: float
 ) -> PlantedModel:
-    """Add `lower <= weights . z[columns] <= upper`, which the planted point must satisfy."""
+    """Add `lower <= weights . z <= upper` on columns `z`. The planted point must satisfy it."""
     A = sparse.csr_array((weights, columns, [0, len(columns)]), shape=(1, len(model.point)))
     return model._replace(problem=append_constraints(model.problem, A, lower, upper))
 
@@ -214,9 +215,9 @@ def _check_auto_under_time_limit(model: PlantedModel) -> Iterator[str]:
 
 
 def _check_aggregated(model: PlantedModel) -> Iterator[str]:
-    """Check a few rounds of the cutting-plane loop with its default cuts, if there are few rows.
+    """Check a few rounds of the cutting-plane method with its default cuts, if there are few rows.
 
-    Those cuts are "aggregated": facets of single rows, and of weighted sums of rows.
+    Those cuts are "aggregated": facets of the convex hull of a row, or of a weighted sum of rows.
     """
     if len(model.problem.rows) > _LOOP_ROWS:
         return
@@ -227,11 +228,10 @@ def _check_aggregated(model: PlantedModel) -> Iterator[str]:
     yield from _result_faults(model, result, ("optimal", "converged", "round_limit", "time_limit"))
 
 
-def _result_faults(model: PlantedModel, result: Result, endings: tuple[str, ...]) -> Iterator[str]:
-    """Yield each way in which a result contradicts the planted point, or is wrong in itself.
-
-    `endings` are the statuses with which the method may end.
-    """
+def _result_faults(
+    model: PlantedModel, result: Result, allowed_statuses: tuple[str, ...]
+) -> Iterator[str]:
+    """Yield each way in which a result contradicts the planted point, or is wrong in itself."""
     if result.status == "infeasible":
         yield "it calls a feasible model infeasible"
         return
@@ -239,18 +239,18 @@ def _result_faults(model: PlantedModel, result: Result, endings: tuple[str, ...]
     cost = _exact_dot(problem.c, model.point) + Fraction(problem.offset)
     if not all(found <= cost for found in (result.bound, *result.history)):
         yield "the bound is above the cost of a feasible point"
-    if result.status not in endings:
+    if result.status not in allowed_statuses:
         yield f"it ends as {result.status}"
     if result.status == "optimal" and (result.upper_bound or 0) > cost + _OPTIMALITY * abs(cost):
         yield "it calls a worse solution optimal"
-    # Any solution must be feasible, and cost what the result says.
+    # Any solution must be feasible, and cost what the result says to a fraction of `|cost|`.
     yield from solution_faults(problem, result, float(abs(cost)))
     if _removes_the_point(model, result.relaxation()):
         yield "a cut removes a feasible point"
 
 
 def _removes_the_point(model: PlantedModel, relaxation: Problem) -> bool:
-    """Return whether a cut removes the planted point, in rationals.
+    """Return whether a cut removes the planted point, in exact arithmetic.
 
     The cuts are the constraints of `relaxation` that follow the model's own. Those with a column
     that the model lacks are skipped, since the point has no value for it.
