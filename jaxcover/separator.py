@@ -111,11 +111,19 @@ class ModelWithRows(Protocol):
     """What a `Separator` needs of a `Problem`: its covering rows and the bounds of its columns."""
 
     @property
-    def rows(self) -> Iterable[Row]: ...
+    def rows(self) -> Iterable[Row]:
+        """The covering rows, which `Separator.from_problem` builds a separator for."""
+        ...
+
     @property
-    def lower(self) -> np.ndarray: ...
+    def lower(self) -> np.ndarray:
+        """The lower bound of each column, which the separator takes for that of the root."""
+        ...
+
     @property
-    def upper(self) -> np.ndarray: ...
+    def upper(self) -> np.ndarray:
+        """The upper bound of each column, which the separator takes for that of the root."""
+        ...
 
 
 @pytree
@@ -161,7 +169,7 @@ class Separator:
             _negative_terms=_collect_negative_terms(rows, lower),
             _lower=lower,
             _upper=upper,
-            # The most terms in any row, which sets the fixed size of `top` cuts in JAX.
+            # The most terms in any row. JAX needs it to reserve space for a cut's coefficients.
             _longest_row=int(np.diff(cover.starts).max(initial=0)),
         )
 
@@ -192,11 +200,11 @@ class Separator:
 
         Args:
             z: `(columns,)`, the point. It is clipped to the bounds while the cuts are chosen.
-            rule: "violation", "deep" or "deepest". The last two give the deeper of the facet that
-                they find and the most violated cut.
+            rule: "violation", "deep" or "deepest". The last two search for a deep facet of the
+                row's convex hull, and give the most violated cut if that is deeper.
             tol: the violation that counts as none, as a fraction of a row's right-hand side.
             top: return only so many cuts, the deepest first.
-            lower, upper: `(columns,)`, the bounds at a node. The separator's own still hold.
+            lower, upper: `(columns,)`, the bounds at a node. Those of the root still hold.
         """
         # The keys of `SEPARATE` are the names of the rules.
         require_one_of("rule", rule, SEPARATE)
@@ -225,7 +233,8 @@ class Separator:
     ) -> SparseCuts:
         """Return the cuts of the violated rows, with a SciPy matrix.
 
-        To save a pass over the data, bad values are looked for only once the back end has met one.
+        To save a pass over the data, we look for an input that is not finite or is out of range
+        only once the back end has raised an error.
         """
         separator = self
         # A separator is a pytree, so JAX may have moved its arrays to a device.
@@ -261,8 +270,8 @@ class Separator:
         if not (is_traced(z) or is_traced(self._upper)):
             self._require_finite(on_host(z))
         dtype = self._jax_dtype(z, node, tol)
-        is_on_host = not is_jax(self._upper)
-        if is_on_host:
+        has_numpy_arrays = not is_jax(self._upper)
+        if has_numpy_arrays:
             # This raises if some s is so large or small that a cut would overflow or underflow.
             _require_s_in_range(self._cover, dtype)
 
@@ -271,7 +280,7 @@ class Separator:
             return value if is_jax(value) else np.asarray(value, dtype)
 
         with np.errstate(over="ignore"):
-            separator = _cast_separator(self, dtype) if is_on_host else self
+            separator = _cast_separator(self, dtype) if has_numpy_arrays else self
             z = as_float(z)
             tol = as_float(tol)
             if node is not None:
@@ -306,7 +315,7 @@ class Separator:
         if node is None or self._negative_terms is None:
             return self._cover, None
         node_lower, _ = node
-        # This scales down the s of each such row, since its right-hand side is kept at 1.
+        # The cover stores only s = delta / r, so a larger r becomes a smaller s.
         return self._negative_terms.raise_rhs(self._cover, self._lower, node_lower)
 
     def _require_intact(self) -> None:
@@ -403,7 +412,7 @@ def _fixed_shape_cuts(
     query = RaggedQuery(
         cover=cover, z=z, node=node, rule=rule, tol=jnp.maximum(tol.astype(dtype), 0)
     )
-    # The number of terms in the longest row bounds the entries of `top` cuts.
+    # The number of terms in the longest row says how many nonzeros to reserve for each cut.
     found = xla.cuts(query, top, separator._longest_row)
     csr_parts: Any = (found.data, found.indices, found.indptr)
     A = BCSR(csr_parts, shape=(len(found.rows), len(z)))
@@ -414,7 +423,7 @@ _compiled_cuts = jit_on_first_call(_fixed_shape_cuts, static_argnames=("dtype", 
 
 
 def _as_sparse_cuts(A: Any, found: CompressedCuts, is_rhs_raised: Array | None) -> SparseCuts:
-    """Return a back end's cuts as the public record, with `A` for their matrix.
+    """Return a back end's cuts as `SparseCuts`, with `A` for their matrix.
 
     `found` has the back end's arrays, and `is_rhs_raised` a flag for each covering row, or None. A
     cut is also local if the node has raised its row's right-hand side, which the back end cannot
@@ -451,7 +460,7 @@ def _node_on_host(node: NodeBounds, dtype: np.dtype) -> NodeBounds:
 
 
 def _kept_positive(upper: Array) -> Array:
-    """Return the upper bounds, each raised to at least the dtype's least normal number.
+    """Return a node's upper bounds, each raised to at least the dtype's least normal number.
 
     A cast or a device may have flushed a tiny bound to zero, which would make a cut invalid.
     """
@@ -568,9 +577,9 @@ class _ProductTerms(NamedTuple):
 def _build_cover(rows: Rows, lower: np.ndarray, upper: np.ndarray) -> RaggedCover:
     """Return the rows as the back ends read them, given the columns' checked bounds.
 
-    Each of the result's `lower`, `y_lower` and `y_upper` is None if no term has such a bound, which
-    lets the back ends skip it. `merge_steps` tells them which coefficients to add up where a row
-    uses a column twice.
+    The result's `lower` and `y_lower` are None if they are all 0, and `y_upper` if it is all
+    infinite, so that the back ends can skip them. `merge_steps` tells the back ends which
+    coefficients to add up where a row uses a column twice.
     """
     # These are flat arrays with an entry for each term. The bounds of x are rounded to integers.
     terms = _ProductTerms(
@@ -593,15 +602,15 @@ def _build_cover(rows: Rows, lower: np.ndarray, upper: np.ndarray) -> RaggedCove
     if terms.x_lower.any():
         x_lower = np.minimum(terms.x_lower, terms.u) + 0.0  # the sum clears a -0.0
     y_lower = lower[terms.y]
-    # A tiny bound is raised so that it survives float32, and a tiny s so that it does not
-    # underflow. Both only relax the row.
+    # A tiny bound is raised so that float32 does not flush it to zero, and a tiny s so that it
+    # does not underflow. Both only relax the row.
     y_upper = np.where(upper > 0, np.maximum(upper, _LEAST_Y_UPPER), 0)[terms.y]
     # `_right_hand_sides` is r, raised by the negative linear terms at their lower bounds.
     return RaggedCover(
         starts=starts,
         owners=terms.row.astype(np.int32),
         columns=columns,
-        merge_steps=_merge_steps(columns, starts, len(lower)),
+        merge_steps=_merge_offsets(columns, starts, len(lower)),
         s=np.fmax(terms.delta / _right_hand_sides(rows, lower)[terms.row], _LEAST_S),
         lower=x_lower,
         u=terms.u,
@@ -642,13 +651,13 @@ def _right_hand_sides(rows: Rows, lower: np.ndarray) -> np.ndarray:
     return rows.r if rows.linear is None else least_right_hand_sides(rows, lower)
 
 
-def _merge_steps(columns: np.ndarray, starts: np.ndarray, num_columns: int) -> np.ndarray | None:
+def _merge_offsets(columns: np.ndarray, starts: np.ndarray, num_columns: int) -> np.ndarray | None:
     """Return how the coefficients of a column that a row uses several times are added up.
 
-    An LP solver wants each column once in a cut. But a cut has an entry for each item of `columns`,
-    which is `(terms, 2)`. In each row, one entry of a column collects the sum of all of them. The
-    result has, for each entry, the offset to that one in the flattened order. It is None if no row
-    uses a column twice.
+    An LP solver wants each column once in a cut. But a cut has a coefficient for each entry of
+    `columns`, the `(terms, 2)` array of each term's x and y. Of a row's entries with the same
+    column, one collects the sum of their coefficients. The result has, for each entry, the offset
+    to that one in the flattened array. It is None if no row uses a column twice.
     """
     # SciPy sorts each row's entries by column, and their positions go along as the data.
     positions = np.arange(columns.size, dtype=np.int32)
@@ -697,7 +706,8 @@ class NegativeTerms:
         xp = namespace(node_lower)
         limits = precision(node_lower.dtype)
         num_rows = len(cover.starts) - 1
-        # Each bound may have been cast. `down(n)` and `up(n)` are 1 - n eps and 1 + n eps.
+        # A cast to float32 may have rounded either bound, so we allow for that. `down(n)` and
+        # `up(n)` are 1 - n eps and 1 + n eps.
         increase = node_lower[self.columns] * limits.down(2) - lower[self.columns] * limits.up(2)
         # `sum_by` adds up the values of each row's negative terms.
         growth = sum_by(self.rows, self.weights * xp.maximum(increase, 0), num_rows)

@@ -3,10 +3,11 @@
 A row is `sum_i delta_i x_i y_i >= r`, with `x` integer in `[lower, u]`, and a `Cover` holds that
 data for a batch of rows. Each product is a term. A per-term array has the shape `(..., n)`, and a
 per-row array the shape `(...)`. A call also takes two per-term arrays, which are the point `(x, y)`
-or the costs `(c, d)`, and for separation the tolerance as a scalar. It returns the fields of a
-record, which is a `Cut` or a `Minimum`. A `Cut` is `a . x + b . y >= rhs`, with its `violation` and
-the indices `k` that specify it among the row's facets. A `Minimum` is a `value` with its `x` and
-`y`. Each has a `status` code for each row.
+to separate, or the costs `(c, d)` of the objective `c . x + d . y` to minimise. Separation also
+takes `scalars`, which hold the violation that it tolerates. A call returns the fields of a record,
+which is a `Cut` or a `Minimum`. A `Cut` is `a . x + b . y >= rhs`, with its `violation` and the
+indices `k` that specify it among the row's facets. A `Minimum` is a `value` with its `x` and `y`.
+Each has a `status` code for each row.
 
 The C++ takes contiguous arrays of one dtype by position, in the order that native/hull/calls.h
 names. Each input has either numbers for every row, or the numbers of one row, which all rows then
@@ -85,8 +86,8 @@ def call_on_numpy(
 ) -> dict[str, np.ndarray]:
     """Run the operation on NumPy arrays of any strides, and return its record's fields by name.
 
-    `terms` are the two per-term arrays, the point or the costs, and `scalars` has any tolerance.
-    All arrays must have the result's dtype, and those two its full shape `(..., n)`.
+    `terms` are the two per-term arrays, the point or the costs. All arrays must have the result's
+    dtype, and those two its full shape `(..., n)`.
     """
     shape = terms[0].shape
     outputs = empty_outputs(operation, shape, terms[0].dtype)
@@ -103,9 +104,9 @@ def try_call_without_copies(
 ) -> dict[str, np.ndarray] | None:
     """Run the operation on NumPy arrays just as they are, and return its record's fields by name.
 
-    `terms` are the two per-term arrays, the point or the costs, and `scalars` has any tolerance.
-    Return None if any array would first have to be cast, broadcast or made contiguous. Skipping
-    that preparation saves a small call most of its time.
+    `terms` are the two per-term arrays, the point or the costs. Return None if any array would
+    first have to be cast, broadcast or made contiguous. With few terms, that preparation would take
+    most of a call's time.
     """
     x_or_c, y_or_d = terms
     shape = x_or_c.shape
@@ -146,7 +147,7 @@ def call_in_xla(
     """Run the operation as a foreign call in a compiled JAX program, and return its record.
 
     All arrays must have the result's dtype, and the two per-term arguments its full shape. Under
-    `vmap`, a scalar may have a value for each row.
+    `vmap`, the tolerance in `scalars` may have a value for each row.
     """
     from jaxcover.support.compat import varying_alike  # only now, since it imports JAX
 
@@ -204,8 +205,8 @@ def _row_inputs(
 ) -> list[Array]:
     """Return `r`, `u`, `delta`, `lower` and the `terms`, as the C++ reads them for rows of `shape`.
 
-    `terms` are the two per-term arrays, the point or the costs. A missing `u` becomes infinite, and
-    a missing `delta` or `lower` an empty array. `xp` is the arrays' library, `numpy` or
+    `terms` are the two per-term arrays, the point or the costs. A `u` of None becomes infinite, and
+    a `delta` or `lower` of None an empty array. `xp` is the arrays' library, `numpy` or
     `jax.numpy`.
     """
     dtype = cover.r.dtype

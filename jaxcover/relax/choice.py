@@ -61,25 +61,28 @@ def bound(
     Args:
         problem: the model, which minimises a linear cost under linear constraints and covering
             rows. In the example, a `Row` gives the indices of its variables `x` and `y`.
-        method: "cuts" is the cutting-plane loop of `cutting_planes`. "extended" solves the LP that
-            holds each row's convex hull, and "lifted" reaches its value with far fewer constraints.
-            "dual" reaches it to 1e-4 with no LP, at any size. "auto" is a portfolio of those that
-            suit the model, with RLT constraints. It also looks for a solution, and runs a
-            Lagrangian decomposition if a gap is left.
-        cuts: the relaxation. "bounded", "unbounded" and "aggregated" are as in `cutting_planes`.
+        method: "cuts" is the loop of `jaxcover.cutting_planes`. "extended" solves the LP that holds
+            each row's convex hull, and "lifted" gets the same bound with far fewer constraints.
+            "dual" gets it to a relative 1e-4 with no LP solver, for a model of any size. "auto" is
+            a portfolio that picks among these by the model's size and structure, and adds RLT
+            constraints. It also looks for a solution, and runs a Lagrangian decomposition if a gap
+            is left.
+        cuts: the relaxation. "bounded" is each row's convex hull, "unbounded" the hull without the
+            upper bounds of `x`, and "aggregated" adds cuts from sums of rows to "bounded".
             "products", which is for all methods but "cuts", adds RLT constraints to "bounded": if
             the `x_i` of a constraint `sum_i a_i x_i <= b` all multiply the same `y` in covering
-            rows, it is multiplied by `y` and linearised. None is "aggregated" for "cuts", all that
-            suit the model for "auto", and "bounded" for the others.
+            rows, it is multiplied by `y` and linearised. With None, "auto" chooses for itself,
+            "cuts" takes "aggregated", and the others take "bounded".
         time_limit: the limit in seconds. "auto" spends what is left on improving its solution. With
             None, each algorithm that it runs has a budget of work, which is estimated from
             iteration counts and matrix sizes, and the same model gives the same result.
         callback: is called with each interim `Result`. Keep the last to have it after Ctrl-C.
-        gap: stop as "converged" once `Result.gap` is at most this, such as 0.01 for 1%. That
-            takes a solution, which "auto" and aggregated cuts look for. Other methods need `start`.
+        gap: stop with the status "converged" once the relative gap between the bound and the best
+            solution's cost is at most this, such as 0.01 for 1%. Only "auto", and "cuts" with
+            aggregated cuts, look for solutions. The others need `start` for this.
         start: a known solution, with a value for each variable. The result's solution is no worse.
-            One that is feasible only to a solver's tolerance of 1e-6 is repaired first, and one
-            that is not feasible raises a ValueError.
+            If it is feasible only to a solver's tolerance of 1e-6, its `x` are kept and the other
+            variables are solved for again. One that is not feasible raises a ValueError.
 
     >>> from math import inf
     >>> from jaxcover import Row
@@ -125,7 +128,7 @@ def run_method(context: SolveContext, method: str, cuts: str | None, **options: 
         options: further arguments for the class that runs "auto", "cuts" or "lifted".
     """
     if method == "auto":
-        # `native` is the optional C++ extension, which the decomposition and the annealing need.
+        # `native` is the optional C++ extension, without which "auto" gives worse results.
         if not native.active():
             _warn_once_of_no_native_kernel()
         return Portfolio(context, cuts, **options).run()

@@ -56,8 +56,8 @@ class Units(NamedTuple):
 def find_units(problem: Problem) -> Units:
     """Choose the units in which the problem's numbers are near 1.
 
-    The columns come first. A constraint's unit is then the geometric mean of its terms, and the
-    objective's is that of the costs.
+    We first estimate each column's magnitude. At those magnitudes, a constraint's unit is the
+    geometric mean of its `|a_j z_j|`, and the objective's is that of the `|c_j z_j|`.
     """
     entries = _EntrySizes.of(problem)
     # A constraint with no finite bound, which presolve can leave behind, says nothing of scale.
@@ -67,11 +67,11 @@ def find_units(problem: Problem) -> Units:
 
     term_logs = entries.size + column_logs[entries.column]
     constraint_logs = _mean_by(entries.constraint, term_logs, problem.A.shape[0])
-    # An empty constraint takes the magnitude of its right-hand side.
+    # A constraint with no entries takes the magnitude of its right-hand side.
     constraint_logs = _fill_unknown(constraint_logs, _rhs_log_magnitudes(problem))
 
-    has_variable_cost = (problem.c != 0) & (problem.lower < problem.upper)
-    cost_logs = (_log_magnitude(problem.c) + column_logs)[has_variable_cost]
+    is_unfixed_with_cost = (problem.c != 0) & (problem.lower < problem.upper)
+    cost_logs = (_log_magnitude(problem.c) + column_logs)[is_unfixed_with_cost]
     objective_log = 0.0
     if cost_logs.size:
         # No scaled cost may be so large that its rounding error reaches a solver's tolerance.
@@ -113,8 +113,8 @@ def scaled(problem: Problem, units: Units) -> Problem:
 def _scale_rows(rows: Rows, column_units: np.ndarray) -> Rows:
     """Return the covering rows over scaled columns. An `x` is integer, and so has the unit 1.
 
-    A `y`'s unit goes into its terms' `delta`, and `r` stays. The rows' linear terms, if they have
-    any, are scaled like any other coefficients.
+    Each `delta` is multiplied by the unit of the `y` in its product, and `r` stays. A row may also
+    have summands `e z_j`, whose coefficients in `rows.linear` are scaled like any others.
     """
     fields = dict(vars(rows))
     fields["delta"] = rows.delta * column_units[rows.y]
@@ -183,7 +183,8 @@ class _ColumnSizer:
         """
         problem = self._problem
         is_fixed = problem.lower == problem.upper
-        # A `y` is about large enough to satisfy its rows. Clipping gives each integer column 0.
+        # A `y` is about large enough to satisfy its rows. `_clip_to_bounds` also gives each integer
+        # column the log-magnitude 0.
         logs = np.where(is_fixed, self._largest, _y_log_magnitudes(problem))
         logs = self._propagate(self._clip_to_bounds(logs))
 
@@ -209,8 +210,8 @@ class _ColumnSizer:
     def _propagate(self, logs: np.ndarray) -> np.ndarray:
         """Fill in the columns' unknown log-magnitudes, one constraint further in each pass.
 
-        `_suggest` gives each column the magnitude at which its terms match the known ones in their
-        constraints. The passes end when no further column gets an estimate.
+        `_suggest` gives each column the magnitude at which its terms are as large as the known ones
+        in the same constraints. The passes end when no further column gets an estimate.
         """
         for _ in range(_MAX_PASSES):
             if not np.isnan(logs[self._entries.column]).any():
@@ -222,7 +223,7 @@ class _ColumnSizer:
         return logs
 
     def _suggest(self, logs: np.ndarray) -> np.ndarray:
-        """Return each column's log-magnitude at which its terms match those in its constraints.
+        """Return the log-magnitude that makes each column's terms typical of their constraints.
 
         A constraint's log-magnitude is the mean over its right-hand side and its terms for which
         that is known. A column with a positive lower bound and no negative cost tends to stay at
@@ -237,20 +238,23 @@ class _ColumnSizer:
             np.concatenate([term_logs, self._rhs_log_magnitudes]),
             count,
         )
-        by_each_entry = constraint_logs[entries.constraint] - entries.size
+        suggested_by_entry = constraint_logs[entries.constraint] - entries.size
         # The mean over a column's entries, but at most a little above the least of them.
-        suggested = _clipped_mean_by(entries.column, by_each_entry, len(logs))
+        suggested = _clipped_mean_by(entries.column, suggested_by_entry, len(logs))
         near_lower_bound = np.minimum(suggested, self._least + _MAX_LOG_ABOVE_LEAST)
         return np.where(self._stays_at_lower, near_lower_bound, suggested)
 
 
 def _y_log_magnitudes(problem: Problem) -> np.ndarray:
-    """Return, for each column that is a `y`, the mean of `log2(r / (2 u delta))` over its terms.
+    """Return, for each column that is a `y`, the mean of `log2(r / (2 u delta))`.
 
-    That quotient is half of the `y` that satisfies the row when `x` is at its upper bound `u`,
-    taken as at most `TYPICAL_X`, which is 100. The other columns' magnitudes are derived from
-    these. Which cut lies farthest from a point depends on the unit of `y`, and the cutting-plane
-    loop needs the fewest rounds with about this unit. Any other column gets NaN.
+    The mean is over the products `delta x y` in which the column occurs. The quotient is half of
+    the `y` at which one product reaches its row's `r` when `x` is at its upper bound `u`, taken as
+    at most `TYPICAL_X`, which is 100. A column that is not a `y` gets NaN, and its magnitude is
+    later derived from these.
+
+    The cutting-plane loop chooses cuts by their distance from the LP's solution. That depends on
+    the unit of `y`, and the loop needs the fewest rounds with about this unit.
     """
     rows = rows_in_arrays(problem.rows)
     u = np.clip(problem.upper[rows.x], 1, TYPICAL_X)

@@ -78,11 +78,11 @@ class ConicProgram(NamedTuple):
 
     @classmethod
     def of(cls, model: Lagrangian) -> "ConicProgram":
-        """Return the program whose optimum is the best bound that the model's multipliers give.
+        """Return the conic program of a model. Its optimum is the best Lagrangian bound.
 
-        PDHG solves this program. A `Lagrangian` holds the model's arrays. Its `cover` is the rows'
-        data, and its `products` are the entries of `-W`, or None. A row in which every `x` must be
-        0 is treated as padding, and requires no share.
+        PDHG solves this program. A `Lagrangian` holds the model's arrays. Its `cover` has the rows'
+        `r`, `delta` and `u`. Its `products` are None, or a `ProductSizes`, which lists the entries
+        of `-W`. A row in which every `x` must be 0 is treated as padding, and requires no share.
         """
         xp = namespace(model.c)
         row, row_count = row_of_each_term(model)
@@ -90,7 +90,7 @@ class ConicProgram(NamedTuple):
         rlt = model.products
         if rlt is None:
             empty = row[:0]
-            # With no RLT constraints, `W` has no entries. The other two fields are not read here.
+            # With no RLT constraints, `W` has no entries. Only `row`, `term` and `value` are read.
             rlt = ProductSizes(row=empty, term=empty, value=u[:0], y=empty, side=empty)
         return cls(
             c=model.c,
@@ -104,7 +104,7 @@ class ConicProgram(NamedTuple):
             x=model.x.ravel(),
             y=model.y.ravel(),
             row=row,
-            # A term's need is `r / delta`.
+            # `term_needs` returns `r / delta`.
             scale=1 / term_needs(model).ravel(),
             u=u,
             required_share=xp.minimum(sum_by(row, xp.minimum(u, 1), row_count), 1),
@@ -155,9 +155,9 @@ class ConicProgram(NamedTuple):
         return from_rows + sum_by(self.W_term, self.W_value * duals[self.W_row], len(self.row))
 
     def with_absolute_entries(self) -> "ConicProgram":
-        """Return the program with `|A|` and `|W|`, for sums of the summands' absolute values.
+        """Return the program with `|A|` and `|W|`, to compute sums such as `|A| |z| + |W| w`.
 
-        Step sizes and relative violations are both measured against such sums.
+        PDHG's step sizes and the relative violations of constraints are both based on such sums.
         """
         xp = namespace(self.c)
         return self._replace(A_value=xp.abs(self.A_value), W_value=xp.abs(self.W_value))
@@ -210,8 +210,9 @@ def objective_scale(
     sum, in case the summands cancel.
 
     Args:
-        may_be_zero: whether the optimum may be zero. A small fraction of the least cost of a
-            column is then added to the sum, so that the scale stays positive.
+        offset: the objective's constant.
+        may_be_zero: whether the optimum may be zero. A small fraction of the least nonzero `|c_j|`,
+            or of 1 if that is less, is then added to the sum, so that the scale stays positive.
     """
     xp = namespace(z)
     costs = xp.where(program.lower < program.upper, xp.abs(program.c), 0)
@@ -232,11 +233,11 @@ def relative_infeasibility(
     The first is the worst violation of a row, or of a constraint relative to the sum of its
     summands' absolute values. The second is the sum of all violations times their multipliers,
     relative to the objective's magnitude `cost_scale`. The first alone would not do, since along a
-    chain of constraints violations that are each small add up. A run has converged only once this
+    chain of constraints violations that are each small add up. PDHG has converged only once this
     is within its tolerance.
 
-    Each term counts with the largest share that its cone allows at `z`. With RLT constraints a
-    larger share uses up capacity, so there it counts with no more than its `w`.
+    Each term counts with the largest share that its cone allows at `z`. But a larger share can
+    violate an RLT constraint, so if there are any, it counts with no more than its `w`.
     """
     xp = namespace(z)
     absolute = program.with_absolute_entries()
@@ -246,7 +247,7 @@ def relative_infeasibility(
 
     activities = program.activities(z, shares)
     violations = xp.abs(activities - xp.clip(activities, program.A_lower, program.A_upper))
-    # A constraint whose summands all vanish is measured by its least entry.
+    # A constraint's summands may all be 0, so we divide by at least its least nonzero `|A_ij|`.
     nonzero_entries = xp.where(absolute.A_value > 0, absolute.A_value, xp.inf)
     least_entries = least_by(absolute.A_row, nonzero_entries, len(violations))
     absolute_sums = absolute.activities(xp.abs(z), shares)
@@ -260,12 +261,12 @@ def relative_infeasibility(
 
 
 def looks_like_dual_ray(program: ConicProgram, iterate: Iterate) -> Array:
-    """Return whether the multipliers rule out every point that is not much larger than `z`.
+    """Return whether the multipliers suggest that the model is infeasible.
 
     On an infeasible model the multipliers grow along a Farkas ray. Summing the constraints and the
     cones' inequalities with them gives `coefficients . z >= required`. The test is that no point
-    within the bounds and near the origin satisfies this, which makes a proof of infeasibility worth
-    trying.
+    satisfies this within the bounds and within `_RAY_RADIUS (1 + |iterate.z|)` of 0 in each column.
+    That makes a proof of infeasibility worth trying.
     """
     xp = namespace(iterate.z)
     duals = iterate.duals
@@ -274,13 +275,15 @@ def looks_like_dual_ray(program: ConicProgram, iterate: Iterate) -> Array:
     best_corner = xp.where(coefficients > 0, program.upper, program.lower).clip(-radius, radius)
 
     active_rhs = xp.where(duals > 0, program.A_lower, xp.where(duals < 0, program.A_upper, 0))
-    # A row's shares sum to 1, so it requires at least what its cheapest term does.
+    # A row's shares sum to 1, so it adds at least the least of their coefficients to `required`.
     # A term with `u = 0` can take no share, and is left out.
-    term_costs = iterate.on_w - program.share_rewards(duals, xp.zeros_like(iterate.row_duals))
-    eligible_costs = xp.where(program.u > 0, term_costs, xp.inf)
-    row_costs = least_by(program.row, eligible_costs, len(iterate.row_duals))
+    share_coefficients = iterate.on_w - program.share_rewards(
+        duals, xp.zeros_like(iterate.row_duals)
+    )
+    eligible_coefficients = xp.where(program.u > 0, share_coefficients, xp.inf)
+    least_of_row = least_by(program.row, eligible_coefficients, len(iterate.row_duals))
     by_constraints = xp.sum(duals * active_rhs)
-    by_rows = xp.sum(xp.where(program.required_share > 0, row_costs, 0))
+    by_rows = xp.sum(xp.where(program.required_share > 0, least_of_row, 0))
     required = by_constraints + by_rows
     is_ray: Array = required > xp.sum(coefficients * best_corner)
     return is_ray

@@ -78,14 +78,17 @@ def run_models(
     report: files.PathLike | None = None,
     callback: Callable[[ModelReport], None] | None = None,
 ) -> ModelReport:
-    """Check every bounding method, and the SCIP plug-in if it can run, against exact optima.
+    """Check every bounding method against the exact optima of random models.
+
+    If PySCIPOpt is installed, SCIP's bound with jaxcover's cuts is checked too.
 
     The seed alone decides the models. The run stops after `models` models or `max_failures`
     failures, and saves failing models in `cases_folder`. It saves its progress to the file
     `report`, and resumes from that if it exists. `callback` gets the report after each model. With
-    `middling`, the models are of medium size, with 50 to 1,000 rows, and the dual method and the
-    default portfolio "auto" are checked against an LP solver's value. In both runs a few models
-    have no exact optimum, and are built around a feasible point.
+    `middling`, the models are of medium size, with 50 to 1,000 rows, and two methods of
+    `jaxcover.bound` are checked against an LP solver's value: the first-order method "dual", and
+    the default "auto", which combines the others. In both runs a few models have no known optimum,
+    and are built around a feasible point.
     """
     # This raises an error in a forked process, where JAX would hang.
     require_jax()
@@ -113,14 +116,14 @@ def run_models(
             state = _check_next_model(state, suite, Path(cases_folder))
             yield dataclasses.replace(state, seconds=time.monotonic() - started)
 
-    # This takes each new report, calls back, keeps the file up to date, and returns the last.
+    # This passes each new report to `callback`, saves one every few seconds, and returns the last.
     return file.follow(start, report_after_each_model(start), callback)
 
 
 def replay_model(path: files.PathLike) -> list[str]:
     """Run the checks of its suite on a saved model again, and return its faults.
 
-    This shows whether a failure has been mended, and is what `replay` does with a model's file.
+    This shows whether a failure has been mended, and `jaxcover.stress.replay` calls it for a model.
     """
     file_kind = records.kind_of(path)
     if file_kind == cases.PLANTED_KIND:
@@ -134,9 +137,10 @@ def replay_model(path: files.PathLike) -> list[str]:
 
 
 def _small_suite() -> _Suite:
-    """Return the suite of the small models, with the check of the SCIP plug-in if SCIP is there.
+    """Return the suite of the small models, which has one more check if PySCIPOpt is installed.
 
-    It is built on demand, so that the optional PySCIPOpt is imported only by a run that needs it.
+    That check runs SCIP with jaxcover's cuts. The suite is built on demand, so that the optional
+    PySCIPOpt is imported only by a run that needs it.
     """
     small_checks = dict(checks.CHECKS)
     if importlib.util.find_spec("pyscipopt") is not None:
