@@ -1,4 +1,7 @@
-"""What every bounding method is given: the solve context of one call by the user.
+"""The solve context of one call by the user, which is given to every bounding method.
+
+A **bounding method** is an algorithm that proves a lower bound on a problem's minimum, such as a
+cutting-plane loop. The user gets a `Result`, with that bound and the best solution found.
 
 A `SolveContext` has the model, the incumbent, the clock and the user's callback. The model is a
 `Prepared`: the user's problem and its **scaled** form, whose numbers are brought near 1 by powers
@@ -49,7 +52,7 @@ class SolveContext(NamedTuple):
         callback: Callback | None = None,
         gap: float | None = None,
     ) -> "SolveContext":
-        """Check these arguments of `bound`, start the clock, and scale the problem.
+        """Check the user's arguments, start the clock, and scale the problem.
 
         The public functions `bound`, `cutting_planes` and `relax.solve` all begin with this. `gap`
         is the relative gap between the bound and the best solution at which the user wants the work
@@ -65,10 +68,10 @@ class SolveContext(NamedTuple):
         return cls(prepared=prepared, incumbent=incumbent, clock=clock, callback=callback)
 
     def progress(self, method: str | None, max_rounds: int | None = None) -> Progress:
-        """Return an empty record of a method's bounds, from which it builds its `Result`.
+        """Return a new log for a method's lower bounds, from which it builds its `Result`.
 
         A method records its bound there after each round, such as one LP solve, and asks it whether
-        the clock or `max_rounds` has run out. `method` is the name for the result, or None for a
-        linear problem.
+        the clock or `max_rounds` has run out. `method` is the method's name, for the result. It is
+        None if the problem is an LP or a MILP, which is solved directly.
         """
         return Progress(method, self.clock, max_rounds, self.incumbent)

@@ -5,7 +5,7 @@
 
 A solve has a budget of *work*: a deterministic estimate of seconds. HiGHS asks a callback whether
 to go on at the same points in every run. We charge an amount of work for each such call, by the
-model's size, and interrupt when the budget is spent.
+model's size (its columns plus its nonzeros), and interrupt when the budget is spent.
 
 `HighsArrays` is the model `min c . z + offset` with `A_lower <= A z <= A_upper` and
 `lower <= z <= upper`, where `A` is in CSR form and `integer` marks the integer variables, or
@@ -79,9 +79,10 @@ class MilpState(NamedTuple):
 
 
 def load(model: HighsArrays, options: dict[str, Any]) -> Any:
-    """Return a `highspy.Highs` that holds the model, or None if HiGHS refuses its numbers.
+    """Return a `highspy.Highs` that holds the model, or None if HiGHS rejects the model.
 
-    `options` are HiGHS's own. They override our defaults: no output, one thread and a gap of 0.
+    It does so for a huge coefficient, for example. `options` are HiGHS's own. They override our
+    defaults: no output, one thread and a MIP gap of 0.
     """
     import highspy
 
@@ -136,7 +137,7 @@ def estimate_setup_work(model: HighsArrays) -> float:
 def solve_milp(
     model: HighsArrays, options: dict[str, Any], work: float, report: Callable[[MilpState], None]
 ) -> MilpState | None:
-    """Solve a MILP within a budget of work. Return None if HiGHS refuses its numbers.
+    """Solve a MILP within a budget of work. Return None if HiGHS refuses to load the model.
 
     HiGHS has no limit of its own on the work at the root node, which can take minutes. So a
     callback counts the work, and a thread ends the whole process if the callbacks stop coming.
@@ -149,6 +150,7 @@ def solve_milp(
     if highs is None:
         return None
     monitor = _MilpMonitor(model, work, report)
+    # A checkpoint is a place where HiGHS asks whether to go on.
     highs.cbMipInterrupt.subscribe(monitor.at_checkpoint)
     highs.cbMipImprovingSolution.subscribe(monitor.at_solution)
     if work < math.inf:
@@ -174,9 +176,12 @@ class _MilpMonitor:
     def __init__(
         self, model: HighsArrays, work: float, report: Callable[[MilpState], None]
     ) -> None:
-        """Set the work that each callback counts for, and charge the setup to the budget `work`."""
-        # The work between two callbacks, as fitted to the heuristics' MILPs. A round of cuts at the
-        # root costs far more than a node of the tree.
+        """Set the work that each callback counts for, in a solve whose budget is `work`.
+
+        The count starts at an estimate of what HiGHS does without callbacks, such as presolve.
+        """
+        # The work between two callbacks, as fitted to the MILPs that our primal heuristics solve.
+        # A round of cuts at the root costs far more than a node of the tree.
         model_size = len(model.c) + len(model.data)
         self._root_work = 7e-4 * model_size**0.5
         self._tree_work = 1e-4 + 2e-6 * model_size

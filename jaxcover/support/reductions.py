@@ -48,8 +48,8 @@ def _sum_by_matmul(values: Array) -> Array:
 def two_sums(first: Array, second: Array) -> tuple[Array, Array]:
     """Return the sums of two arrays along their last axis.
 
-    On an accelerator they are the real and imaginary parts of one complex sum. A GPU fuses costly
-    summands into one such sum, and not into two real ones.
+    On an accelerator they are the real and imaginary parts of one complex sum. On a GPU, XLA fuses
+    a costly formula for the arrays into the kernel of one such sum, but not into two real sums.
     """
 
     def separately() -> tuple[Array, Array]:
@@ -58,7 +58,7 @@ def two_sums(first: Array, second: Array) -> tuple[Array, Array]:
 
     def as_complex() -> tuple[Array, Array]:
         """Sum both arrays in one complex reduction if they are float32, and else apart."""
-        if first.dtype != np.float32:  # a TPU has no wider complex numbers
+        if first.dtype != np.float32:  # a TPU has no complex128
             return first.sum(axis=-1), second.sum(axis=-1)
         total = optional_jax().lax.complex(first, second).sum(axis=-1)
         return total.real, total.imag
@@ -158,9 +158,11 @@ def least_and_sums(
     """Find the minimum and argmin of `key` along the last axis, and sum other arrays on the way.
 
     The result also has `carry(*arguments)`, an elementwise function, at the argmin. `key` must hold
-    no NaN, and the other arrays must broadcast to its shape. The results pass an optimisation
-    barrier, so that all their readers see the same argmin. This serves to pick each row's best
-    term, and to get that term's data and the row's totals in the same pass.
+    no NaN, and the other arrays must broadcast to its shape. This serves to pick each row's term
+    of least `key`, and to get that term's data and the row's totals in the same pass.
+
+    `materialized` makes XLA store the results. It might otherwise compute them again for each use,
+    with other rounding errors and so with another argmin.
     """
     xp = namespace(key)
     key, *others = xp.broadcast_arrays(key, *summands, *arguments)
@@ -186,8 +188,8 @@ def least_and_sums(
 
     def on_cpu() -> LeastAndSums:
         """Find the argmin and the sums in one pass, and evaluate `carry` only at the argmin."""
-        # XLA computes keys that are read twice in a separate loop, which it vectorises. It does not
-        # vectorise a reduction.
+        # Both calls below read `key`, so XLA computes it in a separate loop, which it vectorises.
+        # It would not vectorise that work inside the reduction.
         found = _reduce_in_one_pass(key, summands, carried=None)
         return gather(found.place, found.sums)
 

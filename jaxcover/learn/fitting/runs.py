@@ -1,9 +1,10 @@
 """Run a training loop that saves as it goes, and that can resume from its checkpoint file.
 
-`train` and `train_writer`, which fit networks that choose cuts, each supply one *iteration*: a
-function from the state of training to the next parameters and optimiser state, and a *score* to
-report. An iteration's index seeds its random numbers, so a run that is resumed ends where an
-unbroken one would. A run's *settings* are the arguments that must be the same for that.
+Each function that trains a network to choose cutting planes supplies one *iteration*: a function
+from the state of training to the next parameters and optimiser state, and a *score* to report,
+which says how well the network did on that iteration's batch. An iteration's index seeds its random
+numbers, so a run that is resumed ends where an unbroken one would. A run's *settings* are the
+arguments that must be the same for that.
 
 A `Learner` is a network's parameters with the optimiser's state. A `TrainingState` adds the number
 of iterations done and the last score. A `SaveFile` is a path, or None for a run that is not saved,
@@ -51,8 +52,8 @@ def checkpoint_file(
     """Return the means to save and load the state of training at `path`, if that is not None.
 
     Loading refuses a file from a run with other settings, or whose arrays do not have the shapes of
-    those in `template`. `kind` marks the file with the kind of network that it holds, which decides
-    its format.
+    those in `template`. It also refuses one with only a trained network (a policy) and no optimiser
+    state. `kind` names the file's format, which depends on the network's class and the optimiser.
     """
 
     def save(state: TrainingState, path: files.PathLike) -> None:
@@ -89,7 +90,7 @@ def run_iterations(
     """Train until so many iterations are done or the time is up, and return the last parameters.
 
     Training goes on from `file` if that exists, and else starts from `untrained`. The file is
-    written now and then, and at any end.
+    written every few seconds and when training stops, even by an error or Ctrl-C.
 
     Args:
         iterate: maps a learner and the number of iterations done to the next learner and a score.

@@ -1,11 +1,11 @@
 """Train a network by playing episodes in `CutEnv` or `RoundEnv`.
 
 In these reinforcement-learning environments, an agent adds cuts to the LP of a random model with
-`m` covering rows of `n` terms, for at most `horizon` steps. Their states are `State` and
-`RoundState`. The aim is the *area* under an episode's curve of summed rewards, taken as that
-curve's mean. With the default reward, it is large if the LP's bound rises early. Each *iteration*
-plays a batch of fresh episodes, and updates the *learner*: the parameters and the optimiser's
-state.
+`m` constraints `sum_i delta_i x_i y_i >= r` of `n` products each, for at most `horizon` steps.
+Their states are `State` and `RoundState`. The aim is the *area* under an episode's curve of
+cumulative reward, taken as that curve's mean. With the default reward, it is large if the LP's
+bound rises early. Each *iteration* plays a batch of fresh episodes, and updates the *learner*: the
+parameters and the optimiser's state.
 
 In `CutEnv` the network scores candidate cuts, and a softmax over the *legal* ones, which the LP's
 solution violates and the *mask* marks, gives its action. It first *imitates* the lookahead, a rule
@@ -124,14 +124,14 @@ def train(  # type: ignore[misc]
         key = jax.random.fold_in(training_key, done)
         rate = _default_rate(done, settings["imitation"]) if has_default_optimizer else 1.0
         if isinstance(env, RoundEnv):
-            assert apply is not None  # The settings' check has refused that.
+            assert apply is not None  # `_checked_settings` requires a network here.
             return _iterate_in_round_env(env, episodes, apply, transformation, learner, key, rate)
         is_imitating = done < imitation
         return _iterate_in_cut_env(
             env, episodes, is_imitating, apply, transformation, learner, key, rate
         )
 
-    # The built-in network with the default optimiser has a file format of its own.
+    # The built-in network with the default optimiser has a checkpoint format of its own.
     kind = POLICY if network is None and has_default_optimizer else NETWORK
     untrained = Learner(params, optimizer_state=transformation.init(params))
     # `file` saves and resumes the run. The loop stops early when `clock` reaches the time limit.
@@ -146,7 +146,8 @@ def _checked_settings(
     """Check `train`'s arguments, and return those that a checkpoint must agree on to be resumed.
 
     `episodes` is the size of a batch, and `imitation` the number of iterations that imitate.
-    `RoundEnv` has no default network: the library's own for it is trained by `train_writer`.
+    `RoundEnv` has no default network here, because the library's network for that environment has
+    its own training function, `train_writer`.
     """
     if not isinstance(network, Network | None):
         raise TypeError(f"network must be Network(params, apply), not {type(network).__name__}")
@@ -177,7 +178,8 @@ def _checked_settings(
 def _feature_count(env: CutEnv | RoundEnv, key: Array) -> int:
     """Return how many features the environment gives each candidate, for a fresh `Policy`.
 
-    That is the size of its input layer. The first state is only traced, and not computed.
+    That is the size of its input layer. The observation must have the shape `(actions, features)`.
+    The first state is only traced, and not computed.
     """
     observation = jax.eval_shape(env.init, key).observation
     shape: tuple[int, ...] = getattr(observation, "shape", ())
@@ -243,7 +245,7 @@ def _iterate_in_round_env(
 def _mean_area(rewards: Array) -> Array:
     """Return the episodes' mean area, from their rewards of shape `(steps, episodes)`.
 
-    This is the objective of training, and the score that it reports.
+    This is the objective of training, and the figure that it reports after each iteration.
     """
     return jnp.mean(jnp.cumsum(rewards, axis=0))
 
@@ -311,10 +313,11 @@ def _batch_scorer(apply: Apply | None, params: Any) -> BatchScorer:
 def _collect_examples(
     env: CutEnv, episodes: int, is_imitating: bool, scorer: BatchScorer, key: Array
 ) -> tuple[_TrainingExamples, Array]:
-    """Play episodes with actions drawn from the policy, and return their steps and mean area.
+    """Play episodes with actions drawn from the scores, and return examples and the mean area.
 
-    The steps' arrays start with the axes `(steps, episodes)`. In imitation the targets are the
-    lookahead's labels. Otherwise the action taken has its advantage as target, and the others 0.
+    An example is one step's observation, mask and targets, and the arrays start with the axes
+    `(steps, episodes)`. In imitation the targets are a softmax of how much each candidate would
+    raise the LP's bound. Otherwise the action taken has its advantage as target, and the others 0.
     """
 
     def step(states: State, key: Array) -> tuple[State, tuple[_TrainingExamples, Array]]:

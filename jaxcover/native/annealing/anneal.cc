@@ -18,8 +18,10 @@
 // - The objective is the variables' cost, plus each constraint's penalty for its excess, plus its
 //   Lagrange multiplier times its use.
 // - A sweep tries to move each assignment to another term, which chooses y anew in both blocks. It
-//   then tries to empty each block that has a cost that no single move could save.
-// - Steps are the elementary operations that are counted on the Watch, which holds the budget.
+//   then tries to move all assignments out of each block that has a cost that no single move could
+//   save, which empties that block.
+// - Steps are elementary operations. A Watch counts them, and holds the budget: the seconds and the
+//   steps that one call from Python may take.
 //
 // An Annealer runs the sweeps. Its `model_` has the fixed data. That is the `variables`, each with
 // its cost, its bounds and (for an x) its need, and their use of the constraints as a CSR matrix,
@@ -94,8 +96,8 @@ struct Constraint {
   double lot_size;    // a soft one buys capacity in multiples of this, or in any amount if it is 0
   bool is_hard;
 
-  // Returns whether the constraint is violated by more than rounding. A hard constraint's penalty
-  // weight grows only then.
+  // Returns whether the constraint is violated by more than a rounding error. A hard constraint's
+  // penalty weight grows only then.
   bool HasExcess() const { return excess > kFeasibilityTolerance; }
 
   // Returns what the present excess adds to the objective.
@@ -146,7 +148,7 @@ struct AnnealingModel {
 
   // Returns the number of terms, from an array that has the block of each.
   int64_t TermCount() const { return block_of_term.size; }
-  // Returns the number of blocks, from an array that has a flag for each.
+  // Returns the number of blocks, from an array that says whether each one's y is an integer.
   int64_t BlockCount() const { return is_integer_y.size; }
   // Returns the number of assignments, from an array that has the first term of each one's row.
   int64_t AssignmentCount() const { return first_term.size; }
@@ -177,6 +179,7 @@ struct Eviction {
 // The SplitMix64 generator.
 class RandomStream {
  public:
+  // Starts the annealing's random numbers. The same seed gives the same sequence.
   explicit RandomStream(uint64_t seed) : state_(seed) {}
 
   // Returns a uniform number strictly between 0 and 1, from one step of the SplitMix64 generator.
@@ -200,8 +203,8 @@ class RandomStream {
 
 class Annealer {
  public:
-  // Starts with every block's list empty and its indicator off. Run then loads the given solution
-  // into them.
+  // Starts with every block's list empty and its indicator off. Run then fills them from the
+  // starting solution in `state`.
   Annealer(const AnnealingModel& model, const AnnealingState& state, uint64_t seed, Watch& watch)
       : model_(model),
         state_(state),
@@ -241,9 +244,9 @@ class Annealer {
     }
   }
 
-  // Visits the assignments from a random start, tries to empty blocks, and adapts the penalties.
-  // A visit takes longer the larger its blocks are, so each half of the sweep has a limit on its
-  // steps. With huge blocks that cuts the sweep short.
+  // Tries to move each assignment, beginning at a random one, then tries to empty blocks, and
+  // adapts the penalties. A move takes longer the larger its blocks are, so the single moves and
+  // the emptying each have a limit on their steps. With huge blocks that cuts the sweep short.
   void Sweep(double temperature) {
     const int64_t count = model_.AssignmentCount();
     const int64_t start = random_.Uniform() * count;
@@ -268,9 +271,9 @@ class Annealer {
     }
   }
 
-  // Returns whether both the whole call and the present half of the sweep have steps left. Each
-  // half, the single moves and the emptying of blocks, has its own limit, `step_limit_`, so that
-  // huge blocks cannot stall the annealing.
+  // Returns whether neither the budget nor `step_limit_` has run out. A sweep sets that limit once
+  // for its single moves and again for its emptying of blocks, so that huge blocks cannot stall the
+  // annealing.
   bool HasStepsLeft() { return watch_.steps() < step_limit_ && !watch_.IsOver(); }
 
   // Returns the cost and the bounds of the block's y. They lie among those of all the `variables`.
@@ -324,8 +327,8 @@ class Annealer {
   }
 
   // Gives each assignment of the block the least x with `x * target_y >= need`. Then sets y to the
-  // least value at which those x still have x y >= need, and the block's indicator to match. Every
-  // trial of a y goes through this, and so does undoing one.
+  // least value at which those x still have x y >= need, and the block's indicator to match. The
+  // search for the best y calls this for each value that it tries, and a move is undone with it.
   double SetY(int64_t block, double target_y) {
     // The factor just below 1 keeps a rounding error from raising an x to the next integer.
     const double inverse_y = kJustBelowOne / target_y;
@@ -360,7 +363,7 @@ class Annealer {
   // Returns an estimate of the most that the objective can fall if the block's y is lowered to
   // `least_y`: the cost of the y that is saved, the multipliers times the capacity that this frees,
   // and the whole penalty of each constraint that y is in. It leaves out the x, which only rise as
-  // y falls. The search for the best y stops once this is too little to beat what it has.
+  // y falls. The search for the best y stops once this is too little to beat its best so far.
   double MostSavedByLowering(int64_t block, double least_y) const {
     const int64_t variable = model_.YOfBlock(block);
     const double fall = state_.y[block] - least_y;
@@ -542,7 +545,7 @@ class Annealer {
       const int32_t term = ChooseTerm(eviction.assignment, /*cutoff=*/-change, /*temperature=*/0);
       const int32_t new_block = model_.block_of_term[term];
       if (new_block == block) {
-        break;  // no other block takes it for less than what is left of the saving
+        break;  // no other block takes it cheaply enough to keep `change` negative
       }
       eviction.old_y_of_new_block = state_.y[new_block];
       change += AttachAndOptimize(eviction.assignment, term);
@@ -588,7 +591,8 @@ class Annealer {
 // `arrays` is a dict with "temperatures" and with each field of AnnealingModel and AnnealingState.
 // Those of the state are changed in place. Their sizes and indices are assumed to be consistent.
 PyObject* Anneal(PyObject*, PyObject* args) {
-  double seconds;  // Watched reads this and the next from `args` itself
+  // The budget is parsed here only to check its types. Watched, below, reads it from `args` again.
+  double seconds;
   double max_steps;
   unsigned long long seed;
   PyObject* dict;

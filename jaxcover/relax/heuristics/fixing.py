@@ -1,9 +1,10 @@
 """Complete a partial solution: fix factors of the products, and solve what is left.
 
-A covering row `sum_i delta_i x_i y_i >= r` is linear once one **factor**, `x` or `y`, of each term
-is fixed. What is left is an LP or a MILP, and each of its feasible points is feasible for the whole
-problem. This module builds such restrictions, solves them, and **offers** their solutions to the
-`Incumbent`, which checks a point against the user's model and keeps the cheapest.
+A **covering row**, or just row, is a constraint `sum_i delta_i x_i y_i >= r` with integer `x`. Each
+product is a **term**, and the row is linear once one **factor**, `x` or `y`, of each is fixed. What
+is left is an LP or a MILP, and each of its feasible points is feasible for the whole problem. This
+module builds such restrictions, solves them, and **offers** their solutions to the `Incumbent`,
+which checks a point against the user's model and keeps the cheapest.
 
 The other heuristics end with this step. So do the repair of a starting solution from the user, and
 the completion of a solution for a model with general quadratic constraints. A **scaled** problem is
@@ -44,7 +45,7 @@ def fix_x(problem: Problem, point: Real[ArrayLike, "columns"]) -> Problem:
 
     Its feasible points are feasible for `problem`, so `solve(fix_x(...)).upper_bound` bounds
     the minimum from above. Entries of `point` past the problem's columns are ignored, so a
-    solution of the extended formulation will do.
+    solution of a relaxation that appends columns, such as `extended_form`, will do.
     """
     column_count = len(problem.c)
     point = np.asarray(as_array("point", point), float)
@@ -56,7 +57,7 @@ def fix_x(problem: Problem, point: Real[ArrayLike, "columns"]) -> Problem:
     # The nearly integer bounds of integer columns are first rounded.
     restricted = with_columns_fixed(snap_integer_bounds(problem), point[:column_count], rows.x)
     is_x = np.isin(np.arange(column_count), rows.x)
-    # With `x` fixed, each row is the linear constraint `linear_rows @ z >= r`.
+    # With `x` fixed, the rows say that `linear_rows` times the variables is at least `r`.
     linear_rows = linear_part_of_rows(restricted, rows, is_x_fixed=True)
     return replace_rows_by_constraints(
         restricted, linear_rows, rows.r, integer=restricted.integer & ~is_x
@@ -170,7 +171,7 @@ def solve_and_offer(incumbent: Incumbent, linear: Problem, clock: Clock) -> bool
     This is the last step of each heuristic, and turns its fixed factors into a checked solution.
 
     Args:
-        linear: a restriction of the incumbent's scaled problem that has no covering rows.
+        linear: a restriction, with no covering rows, of the scaled form of the user's problem.
 
     Returns:
         Whether the solver found any point, even one that the incumbent did not keep.
@@ -183,7 +184,7 @@ def solve_and_offer(incumbent: Incumbent, linear: Problem, clock: Clock) -> bool
         # that is more than the clock has left.
         if not incumbent.has_found:
             clock = clock.with_least_work(_work_of_one_lp(linear))
-    # This runs HiGHS, rounds its point, and offers that to the incumbent.
+    # This runs HiGHS, rounds the integer columns of its point, and offers that to the incumbent.
     milp = CheckedMilp(incumbent, linear, mip_max_nodes=_MAX_NODES)
     milp.run_highs(clock)
     return milp.point is not None
@@ -192,8 +193,8 @@ def solve_and_offer(incumbent: Incumbent, linear: Problem, clock: Clock) -> bool
 def _work_of_one_lp(linear: Problem) -> float:
     """Estimate the work of solving this LP, as that of one simplex iteration per constraint.
 
-    An LP that is cut short gives no point, and a large one needs more than any fixed budget. So the
-    LP that may give the first solution is allowed this much.
+    An LP that is cut short gives no point, and a large one needs more than any fixed budget. So
+    until the heuristics have found a solution, each of their LPs is allowed this much.
     """
     constraints, columns = linear.A.shape
     return float(constraints * iteration_work(constraints, columns, linear.A.nnz))
@@ -204,10 +205,9 @@ def complete_solution(
 ) -> Incumbent:
     """Look for a solution of a quadratic model that has the `x` of a solution of its relaxation.
 
-    A model from a file may have quadratic constraints that the covering rows only relax, so a
-    solution of the rows need not be one of the model. If the model has one with that `x`, `y` and
-    `x` are then fixed in turn while the cost falls, since the relaxation may have misjudged what
-    they cost.
+    The covering rows may only relax the model's quadratic constraints, so a solution of the rows
+    need not be one of the model. If the model has one with that `x`, we try to improve it by fixing
+    `y` and `x` in turn while the cost falls, since the relaxation may have misjudged their cost.
 
     Args:
         model: the model with all its quadratic constraints.
