@@ -1,10 +1,11 @@
 """What `jaxcover bound` needs for a cut list: its options, and the printing of a cutting plan.
 
 A cut list is a file of cutting-stock orders, each of which demands a number of pieces of one
-length. It is read as an `Instance`. The pieces are cut from stocks, which are bars or rolls of one
-length, and the kerf is the width that the blade loses between two pieces. A plan lists patterns,
-which say how many pieces of each order one stock gives, with the usage of each, which is the number
-of stocks that are cut that way.
+length. It may be a CSV or TSV table, a plain list of lengths or a benchmark file, and is read as an
+`Instance`. The pieces are cut from stocks, which are bars or rolls of one length, and the kerf is
+the width that the blade loses between two pieces. A plan lists patterns, which say how many pieces
+of each order one stock gives, with the usage of each, which is the number of stocks that are cut
+that way. The command finds a plan, and a lower bound on the number of stocks that any plan needs.
 
 A length on the command line may have a unit or a fraction, as in `2.4m` or `1/8`. It is passed on
 as text, so that 0.3 stays exact.
@@ -138,7 +139,7 @@ def _parse_length(text: str) -> str:
     """Check that an argument is a length of at least zero, and return it with a decimal point.
 
     A comma counts as the decimal mark, except before three digits: `1,250` is ambiguous. This
-    checks `--kerf` and `--stock-length`, so that a bad value is refused as a usage error.
+    checks `--kerf` and `--stock-length`, so that `argparse` refuses a bad value at once.
     """
     from jaxcover.cutting_stock.lengths import Length, is_length
 
@@ -172,11 +173,13 @@ def plan_as_json(plan: "Plan") -> list[dict[str, Any]]:
 
 
 def print_plan(instance: "Instance", plan: "Plan", *, has_integer_usage: bool) -> None:
-    """Print a plan as a table, with a line for each pattern. Its waste includes the kerf.
+    """Print a plan as a table, with a line for each pattern.
 
-    An order is shown by its label, which is the user's name for it, or else by its number. The
-    library has checked the plan in rational arithmetic. Without `has_integer_usage` the usage may
-    be fractional, as in the bilinear model of Rahman and Mahajan's paper.
+    A pattern's waste is the stock's length less that of its pieces, so it includes the kerf. An
+    order is shown by its label, which is the user's name for it, or else by its number. The library
+    has checked the plan in rational arithmetic. Without `has_integer_usage` the usage may be
+    fractional. It is so in Rahman and Mahajan's model of cutting stock, which the output calls "the
+    paper's model".
     """
     from jaxcover.cutting_stock.instance import decimal_text
 

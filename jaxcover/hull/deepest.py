@@ -97,25 +97,27 @@ _WeightSearch = Callable[[TermsAtPoint, WeightProbe, WeightProbe], Array]
 def deepest_cut(cover: Cover, x: Array, y: Array, tol: Array, branch: bool = False) -> Cut:
     """Return the deepest facet of each violated row, and the most violated cut of any other.
 
-    A row is violated if the point breaks one of its facets by more than `tol`. With `branch`, the
-    most violated cut is first sought by a formula for the common case, which saves time on a CPU.
+    A row is violated if the point breaks one of its facets by more than `tol`, but no variable's
+    bound. A broken bound is itself the cut. With `branch`, a quick formula for the most violated
+    cut is tried first, and the general one runs only if that fails. This saves time on a CPU.
     """
-    first_choice = choose_first_cut(cover, x, y, tol, branch)
-    # `first_choice` is the most violated cut. `_deepen` swaps in the facet that the search over the
-    # weight finds, if that is deeper, and `write_cut` computes the coefficients.
-    return write_cut(cover, _deepen(_search_exactly, cover, x, y, first_choice))
+    most_violated = choose_first_cut(cover, x, y, tol, branch)
+    # `_deepen` swaps in the facet that the search over the weight finds, if that is deeper, and
+    # `write_cut` computes the coefficients.
+    return write_cut(cover, _deepen(_search_exactly, cover, x, y, most_violated))
 
 
 def deep_cut(cover: Cover, x: Array, y: Array, tol: Array, branch: bool = False) -> Cut:
     """Return a nearly deepest facet of each violated row, and the most violated cut of any other.
 
-    A row is violated if the point breaks one of its facets by more than `tol`. With `branch`, the
-    most violated cut is first sought by a formula for the common case, which saves time on a CPU.
+    A row is violated if the point breaks one of its facets by more than `tol`, but no variable's
+    bound. A broken bound is itself the cut. With `branch`, a quick formula for the most violated
+    cut is tried first, and the general one runs only if that fails. This saves time on a CPU.
     """
-    first_choice = choose_first_cut(cover, x, y, tol, branch)
-    # `first_choice` is the most violated cut. `_deepen` swaps in the facet that the search over the
-    # weight finds, if that is deeper, and `write_cut` computes the coefficients.
-    return write_cut(cover, _deepen(_search_roughly, cover, x, y, first_choice))
+    most_violated = choose_first_cut(cover, x, y, tol, branch)
+    # `_deepen` swaps in the facet that the search over the weight finds, if that is deeper, and
+    # `write_cut` computes the coefficients.
+    return write_cut(cover, _deepen(_search_roughly, cover, x, y, most_violated))
 
 
 def deep_indices(rule: str, terms: TermsAtPoint, k: Array, is_violated: Array) -> Array:
@@ -149,16 +151,16 @@ def _deepen(
 
     def terms_with(r: Array) -> TermsAtPoint:
         """Return the terms with `s = delta / r`, and with the point raised to its lower bounds."""
-        # This gives s and u. Its third result, whether the data is valid, is already in the status.
+        # The third result, whether r, delta and the bounds are in range, is already in the status.
         s, u, _ = scaled_terms(cover, r)
         w = xp.minimum(s * xp.maximum(y, 0), precision(x.dtype).huge)
         return TermsAtPoint(s=s, u=u, rise=xp.maximum(rise, 0), w=w, lower=lower, layout=layout)
 
-    # Each `where` below gives r in every row that matters. Since r is written in a new way each
-    # time, XLA does not share s between the two stages, and it costs a GPU no kernel of its own.
+    # Both calls of `terms_with` get r in every violated row. Since r is written in two ways, XLA
+    # recomputes s where it is used, and launches no GPU kernel just to store it.
     terms = terms_with(xp.where(x < math.inf, cover.r[..., None], 1))
     clipped_x = terms.rise if lower is None else xp.maximum(x, lower)
-    # Each term's lowest piece at the point makes up the most violated facet.
+    # The most violated facet takes each term's piece of least value at the point.
     lowest_k = materialized_on_cpu(lowest_piece_index(terms.u, clipped_x, terms.w, lower))
     first, last = _end_probes(terms, lowest_k)
 
@@ -167,8 +169,8 @@ def _deepen(
     deep_k = materialized(search(terms, first, last))
 
     # Both facets are measured at the unclipped point, with the coefficients of the final cut.
-    # A cut that is a variable's bound, or has bad data, has k <= 0. Its status is not VIOLATED, so
-    # any index will do.
+    # A row has k <= 0 if its cut is a variable's bound, or its input is NaN or out of range. Its
+    # status is then not VIOLATED, so any index will do.
     chosen_k = xp.maximum(choice.k, 1).astype(x.dtype)
     is_cap = deep_k > terms.u
     a, b = piece_coefficients(terms.s, is_cap, deep_k, lower)
@@ -216,17 +218,17 @@ def _end_probes(terms: TermsAtPoint, k: Array) -> tuple[WeightProbe, WeightProbe
     xp = namespace(rise)
     limits = precision(rise.dtype)
     a, b_over_s = piece_coefficients(1.0, k > terms.u, k, terms.lower)
-    # No piece has a smaller norm than this. The cap has `s u`, piece 1 has 1, and those between
-    # have `a^2 + b^2 >= 2 a b >= 4 s / 9`.
+    # No piece has a smaller norm than this. The cap's norm is `s u`, that of piece `k = 1` is 1,
+    # and all others have `a^2 + b^2 >= 2 a b >= 4 s / 9`.
     least_piece_norm = xp.minimum(xp.minimum(s * terms.u, 1), xp.sqrt(s) * (2 / 3))
     least_piece_norm = xp.broadcast_to(least_piece_norm, rise.shape)
-    # For each row, this gives the sums of the two arrays, and then sqrt(Q) of the facet k.
+    # For each row, this gives V of the facet k, the sum of those norms, and the facet's sqrt(Q).
     value, sum_of_least_norms, first_norm = terms.layout.sums_and_norms(
         [a * rise + b_over_s * terms.w, least_piece_norm], [(a, s * b_over_s)]
     )
     # The right-hand side is a few ulps below 1, so that rounding alone is no violation.
     violation = xp.maximum(_reduced_rhs(rise.dtype) - value, 0)
-    # By Cauchy-Schwarz, no facet's norm is below that sum over the root of the number of terms.
+    # By Cauchy-Schwarz, no facet of n terms has a norm below `sum_of_least_norms / sqrt(n)`.
     least_norm = sum_of_least_norms * (1 / terms.layout.root_of_length(rise.dtype))
 
     inverse_first_norm = xp.where(least_norm > 0, reciprocal(first_norm), 0)
@@ -262,12 +264,12 @@ def _next_weight(left: WeightProbe, right: WeightProbe, depth: Array) -> Array:
     intercept = left.gain + descent * left_t - 4 * limits.eps
 
     # `4 mu^2` times the chord exceeds `depth^2` between the two roots of a parabola. They are at
-    # `mu^2 = depth^2 / root_term` and at `t = root_term / (4 descent)`.
+    # `mu^2 = depth^2 / root_factor` and at `t = root_factor / (4 descent)`.
     discriminant = intercept * intercept - descent * (depth * inverse_right_mu) ** 2
-    root_term = 2 * (intercept + xp.sqrt(discriminant))
-    low = xp.maximum(xp.maximum(left.mu, left.aim), depth / xp.sqrt(root_term))
+    root_factor = 2 * (intercept + xp.sqrt(discriminant))
+    low = xp.maximum(xp.maximum(left.mu, left.aim), depth / xp.sqrt(root_factor))
     low = xp.maximum(low, limits.tiny)  # the aim of a facet with a huge norm can flush to 0
-    high = right.mu * xp.minimum(xp.sqrt(root_term / (4 * descent)), 1)
+    high = right.mu * xp.minimum(xp.sqrt(root_factor / (4 * descent)), 1)
     # The aim grows with the weight only as long as the gain is positive.
     high = xp.where(right.gain > 0, xp.minimum(high, right.aim), high)
 
@@ -280,9 +282,9 @@ def _search_roughly(terms: TermsAtPoint, left: WeightProbe, right: WeightProbe) 
     """Return indices near the deepest facet's: bisect a few times, and take the best probe's aim.
 
     This is the rule "deep", whose cost is fixed. `left` and `right` bracket the deepest facet's
-    weight. For a given weight, each term's best index is near the root of a quartic. The depth
-    hardly changes near the best indices, so the probes only estimate that root, and the result
-    refines it by one Newton step.
+    weight. For a given weight, each term's best index is near the root of a quartic in `k`. The
+    depth hardly changes near the best indices, so the probes only estimate that root, and the
+    result refines it by one Newton step.
     """
     best = left
     for _ in range(_PROBES_OF_DEEP_RULE):
@@ -392,14 +394,14 @@ def _probes_to_keep(is_promising: Array) -> tuple[Array, Array]:
     `is_promising` has a flag for each interval between neighbouring probes, and both results are
     positions. JAX needs fixed shapes, so the search keeps only `_KEPT_PROBES` probes for each row,
     and has just added one more. If the last interval is promising, the last probe must stay, so the
-    one before it gives way where necessary, and two intervals merge.
+    one before it is dropped where necessary, and two intervals merge.
     """
     xp = namespace(is_promising)
-    slots = last_axis_indices(is_promising)  # 0, 1, ...: the positions in the new list
+    new_positions = last_axis_indices(is_promising)  # 0, 1, ... for the probes that are kept
     first_interval = xp.argmax(is_promising, axis=-1, keepdims=True).astype("int32")
     last_probe = _KEPT_PROBES
-    takes_last_probe = is_promising[..., -1:] & (slots == _KEPT_PROBES - 1)
-    consecutive = xp.minimum(first_interval + slots, last_probe)
+    takes_last_probe = is_promising[..., -1:] & (new_positions == _KEPT_PROBES - 1)
+    consecutive = xp.minimum(first_interval + new_positions, last_probe)
     return first_interval, xp.where(takes_last_probe, last_probe, consecutive)
 
 
@@ -419,7 +421,7 @@ def _map_probes(function: Callable[..., Array], *probes: WeightProbe) -> WeightP
 def _select_probe(condition: Array, if_true: WeightProbe, if_false: WeightProbe) -> WeightProbe:
     """Choose between two probes in each row.
 
-    The rows of a batch search in step, so this takes the place of an `if`.
+    All rows of a batch run the same array operations, so this takes the place of an `if`.
     """
     xp = namespace(condition)
     return _map_probes(lambda one, other: xp.where(condition, one, other), if_true, if_false)
@@ -472,11 +474,11 @@ def _indices_at_weight(terms: TermsAtPoint, mu: Array, newton_steps: int) -> Arr
     bounds it is found by bisection, and is always exact.
     """
     xp = namespace(mu)
-    # This is u + 1, or the dtype's largest index if that is less.
+    # This is u + 1, unless u is past a limit on indices that depends on the dtype.
     last = last_index(terms.u)
     mu = terms.layout.spread(mu, terms.u)  # the second argument only helps XLA to fuse kernels
-    # A number above this limit decides the index alone, so it can be clipped to the limit. Then
-    # nothing below overflows.
+    # A coefficient of the quartic above this limit outweighs the others, so clipping it leaves the
+    # index as it is. Then nothing below overflows.
     clip_limit = math.sqrt(precision(mu.dtype).huge)
     x = xp.minimum(terms.rise, clip_limit)  # with no lower bound, rise is x
     sy = xp.minimum(terms.w, clip_limit)
@@ -535,7 +537,7 @@ def _approximate_root(terms: TermsAtPoint, mu: Array) -> Array:
     """Return a start for Newton's method on `t s^2 k^4 + w k^3 = x k + t`, where `t = mu^2`.
 
     Its root is near the term's best index for the weight `mu`. Here `x` is `terms.rise`, and `w` is
-    `s y`. The start is the `k` at which the larger monomial on the left passes the larger one on
+    `s y`. The start is the `k` at which the larger monomial on the left equals the larger one on
     the right. In logarithms each such crossing is a linear equation, and rough logarithms will do.
     """
     xp = namespace(mu)
@@ -544,10 +546,10 @@ def _approximate_root(terms: TermsAtPoint, mu: Array) -> Array:
     log_w = approximate_log2(terms.w)
     log_mu = approximate_log2(mu)
     # In each minimum, the first crossing is that of the quartic, and the second that of the cubic.
-    passes_x_k = xp.minimum((log_x - 2 * (log_mu + log_s)) * (1 / 3), (log_x - log_w) * 0.5)
-    passes_t = xp.minimum(log_s * -0.5, (2 * log_mu - log_w) * (1 / 3))
-    log_root = xp.maximum(passes_x_k, passes_t)
-    # The clip keeps the start at least 1, and finite. Its upper end is past any dtype's indices.
+    crossing_with_x_k = xp.minimum((log_x - 2 * (log_mu + log_s)) * (1 / 3), (log_x - log_w) * 0.5)
+    crossing_with_t = xp.minimum(log_s * -0.5, (2 * log_mu - log_w) * (1 / 3))
+    log_root = xp.maximum(crossing_with_x_k, crossing_with_t)
+    # The clip keeps the start at least 1, and finite. No piece has an index beyond its upper end.
     return approximate_exp2(xp.clip(log_root, 0, _MAX_LOG2_OF_ROOT))
 
 
@@ -585,8 +587,9 @@ def _indices_by_bisection(terms: TermsAtPoint, t: Array, t_s_squared: Array) -> 
         is_next_better = (left_side > right_side) & (low < high)
         return xp.where(is_next_better, k + 1, low), xp.where(is_next_better, high, k)
 
-    # `last_index` is u + 1, or the dtype's largest index if that is less. Under JAX the bounds may
-    # be unchecked, so the ends are made ordered integers, with which the loop must stop.
+    # `last_index` is u + 1, unless u is past a limit on indices that depends on the dtype. Under
+    # JAX, `lower` and `u` may be invalid without raising an error. So the bracket's ends are made
+    # ordered integers, with which the loop must stop.
     last = xp.maximum(last_index(terms.u), 1)
     first = xp.clip(lower + 1, 1, last)
     low, high, *_ = xp.broadcast_arrays(xp.floor(first), xp.floor(last), terms.rise, terms.w, t)

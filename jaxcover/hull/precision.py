@@ -14,8 +14,9 @@ one term's part `a x + b y` of a cut. It has an integer index `k`, and the last 
 `k = u + 1`, is the cap.
 
 `Precision` holds the limits of one dtype: its `eps`, its least normal number `tiny`, its largest
-number `huge`, the largest index `max_index`, the largest value `max_scale` of a row's data and its
-reciprocal, and the largest constant `max_shift` that a piece may have.
+number `huge`, and the largest index `max_index`. `r`, `delta` and `delta / r` must lie between
+`1 / max_scale` and `max_scale`. A piece that uses a lower bound on `y` is `a x + b (y - y_lower)`,
+and its constant `b y_lower` may be at most `max_shift`.
 """
 
 import functools
@@ -84,7 +85,7 @@ def precision(dtype: np.dtype | type | str) -> Precision:
     """
     info = np.finfo(dtype)
     if info.bits == 32:
-        max_index = 2.0**23  # up to here, 2 k - 1 is exact
+        max_index = 2.0**23  # up to here, 2 k - 1, the denominator of a and b, is exact
         max_scale = 2.0**100
         max_shift = 2.0**7
     else:
@@ -104,9 +105,10 @@ def precision(dtype: np.dtype | type | str) -> Precision:
 def newton_steps_for(dtype: np.dtype) -> int:
     """Return how many Newton steps take a rough root to the precision of float32 or float64.
 
-    In the deepest cut and in a projection, the index of a term's piece is near the root of an
-    equation. The routines that solve for it take this fixed number of steps, so that they compile
-    with no loop. The relative error is at most 0.25 at first, and each step squares it.
+    Two routines find each term's index `k` by rounding the root of a scalar equation: the search
+    for the cut that is farthest from a point, and the projection onto a row's convex hull. They
+    take this fixed number of steps, so that they compile with no loop. The relative error is at
+    most 0.25 at first, and each step squares it.
     """
     is_float32 = precision(dtype).eps > 1e-10
     return 3 if is_float32 else 4
@@ -116,7 +118,8 @@ def reciprocal(v: Array) -> Array:
     """Return `1 / v` for `v > 0`, at most 1.5 ulps too small on any device.
 
     Let `q` be the device's own reciprocal, and `e = 1 - v q`. The true one is
-    `q / (1 - e) <= q (1 + e + 2 e^2)`, provided that `|e| <= 1 / 2`.
+    `q / (1 - e) <= q (1 + e + 2 e^2)`, provided that `|e| <= 1 / 2`. The result is that upper
+    bound, since a cut stays valid if its coefficients are too large.
 
     >>> reciprocal(np.array([1.0, 4, 5]))
     array([1.  , 0.25, 0.2 ])

@@ -72,15 +72,15 @@ class _SnapshotTerms(NamedTuple):
 
 
 def snapshot_rlt_constraints(lp: Snapshot) -> SnapshotRlt:
-    """Return a snapshot's RLT constraints: in fixed slots for JAX arrays, and else compactly."""
+    """Return a snapshot's RLT constraints: all slots for JAX, and else those that can bind."""
     return _in_fixed_slots(lp) if is_jax(lp.c) else _without_empty_slots(lp)
 
 
 def _flat_terms(lp: Snapshot) -> _SnapshotTerms:
     """List the snapshot's terms, row after row, so that a term's index is its number.
 
-    Both ways of finding the RLT constraints start from this. A `delta` of None means that every
-    `delta` is 1, and `quotient` is a division whose error is known on every device.
+    The RLT constraints are built from this list, in NumPy as in JAX. A `delta` of None means that
+    every `delta` is 1, and `quotient` is a division whose error is known on every device.
     """
     r = lp.cover.r[:, None]
     need = r if lp.cover.delta is None else quotient(r, lp.cover.delta)
@@ -96,9 +96,9 @@ def _flat_terms(lp: Snapshot) -> _SnapshotTerms:
 def _without_empty_slots(lp: Snapshot) -> SnapshotRlt:
     """Find the RLT constraints of a NumPy snapshot, by turning it back into a `Problem`.
 
-    A `Problem` is the package's own form of a model, and a `TermTable` its flat list of terms. With
-    them, the sparse search that the solvers use can be reused, and it lists only the constraints
-    that can bind, with no empty slot.
+    A `Problem` is the package's own form of a model, and a `TermTable` its flat list of terms. They
+    are the inputs of `model.prepare.rlt`, which works on sparse matrices. It lists only the
+    constraints whose knapsacks the bounds `x <= u` do not imply, and so none that is `0 <= 0`.
     """
     m, n = lp.x_columns.shape
     columns = len(lp.c)
@@ -135,7 +135,7 @@ def _in_fixed_slots(lp: Snapshot) -> SnapshotRlt:
     constraints = len(lp.b)
     columns = len(lp.c)
 
-    # The constraints as a dense `A z <= -b`, and each term's weight in each of them.
+    # The constraints as a dense `A z <= -b`, and the coefficient of each term's `x` in each.
     A = -sum_by(lp.A.row * columns + lp.A.column, lp.A.value, constraints * columns)
     A = A.reshape(constraints, columns)
     terms = _flat_terms(lp)
@@ -148,10 +148,10 @@ def _in_fixed_slots(lp: Snapshot) -> SnapshotRlt:
     constraint = xp.arange(constraints, dtype="int32")
     term = xp.arange(len(terms.x), dtype="int32")
     slot = constraint[:, None] * columns + terms.y[None]  # of each constraint and term
-    # Each knapsack's total weight `sum alpha x`, which is largest at `x = u`.
+    # Each knapsack's left-hand side `sum alpha x`, which is largest at `x = u`.
     most_per_term = alpha * xp.where(alpha > 0, terms.u[None], 0)  # never 0 times infinity
-    most_weight = sum_by(slot, most_per_term, A.size).reshape(A.shape)
-    can_bind = (most_weight > xp.maximum(capacity, 0)[:, None]) & has_capacity[:, None]
+    largest_activity = sum_by(slot, most_per_term, A.size).reshape(A.shape)
+    can_bind = (largest_activity > xp.maximum(capacity, 0)[:, None]) & has_capacity[:, None]
 
     is_in_binding_slot = can_bind[constraint[:, None], terms.y[None]]
     # Each coefficient is lowered by its possible rounding error, so that it stays valid.
@@ -168,9 +168,9 @@ def _in_fixed_slots(lp: Snapshot) -> SnapshotRlt:
 def _require_small_enough(lp: Snapshot) -> None:
     """Raise a ValueError if the dense arrays that JAX needs for this snapshot are too large.
 
-    Those pair constraints or terms with columns or terms, so they grow quadratically and could
-    exhaust the memory. The message calls the RLT constraints "products", as the interface does.
-    `MAX_TERMS` is the package's limit on the entries of one such array.
+    Each has a row per linear constraint or term, and a column per variable or term. So they grow
+    quadratically, and could exhaust the memory. `MAX_TERMS` is the package's limit on the entries
+    of one such array. The message says "products", which is the public name for RLT constraints.
     """
     terms = lp.x_columns.size
     largest_array = max(len(lp.b), terms) * max(len(lp.c), terms)
@@ -184,10 +184,10 @@ def _require_small_enough(lp: Snapshot) -> None:
 def _capacities(lp: Snapshot, A: Array, terms: _SnapshotTerms) -> tuple[Array, Array]:
     """Return the capacity for the `x` in each constraint `A z <= -lp.b`, and if it is finite.
 
-    Every column is set to the bound that leaves the most capacity. But the lower bound of an `x`
-    counts as at most 0, since that `x` may be on the knapsack's left-hand side. The capacity is
-    raised by its rounding error. It is the right-hand side of every knapsack that comes from this
-    constraint.
+    Every column is set to the bound that leaves the most capacity. But a positive lower bound of an
+    `x` is replaced by 0, since that `x` may be on the knapsack's left-hand side, and must not count
+    twice. The capacity is raised by its rounding error. It is the right-hand side of every knapsack
+    that comes from this constraint.
     """
     xp = namespace(lp.c)
     is_x = sum_by(terms.x, xp.minimum(terms.u, 1), len(lp.c)) > 0

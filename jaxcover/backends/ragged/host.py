@@ -1,11 +1,14 @@
 """Find the cuts of ragged rows for NumPy arrays: in C++ if that was built, and else in `fallback`.
 
-Ragged rows are covering rows `sum s x y >= 1` of any lengths over the columns of one vector `z`. A
-query holds the rows, the point `z`, the bounds at a node of a search tree, and the rule that
-chooses each violated row's cut. A cut's depth is its distance from the point. The rule asks for the
-most violated cut or a deep one, and a violation up to `tol` counts as none. Cuts are returned as
-`CompressedCuts`: a CSR matrix, with each cut's row, right-hand side and depth. `Separator`, the
-public class that finds a model's cuts, is the caller.
+Ragged rows are constraints `sum_i s_i x_i y_i >= 1` with any numbers of terms. Each `s_i > 0` is a
+constant, and the integer `x_i` and `y_i >= 0` are entries of one vector `z`. A row is violated if
+the point `z` lies outside its convex hull, and a violation up to `tol` counts as none. A cut's
+depth is its distance from the point. `fallback` is the same computation in NumPy.
+
+A query holds the rows, the point, the bounds at a branch-and-bound node, and a rule, which asks for
+each violated row's most violated cut or for a deep one. Cuts are returned as `CompressedCuts`: a
+CSR matrix, with each cut's row, right-hand side and depth. `Separator`, the public class that finds
+a model's cuts, is the caller.
 """
 
 import functools
@@ -26,19 +29,19 @@ from jaxcover.backends.ragged import (
 def cuts(query: RaggedQuery, top: int | None) -> CompressedCuts:
     """Return a cut for each violated row in order, or the `top` deepest with the deepest first.
 
-    For the deepest, a first pass measures all cuts and keeps no coefficients. A second pass then
-    writes those of the chosen rows alone.
+    For the deepest, a first pass computes every cut's depth and keeps no coefficients. A second
+    pass then stores the coefficients of the chosen rows' cuts alone.
 
     Raises:
-        NotFiniteError: if a row reads a value of `z` that is not finite, or its data is out of
-            range for the dtype.
+        NotFiniteError: if a row reads a value of `z` that is not finite, or has an `s` so large
+            or small that a cut's coefficients could overflow or underflow in the dtype.
     """
     find_cuts = _find_cuts_natively if native.active() else fallback.find_cuts
     if top is None:
         return find_cuts(query, None, with_matrix=True)
-    measured = find_cuts(query, None, with_matrix=False)
-    deepest = _positions_of_deepest(np.asarray(measured.depth), top)
-    rows = np.asarray(measured.rows)[deepest]
+    without_matrix = find_cuts(query, None, with_matrix=False)
+    deepest = _positions_of_deepest(np.asarray(without_matrix.depth), top)
+    rows = np.asarray(without_matrix.rows)[deepest]
     if len(rows) == 0:
         return CompressedCuts.empty(query.z.dtype, cuts=0, entries=0)
     return find_cuts(query, rows, with_matrix=True)
@@ -63,12 +66,12 @@ def _find_cuts_natively(
     """Return the cuts that the C++ kernel finds. A row that the point satisfies has none.
 
     Args:
-        rows: one or more rows to cut in this order, or None for all rows.
-        with_matrix: whether to write the cuts' coefficients, or leave their matrix empty.
+        rows: the numbers of one or more rows to separate in this order, or None for all rows.
+        with_matrix: whether to store the cuts' coefficients, or leave their matrix empty.
     """
     allocate = functools.partial(CompressedCuts.empty, query.z.dtype)
     found: CompressedCuts | None = native.module().ragged_cuts(
-        # The kernel calls this for its result, with the numbers of cuts and of entries.
+        # The kernel calls this for its result, with the numbers of cuts and of matrix entries.
         allocate,
         native.threads(),
         query.tol,
@@ -78,6 +81,6 @@ def _find_cuts_natively(
         *query.native_inputs(ABSENT),
         ABSENT if rows is None else rows,
     )
-    if found is None:  # it met a value that is not finite, or out of range for the dtype
+    if found is None:  # it met a `z` that is not finite, or an `s` too extreme for the dtype
         raise NotFiniteError
     return found

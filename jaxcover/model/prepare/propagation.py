@@ -59,7 +59,7 @@ def one_sided_origins(problem: Problem) -> np.ndarray:
 def least_contributions(A: sparse.csr_array, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """Return the least that each stored entry of `A` adds to `A z`, for `lower <= z <= upper`.
 
-    Their sum over a constraint is its least activity, from which bounds and capacities follow.
+    Their sum over a constraint is its least activity, from which implied bounds follow.
     """
     least: np.ndarray = A.data * _minimizing_bounds(A, lower, upper)
     return least
@@ -78,7 +78,8 @@ def implied_upper(problem: Problem) -> np.ndarray:
     """Return the columns' upper bounds, tightened by a few passes of propagation.
 
     A bound is never lowered past the column's lower bound, even if the problem is infeasible.
-    Finite upper bounds give stronger cuts, and keep a lower bound from inexact duals finite.
+    Finite upper bounds give stronger cuts. They also keep a dual bound on the objective finite when
+    inexact multipliers leave a column with a negative reduced cost.
     """
     A, b = one_sided_constraints(problem)
     upper = problem.upper
@@ -93,7 +94,8 @@ def implied_upper(problem: Problem) -> np.ndarray:
 def implied_bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """Return the columns' lower and upper bounds, tightened by a few passes of propagation.
 
-    Where the two would cross, they are made equal instead.
+    Where the two would cross, they are made equal instead. Tighter bounds give stronger McCormick
+    inequalities and smaller big-M values.
     """
     A, b = one_sided_constraints(problem)
     lower = problem.lower
@@ -141,8 +143,8 @@ def _propagate_upper(
     margin = np.where(is_exact, 0, _SUM_ERROR * magnitude)
 
     least_of_others = np.where(are_others_zero, 0, constraint_total(least) - least - margin)
-    capacity = b[constraint] - least_of_others
-    implied = capacity[gives_bound] / A.data[gives_bound]
+    residual_rhs = b[constraint] - least_of_others
+    implied = residual_rhs[gives_bound] / A.data[gives_bound]
     implied += _QUOTIENT_ERROR * np.abs(implied)
     upper = upper.copy()
     np.minimum.at(upper, A.indices[gives_bound], implied)
@@ -197,7 +199,10 @@ class ConstraintProjector:
     """
 
     def __init__(self, problem: Problem, upper: np.ndarray) -> None:
-        """Store the one-sided constraints, for projecting onto columns with these upper bounds."""
+        """Store the one-sided constraints and the bounds, from which knapsacks are derived.
+
+        `upper` replaces the problem's own upper bounds, and may be tighter.
+        """
         self._A, self._b = one_sided_constraints(problem)
         self._A_by_column = self._A.tocsc()
         self.lower = np.where(problem.integer, integrality.ceil(problem.lower), problem.lower)

@@ -58,29 +58,30 @@ _LARGEST_BIG_M = 1e15
 
 
 def constraints_needing_envelopes(model: QuadraticModel, inferred: InferredRelaxation) -> list[int]:
-    """Return the indices of the quadratic constraints that limit the objective where no cut does.
+    """Return the indices of the quadratic constraints without which the objective may be unbounded.
 
     Such a constraint has a linear term in a column that minimising would move until the constraint
-    stops it, directly or by way of linear constraints. It needs envelopes, or the relaxation could
-    be unbounded. `inferred` tells which constraints became covering rows. Its `lacking` has those
-    that the rows do not capture in full, and its `used` those among them that still gave a row.
+    stops it, directly or by way of linear constraints. Unless the covering rows' cuts stop that
+    column too, the constraint needs envelopes. `inferred` is the relaxation of the model to its
+    linear constraints and the covering rows that it implies.
     """
     # The costs, after substituting an objective variable that a linear constraint defines.
     c = Prepared(model.linear).presolved.c
     is_pushed_down, is_pushed_up = _improving_directions(model.linear, c)
 
     def is_limiting(origin: int, column: int, value: float | Fraction) -> bool:
-        """Return whether a side's term `value * z[column]` limits the objective where no cut does.
+        """Return whether a side's term `value * z[column]` makes its constraint need envelopes.
 
-        It does if minimising moves the column towards the side's bound, and the covering rows do
-        not enforce that bound. `is_pushed_down` and `is_pushed_up` mark the columns that minimising
-        would lower and raise. `inferred.lacking` has the constraints that the rows do not capture
-        in full, and `inferred.used` those among them that still gave a row.
+        It does if minimising moves the column towards violating the side, and no covering row's
+        cuts prevent that. `is_pushed_down` and `is_pushed_up` mark the columns that minimising
+        would lower and raise. `inferred.lacking` has the constraints that the covering rows do not
+        capture in full, and `inferred.used` those among them from which a row was still derived.
         """
         is_lacking = origin in inferred.lacking
         if value > 0:  # the products bound the column from below
             return bool(is_pushed_down[column]) and is_lacking
-        # They bound it from above. Even a row does not keep that, as its cuts drop negative terms.
+        # They bound it from above. A covering row's cuts drop its negative linear terms, so they
+        # do not enforce that bound.
         gave_no_row = is_lacking and origin not in inferred.used
         return bool(c[column] < 0 or (is_pushed_up[column] and gave_no_row))
 
@@ -192,7 +193,7 @@ def _mccormick(
     # Each bound comes with the sign of the column's distance from it.
     x_bounds = [(lower[x], 1), (upper[x], -1)]
     y_bounds = [(lower[y], 1), (upper[y], -1)]
-    if x == y:  # the coefficient is then `p + q`, which is exact for integers
+    if x == y:  # `x` then gets the coefficient `p + q`, which is exact if both are integers
         x_bounds = [(np.floor(lower[x]), 1), (np.ceil(upper[x]), -1)]
         y_bounds = x_bounds
     for (p, x_sign), (q, y_sign) in itertools.product(x_bounds, y_bounds):
@@ -230,11 +231,11 @@ def _rlt_on_products(
             continue
         # What the linear constraints imply for these `x` alone, as a dense `A x <= b`.
         A, b = projector.project(np.array(list(product_of_x)))
-        for coefficients, capacity in zip(A, b, strict=True):
+        for coefficients, rhs in zip(A, b, strict=True):
             body: Polynomial = {}
             for column, coefficient in zip(product_of_x.values(), coefficients, strict=True):
                 body[(column,)] = coefficient
-            body[(y,)] = -capacity
+            body[(y,)] = -rhs
             yield Constraint(name="", body=body, low=-math.inf, high=0)
 
 
@@ -253,10 +254,11 @@ class Indicator(NamedTuple):
 def with_indicators(
     model: QuadraticModel, indicators: list[Indicator]
 ) -> tuple[QuadraticModel, list[str]]:
-    """Add a big-M constraint for each indicator: its slack is 0 when it is on, and else at most M.
+    """Add a big-M constraint for each indicator: `slack` is 0 if `binary = on`, and else at most M.
 
     Returns:
-        The model with those, and the names of the indicators that got none, as no M is known.
+        The model with those, and the names of the indicators that got none, because their M is
+        unknown or at least `_LARGEST_BIG_M`.
     """
     if not indicators:
         return model, []
@@ -279,7 +281,7 @@ def _big_ms(model: QuadraticModel, indicators: list[Indicator]) -> Iterator[floa
 
     That is the largest violation of `a . z <= b` within the columns' implied bounds, where the
     slack relaxes this to `a . z - slack <= b`. It is rounded up for an integer slack. If the slack
-    has no cost and no other use, larger values of it serve no purpose, and only those are lost.
+    has no cost and no other use, larger values of it serve no purpose, so M may exclude them.
     """
     problem = model.linear
     A, b = one_sided_constraints(problem)
@@ -287,13 +289,15 @@ def _big_ms(model: QuadraticModel, indicators: list[Indicator]) -> Iterator[floa
     lower, upper = implied_bounds(append_linear(problem, _implied_linear_constraints(model)))
     # The most that each stored entry of `A` can add to its constraint, within those bounds.
     most_contributions = -least_contributions(-A, lower, upper)
-    in_nonlinear = {indicator.binary for indicator in indicators}
+    nonlinear_columns = {indicator.binary for indicator in indicators}
     for constraint in model.constraints:
-        in_nonlinear.update(*constraint.body)
+        nonlinear_columns.update(*constraint.body)
 
     for indicator in indicators:
         slack = indicator.slack
-        has_other_use = problem.c[slack] != 0 or problem.lower[slack] != 0 or slack in in_nonlinear
+        has_other_use = (
+            problem.c[slack] != 0 or problem.lower[slack] != 0 or slack in nonlinear_columns
+        )
         entries = slice(A_by_column.indptr[slack], A_by_column.indptr[slack + 1])
         relaxes_one_constraint = A_by_column.data[entries].tolist() == [-1]
         if has_other_use or not relaxes_one_constraint:
@@ -301,11 +305,12 @@ def _big_ms(model: QuadraticModel, indicators: list[Indicator]) -> Iterator[floa
             continue
         (i,) = A_by_column.indices[entries]
         in_constraint = slice(A.indptr[i], A.indptr[i + 1])
-        # The slack's own entry is no part of `a . z`, and propagation may have made it nonzero.
+        # The slack is no part of `a . z`, and would lower the sum if its lower bound is now > 0.
         is_other_column = A.indices[in_constraint] != slack
         summands = np.append(most_contributions[in_constraint][is_other_column], -b[i])
-        upwards = 1 + np.sign(summands) * (2 * EPS)  # each summand is a rounded product
-        largest_violation = max(dot_up(summands, upwards), 0)
+        # Each summand is a rounded product, so these factors raise it by its possible error.
+        raising_factors = 1 + np.sign(summands) * (2 * EPS)
+        largest_violation = max(dot_up(summands, raising_factors), 0)
         yield np.ceil(largest_violation) if problem.integer[slack] else largest_violation
 
 
@@ -327,8 +332,8 @@ def _big_m_constraint(indicator: Indicator, big_m: float) -> Constraint:
 def _implied_linear_constraints(model: QuadraticModel) -> list[Constraint]:
     """Return the linear part of each side whose products are never positive.
 
-    Dropping those products only relaxes the side: `total - x y >= 0` implies `total >= 0`. That
-    lets bound propagation see a little of the quadratic constraints. Its tighter bounds give
+    Dropping those products only relaxes the side: for `x, y >= 0`, `z - x y >= 0` implies `z >= 0`.
+    That lets bound propagation see a little of the quadratic constraints. Its tighter bounds give
     smaller big-M values.
     """
     lower, _ = implied_bounds(model.linear)
