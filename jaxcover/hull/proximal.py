@@ -55,7 +55,7 @@ class PlaneVector(NamedTuple):
     y: Array
 
     def plus(self, other: "PlaneVector") -> "PlaneVector":
-        """Return the sum of two vectors."""
+        """Return the sum of two vectors, such as a point and the step by which it moves."""
         return PlaneVector(rise=self.rise + other.rise, y=self.y + other.y)
 
     def zero_unless(self, condition: Array) -> "PlaneVector":
@@ -107,7 +107,7 @@ def proximal_step(terms: ShiftedTerms, start: PlaneVector, mu: Array) -> Proxima
     gradient, step = _gradient_and_step(terms, mu, a, b_over_s)
     moved = start.plus(step)
 
-    # The piece's cone lies below `upper_ray`, and above ray j or, for the cap, the x axis.
+    # The piece's cone lies below `upper_ray`, and above ray j or, for the cap, the line y = 0.
     upper_ray = xp.where(is_cap, terms.width, j - 1)
     is_above = _is_above_ray(terms, moved, upper_ray)
     is_below = xp.where(is_cap, moved.y <= 0, ~_is_above_ray(terms, moved, j))
@@ -167,16 +167,17 @@ def _is_above_ray(terms: ShiftedTerms, point: PlaneVector, j: Array) -> Array:
     huge = precision(j.dtype).huge
     # In this order, which the clips make XLA keep, no product underflows before it must.
     product = xp.clip(point.y * (terms.lower + j), -huge, huge)
-    share_on_ray = xp.clip(product * terms.s, -huge, huge)
-    return share_on_ray * j >= point.rise
+    term_value = xp.clip(product * terms.s, -huge, huge)  # s x y at x = lower + j
+    return term_value * j >= point.rise
 
 
 def _fractional_index(terms: ShiftedTerms, start: PlaneVector, mu: Array) -> Array:
     """Return the least `j >= 1`, integer or not, whose piece moves the start to or above ray `j`.
 
-    A piece moves the start by `mu^2 (a, b)`. Rounded up, the result is the index of the minimiser's
-    piece. We bisect the logarithm of `j`, and finish by Newton's method. Both take a fixed number
-    of steps, so there is no loop at run time.
+    A piece moves the start by `mu^2 (a, b)`, and the formulas for pieces and rays extend to any
+    real `j`. Rounded up, the result is the index of the minimiser's piece. We bisect the logarithm
+    of `j`, and finish by Newton's method within the bracket from `low` to `high`. Both take a fixed
+    number of steps, so there is no loop at run time.
     """
     xp = namespace(start.y)
     limits = precision(start.y.dtype)
@@ -206,8 +207,8 @@ def _newton_step(terms: ShiftedTerms, start: PlaneVector, mu: Array, j: Array) -
 
     A piece moves the start by `mu^2 (a, b)`. That `j`, rounded up, is the index of the minimiser's
     piece. With `k = lower + j`, the point reached must satisfy `y - rise / (s k j) = 0`. The
-    equation is multiplied by `sqrt(s)`, which keeps both parts in range. Slopes are taken with
-    respect to `log j`.
+    equation is multiplied by `sqrt(s)`, so that neither `y` nor the quotient overflows or
+    underflows. Slopes are taken with respect to `log j`.
     """
     xp = namespace(j)
     a, b_over_s = shifted_piece(terms, j)
@@ -231,29 +232,30 @@ def _minimiser_on_ray(
 ) -> ProximalPoint:
     """Return each term's minimiser among the points of its ray `j`.
 
-    This is the term's minimiser where the piece's step leaves its cone across that ray. Let
-    `d = (j, feasible_y)` be the ray's feasible point. A multiple `t d` has the share `t`, and the
-    best share is `(start . d + mu^2) / |d|^2`, or else 0. To keep the numbers in range, `direction`
-    is `d` over its larger entry. In multiples of `direction`, the minimiser lies at `along`, of
-    which the part `by_mu` comes from `mu^2`. `across` is the start's component perpendicular to the
-    ray, in the same unit.
+    It is the overall minimiser where `start + mu^2 (a, b)`, for the minimiser's piece, lies outside
+    that piece's cone and beyond this ray. Let `d = (j, feasible_y)` be the ray's feasible point. A
+    multiple `t d` has the share `t`, and the best `t` is `max((start . d + mu^2) / |d|^2, 0)`.
+
+    To avoid overflow and underflow, `direction` is `d` divided by its larger entry. In multiples of
+    `direction`, the minimiser lies at `along`, of which the part `by_mu` comes from `mu^2`.
+    `across` is the start's component perpendicular to the ray, in the same unit.
     """
     xp = namespace(j)
     limits = precision(j.dtype)
     feasible_y = reciprocal(terms.s) * reciprocal(xp.maximum(terms.lower + j, 1))
     inverse_max = reciprocal(xp.maximum(xp.maximum(j, feasible_y), limits.tiny))
     direction = PlaneVector(rise=j * inverse_max, y=feasible_y * inverse_max)
-    inverse_square = reciprocal(direction.rise**2 + direction.y**2)
+    inverse_norm_squared = reciprocal(direction.rise**2 + direction.y**2)
 
     def times_direction_y(values: Array) -> Array:
         """Return `values * direction.y`, also where that entry has underflowed."""
         product: Array = xp.where(feasible_y >= j, values, (values * inverse_max) * feasible_y)
         return product
 
-    gradient_factor = xp.minimum(mu * inverse_max, limits.huge) * inverse_square
+    gradient_factor = xp.minimum(mu * inverse_max, limits.huge) * inverse_norm_squared
     by_mu = mu * gradient_factor
-    along = (start.rise * direction.rise + start.y * direction.y) * inverse_square + by_mu
-    across = (times_direction_y(start.rise) - start.y * direction.rise) * inverse_square
+    along = (start.rise * direction.rise + start.y * direction.y) * inverse_norm_squared + by_mu
+    across = (times_direction_y(start.rise) - start.y * direction.rise) * inverse_norm_squared
     is_origin = along <= 0
 
     def unless_origin(values: Array) -> Array:

@@ -1,10 +1,11 @@
 """The stress test of `project` and `sample`, the two kernels that map a point to another point.
 
 A **kernel** is a library function on a batch of rows. A row is `sum_i delta_i x_i y_i >= r`, with
-integers `x` in the **box** `lower <= x <= u`, `y >= 0`. It is drawn with a point `(x, y)` and with
-costs `c` and `d`. From these comes a **start**, the point to project. `project` must return the
-nearest point of the row's convex hull. `sample` is then given a **mean**, and must return a
-**draw**: a random feasible point whose expectation is that mean.
+integers `x` in the **box** `lower <= x <= u`, `y >= 0`. Each product is a **term**. A row is
+generated at random, with a point `(x, y)` and with costs `c` of `x` and `d` of `y`. From these
+comes a **start**, the point to project. `project` must return the nearest point of the row's convex
+hull. `sample` is then given a **mean**, and must return a **draw**: a random feasible point whose
+expectation is that mean.
 
 A point `p` of the hull is the projection of `z` exactly if it has the least `(p - z) . v` of all
 feasible `v`. So the **step** `p - z` is taken as a vector of costs, and `minimize` finds the
@@ -21,12 +22,12 @@ get, "jax" or "numpy".
 `DrawnRows` holds the rows with their points and costs, `Cover` is the rows as the kernels take
 them, and a `Point` is a pair of arrays `x` and `y`. `PointAnswers` has the `start`, its projection
 `nearest`, the `mean` and the `draw`. The results `Projection` and `Draw` are points with a
-`status`. `separate` finds the most violated facet of the hull, which it specifies by an integer
-**index** for each term. `precision(dtype)` has the largest such index `max_index`, and the least
-normal number `tiny`. `rounding_allowance` is the relative error allowed in a sum over a row, and
-`DEFAULT_TOL` the violation that the kernels tolerate. `namespace` gives NumPy or `jax.numpy`, to
-suit an array, `above_lower(lower, x)` is `x - lower`, and `fractions_of` lists the entries of
-arrays as rationals.
+`status`. `separate` finds the hull's most violated facet `a . (x - lower) + b . y >= 1`, in which
+an integer **index** `k` for each term decides its `a` and `b`. `precision(dtype)` has the largest
+index that the dtype allows, `max_index`, and the least normal number `tiny`.
+`rounding_allowance` is the relative error allowed in a sum over a row, and `DEFAULT_TOL` the
+violation that the kernels tolerate. `namespace` gives NumPy or `jax.numpy`, to suit an array,
+`above_lower(lower, x)` is `x - lower`, and `fractions_of` lists the entries of arrays as rationals.
 
 `chunk.py` calls `answer_and_check`, and `findings.py` the exact checks. `cases.py` and
 `device/runner.py` call both.
@@ -82,6 +83,8 @@ def answer_and_check(
 ) -> tuple[DrawnRows, PointAnswers, Array]:
     """Run both kernels and the quick checks on a batch, with this seed for the draws.
 
+    The kernels are given the rows' lower bounds on `x` only if `has_lower` is set.
+
     Returns:
         The rows, the answers and a flag for each suspect, all in the library `arrays`.
     """
@@ -125,7 +128,7 @@ def many_draws(drawn: DrawnRows, mean: Point, arrays: str, seed: int) -> Draw:
 
 
 def _cover_of(rows: DrawnRows) -> Cover:
-    """Return the rows as the kernels take them, with their lower bounds and in their own dtype."""
+    """Return the rows as the kernels take them, with their lower bounds, in the same dtype."""
     return Cover(rows.r, rows.u, rows.delta, rows.lower)
 
 
@@ -136,12 +139,12 @@ def _jax_key(seed: int) -> jax.Array:
 
 @jit_if_jax
 def _starts(rows: DrawnRows) -> tuple[Point, Array]:
-    """Return the points to project, and the rows in which that is the point as it was drawn.
+    """Return the points to project, and flag each row whose start is the point generated with it.
 
     In the other rows the point is perturbed, mostly to outside the box, by adding or subtracting
     the row's costs or the values of a neighbouring term. Comparisons of the costs serve as the coin
-    tosses that decide which, so that a saved row gives the same start again. Most drawn points lie
-    within the box, and `project` must be right for any point.
+    tosses that decide which, so that a saved row gives the same start again. Most generated points
+    lie within the box, and `project` must be right for any point.
     """
     xp = namespace(rows.x)
     is_moved_by_costs = rows.c[..., :1] > rows.d[..., :1]
@@ -179,8 +182,8 @@ def _means(is_as_drawn: Array, start: Point, nearest: Projection) -> Point:
 def _projection_tolerance(dtype: np.dtype | str, n: int) -> float:
     """Return the relative error that is allowed in an entry of the projection of `n` terms.
 
-    It is relative to the sum of the entry's sizes in the start and in the projection, and of the
-    distance between the two points.
+    It is relative to the sum of the entry's absolute values in the start and in the projection, and
+    of the distance between the two points.
     """
     return 2 * rounding_allowance(dtype, n)
 
@@ -210,7 +213,7 @@ def _in_float64(x: Array, y: Array) -> Point:
 
 
 def _rows_in_float64(rows: DrawnRows) -> DrawnRows:
-    """Return the rows with their `r`, weights and bounds in float64, for the quick checks."""
+    """Return the rows with their `r`, `delta` and bounds in float64, for the quick checks."""
     return rows._replace(
         r=rows.r.astype("float64"),
         u=rows.u.astype("float64"),
@@ -228,24 +231,24 @@ def _clipped(rows: DrawnRows, point: Point) -> Point:
     return Point(x=xp.clip(point.x, rows.lower, rows.u), y=xp.maximum(point.y, 0))
 
 
-def _is_too_large(rows: DrawnRows, start: Point, dtype: np.dtype | str) -> Array:
-    """Return whether `project` may refuse the start as INVALID, since its search could overflow.
+def _risks_overflow(rows: DrawnRows, start: Point, dtype: np.dtype | str) -> Array:
+    """Return whether `project` may refuse the start as INVALID, since its products could overflow.
 
     `largest_entry` is the kernel's own limit, in this dtype, on `|min(x, u) - lower|` and on `-y`.
     The checks accept a refusal once an entry reaches half of that limit.
     """
     xp = namespace(start.x)
-    size = xp.maximum(xp.abs(xp.minimum(start.x, rows.u) - rows.lower), -start.y)
-    is_too_large: Array = xp.max(size, axis=-1) >= largest_entry(dtype) / 2
-    return is_too_large
+    magnitude = xp.maximum(xp.abs(xp.minimum(start.x, rows.u) - rows.lower), -start.y)
+    risks_overflow: Array = xp.max(magnitude, axis=-1) >= largest_entry(dtype) / 2
+    return risks_overflow
 
 
 def _largest_violation(cover: Cover, point: Point) -> Array:
     """Return an upper bound on the violation of every facet of the hull, at a point of the box.
 
-    `separate` finds the most violated facet `a . (x - lower) + b . y >= 1` with indices `k` up to
-    the dtype's largest. A term at that limit could contribute less with a larger index, so it is
-    counted as contributing nothing. So a result of at most 0 shows that the point lies in the hull.
+    `separate` only tries indices up to `max_index`. A term at that limit could add less to the
+    facet's left-hand side with a larger index, so it is counted as adding nothing. So a result of
+    at most 0 shows that the point lies in the hull.
     """
     xp = namespace(point.x)
     cut = separate(cover, point.x, point.y)
@@ -258,27 +261,29 @@ def _largest_violation(cover: Cover, point: Point) -> Array:
 def _projection_suspects(rows: DrawnRows, answers: PointAnswers) -> dict[str, Array]:
     """Return for each quick check of `project` the rows that trip it.
 
-    "status": it must find a point, unless the row has none or the start risks an overflow.
-    "hull": its point must lie in the hull, and `separate` must agree in the rows' own dtype.
+    "status": it must find a point, unless the row is infeasible or the start risks an overflow.
+    "hull": its point must lie in the hull, and `separate` must agree in the dtype under test.
     "unchanged": a start that only needs clipping to the box must get no more than that.
     "nearest": no other point of the hull may be nearer.
     "distance": the reported distance must be the length of the step.
     """
     xp = namespace(rows.x)
     dtype = rows.x.dtype
-    wide = _rows_in_float64(rows)
-    cover = _cover_of(wide)
+    rows64 = _rows_in_float64(rows)
+    cover = _cover_of(rows64)
     start = _in_float64(answers.start.x, answers.start.y)
     nearest = _in_float64(answers.nearest.x, answers.nearest.y)
     distance = answers.nearest.distance.astype("float64")
 
     status = answers.nearest.status
-    is_empty = xp.all(wide.u == 0, axis=-1)
+    is_infeasible = xp.all(rows64.u == 0, axis=-1)
     is_found = status == Status.OPTIMAL.value
-    is_excused = _is_too_large(wide, start, dtype) & (status == Status.INVALID.value)
-    has_right_status = xp.where(is_empty, status == Status.INFEASIBLE.value, is_found | is_excused)
+    is_excused = _risks_overflow(rows64, start, dtype) & (status == Status.INVALID.value)
+    has_right_status = xp.where(
+        is_infeasible, status == Status.INFEASIBLE.value, is_found | is_excused
+    )
 
-    clipped = _clipped(wide, start)
+    clipped = _clipped(rows64, start)
     change = xp.maximum(xp.abs(nearest.x - clipped.x), xp.abs(nearest.y - clipped.y))
     is_only_clipped = xp.all(change < precision(dtype).tiny, axis=-1)  # a subnormal may be flushed
     # Whether the start, once clipped to the box, lies in the hull.
@@ -286,11 +291,11 @@ def _projection_suspects(rows: DrawnRows, answers: PointAnswers) -> dict[str, Ar
 
     # Only a result that equals the clipped start may lie outside the hull by a rounding error.
     allowed_violation = xp.where(is_only_clipped, rounding_allowance(dtype, rows.x.shape[-1]), 0)
-    is_in_box = (nearest.x >= wide.lower) & (nearest.x <= wide.u) & (nearest.y >= 0)
+    is_in_box = (nearest.x >= rows64.lower) & (nearest.x <= rows64.u) & (nearest.y >= 0)
     violation = separate(cover, nearest.x, nearest.y).violation
     is_inside = xp.all(is_in_box, axis=-1) & (violation <= allowed_violation)
-    in_own_dtype = separate(_cover_of(rows), answers.nearest.x, answers.nearest.y)
-    is_accepted = in_own_dtype.status == Status.SATISFIED.value
+    cut_in_tested_dtype = separate(_cover_of(rows), answers.nearest.x, answers.nearest.y)
+    is_accepted = cut_in_tested_dtype.status == Status.SATISFIED.value
 
     # This looks for a rival that is cheaper than the projection, and measures the step.
     is_nearest, has_right_distance = _check_step(cover, start, nearest, distance, dtype)
@@ -315,31 +320,36 @@ def _check_step(
     xp = namespace(start.x)
     tolerance = _projection_tolerance(dtype, start.x.shape[-1])
     # A value below this may count as zero.
-    flushed = _FLUSH_MARGIN * precision(dtype).tiny
+    cutoff = _FLUSH_MARGIN * precision(dtype).tiny
     error = Point(
-        x=tolerance * (xp.abs(start.x) + nearest.x + distance[..., None]) + flushed,
-        y=tolerance * (xp.abs(start.y) + nearest.y + distance[..., None]) + flushed,
+        x=tolerance * (xp.abs(start.x) + nearest.x + distance[..., None]) + cutoff,
+        y=tolerance * (xp.abs(start.y) + nearest.y + distance[..., None]) + cutoff,
     )
     step = Point(x=nearest.x - start.x, y=nearest.y - start.y)
 
-    # Lower each entry of surely positive cost by its error. Every x is taken as `x - lower`.
-    own_x = xp.maximum(
+    # In the projection's favour, lower by its error each of its entries whose cost exceeds that
+    # error. Every x is taken as `x - lower`.
+    lowered_x = xp.maximum(
         above_lower(cover.lower, nearest.x) - xp.where(step.x > error.x, error.x, 0), 0
     )
-    own_y = xp.maximum(nearest.y - xp.where(step.y > error.y, error.y, 0), 0)
+    lowered_y = xp.maximum(nearest.y - xp.where(step.y > error.y, error.y, 0), 0)
 
-    # Costs and lengths are in units of the row's largest, so that no product overflows.
-    sizes = xp.maximum(xp.abs(step.x) + error.x, xp.abs(step.y) + error.y)
-    unit = xp.max(sizes, axis=-1, keepdims=True)
+    # Divide the step and the errors by their largest magnitude, so that no product overflows.
+    magnitudes = xp.maximum(xp.abs(step.x) + error.x, xp.abs(step.y) + error.y)
+    unit = xp.max(magnitudes, axis=-1, keepdims=True)
     error = Point(x=error.x / unit, y=error.y / unit)
     step = Point(x=step.x / unit, y=step.y / unit)
 
-    raised = Point(x=step.x + error.x, y=step.y + error.y)
-    rival = minimize(cover, raised.x, raised.y)
-    rival_cost = xp.sum(raised.x * above_lower(cover.lower, rival.x) + raised.y * rival.y, axis=-1)
-    own_cost = xp.sum((step.x - error.x) * own_x + (step.y - error.y) * own_y, axis=-1)
-    # `own_cost` is the projection's cost, at the least that the allowed errors permit.
-    is_nearest = (rival.status == Status.OPTIMAL.value) & (rival_cost >= own_cost)
+    raised_costs = Point(x=step.x + error.x, y=step.y + error.y)
+    rival = minimize(cover, raised_costs.x, raised_costs.y)
+    rival_cost = xp.sum(
+        raised_costs.x * above_lower(cover.lower, rival.x) + raised_costs.y * rival.y, axis=-1
+    )
+    projection_cost = xp.sum(
+        (step.x - error.x) * lowered_x + (step.y - error.y) * lowered_y, axis=-1
+    )
+    # The projection's cost is the least that the allowed errors permit.
+    is_nearest = (rival.status == Status.OPTIMAL.value) & (rival_cost >= projection_cost)
 
     has_right_distance = xp.abs(_length(step) - distance / unit[..., 0]) <= _length(error)
     return is_nearest, has_right_distance
@@ -358,30 +368,31 @@ def _length(vector: Point) -> Array:
 def _draw_suspects(rows: DrawnRows, answers: PointAnswers) -> dict[str, Array]:
     """Return for each quick check of `sample` the rows that trip it.
 
-    "status": it must be the one that `separate` gives the mean, or INFEASIBLE for an empty row. It
-        may be NOT_ATTAINED where only a facet past `max_index` cuts the mean off.
+    "status": it must be the one that `separate` gives the mean, or INFEASIBLE if the row is. It may
+        be NOT_ATTAINED where the mean violates only facets with an index above `max_index`.
     "feasible": a draw must lie in the box, have integer `x`, and have `delta x y >= r` in one term.
     """
     xp = namespace(rows.x)
-    wide = _rows_in_float64(rows)
+    rows64 = _rows_in_float64(rows)
     status = answers.draw.status
     status_of_mean = separate(_cover_of(rows), answers.mean.x, answers.mean.y).status
-    # A row is empty if it has no feasible point.
-    is_empty = xp.all(wide.u == 0, axis=-1)
-    expected = xp.where(is_empty, Status.INFEASIBLE.value, status_of_mean)
-    mean = _clipped(wide, _in_float64(answers.mean.x, answers.mean.y))
-    may_be_outside = _largest_violation(_cover_of(wide), mean) > DEFAULT_TOL
+    is_infeasible = xp.all(rows64.u == 0, axis=-1)
+    expected = xp.where(is_infeasible, Status.INFEASIBLE.value, status_of_mean)
+    mean = _clipped(rows64, _in_float64(answers.mean.x, answers.mean.y))
+    may_be_outside = _largest_violation(_cover_of(rows64), mean) > DEFAULT_TOL
     # SATISFIED says that the mean lies in the hull, within the tolerance.
-    is_only_near = (expected == Status.SATISFIED.value) & may_be_outside
-    is_excused = is_only_near & (status == Status.NOT_ATTAINED.value)
+    may_be_just_outside = (expected == Status.SATISFIED.value) & may_be_outside
+    is_excused = may_be_just_outside & (status == Status.NOT_ATTAINED.value)
 
     x, y = _in_float64(answers.draw.x, answers.draw.y)
-    is_in_box = xp.all((x >= wide.lower) & (x <= wide.u) & (x == xp.floor(x)) & (y >= 0), axis=-1)
+    is_in_box = xp.all(
+        (x >= rows64.lower) & (x <= rows64.u) & (x == xp.floor(x)) & (y >= 0), axis=-1
+    )
     # One term must reach `r` by itself, by more than the rounding of this product.
     # `up(2)` is the factor `1 + 2 eps`.
-    surely_enough = wide.r[..., None] * precision(wide.r.dtype).up(2)
-    is_covered = xp.any((wide.delta * y) * x >= surely_enough, axis=-1)
-    is_feasible = is_in_box & is_covered & xp.all(xp.isfinite(y), axis=-1)
+    surely_enough = rows64.r[..., None] * precision(rows64.r.dtype).up(2)
+    has_term_reaching_r = xp.any((rows64.delta * y) * x >= surely_enough, axis=-1)
+    is_feasible = is_in_box & has_term_reaching_r & xp.all(xp.isfinite(y), axis=-1)
     return {
         "sample: status": (status != expected) & ~is_excused,
         "sample: feasible": (status == Status.SATISFIED.value) & ~is_feasible,
@@ -402,12 +413,12 @@ def exact_faults_at(
 ) -> list[str]:
     """Return the faults of the row at position `place` of a batch of NumPy arrays.
 
-    This makes the many draws for the test of the mean, with the seed `seed + place`. It serves to
-    rerun a saved failing row, and to test the kernels on an accelerator.
+    To test `sample` for bias, it makes many further draws, with the seed `seed + place`. It serves
+    to rerun a saved failing row, and to test the kernels on an accelerator.
     """
-    drawn, own_answers = jax.tree.map(lambda values: values[place], (rows, answers))
-    draws = many_draws(drawn, own_answers.mean, arrays, seed + place)
-    return exact_faults(drawn, own_answers, draws)
+    drawn, row_answers = jax.tree.map(lambda values: values[place], (rows, answers))
+    draws = many_draws(drawn, row_answers.mean, arrays, seed + place)
+    return exact_faults(drawn, row_answers, draws)
 
 
 def _exact_array(*arrays: Array) -> np.ndarray:
@@ -459,7 +470,7 @@ def _projection_faults(row: exact.Row, drawn: DrawnRows, answers: PointAnswers) 
     as_read = _flushed(drawn, clipped)
     is_clipping_enough = row.contains(as_read.x, as_read.y)
     if status != Status.OPTIMAL:
-        may_refuse = _is_too_large(drawn, answers.start, drawn.x.dtype) and not is_clipping_enough
+        may_refuse = _risks_overflow(drawn, answers.start, drawn.x.dtype) and not is_clipping_enough
         return [] if status == Status.INVALID and may_refuse else ["project should say OPTIMAL"]
     nearest = Point(x=answers.nearest.x, y=answers.nearest.y)
     if not np.isfinite([*nearest.x, *nearest.y, answers.nearest.distance]).all():
@@ -495,20 +506,21 @@ def _step_faults(
     start = _exact_array(answers.start.x, answers.start.y)
     nearest = _exact_array(answers.nearest.x, answers.nearest.y)
     (distance,) = fractions_of(answers.nearest.distance)
-    flushed = _FLUSH_MARGIN * Fraction(precision(dtype).tiny)
-    error = Fraction(_projection_tolerance(dtype, n)) * (abs(start) + nearest + distance) + flushed
+    # A value below this may count as zero.
+    cutoff = _FLUSH_MARGIN * Fraction(precision(dtype).tiny)
+    error = Fraction(_projection_tolerance(dtype, n)) * (abs(start) + nearest + distance) + cutoff
     step = nearest - start
 
     found = []
     if not is_only_clipped:
         # Both points' costs are taken relative to that of the corner `x = lower`, `y = 0`.
         corner = _exact_array(drawn.lower, np.zeros(n))
-        raised = step + error
-        rival_cost = row.minimize(c=raised[:n], d=raised[n:]).value
-        # Lower each entry of surely positive cost by its error, in the projection's favour.
-        own_point = np.maximum(nearest - corner - np.where(step > error, error, 0), 0)
-        own_cost = (step - error) @ own_point
-        if rival_cost is None or rival_cost - raised @ corner < own_cost:
+        raised_costs = step + error
+        rival_cost = row.minimize(c=raised_costs[:n], d=raised_costs[n:]).value
+        # In the projection's favour, lower by its error each entry whose cost exceeds that error.
+        lowered_point = np.maximum(nearest - corner - np.where(step > error, error, 0), 0)
+        projection_cost = (step - error) @ lowered_point
+        if rival_cost is None or rival_cost - raised_costs @ corner < projection_cost:
             found.append("another point of the hull is nearer than the projection")
     total_error = sum(error)
     shortest = max(distance - total_error, 0)
@@ -521,9 +533,9 @@ def _step_faults(
 def _draw_faults(row: exact.Row, drawn: DrawnRows, answers: PointAnswers, draws: Draw) -> list[str]:
     """Return the faults of `sample` on one row, given its answer and many further `draws`.
 
-    The answer's status must be a possible one, and a point that it drew must be feasible. If all
-    further draws succeeded too, the first few must be feasible, and their average near the mean. A
-    draw has succeeded if its status is SATISFIED.
+    The answer's status must be right for its mean, up to rounding, and a point that it drew must be
+    feasible. If all further draws succeeded too, the first few must be feasible, and their average
+    near the mean. A draw has succeeded if its status is SATISFIED.
     """
     status = answers.draw.status
     if status not in _possible_statuses(row, drawn, answers.mean):
@@ -548,22 +560,23 @@ def _possible_statuses(row: exact.Row, drawn: DrawnRows, mean: Point) -> set[Sta
 
     A mean that is outside the box or the hull by about the tolerance may fall on either side. It is
     SATISFIED if it counts as in the hull, OUT_OF_BOUNDS outside the box, and else VIOLATED. A term
-    whose `u` is beyond the dtype's largest index is allowed a further rounding error in its `x`. It
-    also allows NOT_ATTAINED, which says that only a facet past that index cuts the mean off.
+    with `u > max_index` is allowed a further rounding error in its `x`. With such a term the status
+    may also be NOT_ATTAINED: the mean violates only facets with an index above `max_index`.
     """
     if not np.any(drawn.u):
         return {Status.INFEASIBLE}
     allowance = rounding_allowance(drawn.x.dtype, len(drawn.x))
     has_huge_u = drawn.u > precision(drawn.x.dtype).max_index
     clipped = _clipped(drawn, mean)
+    # This is how far each entry of the mean lies outside the box.
     excess = np.abs(np.subtract(mean, clipped, dtype=float))
     x_excess, y_excess = excess
 
     possible = set()
     if excess.max() >= DEFAULT_TOL * (1 - allowance):
         possible.add(Status.OUT_OF_BOUNDS)
-    x_leeway = allowance * np.where(has_huge_u, clipped.x, 0)
-    least_excess = max((x_excess - x_leeway).max(), y_excess.max())
+    x_rounding_error = allowance * np.where(has_huge_u, clipped.x, 0)
+    least_excess = max((x_excess - x_rounding_error).max(), y_excess.max())
     if least_excess > DEFAULT_TOL * (1 + allowance):
         return possible
     if _exact_violation(row, clipped) <= DEFAULT_TOL + 2 * allowance:
@@ -584,16 +597,16 @@ def _is_mean_of(drawn: DrawnRows, mean: Point, draws: Draw) -> bool:
 
         sigma sqrt(2 t / m) + 3 t range / m
 
-    with a probability of about `e^-t`. `_x_ranges` gives the range of each `x`. That of a `y` is
-    the `r / (delta max(lower, 1))` at which its term surely reaches `r`. The tolerance of the hull,
-    rounding and flushing are allowed on top. This catches a sampler whose draws are feasible, but
-    biased.
+    with a probability of about `e^-t`, where `t` is `_LOG_OF_ODDS`, and `range` is the width of the
+    interval that the entry's draws lie in. `_x_ranges` gives it for each `x`. For a `y` it is the
+    `r / (delta max(lower, 1))` at which its term surely reaches `r`. `DEFAULT_TOL`, rounding and
+    flushing are allowed on top. This catches a sampler whose draws are feasible, but biased.
     """
     count = len(draws)
     tiny = precision(drawn.x.dtype).tiny
-    wide = _rows_in_float64(drawn)
-    y_ranges = np.where(wide.u > 0, wide.r / wide.delta / np.maximum(wide.lower, 1), 0)
-    ranges = np.append(_x_ranges(wide, mean), y_ranges)
+    rows64 = _rows_in_float64(drawn)
+    y_ranges = np.where(rows64.u > 0, rows64.r / rows64.delta / np.maximum(rows64.lower, 1), 0)
+    ranges = np.append(_x_ranges(rows64, mean), y_ranges)
     values = np.hstack([draws.x, draws.y]).astype(float)
     expectation = np.append(mean.x, mean.y).astype(float)
 
@@ -605,18 +618,19 @@ def _is_mean_of(drawn: DrawnRows, mean: Point, draws: Draw) -> bool:
     allowed += 2 * DEFAULT_TOL + 2 * rounding_allowance(drawn.x.dtype, len(drawn.x))
     allowed += _FLUSH_MARGIN * tiny / unit
     with np.errstate(over="ignore"):
-        for_rare_values = 3 * _LOG_OF_ODDS / count * (ranges / unit)
-    return bool(np.all(np.abs(miss) <= allowed + for_rare_values))
+        range_allowance = 3 * _LOG_OF_ODDS / count * (ranges / unit)
+    return bool(np.all(np.abs(miss) <= allowed + range_allowance))
 
 
 def _x_ranges(drawn: DrawnRows, mean: Point) -> np.ndarray:
     """Return for each term how far above its lower bound a draw from this mean can put its `x`.
 
     That is at most `u - lower`, which says little if `u` is large and nothing if it is infinite.
-    But `sample` chooses a term to cover the row with a probability of at least `share / n`, where
-    its share, at most 1, is its value in the most violated facet. So `x - lower` is at most
-    `n / share` times its mean, plus 1 for rounding up. A further factor of 4 allows for the large
-    finite `u` that `sample` puts in place of an infinite one, which can lower the share.
+    But `sample` chooses one of the `n` terms to reach `r` by itself, each with a probability of at
+    least `share / n`. A term's share is its `a (x - lower) + b y` in the most violated facet,
+    capped at 1. So `x - lower` is at most `n / share` times its mean, plus 1 for rounding up. A
+    further factor of 4 allows for the large finite `u` that `sample` puts in place of an infinite
+    one, which can lower the share. The test for bias needs these ranges.
     """
     n = len(drawn.u)
     ranges = []
@@ -627,7 +641,7 @@ def _x_ranges(drawn: DrawnRows, mean: Point) -> np.ndarray:
         _, violation = term_alone.most_violated([x], [y])
         share = float(min(1 - violation, 1))
         # A term with no share is never chosen, and its x is only rounded.
-        growth = 4 * n / share if share > 0 else 1
-        rise = float(x - lower)
-        ranges.append(min(u - lower, growth * rise + 1 if rise > 0 else 1))
+        factor = 4 * n / share if share > 0 else 1
+        x_above_lower = float(x - lower)
+        ranges.append(min(u - lower, factor * x_above_lower + 1 if x_above_lower > 0 else 1))
     return np.array(ranges)

@@ -1,17 +1,18 @@
 """The reports of stress runs, which are also what an interrupted run resumes from.
 
-A run of random covering rows `sum_i delta_i x_i y_i >= r` has a `Report`, and a run of random
-models a `ModelReport`. `runner.py` and `models/runner.py` fill them. Each is stored as a
-**record**: a versioned JSON object whose keys are the names of its fields. `records.save` and
-`records.load` add and check the format's name and version, and `records.count` reads an integer
-`>= 0`.
+The function `run` tests the cuts for random covering rows `sum_i delta_i x_i y_i >= r`, whose
+products are called **terms**, and returns a `Report`. `run_models` tests the bounds computed for
+random optimisation models, and returns a `ModelReport`. Each is stored as a **record**: a versioned
+JSON object whose keys are the names of its fields. `records.save` and `records.load` add and check
+the format's name and version, and `records.count` reads an integer `>= 0`.
 
 A run checks each row in floating point on its device, and the `suspects`, which look wrong there,
 again in rationals. A `Report` has the run's settings, the version `stream` of the random row
-generator, and counts of rows. Of these, `separator_rows` also tested the class `Separator`, and
-`projected_rows` the functions `project` and `sample`. Its `faults` are the messages of failed
-checks, and its `cases` the files from which failures can be replayed. Its `smallest_failure` is a
-`Failure` that describes the failing row that is easiest to read.
+generator, and counts of rows. Of these, `separator_rows` also tested the class `Separator`, which
+finds cuts over a model's columns, and `projected_rows` the projection onto a row's convex hull and
+random rounding. Its `faults` count the rows by the message of each failed check, and its `cases`
+are the files from which failures can be replayed. Its `smallest_failure` is a `Failure` that
+describes the failing row that is easiest to read.
 """
 
 import dataclasses
@@ -94,7 +95,7 @@ class Report:
     smallest_failure: Failure | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Load a pickle, which may be from before there were counts of faults."""
+        """Load a pickle, and fill in the fields that one from an earlier release lacks."""
         self.__dict__.update(_fields_added_in_version_2() | state)
 
     def save(self, path: files.PathLike) -> None:
@@ -149,8 +150,8 @@ def _fields_added_in_version_2() -> dict[str, Any]:
 def _parse_report(record: dict[str, Any]) -> Report:
     """Return the `Report` that a record holds. A missing or malformed field raises an error.
 
-    `exact_rows` counts the rows that were checked in rationals, and `separator` names the function
-    under test.
+    `terms` is the number of terms in a row, `exact_rows` counts the rows that were checked in
+    rationals, and `separator` names the separation routine under test.
     """
     if record["version"] == 1:
         record = _fields_added_in_version_2() | record
@@ -182,8 +183,8 @@ def _parse_fault_counts(counts: dict[str, Any]) -> dict[str, int]:
 def _parse_model_report(record: dict[str, Any]) -> ModelReport:
     """Return the `ModelReport` in a record. A missing or malformed field raises an error.
 
-    It has the names of the bounding `methods` that were checked, the version of `jaxcover`, and the
-    number of `models` so far.
+    It has the names of the `methods` whose bounds on a model's optimum were checked, the version of
+    `jaxcover`, and the number of `models` checked so far.
     """
     return ModelReport(
         seed=records.count(record, "seed"),
@@ -199,12 +200,13 @@ def _parse_model_report(record: dict[str, Any]) -> ModelReport:
 def parse_failure(record: dict[str, Any] | None) -> Failure | None:
     """Return the `Failure` whose fields this JSON object has, or None for a JSON null.
 
-    Failures are stored in reports, and sent between the processes of a run, in this form.
+    Failures are stored in reports, and sent between the processes of a run, in this form. `row` is
+    the failing row's number in the run.
     """
     if record is None:
         return None
     # `size` ranks rows by how hard they are to read: first by their number of terms whose `x` can
-    # be positive, and then by the sum of `|log2|` of their numbers.
+    # be positive, and then by the sum of `|log2 v|` over the numbers `v` in their data.
     terms, log_sum = record["size"]
     return Failure(
         row=records.count(record, "row"),
@@ -215,10 +217,10 @@ def parse_failure(record: dict[str, Any] | None) -> Failure | None:
 
 
 def environment() -> dict[str, Any]:
-    """Return the devices, the implementation of the cut routines and the library versions in use.
+    """Return the devices, the library versions, and as "kernel" which code computes the cuts.
 
-    A report keeps them, and a run resumes only where the main ones are the same, so that its counts
-    are all of one test.
+    A report keeps them. A run resumes only with the same "device", "kernel", "jaxcover" and
+    "jaxlib", so that its counts are all of one test.
     """
     device = jax.local_devices()[0]
     is_cpu = device.platform == "cpu"
@@ -226,7 +228,7 @@ def environment() -> dict[str, Any]:
         "device": f"cpu ({platform.machine()})" if is_cpu else device.device_kind,
         "devices": jax.device_count(),
         "processes": jax.process_count(),
-        # A CPU may use the C++ extension. Other devices always run the code in array operations.
+        # A CPU may use the C++ extension. Other devices always run "array", the version in JAX.
         "kernel": native.describe() if is_cpu else "array",
         "jaxcover": jaxcover.__version__,
         "jax": jax.__version__,

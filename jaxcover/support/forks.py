@@ -1,7 +1,7 @@
 """Detect that this process was forked after JAX had started.
 
 JAX's threads do not survive a fork, and a child that needs them would wait for ever. Hooks on
-`os.fork` note the case, so that callers can use NumPy or raise an error instead. `import jaxcover`
+`os.fork` detect this, so that callers can use NumPy or raise an error instead. `import jaxcover`
 imports this module, since the hooks must be there before any fork, so it has to stay light.
 """
 
@@ -30,7 +30,7 @@ def require_jax(advice: str = 'multiprocessing.get_context("spawn")') -> None:
 
 
 def _before_fork() -> None:
-    """Note in the parent whether JAX has started a back end, and so its threads.
+    """Record in the parent whether JAX has started a back end, and so its threads.
 
     The child inherits this flag, and learns from it that JAX would hang there.
     """

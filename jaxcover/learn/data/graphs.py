@@ -9,9 +9,9 @@ and `GRAPH_FEATURES` names them. A `Graph` holds the four tables, and the LP for
 A `Snapshot` records the LP `min c . z` with `A z >= b`, `cuts z >= cut_sides` and bounds, its
 solution `point` and its duals. Its matrices are `Entries`, in coordinate form. Its `cover` holds
 the rows' data, and `x_columns` and `y_columns` each term's columns. `lp` is a snapshot that has
-been scaled, so that the features do not depend on the user's units. `namespace(array)` is NumPy or
-`jax.numpy`, whichever the array belongs to. `sum_by(groups, values, count)` sums the values of each
-of `count` groups.
+been scaled, so that the features do not depend on the units of the costs, the constraints or `y`.
+`namespace(array)` is NumPy or `jax.numpy`, whichever the array belongs to.
+`sum_by(groups, values, count)` sums the values of each of `count` groups.
 
 `graph` is what an agent observes by default in the reinforcement-learning environment `RoundEnv`,
 and when its network chooses cuts for a real solver.
@@ -64,7 +64,7 @@ class Graph:
 
 
 def graph(snapshot: Snapshot, candidates: Any = None) -> Graph:
-    """Return the graph of the snapshot's LP.
+    """Return the graph of the snapshot's LP, after scaling the LP so that its numbers are near 1.
 
     `candidates` is ignored. It is there so that this function can also make the observations of
     `CutEnv`, the environment that passes its candidate cuts along with the snapshot.
@@ -82,13 +82,12 @@ def graph(snapshot: Snapshot, candidates: Any = None) -> Graph:
 
 
 def _column_table(lp: Snapshot) -> Array:
-    """Return each column's data, its role in the covering rows, its value and its reduced cost."""
+    """Return each column's cost, bounds, value, reduced cost, and whether it is an `x` or `y`."""
     xp = namespace(lp.c)
     columns = len(lp.c)
-    # A term is live if it is no padding.
-    is_live = (upper_bounds_of(lp.cover) > 0).astype(lp.c.dtype)
-    is_x = sum_by(lp.x_columns, is_live, columns) > 0
-    is_y = sum_by(lp.y_columns, is_live, columns) > 0
+    is_not_padding = (upper_bounds_of(lp.cover) > 0).astype(lp.c.dtype)
+    is_x = sum_by(lp.x_columns, is_not_padding, columns) > 0
+    is_y = sum_by(lp.y_columns, is_not_padding, columns) > 0
     reduced_costs = lp.c - _transposed_product(lp.A, lp.duals, columns)
     reduced_costs = reduced_costs - _transposed_product(lp.cuts, lp.cut_duals, columns)
     return _build_table(
@@ -105,16 +104,17 @@ def _column_table(lp: Snapshot) -> Array:
 
 
 def _constraint_table(lp: Snapshot) -> Array:
-    """Return each linear constraint's right-hand side, norm, slack and dual."""
+    """Return each linear constraint's right-hand `side`, norm (`length`), slack and dual."""
     norms, slacks = _norms_and_slacks(lp.A, lp.b, lp.point)
     return _build_table("constraints", side=lp.b, length=norms, slack=slacks, dual=lp.duals)
 
 
 def _cut_table(lp: Snapshot) -> Array:
-    """Return the table of the cuts' nodes, with a line for each cut that the LP has room for.
+    """Return the table of the cuts' nodes, in which `length` is the norm of a cut's coefficients.
 
-    Under `jit` that number is fixed, and an unused line has no coefficients. `cut_rows` is each
-    cut's covering row, or -1 for a cut over several rows or an unused line.
+    Under `jit` the cuts are padded to a fixed number. Padding has no coefficients, and is not
+    `present`. `cut_rows` is the covering row that each cut was derived from, or -1 for a cut from
+    several rows and for padding.
     """
     norms, slacks = _norms_and_slacks(lp.cuts, lp.cut_sides, lp.point)
     return _build_table(
@@ -128,9 +128,10 @@ def _cut_table(lp: Snapshot) -> Array:
 
 
 def _term_table(lp: Snapshot) -> Array:
-    """Return each term's data, and the costs and values of its `x` and `y`. Padding gets zeros.
+    """Return each term's bound `u`, its row's dual, and the costs and values of its `x` and `y`.
 
-    A term's `need` is the value of `x y` at which it covers its row alone.
+    A term's `need` is the value of `x y` at which it satisfies its row alone. `present` is false
+    for padding, whose features are all zero.
     """
     xp = namespace(lp.c)
     u = upper_bounds_of(lp.cover)
@@ -153,8 +154,8 @@ def _term_table(lp: Snapshot) -> Array:
 def _build_table(node_kind: str, **features: Array) -> Array:
     """Stack one kind of node's features along a last axis, in the order of `GRAPH_FEATURES`.
 
-    Large values are squashed by `asinh`, and an infinite one becomes 0. So a network's inputs grow
-    only logarithmically. `node_kind` is the table's name, such as "columns".
+    Each value goes through `asinh`, so that a network's inputs grow only logarithmically, and an
+    infinite one becomes 0. `node_kind` is the table's name, such as "columns".
     """
     ordered = [features[name] for name in GRAPH_FEATURES[node_kind]]
     xp = namespace(*ordered)

@@ -1,10 +1,10 @@
 """Two reformulations that are applied to a problem before any method computes bounds on it.
 
 **Folding linear terms.** A covering row `sum delta x y + sum e v >= r` may have linear terms `e v`,
-but the methods know only products. A term with `e > 0` becomes a product whose `x` is a new last
-column, fixed at 1. A term with `e < 0` is at most `e` times its column's lower bound, so that much
-moves to the right-hand side. The sum left in the row's `linear` is never positive: a cut may ignore
-it, and a solution is checked with it.
+but cuts are derived only for products. A term with `e > 0` becomes a product whose `x` is a new
+last column, fixed at 1. A term with `e < 0` is at most `e` times its column's lower bound, so that
+much moves to the right-hand side. What remains of the linear terms, in the rows' field `linear`, is
+never positive: a cut may ignore it, and a solution is checked with it.
 
 **Substituting an objective variable.** Many models minimise one continuous column, which a single
 constraint defines in terms of the others. Putting that definition in the objective moves the costs
@@ -86,11 +86,11 @@ def fold_linear_terms(problem: Problem) -> Problem:
 
 
 def unfold_cuts(cuts: Cuts, columns: int) -> Cuts:
-    """Return cuts of a folded problem as cuts over its first `columns`, which are the user's.
+    """Return cuts of a folded problem as cuts of the original one, which has `columns` columns.
 
-    The coefficient of the column that is fixed at 1 moves to the right-hand side, rounded down.
-    `Cuts` are inequalities `A z >= rhs`. They are unfolded before they go to the user or to SCIP,
-    whose models lack that column.
+    `Cuts` are inequalities `A z >= rhs`. The coefficient of the column that is fixed at 1 moves to
+    the right-hand side, rounded down. This is done before cuts are returned from the library or
+    passed to the solver SCIP, since the models there lack that column.
     """
     if cuts.A.shape[1] == columns:
         return cuts
@@ -99,8 +99,8 @@ def unfold_cuts(cuts: Cuts, columns: int) -> Cuts:
     rhs = cuts.rhs - constants
     rhs -= 2 * EPS * np.abs(rhs)
 
-    # A right-hand side that is only rounding error would mislead the scaling. The columns of a cut
-    # are never negative, so 0 is valid in its place if no coefficient is negative either.
+    # A cut may later be scaled by its right-hand side, which must then not be mere rounding error.
+    # A cut's columns are never negative, so 0 is valid in its place if no coefficient is negative.
     has_no_negative = (A < 0).sum(axis=1) == 0
     is_trivial = (rhs <= _NEGLIGIBLE_RHS * cuts.rhs) & has_no_negative
     rhs = np.where(is_trivial, 0, rhs)
@@ -188,9 +188,9 @@ def substitute_objective_variable(problem: Problem, definition: Definition) -> P
     """Return the problem whose objective variable is replaced by the expression that defines it.
 
     The variable's column is fixed at 1, with the objective's new constant as its cost, or at 0 if
-    there is no constant. Its constraint loses that column, and says what the column's bounds said.
-    All rounding is such that no point costs more than before, so a lower bound on the result holds
-    for `problem`.
+    there is no constant. Its constraint loses that column, and instead keeps the expression within
+    the variable's former bounds. All rounding is such that no point costs more than before, so a
+    lower bound on the result holds for `problem`.
     """
     column = definition.column
     c = _substituted_costs(problem, definition)
@@ -247,7 +247,9 @@ def _substituted_costs(problem: Problem, definition: Definition) -> np.ndarray:
 def _has_either_sign(problem: Problem) -> np.ndarray:
     """Mark the columns whose bounds allow both negative and positive values.
 
-    No direction of rounding is safe for such a column's cost, so its error needs a separate bound.
+    Substituting an objective variable rounds the new costs, and no point may then cost more than
+    before. No direction of rounding ensures that for such a column, so the rounding error in its
+    cost needs a separate bound.
     """
     return (problem.lower < 0) & (problem.upper > 0)
 

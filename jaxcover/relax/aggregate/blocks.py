@@ -4,12 +4,13 @@ A row is `sum_i delta_i x_i y_i >= r`. Each product is a **term**, and `delta` i
 Rows that are linked by shared `y` columns form a **group**. The `x` columns that multiply one `y`
 form a **block**, together with the linear constraints on them, in which all other columns are fixed
 at the bound that restricts those `x` least. A **pattern** is one feasible integer value of a
-block's `x`. In cutting stock, it is one way to cut a stock.
+block's `x`. In the cutting-stock problem, it is one way to cut a roll into items.
 
-Blocks that are the same but for their columns are of one **kind**, and the master LP of a group's
-column generation treats them as one. So that this does not depend on the model's units, a scale
-factor for each `y` (its **rate**) and one for each row (its **unit**) are divided out of the
-weights. The caller is the `Aggregator`, which makes cuts from weighted sums of a group's rows.
+The caller is the `Aggregator`, which makes cuts from weighted sums of a group's rows. It finds the
+rows' multipliers by column generation, with a **master LP** whose variables are patterns. Blocks
+that are the same but for their column numbers are of one **kind**, and that LP treats them as one.
+So that this does not depend on the model's units, a scale factor for each `y` (its **rate**) and
+one for each row (its **unit**) are divided out of the weights.
 
 A `Block` holds the constraints `A x <= b`, the bounds on `x`, and the matrix `yields` from its `x`
 to what each unit of `y` adds to the rows. A `Group` holds its blocks' columns and rates, and one
@@ -94,9 +95,10 @@ class Group:
 def find_groups(problem: Problem, clock: Clock | None = None) -> list[Group]:
     """Return the groups of two or more rows, or that of the problem's only row.
 
-    A row with an unbounded `x` is left out, since any weight on it would give a block patterns of
-    infinite value. So is a group that is too large for a master LP, or that is not ready when the
-    clock runs out. Any linear term of a row must have been written as a product with a fixed `x`.
+    A row with an unbounded `x` is left out, since a pattern could add arbitrarily much to any sum
+    that includes the row. So is a group whose rows times kinds of block exceed `_MAX_MASTER_SIZE`,
+    or that is not built when the clock runs out. Any linear term of a row must have been written as
+    a product with a fixed `x`.
     """
     # These upper bounds are the columns' own, tightened by the linear constraints.
     upper = implied_upper(problem)
@@ -163,9 +165,9 @@ def _build_group(rows: list[Row], constraints: ConstraintProjector, clock: Clock
         if not clock.left or len(rows) * len(distinct_blocks) > _MAX_MASTER_SIZE:
             return None
         clock.charge(_BLOCK_WORK + _TERM_WORK * len(terms))
-        columns, place_of_term = _distinct_in_order(x[terms])
+        columns, x_index_of_term = _distinct_in_order(x[terms])
         yields = sparse.csr_array(
-            (unitless.delta[terms], (row_of_term[terms], place_of_term)),
+            (unitless.delta[terms], (row_of_term[terms], x_index_of_term)),
             shape=(len(rows), len(columns)),
         )
         A, b = constraints.project(columns)
@@ -195,11 +197,11 @@ def _distinct_in_order(columns: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """Return the distinct columns in order of first appearance, and each given one's index there.
 
     A block's `x` thus come in the order of their rows, whatever their numbers, so that blocks of
-    one kind look alike.
+    one kind get identical arrays.
     """
     given = columns.tolist()
-    place_of_column = {column: place for place, column in enumerate(dict.fromkeys(given))}
-    return np.array(list(place_of_column)), [place_of_column[column] for column in given]
+    index_of_column = {column: index for index, column in enumerate(dict.fromkeys(given))}
+    return np.array(list(index_of_column)), [index_of_column[column] for column in given]
 
 
 class _UnitlessRows(NamedTuple):
@@ -215,10 +217,11 @@ def _divide_out_units(
 ) -> _UnitlessRows:
     """Write each term's weight as its row's unit, times its block's rate, times a unitless weight.
 
-    The first block gets the rate 1, and units and rates spread from there through the terms. The
-    rows must be linked, so that each pass reaches some more blocks. Blocks that differ only
-    in their units then get equal weights, and are found to be of one kind. The rows that are
-    returned are implied by the given ones, in spite of rounding.
+    The first block gets the rate 1. In a breadth-first search, a row's unit is then its least
+    `delta / rate` in the blocks reached so far, and a block's rate its least `delta / unit` in the
+    rows reached. The rows must be linked, so that the search reaches every block. Blocks that
+    differ only in the scale of their `y` then get equal weights, and are found to be of one kind.
+    The rows that are returned are implied by the given ones, in spite of rounding.
     """
     rate = np.full(block_of_term.max() + 1, np.nan)
     row_unit = np.full(len(r), np.nan)
@@ -232,7 +235,8 @@ def _divide_out_units(
         np.fmin.at(rate, block_of_term, rates)
     np.fmin.at(row_unit, row_of_term, delta / rate[block_of_term])
 
-    # A weight within a few ulps of a short decimal becomes that, so that equal blocks look alike.
+    # Round a weight to `_SNAP_DECIMALS` decimals if that moves it by only a few ulps, so that
+    # rounding errors do not split one kind of block into several.
     weights = delta / rate[block_of_term] / row_unit[row_of_term]
     rounded = np.round(weights, _SNAP_DECIMALS)
     is_near = np.abs(weights - rounded) <= _SNAP_ULPS * EPS * weights
