@@ -1,10 +1,10 @@
 """Draw the convex hull of a covering row with one term, and a cut. This needs matplotlib.
 
-The row is `delta x y >= r`, with an integer `x` from 0 to `u`. Its points form a vertical half-line
-above each `(x, r / (delta x))`, and its hull is the polyhedron above those. A `Cover` holds the
-row's `r`, `u` and `delta`. `separate` returns a cut `a x + b y >= rhs` for a point, and its `rule`
-says whether that is the most violated facet ("violation"), the farthest one ("deepest") or nearly
-that ("deep"). A cover's `u` and `delta` may be None, for `inf` and 1.
+The row is `delta x y >= r`, with an integer `x` from 0 to `u`. *The set* of its solutions has a
+vertical half-line above each `(x, r / (delta x))`, and its hull is the polyhedron above those. A
+`Cover` holds the row's `r`, `u` and `delta`. `separate` returns a cut `a x + b y >= rhs` for a
+point, and its `rule` says whether that is the most violated facet ("violation"), the farthest one
+("deepest") or nearly that ("deep"). A cover's `u` and `delta` may be None, for `inf` and 1.
 """
 
 from typing import TYPE_CHECKING
@@ -45,7 +45,7 @@ def plot_hull(
     if ax is None:
         ax = _current_axes()
 
-    # The window holds the origin, the point and the hull's vertices.
+    # The axes' limits include the origin, the point and the hull's vertices.
     point_x, point_y = (0.0, 0.0) if point is None else point
     if u < np.inf:
         last_x = u
@@ -103,7 +103,7 @@ def _draw_cut(
     x_limits: tuple[float, float],
     y_limits: tuple[float, float],
 ) -> None:
-    """Draw the line `a x + b y = rhs` across the window that the limits give."""
+    """Draw the line `a x + b y = rhs` across the whole plot, whose axes have these limits."""
     if b != 0:
         x = np.array(x_limits)
         y = (rhs - a * x) / b

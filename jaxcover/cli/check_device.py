@@ -21,7 +21,7 @@ from jaxcover.cli.terminal import (
     progress_line,
 )
 
-_HEADING_BY_RATE = {
+_HEADING_BY_METRIC = {
     "gigabytes_a_second": "GB/s",
     "over_copy": "/ copy",
     "over_formula": "/ formula",
@@ -86,16 +86,16 @@ def _print_checks(faults_by_check: dict[str, list[str]]) -> None:
 def _print_timings(timings: dict[str, dict[str, Any]]) -> None:
     """Print a table of the timed calls, if there are any.
 
-    Each has its nanoseconds for one unit of work, which its entry "per" names. Some also have their
-    throughput, and their time relative to two baselines: copying the data, and computing a cutting
-    plane by its textbook formula. `_HEADING_BY_RATE` has the column headings of those three
-    figures.
+    Each has its nanoseconds for one unit of work, such as one problem instance, which its entry
+    "per" names. Some have three more metrics: their throughput, and their time relative to two
+    baselines. One baseline copies the data, and the other computes a cutting plane with no checks
+    or safe rounding.
     """
     if not timings:
         return
-    headings = "".join(f"{heading:>10}" for heading in _HEADING_BY_RATE.values())
+    headings = "".join(f"{heading:>10}" for heading in _HEADING_BY_METRIC.values())
     print_line(f"\n{'float32':<14}{'ns':>11}  {'for each':<23}{headings}")
     for name, timing in timings.items():
-        rates = "".join(f"{timing[rate]:>10.2f}" for rate in _HEADING_BY_RATE if rate in timing)
-        line = f"{name:<14}{timing['nanoseconds']:>11,.3f}  {timing['per']:<23}{rates}"
+        metrics = "".join(f"{timing[key]:>10.2f}" for key in _HEADING_BY_METRIC if key in timing)
+        line = f"{name:<14}{timing['nanoseconds']:>11,.3f}  {timing['per']:<23}{metrics}"
         print_line(line.rstrip())

@@ -1,8 +1,9 @@
 """Three formulations of cutting stock: the paper's two, and Gilmore and Gomory's master LP.
 
 The paper is Rahman and Mahajan's. An `Instance` has m orders, and order j demands d_j pieces of
-length l_j. A pattern is one way to cut a stock of length L, and `instance.pieces[j]` is the most
-pieces of order j that it can have. With n patterns, the paper's bilinear model (CS) is
+length l_j. They are cut from stocks, which are bars or rolls of length L. A pattern is one way to
+cut a stock, and `instance.pieces[j]` is the most pieces of order j that it can have. With n
+patterns, the paper's bilinear model (CS) is
 
     min sum_i y_i   such that   sum_i x_ij y_i >= d_j   for each order j    (a covering row),
                                 sum_j l_j x_ij <= L     for each pattern i  (a knapsack),
@@ -13,8 +14,9 @@ Both are built as a `Problem`, which minimises `c @ z` under linear constraints 
 covering `rows`.
 
 The master LP has a column for every pattern that fits, and is solved by column generation. Its
-duals give the cut `rate * sum_i y_i >= need`, which proves the bound of `optimize`. At those duals,
-`rate` is the most that one pattern is worth, and `need` is the worth of all demands.
+duals `pi` give the cut `rate * sum_i y_i >= need`, where `rate` is the largest `pi . x` of any
+pattern `x`, and `need = pi . d`. This *aggregated cut*, a weighted sum of the covering rows, proves
+the lower bound that the solver `optimize` reports.
 """
 
 from typing import NamedTuple
@@ -55,7 +57,7 @@ def bilinear_model(instance: Instance, patterns: int | None = None) -> Problem:
     # A `Row` takes the columns of its `x`, those of its `y`, and its right-hand side.
     rows = [Row(x_columns[:, j], y_columns, demand) for j, demand in enumerate(instance.demands)]
 
-    # L and the l_j as integers, with the blade's width added to each.
+    # L and the l_j, each plus the kerf (the width that sawing loses), scaled to integers.
     capacity, lengths = integer_knapsack(instance)
     entries = np.tile(np.array(lengths, float), n)
     starts = m * np.arange(n + 1)
@@ -79,9 +81,10 @@ def bilinear_model(instance: Instance, patterns: int | None = None) -> Problem:
 def check_extended_formulation_size(instance: Instance) -> None:
     """Raise a ValueError if the method "extended" would need too many constraints for model (CS).
 
-    That method solves an extended formulation of each covering row's convex hull, with about one
-    constraint for each value of each `x`. The command line calls this first, to spare building a
-    model that the method would refuse. `check_size` raises if the count is past its limit.
+    That method bounds the optimum by an LP with an extended formulation of each covering row's
+    convex hull, which has about one constraint for each value of each `x`. The command line calls
+    this first, to spare building a model that the method would refuse. `check_size` raises if the
+    count is past its limit.
     """
     m = len(instance.demands)
     constraints_per_pattern = sum(instance.pieces) + m + 2
@@ -216,9 +219,9 @@ def master_lp(
 
     Args:
         clock: the time limit, at which the column generation stops.
-        remaining: demands to use in place of the instance's, such as the pieces that a partial
-            plan has still to cut. No pattern may then have more of an order than remains. A plan
-            with an integer number of stocks loses nothing by that limit. A fractional one would.
+        remaining: demands to use in place of the instance's, such as those that a partial solution
+            leaves unmet. No pattern may then have more pieces of an order than remain. That limit
+            keeps the optimum over integer `y`, but may raise the one over continuous `y`.
     """
     if remaining is None:
         demands = np.array(instance.demands, float)
@@ -227,11 +230,12 @@ def master_lp(
         demands = np.array(remaining, float)
         most_pieces = np.minimum(instance.pieces, demands)
 
-    # L and the l_j as integers, with the blade's width added to each.
+    # L and the l_j, each plus the kerf (the width that sawing loses), scaled to integers.
     capacity, lengths = integer_knapsack(instance)
     has_demand = demands > 0
     # A `Block` describes the pricing problem: a pattern is an integer `x` within these bounds with
-    # `A x <= b`, and it gives `yields @ x` pieces to the orders that still have a demand.
+    # `A x <= b`. Its column in the master LP is `yields @ x`, which leaves out the orders with no
+    # demand.
     pricing_problem = Block(
         yields=sparse.eye_array(len(lengths), format="csr")[has_demand],
         A=np.array([lengths], float),
@@ -243,10 +247,11 @@ def master_lp(
 
 
 def relaxation_of(instance: Instance, rate: float, need: float) -> Problem:
-    """Return the LP of model (CS) with the cut `rate * sum y >= need` in place of its rows.
+    """Return the LP of model (CS) with the cut `rate * sum y >= need` and no covering rows.
 
     A result of `optimize` offers it as `relaxation`, so that the user can save or solve an LP that
-    proves the bound. It is built only on demand, since (CS) can be far larger than the master LP.
+    proves the result's lower bound. It is built only on demand, since (CS) can be far larger than
+    the master LP.
     """
     model = bilinear_model(instance)
     cut = sparse.csr_array(model.c[None] * rate)  # the objective is `sum y`

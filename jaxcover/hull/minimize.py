@@ -73,18 +73,18 @@ def minimize_kernel(cover: Cover, c: Array, d: Array) -> Minimum:
     rank = _rank_of_terms(extra_cost, is_usable, u, c, d, lower)
 
     inactive_costs = xp.where(u < math.inf, xp.minimum(c, 0) * u, 0)
-    index_arguments = [r_over_delta, u, c, d]
+    k_arguments = [r_over_delta, u, c, d]
     if lower is not None:
         inactive_costs = inactive_costs + xp.maximum(c, 0) * lower
-        index_arguments.append(lower)
+        k_arguments.append(lower)
     can_cover = xp.minimum(u, 1)  # 1 or 0, so that the sum counts such terms
-    # One pass finds the least rank (`key`), its term (`place`), both `sums`, and the value of
-    # `cheapest_index(*index_arguments)` at that term (`carried`).
-    best = least_and_sums(rank, [inactive_costs, can_cover], cheapest_index, *index_arguments)
+    # One pass finds the least rank (`key`), its term's position (`place`), the row's `sums` of both
+    # arrays, and that term's k (`carried`), which it recomputes as `cheapest_index(*k_arguments)`.
+    best = least_and_sums(rank, [inactive_costs, can_cover], cheapest_index, *k_arguments)
     cost_if_all_inactive, num_covering_terms = best.sums
 
     value = cost_if_all_inactive + xp.maximum(best.key, 0)
-    # A row is empty, and so infeasible, if every u is 0.
+    # If every u is 0, the row's feasible set is empty.
     status = _status_of_rows(best.key, value, is_empty=num_covering_terms == 0)
     has_point = (status == Status.OPTIMAL.value) | (status == Status.NOT_ATTAINED.value)
     inactive_x = xp.where(c < 0, u, 0 if lower is None else lower)
@@ -97,8 +97,7 @@ def minimize_kernel(cover: Cover, c: Array, d: Array) -> Minimum:
 def covering_product(cover: Cover) -> Array:
     """Return `need = r / delta`, the product `x y` with which each term covers its row alone.
 
-    Minimising and sampling divide it by an integer `x` to get the `y` that goes with it. A `delta`
-    of None means 1.
+    Callers divide it by an integer `x` to get the `y` of an extreme point. A `delta` of None is 1.
     """
     r = cover.r[..., None]
     return r if cover.delta is None else quotient(r, cover.delta)
@@ -142,10 +141,10 @@ def _rank_of_terms(
     rank = xp.minimum(extra_cost, precision(c.dtype).huge)
     rank = xp.where(is_x_unbounded & (c == 0), _RANK_VANISHING, rank)
 
-    has_free_x = c <= 0  # whether some x >= 1 costs no more than the cheaper bound
+    x_adds_no_cost = c <= 0  # whether some x >= 1 costs no more than the cheaper bound
     if lower is not None:
-        has_free_x = has_free_x | (lower > 0)
-    rank = xp.where(has_free_x & (d == 0), _RANK_FREE, rank)
+        x_adds_no_cost = x_adds_no_cost | (lower > 0)
+    rank = xp.where(x_adds_no_cost & (d == 0), _RANK_FREE, rank)
     rank = xp.where(u > 0, rank, math.inf)
 
     has_descent_ray = (d < 0) | ((c < 0) & is_x_unbounded)
@@ -158,8 +157,8 @@ def _status_of_rows(least_rank: Array, value: Array, is_empty: Array) -> Array:
     """Return each row's status, from the least rank of its terms and its value.
 
     The status tells the caller whether the value is a minimum, an infimum that is not attained, or
-    neither. A row is empty if every `u` is 0. A value or an extra cost that has overflowed gives
-    `INVALID`. Each case overrules those before it.
+    neither. `is_empty` marks the rows with no feasible point, since every `u` is 0. A value or an
+    extra cost that has overflowed gives `INVALID`. Each case overrules those before it.
     """
     xp = namespace(value)
     is_vanishing = least_rank == _RANK_VANISHING
@@ -184,22 +183,22 @@ def _reported_value(value: Array, status: Array) -> Array:
 
 
 def _extreme_point(
-    need: Array, active_term: Array, k: Array, resting_x: Array
+    need: Array, active_term: Array, k: Array, inactive_x: Array
 ) -> tuple[Array, Array]:
     """Return the extreme point at which the active term covers its row, with `x = k`.
 
     This is the minimiser that the caller gets. Every other term has `y = 0`, and its `x` at its
-    cheaper bound, `resting_x`. `active_term` is the active one's position in its row. Where that is
-    negative, the row has no minimiser, and gets zeros.
+    cheaper bound, `inactive_x`. `active_term` is the active one's position in its row. Where that
+    is negative, the row has no minimiser, and gets zeros.
     """
     xp = namespace(k)
     limits = precision(k.dtype)
-    is_active = last_axis_indices(resting_x) == active_term  # compares with 0, 1, ..., n - 1
+    is_active = last_axis_indices(inactive_x) == active_term  # compares with 0, 1, ..., n - 1
     has_no_point = active_term < 0
     unrounded_y = quotient(need, xp.where(has_no_point, 1, k))
     # Rounded up by `ULPS_Y` ulps, which outweigh its rounding error, and kept from underflowing, so
     # that the point covers r in exact arithmetic.
     active_y = xp.maximum(unrounded_y * limits.up(ULPS_Y), 2 * limits.tiny)
-    x = xp.where(is_active, k, xp.where(has_no_point, 0, resting_x))
+    x = xp.where(is_active, k, xp.where(has_no_point, 0, inactive_x))
     y = xp.where(is_active, active_y, 0)
     return x, y

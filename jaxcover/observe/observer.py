@@ -7,11 +7,11 @@ those with a lower bound. Each cut is divided by its right-hand side. And the ar
 padded with zeros, so that a compiled policy meets few shapes.
 
 A *policy* is a function, often learned, that chooses cuts for the covering rows
-`sum delta x y >= r` of a `Problem`, whose variables `z` are called columns. A `Snapshot` is its
-input: the LP's data, cuts, solution and duals, with sparse matrices as `Entries` in coordinate
-form. A `SolvedLP` has what the solver knows: the `point`, the objective `bound`, the `cuts`
-`A z >= rhs` from oldest to newest, the duals, and in `owners` the number of each cut's covering
-row.
+`sum delta x y >= r` of a `Problem`. Its variables `z` are called columns, and each product's
+*factors* `x` and `y` are two of them. A `Snapshot` is the policy's input: the LP's data, cuts,
+solution and duals, with sparse matrices as `Entries` in coordinate form. A `SolvedLP` has what the
+solver knows: the `point`, the objective `bound`, the `cuts` `A z >= rhs` from oldest to newest, the
+duals, and in `owners` the number of each cut's covering row.
 
 An `Observer` makes the snapshots of one problem. It keeps the rows in `batch`, padded to one
 length, and in `unsolved` the snapshot before the first LP, which has all that never changes. Its
@@ -82,7 +82,7 @@ class Observer:
         A, b = one_sided_constraints(problem)  # `A z <= b`, which a snapshot negates
         entries = A.tocoo()
         # The batch's `cover` has the rows' `r`, `delta` and bounds on `x`. Its `x` and `y` are the
-        # column numbers of each term's factors.
+        # column numbers of each product's factors.
         unsolved = unsolved_snapshot(
             c=problem.c,
             A=Entries(row=entries.row, column=entries.col, value=-entries.data),
@@ -93,7 +93,7 @@ class Observer:
             x_columns=self.batch.x,
             y_columns=self.batch.y,
         )
-        # `indirect_costs` estimates what each column costs through a constraint, as in `y <= M b`.
+        # `indirect_costs` estimates what each column costs by forcing other columns up.
         self.unsolved = dataclasses.replace(unsolved, indirect_costs=indirect_costs(problem))
 
     def snapshot(self, lp: SolvedLP) -> Snapshot:
@@ -102,7 +102,7 @@ class Observer:
         Among the fields, `row_duals` is what each covering row's cuts add to the LP's value, and
         `earlier` has the unit normals of the newest cuts. `cut_sides` are the cuts' right-hand
         sides, and `cut_rows` their covering rows. `round` is how many rounds of cuts came before,
-        and `_pad` pads a vector to a power of two.
+        and `_pad` pads a vector until its length is a power of two.
         """
         rhs = lp.cuts.rhs
         cut_factors = 1 / np.where(rhs > 0, rhs, 1)
@@ -113,7 +113,7 @@ class Observer:
             value=_pad(entries.data * cut_factors[entries.row]),
         )
 
-        # Cuts over several rows have the row index -1. They fall into bin 0, which is dropped.
+        # A cut over several rows has -1 in `owners`. It falls into bin 0, which is dropped.
         row_count = len(self.batch.x)
         row_duals = np.bincount(lp.owners + 1, lp.cut_duals * rhs, row_count + 1)[1:]
         one_sided_duals = np.append(-lp.duals[self._has_upper], lp.duals[self._has_lower])
@@ -135,8 +135,8 @@ class Observer:
         """Convert duals of a snapshot's constraints `A z >= b` to duals of the problem's own.
 
         Those are positive on a lower bound, and negative on an upper bound. This lets the
-        multipliers that a network predicts from a snapshot start the Lagrangian dual method on the
-        problem.
+        multipliers that a neural network predicts from a snapshot warm-start `dual.solve`, which
+        maximises the problem's Lagrangian bound.
         """
         upper_bounds = np.count_nonzero(self._has_upper)
         merged = np.zeros(len(self._has_upper))
@@ -147,10 +147,14 @@ class Observer:
     def rlt_multipliers_of(self, prices: ArrayLike | Entries) -> np.ndarray:
         """Return a multiplier for each of the problem's RLT constraints, from those of a policy.
 
-        An RLT constraint is a knapsack constraint times a `y`. `prices` has a Lagrange multiplier
-        for each of the snapshot's linear constraints, or entries for pairs of a constraint and a
-        `y`. The result is in the order in which the Lagrangian dual method lists the RLT
-        constraints, so that it can start from it.
+        An RLT constraint is a linear constraint on some factors `x`, multiplied by the factor `y`
+        that they share. The result can warm-start `dual.solve`, which maximises the problem's
+        Lagrangian bound, and is in the order in which that lists the RLT constraints.
+
+        Args:
+            prices: the policy's Lagrange multipliers. A vector has one for each of the snapshot's
+                linear constraints, which all its RLT constraints get. `Entries` give them one by
+                one, with the linear constraint as `row` and the `y` as `column`.
         """
         # `TermTable` lists the rows' products. Each RLT constraint is the linear constraint number
         # `origin`, times the column `y`.
@@ -161,7 +165,7 @@ class Observer:
 def _newest_cut_normals(lp: SolvedLP) -> np.ndarray:
     """Return the LP's newest cuts as dense vectors of length 1, padded with zero vectors.
 
-    A policy uses them to tell how nearly parallel a candidate is to the cuts that the LP has. Their
+    A policy uses them to tell how nearly parallel a new cut would be to those in the LP. Their
     number is fixed, so that a compiled policy always meets one shape.
     """
     newest = lp.cuts.A[-_EARLIER_CUTS:].toarray()
@@ -180,10 +184,11 @@ def _pad(values: np.ndarray, fill: int = 0) -> np.ndarray:
 
 
 def indirect_costs(problem: Problem) -> np.ndarray | None:
-    """Estimate the cost per unit that each column causes in others, as `y` does in `y <= M b`.
+    """Estimate what a unit of each column costs by forcing other columns up.
 
-    The inputs of a learned policy compare the costs of a row's factors `x` and `y`, and use these
-    where all of those are 0. If any factor has a cost of its own, the result is None.
+    For example, `y <= M t` makes a unit of `y` cost `1 / M` of a unit of `t`. A learned policy's
+    features compare the costs of a row's factors, and use these estimates if all of those are 0. If
+    any factor has a cost of its own, the result is None.
 
     In a constraint `a . z <= b`, a column with `a_j < 0` and `c_j > 0` adds slack at a cost of
     `c_j / -a_j` per unit. The least of these is the cost of that constraint's slack. A column with

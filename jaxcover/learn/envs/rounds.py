@@ -3,12 +3,13 @@
 It is for reinforcement learning. An `Instance` is a small dense model, with linear constraints
 `A z >= b` and `m` covering rows `sum_i delta_i x_i y_i >= r` of `n` terms, where `x <= u`. Its
 `cover` holds the rows' data. An episode starts from the model's LP. In a *round* the agent gives
-each term an index `k` in `[1, u + 1]`. An integer selects one edge of the term's convex hull, and a
-fractional one a convex combination of two neighbouring edges. A row's indices together specify a
-valid cut `a . x + b . y >= 1`, and a `Facet` holds such cuts. The agent may also specify one
-*joint* cut, over all rows, by a `Joint`: coefficients `a` and `b` for each term, and Lagrange
-multipliers. The LP is then solved again. The *bound* is its value as its duals prove it, and is
-differentiable in the action. The *horizon* is the most rounds.
+each term an index `k` in `[1, u + 1]`. An integer selects one edge `a x + b y = 1` of the convex
+hull of `delta x y >= r` with integer `x`, and a fractional one a convex combination of two
+neighbouring edges. Summing over a row's terms gives a valid cut `a . x + b . y >= 1`, and a `Facet`
+holds such cuts. The agent may also specify one *joint* cut, over all rows, by a `Joint`:
+coefficients `a` and `b` for each term, and Lagrange multipliers for RLT constraints, which are
+linear constraints times a `y`. The LP is then solved again. The *bound* is its value as its duals
+prove it, and is differentiable in the action. The *horizon* is the most rounds.
 
 Shapes are fixed under `jit`, so the LP has the instance's constraints and then *slots* for cuts:
 `m` for the rows' `sum x >= 1`, then those for cuts of single rows, and last one for each round's
@@ -182,7 +183,8 @@ class RoundEnv(Env):
         gives a batch of states.
         """
         if is_batch(instance):
-            # Round so as to relax the LP first, since `vmap` would cast to the nearest floats.
+            # `vmap` would cast the data to the nearest floats, which could make the bound invalid.
+            # So cast it first, with each number rounded in the direction that relaxes the LP.
             return jax.vmap(self.start)(episodes.round_outwards(instance))
         return self._first_state(self._normalize(instance))
 
@@ -190,7 +192,8 @@ class RoundEnv(Env):
     def _first_state(self, instance: Instance) -> RoundState:
         """Solve the first LP of a checked and cast instance, and return the initial state.
 
-        This is the compiled part of `start`.
+        This is the compiled part of `start`. The counts of the cuts that the agent has asked for,
+        and of those that could not be added, start at 0.
         """
         fields = self._solve_first_lp(instance)
         zero = fields["step_count"]  # Reusing this 0 keeps the counters on the same devices.
@@ -203,7 +206,7 @@ class RoundEnv(Env):
         """Drop cuts, add the new ones, solve the LP again, and return the next state.
 
         A bare array is taken as `Action(k)`. A step after the episode's end changes nothing and
-        earns 0.
+        has a reward of 0.
         """
         full_action = broadcast_action(state, action)
         after = _play_round(state, full_action)
@@ -238,7 +241,7 @@ class RoundEnv(Env):
             terminated=has_ended | is_at_horizon,
             truncated=is_at_horizon & ~has_ended,
             violated=jnp.asarray(is_violated),
-            # A slot's right-hand side is 1 if it holds a cut, and 0 if it is free.
+            # `cut_sides` has each slot's right-hand side: 1 if it holds a cut, and 0 if it is free.
             cuts_held=(snapshot.cut_sides > 0).sum(dtype="int32"),
         )
 
@@ -275,7 +278,8 @@ def broadcast_action(state: RoundState, action: Action | ArrayLike) -> Action:
     )
     if action.joint is None:
         return full_action
-    # A joint cut's multipliers are per constraint, or sparse. Expand them to one fixed shape.
+    # The agent may give a multiplier for each linear constraint, or for any list of pairs of a
+    # constraint and a `y`. Expand either form to one fixed shape.
     joint = with_dense_multipliers(snapshot_of_instance(state.instance, jnp), action.joint)
     return dataclasses.replace(full_action, joint=joint)
 
@@ -320,8 +324,8 @@ def _play_round(state: RoundState, action: Action) -> RoundState:
 def _clip_indices(cover: Cover, k: Array) -> Array:
     """Clip the agent's indices to `[1, u + 1]`, so that any real values give a valid cut.
 
-    Unlike `jnp.clip`, this keeps the full derivative at either end, for training. Where `u` is
-    infinite or huge, `last_index` is the largest index that the dtype allows.
+    At either end of the range the derivative is 1, for training, where `jnp.clip` would halve it.
+    `last_index` is `u + 1`, but no more than the largest index that the dtype allows.
     """
     last = last_index(jnp.asarray(upper_bounds_of(cover)))
     return jnp.where(k < 1, 1, jnp.where(k > last, last, k))
@@ -330,12 +334,12 @@ def _clip_indices(cover: Cover, k: Array) -> Array:
 def _drop_slack_cuts(state: RoundState, drop: Array) -> LP:
     """Return the state's LP with the slots that `drop` marks emptied, unless their cuts are tight.
 
-    A cut outside the simplex basis can go without a change to the solution or the basis. Dropping
-    lets the agent make room for new cuts.
+    The basis lists the tight constraints that define the LP's vertex. Any other cut can go without
+    a change to the solution or the basis. Dropping lets the agent make room for new cuts.
     """
     lp = state._lp
     first_slot = len(state.instance.b)
-    # `tight` has the numbers of the basis's constraints, and `numbers_of_a` those of `lp.A`.
+    # `numbers_of_a` gives the index by which the basis refers to each constraint of `lp.A`.
     is_tight = jnp.any(state._basis.tight[None] == numbers_of_a(lp)[:, None], axis=1)
     is_dropped = jnp.pad(drop, (first_slot, 0)) & ~is_tight
     return lp._replace(
@@ -349,8 +353,8 @@ def _add_row_cuts(
 ) -> tuple[LP, Array, Array]:
     """Put the cuts of the rows that `is_asked` marks into the LP's first free slots.
 
-    A cut with a right-hand side of 0 came from a NaN, and is left out. The result is the new LP,
-    each slot's owner, and for each row whether its cut was placed.
+    An invalid index, such as NaN, gives the cut `0 >= 0`, which is left out. The result is the new
+    LP, each slot's owner, and for each row whether its cut was placed.
     """
     first_slot = len(state.instance.b)
     end_slot = first_slot + len(state._owners)
@@ -380,16 +384,16 @@ def _add_joint_cut(lp: LP, state: RoundState, joint: Joint) -> tuple[LP, Any, An
     """Put the joint cut into the slot that is reserved for it in this round.
 
     The result is the new LP, whether a cut was asked for, and whether one was placed. A `Joint`
-    that specifies no cut gives `0 >= 0`, and counts as asking for one unless its coefficients `a`
-    and `b` are all zeros.
+    gives `0 >= 0`, which is no cut, if it has a number that is not finite or its right-hand side
+    cannot be scaled to 1. It still counts as asking for one unless its `a` and `b` are all zeros.
     """
     # Build the cut over all columns. Its right-hand side is 1, or 0 if there is no cut.
     cut, right_hand_side = joint_cut(snapshot_of_instance(state.instance, jnp), joint)
     slot = len(state.instance.b) + len(state._owners) + state.step_count
-    is_written = jnp.arange(len(lp.b)) == slot
+    is_reserved_slot = jnp.arange(len(lp.b)) == slot
     lp = lp._replace(
-        A=jnp.where(is_written[:, None], cut[None], lp.A),
-        b=jnp.where(is_written, right_hand_side, lp.b),
+        A=jnp.where(is_reserved_slot[:, None], cut[None], lp.A),
+        b=jnp.where(is_reserved_slot, right_hand_side, lp.b),
     )
     is_placed = right_hand_side > 0
     is_asked = is_placed | jnp.any(joint.a != 0) | jnp.any(joint.b != 0)

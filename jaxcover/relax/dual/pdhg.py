@@ -1,10 +1,12 @@
 """Restarted Halpern PDHG, the first-order method that solves the conic program of program.py.
 
-That program minimises `c . z` over the columns `z` and the **shares** `w`, which are the fractions
-of a covering row that its **terms** `x y` cover. The linear constraints have the multipliers
-`duals`, and each row's `sum w >= 1` has one of `row_duals`. Each term's `(x, v, w)`, with
-`v = scale y`, must lie in a cone, which has the multipliers `on_x`, `on_v` and `on_w`. A term is
-**live** if its `x` has an upper bound `u > 0`. An `Iterate` holds all variables and multipliers.
+A covering row is `sum_i delta_i x_i y_i >= r`, with integers `0 <= x_i <= u_i`. Each product is a
+**term**, which is **live** if its `u > 0`. Its **share** `w` is the fraction of `r` that it covers.
+The program minimises `c . z` over the shares and the columns `z`, which include all `x` and `y`.
+Its linear constraints, with bounds `A_lower` and `A_upper`, have the multipliers `duals`, and each
+row's `sum w >= 1` has one of `row_duals`. With `scale = delta / r` and `v = scale y`, each term's
+`(x, v, w)` must lie in a polyhedral cone that relaxes `w <= x v`, which has the multipliers `on_x`,
+`on_v` and `on_w`. An `Iterate` holds all variables and multipliers.
 
 Let `T` be one step of the primal-dual hybrid gradient method (PDHG). Its fixed points are the
 solutions, and the length of `T(p) - p` is the **fixed-point residual**. Halpern's iteration on the
@@ -21,7 +23,8 @@ variable and multiplier. PDHG converges with any magnitudes. Each is best in pro
 distance that its variable still has to go, so they adapt to the iterates at each restart.
 
 All functions are pure, and take NumPy or JAX arrays. On NumPy arrays the steps run in C++, if that
-was built. `ascend` and `solve` are the callers, and `solve` proves a bound from the multipliers.
+was built. `ascend` and `solve` are the callers, and `solve` proves a lower bound on the optimum
+from the multipliers.
 
 A `ConicProgram` holds the data, with each term's columns `x` and `y`, and each row's right-hand
 side `required_share`, which is 0 for a row that only pads the arrays. It multiplies by its matrix
@@ -147,15 +150,15 @@ class RestartedHalpernPdhg:
     ) -> tuple[ConicProgram, PdhgStart]:
         """Return the model's conic program, and the point that a run starts from.
 
-        `model` holds the problem's arrays in internal units, in which its numbers are near 1. The
-        columns start as near to zero as their bounds allow. `start` is in the same units, and None
-        means zeros. It gives the constraints' duals, and its split of the costs gives the
-        cones' multipliers. Each row's dual is the least cost of covering it. What is not finite
-        becomes 0.
+        `model` holds the problem's arrays, scaled so that their numbers are near 1. The columns
+        start as near to zero as their bounds allow. `start` is scaled likewise, and None means
+        zeros. It gives the constraints' duals, and its split of the reduced costs gives the cones'
+        multipliers. Each row's dual is the least cost of satisfying that row under this split. A
+        value that is not finite becomes 0.
         """
         xp = namespace(model.c)
         program = ConicProgram.of(model)
-        # The split's `on_x` and `on_y` are what each term pays for one unit of its `x` and `y`.
+        # The split's `on_x` and `on_y` are each term's cost coefficients for its `x` and `y`.
         split = split_costs(model, start or zero_multipliers(model))
         row_duals = row_minima(model, split)
         z = xp.clip(xp.zeros_like(model.c), model.lower, model.upper)
@@ -231,7 +234,7 @@ class RestartedHalpernPdhg:
         """Measure the candidate of the last restart test, so that `solve` can decide when to stop.
 
         It reports the relative infeasibility, whether the multipliers look like a Farkas ray, and
-        whether the residual is so near to rounding error that a wider float is needed.
+        whether the residual is so near to rounding error that float32 should give way to float64.
         """
         xp = namespace(program.c)
         candidate = state.candidate
@@ -249,9 +252,9 @@ class RestartedHalpernPdhg:
         )
 
     def estimate(self, program: ConicProgram, state: PdhgState) -> SolutionEstimate:
-        """Return the candidate of the last restart test, with `Multipliers` that give its bound.
+        """Return the candidate of the last restart test, as `Multipliers`, columns and shares.
 
-        `solve` proves its bound from these multipliers, and measures its gap at the point.
+        `solve` proves a lower bound from the multipliers, and compares it with the columns' cost.
         """
         return SolutionEstimate(
             multipliers=_to_multipliers(program, state.candidate),
@@ -260,10 +263,10 @@ class RestartedHalpernPdhg:
         )
 
     def estimate_ray(self, program: ConicProgram, state: PdhgState) -> SolutionEstimate:
-        """Return the estimate for the model with no costs, where a positive bound is a Farkas ray.
+        """Return the candidate's `Multipliers`, columns and shares for the model with `c = 0`.
 
-        `solve` tries to prove the model infeasible with it. An estimate is the candidate's
-        `Multipliers`, columns and shares.
+        If the multipliers prove a positive lower bound on that zero objective, they are a Farkas
+        ray. `solve` tries to prove the model infeasible in this way.
         """
         return self.estimate(program._replace(c=0 * program.c), state)
 
@@ -297,16 +300,16 @@ def pdhg_step(program: ConicProgram, step_sizes: Iterate, at: Iterate) -> Iterat
     row_duals = xp.maximum(at.row_duals + step_sizes.row_duals * shortfalls, 0)
 
     # By Moreau's identity, a cone's new multipliers are what the projection adds to this point.
-    shifted_x = extrapolated_z[program.x] - at.on_x / step_sizes.on_x
-    shifted_v = extrapolated_z[program.y] * program.scale - at.on_v / step_sizes.on_v
-    shifted_w = extrapolated_w + at.on_w / step_sizes.on_w
+    unprojected_x = extrapolated_z[program.x] - at.on_x / step_sizes.on_x
+    unprojected_v = extrapolated_z[program.y] * program.scale - at.on_v / step_sizes.on_v
+    unprojected_w = extrapolated_w + at.on_w / step_sizes.on_w
     # The projection is in the norm `x^2 / balance + balance v^2 + 2 w^2`, to match the step sizes.
     balance = step_sizes.on_w / (2 * step_sizes.on_x)
     nearest_x, nearest_v, nearest_w = project_onto_cone(
-        shifted_x, shifted_v, shifted_w, program.u, balance=balance
+        unprojected_x, unprojected_v, unprojected_w, program.u, balance=balance
     )
-    on_x = step_sizes.on_x * (nearest_x - shifted_x)
-    on_v = step_sizes.on_v * (nearest_v - shifted_v)
+    on_x = step_sizes.on_x * (nearest_x - unprojected_x)
+    on_v = step_sizes.on_v * (nearest_v - unprojected_v)
     return Iterate(
         z=z,
         w=w,
@@ -314,7 +317,7 @@ def pdhg_step(program: ConicProgram, step_sizes: Iterate, at: Iterate) -> Iterat
         row_duals=row_duals,
         on_x=on_x,
         on_v=on_v,
-        on_w=step_sizes.on_w * (shifted_w - nearest_w),
+        on_w=step_sizes.on_w * (unprojected_w - nearest_w),
     )
 
 
@@ -342,7 +345,7 @@ def halpern(
 
         return map_iterates(update, pdhg_step(program, step_sizes, point), point, anchor), age + 1
 
-    # `repeat` is a loop of so many steps, and a `lax.scan` if `like` is a JAX array.
+    # `repeat` is a loop of a fixed length, which becomes a `lax.scan` if `like` is a JAX array.
     last_point, _ = repeat(halpern_step, (at, age), STEPS_PER_WINDOW, like=program.c)
     return last_point
 
@@ -379,7 +382,8 @@ def _native_steps(
     moved = map_iterates(lambda values: np.array(values, dtype), start)  # the kernel writes to it
     others = {
         "anchor_weights": anchor_weights.astype(dtype),
-        # Working memory: a value and a sum for each column and constraint, and a sum for each row.
+        # Working memory for the products with the matrix and its transpose: an input and an output
+        # for each column and constraint, and an output for each row.
         "columns": np.zeros((len(start.z), 2), dtype),
         "constraints": np.zeros((len(start.duals), 2), dtype),
         "row_sums": np.zeros(len(start.row_duals), dtype),
@@ -444,17 +448,17 @@ def _restart(program: ConicProgram, state: PdhgState) -> PdhgState:
 def _to_multipliers(program: ConicProgram, iterate: Iterate) -> Multipliers:
     """Express an iterate's multipliers as `Multipliers`, from which a bound can be proven.
 
-    In that form, the terms that hold a column split its reduced cost by a softmax of the logits
-    `x` and `y`. So a term's logit is the logarithm of its cone's multiplier on that column, as a
-    fraction of the sum over all cones. The reduced cost that is left after those multipliers goes
-    to the column's bounds, in the field `columns`, if the column is at the bound that this cost
-    pushes it to, and that is not a lower bound of 0 or less.
+    In that form, a column's reduced cost is split among the terms in which it appears, by a softmax
+    of logits in the fields `x` and `y`. So a term's logit is the logarithm of its cone's multiplier
+    on that column, as a fraction of the sum over all cones. The field `columns` has the multipliers
+    of the columns' bounds. Each is the reduced cost that the cones leave, if the column is at the
+    bound that this cost pushes it to, and that is not a lower bound of 0 or less.
     """
     xp = namespace(program.c)
     column_count = len(program.c)
     on_x = xp.maximum(iterate.on_x, 0) + _TINY
     on_y = xp.maximum(iterate.on_v, 0) * program.scale + _TINY
-    by_cones = sum_by(program.x, on_x, column_count) + sum_by(program.y, on_y, column_count)
+    column_totals = sum_by(program.x, on_x, column_count) + sum_by(program.y, on_y, column_count)
 
     reduced_costs = program.c - program.column_charges(iterate.duals, iterate.on_x, iterate.on_v)
     is_at_positive_lower = (iterate.z == program.lower) & (iterate.z > 0)
@@ -462,8 +466,8 @@ def _to_multipliers(program: ConicProgram, iterate: Iterate) -> Multipliers:
     return Multipliers(
         constraints=iterate.duals,
         columns=xp.where(is_at_bound, reduced_costs, 0),
-        x=xp.maximum(xp.log(on_x / by_cones[program.x]), -LARGEST_LOGIT),
-        y=xp.maximum(xp.log(on_y / by_cones[program.y]), -LARGEST_LOGIT),
+        x=xp.maximum(xp.log(on_x / column_totals[program.x]), -LARGEST_LOGIT),
+        y=xp.maximum(xp.log(on_y / column_totals[program.y]), -LARGEST_LOGIT),
     )
 
 
@@ -490,7 +494,7 @@ def _initial_magnitudes(program: ConicProgram) -> Iterate:
     """Guess how large each variable and each multiplier will be, from the program's data alone.
 
     The first step sizes come from these magnitudes. With the columns and shares at their own
-    guessed magnitudes, each multiplier times its constraint's absolute activity equals the
+    guessed magnitudes, each multiplier times its constraint's sum of `|entry| magnitude` equals the
     objective's mean cost per covering row. A constraint with no finite right-hand side, or a term
     that is not live, gets nearly 0.
     """
@@ -500,7 +504,7 @@ def _initial_magnitudes(program: ConicProgram) -> Iterate:
     row_count = xp.maximum(xp.sum(program.required_share), 1)
     cost_per_row = xp.where(total_cost > 0, total_cost, 1) / row_count
 
-    # These are the sums of `|entry| magnitude` in each constraint, row, and cone's `x` and `v`.
+    # There is one such sum for each constraint, each row, and each cone's `x` and `v`.
     absolute_sums = _absolute_activities(program, z, w)
     duals = cost_per_row / absolute_sums.constraints
     row_duals = cost_per_row / absolute_sums.rows
@@ -521,32 +525,33 @@ def _initial_magnitudes(program: ConicProgram) -> Iterate:
 def _initial_primal_magnitudes(program: ConicProgram) -> tuple[Array, Array]:
     """Guess how large each column and each share will be.
 
-    Each live term is taken to cover its row alone, with `x` at half of the lesser of its bound and
-    the constant `TYPICAL_X`. A column gets the mean over the terms that hold it. A column in no
-    term gets 1, or less where it would dwarf the rest of a constraint. No column gets more than its
-    bounds allow. The first step sizes come from these guesses.
+    Each live term is taken to satisfy its row alone, with `x` at half of the lesser of `u` and the
+    constant `TYPICAL_X`. A column gets the mean over the terms in which it appears. A column in no
+    term gets 1, or less where it would far outweigh the rest of a constraint. No column gets more
+    than its bounds allow. The first step sizes come from these guesses.
     """
     xp = namespace(program.c)
     column_count = len(program.c)
     live = xp.minimum(program.u, 1)  # 1 or 0
     typical_x = xp.clip(program.u, 1, TYPICAL_X) / 2
-    uses = sum_by(program.x, live, column_count) + sum_by(program.y, live, column_count)
+    term_counts = sum_by(program.x, live, column_count) + sum_by(program.y, live, column_count)
     total_as_x = sum_by(program.x, live * typical_x, column_count)
     total_as_y = sum_by(program.y, live / (typical_x * program.scale), column_count)
-    z = xp.where(uses > 0, (total_as_x + total_as_y) / xp.maximum(uses, 1), 1)
+    z = xp.where(term_counts > 0, (total_as_x + total_as_y) / xp.maximum(term_counts, 1), 1)
 
     largest_allowed = xp.maximum(program.upper, -program.lower)
     z = xp.minimum(z, xp.maximum(largest_allowed, _LEAST_MAGNITUDE))
     w = xp.maximum(live, _LEAST_MAGNITUDE)
     # A dominating magnitude is one at which a column outweighs the rest of a constraint.
-    balanced = xp.minimum(z, _LARGEST_IMBALANCE * _dominating_magnitudes(program, z, w))
-    return xp.where(uses > 0, z, balanced), w
+    limited = xp.minimum(z, _LARGEST_IMBALANCE * _dominating_magnitudes(program, z, w))
+    return xp.where(term_counts > 0, z, limited), w
 
 
 def _absolute_rhs(program: ConicProgram) -> Array:
     """Return each constraint's `min(|A_lower|, |A_upper|)`, which is `inf` if neither is finite.
 
-    The guess at the magnitudes counts this right-hand side as one more summand of its constraint.
+    The initial magnitudes depend on how large a column is beside the rest of its constraints, and
+    this right-hand side counts as part of that rest.
     """
     xp = namespace(program.c)
     absolute_rhs: Array = xp.minimum(xp.abs(program.A_lower), xp.abs(program.A_upper))
@@ -577,11 +582,12 @@ def _adapt_magnitudes(state: PdhgState, moves: Iterate) -> Iterate:
 
     A restart takes its step sizes from the result. The values are the candidate's, plus a fraction
     of the initial magnitudes, so that one which stays at zero still gets a step. The moves shrink
-    as the run converges, so they are first stretched to a fixed multiple of the values' norm.
+    as the run converges, so they are first scaled to a fixed multiple of the values' norm.
     """
     xp = namespace(moves.z)
     step_sizes = state.step_sizes
-    # One costly column that is never used makes all initial multipliers far too large.
+    # One costly column that stays at zero inflates the initial magnitudes of all multipliers, so
+    # those are scaled down to at most a fixed multiple of the present multipliers' norm.
     allowed_norm = _LARGEST_OVERESTIMATE * _norms(state.candidate, step_sizes).dual
     initial_norm = _norms(state.initial_magnitudes, step_sizes).dual
     dual_correction = xp.minimum(allowed_norm / initial_norm + _LEAST_MAGNITUDE, 1)
@@ -590,18 +596,18 @@ def _adapt_magnitudes(state: PdhgState, moves: Iterate) -> Iterate:
     )
     values = map_iterates(lambda value, floor: xp.abs(value) + floor, state.candidate, floors)
 
-    def stretch(value_norm: Array, move_norm: Array) -> Array:
+    def move_factor(value_norm: Array, move_norm: Array) -> Array:
         """Return the factor that brings the moves' norm to a fixed multiple of the values'."""
-        largest_move = xp.maximum(move_norm, _LEAST_MAGNITUDE * value_norm)
-        factor: Array = _MOVEMENT_WEIGHT * value_norm / largest_move
+        divisor = xp.maximum(move_norm, _LEAST_MAGNITUDE * value_norm)
+        factor: Array = _MOVEMENT_WEIGHT * value_norm / divisor
         return factor
 
     value_norms = _norms(values, step_sizes)
     move_norms = _norms(moves, step_sizes)
-    stretched_moves = _multiply_parts(
+    scaled_moves = _multiply_parts(
         moves,
-        primal=stretch(value_norms.primal, move_norms.primal),
-        dual=stretch(value_norms.dual, move_norms.dual),
+        primal=move_factor(value_norms.primal, move_norms.primal),
+        dual=move_factor(value_norms.dual, move_norms.dual),
     )
 
     def running_mean(old: Array, value: Array, move: Array) -> Array:
@@ -609,7 +615,7 @@ def _adapt_magnitudes(state: PdhgState, moves: Iterate) -> Iterate:
         target: Array = (value + xp.abs(move)) / (1 + _MOVEMENT_WEIGHT)
         return old + _MAGNITUDE_LEARNING_RATE * (target - old)
 
-    return map_iterates(running_mean, state.magnitudes, values, stretched_moves)
+    return map_iterates(running_mean, state.magnitudes, values, scaled_moves)
 
 
 def _safe_step_sizes(program: ConicProgram, magnitudes: Iterate) -> Iterate:
@@ -617,7 +623,8 @@ def _safe_step_sizes(program: ConicProgram, magnitudes: Iterate) -> Iterate:
 
     Let `K` be the matrix of all constraints, rows and cones, `d` the variables' magnitudes and `p`
     the multipliers'. Variable `i` gets the step `d_i / sum_r |K_ri| p_r`, and multiplier `r` gets
-    `p_r / sum_i |K_ri| d_i`. By Schur's test, `K` has a norm of at most 1 between these.
+    `p_r / sum_i |K_ri| d_i`. By Schur's test, `K` then has a norm of at most 1 once its rows and
+    columns are multiplied by the square roots of their steps, which is what PDHG requires.
     """
     xp = namespace(magnitudes.z)
     absolute_sums = _absolute_activities(program, magnitudes.z, magnitudes.w)
@@ -625,8 +632,8 @@ def _safe_step_sizes(program: ConicProgram, magnitudes: Iterate) -> Iterate:
     row_duals = magnitudes.row_duals / absolute_sums.rows
     on_x = magnitudes.on_x / absolute_sums.x
     on_v = magnitudes.on_v / absolute_sums.v
-    # With this step for `w`, the edges of a term's cone lie on a circular cone in the norm of the
-    # three step sizes. The projection onto the cone relies on that.
+    # With this step for `w`, the extreme rays of a term's cone lie on a circular cone in the norm
+    # of the three step sizes. The projection onto the cone relies on that.
     on_w = 2 * xp.sqrt(on_x) * xp.sqrt(on_v)
 
     absolute = program.with_absolute_entries()
@@ -666,7 +673,7 @@ def _with_primal_weight(step_sizes: Iterate, primal_weight: Array) -> Iterate:
 def _multiply_parts(iterate: Iterate, primal: Array | float, dual: Array | float) -> Iterate:
     """Multiply the primal variables by one factor, and the multipliers by another.
 
-    The primal weight and the magnitudes treat these two parts apart.
+    This serves to apply the primal weight, and to rescale each part when the magnitudes adapt.
     """
     return Iterate(
         z=iterate.z * primal,
