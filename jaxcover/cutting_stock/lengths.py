@@ -1,10 +1,13 @@
 """Parse lengths as people write them in a cut list: `700 mm`, `31 1/2`, `2' 6"`.
 
+A cut list is a file that gives a cutting-stock instance: the lengths and quantities of the pieces
+to cut from stock of one length.
+
 A length is read in two steps, because its decimal mark ("." or ",") is known only once the whole
 file has been seen. `split_length` first cuts the text into `LengthPart`s: one, or two for feet and
 inches. A part has a `number`, which is still text, a `fraction` to add to it, and a `unit`. A
 `Length` is then their exact `value` with its `unit`. Finally `choose_units` picks the one unit in
-which the instance holds all its lengths, including that of the stock from which the pieces are cut.
+which the instance holds all its lengths, including the stock's.
 
 A `Cell` is the text of one field of the file, with its line number, and a `LineError` is a
 ValueError that names a line. A `NumberReader` reads all numbers of a file with one decimal mark.
@@ -84,7 +87,7 @@ def unit_named(text: str) -> str | None:
 def split_length(text: str) -> list[LengthPart]:
     """Return a length's parts: one, or feet and inches. There are none if the text is no length.
 
-    Symbols such as primes and one-character fractions are first spelt in ASCII.
+    Unicode's marks for feet and inches, and its one-character fractions, are first spelt in ASCII.
     """
     if is_number(text):
         return [LengthPart(text)]
@@ -131,8 +134,8 @@ def _parse_part(text: str) -> LengthPart | None:
 def is_length(text: str) -> bool:
     """Return whether the text is one length. A number without a unit counts as one.
 
-    The reader uses this to tell orders from titles and headers, and the command line to check its
-    options.
+    The reader uses this to tell the lines that list pieces from a file's title and column headers,
+    and the command line to check its options.
     """
     return bool(split_length(text))
 
@@ -150,7 +153,7 @@ def is_list_of_lengths(text: str) -> bool:
 
 
 def numbers_in(cells: Iterable[Cell]) -> list[Cell]:
-    """Return the numbers in these cells, each text once, without their units and fractions.
+    """Return the numbers in these cells, without units or fractions. Repeated cells count once.
 
     A `NumberReader` finds the file's decimal mark from them. A cell that is no length is passed on
     as it is, and is refused when it is read.
@@ -239,7 +242,7 @@ def choose_units(
     `note` that warns the user of any unit that was assumed.
 
     Args:
-        pieces: the length of each order, by the cell from which it was read.
+        pieces: the length of each piece, by the cell from which it was read.
         heading_unit: the unit that the table's header gives for the lengths, if any.
         stock: the stock length.
     """

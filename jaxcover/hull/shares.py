@@ -1,9 +1,9 @@
 """How much of its covering row each term can cover at a point, for projection and sampling.
 
 A row `sum_i delta_i x_i y_i >= r` is written as `sum_i s_i x_i y_i >= 1`, with `s = delta / r`,
-each `x_i` an integer from `lower_i` to `u_i`, and `y_i >= 0`. Here everything counts from the lower
-bound: `rise = x - lower` and `width = u - lower`. A term has the linear functions `a rise + b y`
-below, its *pieces*. The last one is its *cap*:
+each `x_i` an integer from `lower_i` to `u_i`, and `y_i >= 0`. Here everything is *shifted* to count
+from the lower bound: `rise = x - lower` and `width = u - lower`. A term has the linear functions
+`a rise + b y` below, its *pieces*, with the *index* `j`. The last one is its *cap*:
 
     j = 1 .. width:    a = 1 / (lower + 2j - 1),    b = s (lower + j (j - 1) a)
     the cap:           a = 0,                       b = s u
@@ -12,8 +12,8 @@ A term's *share* at a point is the value of its lowest piece there. A point with
 the row's convex hull exactly if the shares sum to at least 1.
 
 The public calls `project` and `sample` need the shares, to find the hull's nearest point and to
-round a point at random. They return points and no index. So unlike separation they put no limit on
-`j`. Nothing here is rounded in a safe direction: the callers allow for `share_sum_error` instead.
+round a point at random. They never return a `j`, so unlike separation they put no limit on it.
+Nothing here uses directed rounding: the callers allow for `share_sum_error` instead.
 
 A `Cover` holds the data of a batch of rows, and `ShiftedTerms` holds each term's `s`, `lower` and
 `width`. Its `lower` is the float 0 if there are no lower bounds. A piece is passed as `a` and
@@ -46,9 +46,9 @@ class ShiftedTerms(NamedTuple):
     def from_cover(cls, cover: Cover, is_kept: Array) -> "ShiftedTerms":
         """Return the cover's terms. Where `is_kept` is False, they get `s = 1` and `u = 0`.
 
-        The caller sets `is_kept` to False where the data or the point is bad, so that no NaN
-        spreads. An infinite `u` is replaced by a finite one that is too large for its cap to
-        matter.
+        The caller sets `is_kept` to False where it cannot use the data or the point, such as one
+        that is not finite, so that no NaN spreads. An infinite `u` is replaced by a finite one, so
+        large that the cap is the lowest piece only where `y` is practically 0.
         """
         xp = namespace(cover.r)
         # This gives s and u. The third result, whether the data is valid, is the caller's to check.
@@ -61,7 +61,7 @@ class ShiftedTerms(NamedTuple):
     def indexed(self, index: Any) -> "ShiftedTerms":
         """Return the terms with a NumPy index, such as a mask of rows, applied to each array.
 
-        The projection uses it to leave out the rows that are done, and to add an axis.
+        The projection uses it to leave out the rows whose search has ended, and to add an axis.
         """
         lower = self.lower if isinstance(self.lower, float) else self.lower[index]
         return ShiftedTerms(s=self.s[index], lower=lower, width=self.width[index])
@@ -82,8 +82,7 @@ def shifted_piece(terms: ShiftedTerms, j: Array) -> tuple[Array, Array]:
 def shifted_piece_or_cap(terms: ShiftedTerms, j: Array, is_cap: Array) -> tuple[Array, Array]:
     """Return `a` and `b / s` of each term's piece `j`, or of its cap where `is_cap` says so.
 
-    The terms of one array may need either formula, so both are computed. "Shifted" means that `j`
-    counts from the term's lower bound.
+    The terms of one array may need either formula, so both are computed.
     """
     xp = namespace(j)
     a, b_over_s = shifted_piece(terms, j)

@@ -4,18 +4,18 @@
 until no cut is left. It works on the **scaled** problem, which is the user's with its numbers
 brought near 1 by powers of two. In each **round** it solves the LP. For each covering row
 `sum_i delta_i x_i y_i >= r` whose convex hull does not hold the solution, it adds a facet of that
-hull as a cut, and no column. A **rule** says which violated facet that is, or a **selector** such
-as a learned policy chooses the cuts. Cuts that stay slack are dropped. `Cuts` are constraints
-`A z >= rhs`, and `_CutsOfRows` also has the row that each comes from.
+hull as a **single-row cut**, and no column. A **rule** says which violated facet that is, or a
+**selector**, a callback such as a trained network, chooses the cuts. Cuts that stay slack are
+dropped. `Cuts` are constraints `A z >= rhs`, and `_CutsOfRows` also has each one's covering row.
 
 **Aggregated cuts** come from weighted sums of rows that share `y` columns, and an `Aggregator`
 separates them, which is called **aggregation**. Its column generation finds **patterns**, which are
 values for all the `x` that multiply one `y`, and the loop tries those as solutions.
 
-The `SolveContext` has the model in both forms (`prepared`), the best solution so far (`incumbent`)
-and the `Clock`. That is a budget of seconds and of work, a deterministic estimate of running time.
-Its `left` is 0 once either has run out, and `share(f)` gives a clock with the fraction `f` of what
-is left.
+The `SolveContext` has the model both scaled and unscaled (`prepared`), the best solution so far
+(`incumbent`) and the `Clock`. That is a budget of seconds and of work, a deterministic estimate of
+running time. Its `left` is 0 once either has run out, and `share(f)` gives a clock with the
+fraction `f` of what is left.
 """
 
 import functools
@@ -77,8 +77,8 @@ def cutting_planes(
     Args:
         problem: the model. Integrality counts only through the cuts.
         cuts: "bounded" for facets of a row's convex hull, and "unbounded" for those of the hull
-            that ignores the upper bounds of `x`. "aggregated" is for the bounded ones and
-            those of weighted sums of rows that share `y`, and alone looks for a feasible point.
+            that ignores the upper bounds of `x`. "aggregated" adds to "bounded" the cuts from
+            weighted sums of rows that share `y`. Only that choice looks for a feasible point.
         rule: which facet each row gives, as in `jaxcover.separate`. "deepest" is the one that is
             furthest from the point, and that distance is its depth.
         units: the scaling in which a facet's depth is measured. "natural" is the scaled problem, so
@@ -86,8 +86,8 @@ def cutting_planes(
             `jaxcover.separate`, the environments for learning to select cuts, and the SCIP plug-in.
         max_rounds, time_limit: most LPs to solve (10,000), and most seconds. None is no limit.
         tol: the largest violation that is ignored.
-        select: chooses the cuts in place of `rule`, such as a learned policy's `Policy.select`.
-            `rule` is used whenever it chooses no violated cut.
+        select: chooses the cuts in place of `rule`, such as `Policy.select`, which asks a trained
+            network. `rule` is used whenever `select` chooses no violated cut.
         callback: gets a `Result` after each round. Keep the last to have it after Ctrl-C.
 
     >>> from jaxcover import Row
@@ -130,7 +130,7 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
         select: Selector | None = None,
         searches_at_end: bool = True,
     ) -> None:
-        """Set up the first LP, and the separation of single rows and of aggregated cuts.
+        """Set up the first LP, and the separation of single-row and aggregated cuts.
 
         Args:
             cuts: "bounded" for facets of each row's convex hull, "unbounded" for those of the hull
@@ -140,7 +140,7 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
             tol: the largest violation that is ignored.
             select: a selector to ask before the rule, or None.
             searches_at_end: whether a loop with aggregated cuts runs the primal heuristics once no
-                cut is left. The method "auto" passes False, since it runs them itself.
+                cut is left. A caller that runs them itself passes False.
         """
         problem = context.prepared.scaled
         lp_tolerance = min(max(tol / 10, _TIGHTEST_LP_TOLERANCE), _LOOSEST_LP_TOLERANCE)
@@ -155,12 +155,13 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
         # A selector sees the unscaled model, so the rule is wrapped as one, to measure depth there.
         if units == "given":
             self._selectors.append(functools.partial(selection.select_by_rule, rule=rule))
-        # This lists each product's `x` column, and that column's upper bound `u`.
+        # For each term `delta x y` of a row, this lists the `x` column and its upper bound `u`.
         terms = TermTable.of(problem, bounded=self._is_bounded)
         # The rows' convex hulls use no bounds but the upper ones of x.
         upper = np.full(len(problem.c), np.inf)
         upper[terms.x] = terms.u
-        # It finds violated facets. Any linear terms of a row have already become products.
+        # It finds violated facets. A row may also have linear terms, but presolve has rewritten the
+        # positive ones as `delta x y`, so dropping the rest only relaxes the row.
         self._separator = Separator(without_linear_terms(rows_in_arrays(problem.rows)), upper)
 
         self._row_of_cut = np.zeros(0, int)
@@ -171,17 +172,18 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
             self._add_to_lp(_first_cuts(terms, len(problem.rows)))
 
         self._aggregator: Aggregator | None = None
-        # Until this clock runs out, rounds in which single rows have cuts skip aggregation.
+        # Until this clock runs out, rounds that find single-row cuts skip aggregation.
         self._aggregation_pause: Clock | None = None
         if cuts == "aggregated":
             # The aggregator's `masters` are the master LPs of its column generation.
+            # `is_close_enough` tells the heuristics when the optimality gap is small enough.
             self._aggregator = Aggregator(problem, context.clock.share(1 / 2))
             self._search = SolutionSearch(
                 context.incumbent, self._aggregator.masters, self.is_close_enough
             )
 
     def separate(self, point: np.ndarray) -> list[_CutsOfRows] | None:
-        """Return the cuts of single rows and the aggregated cuts that the LP's point violates.
+        """Return the single-row cuts and the aggregated cuts that the LP's point violates.
 
         Returns None if the loop is done. With aggregated cuts and `_searches_at_end`, the primal
         heuristics of `_search` then look for a solution first. The list is empty if no cut was
@@ -194,11 +196,11 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
         if self._aggregator is None:
             return found or None
         # After aggregation has run out of time, it is skipped until `_aggregation_pause`, a clock,
-        # runs out or single rows have no cut.
+        # runs out or no single-row cut is found.
         if found and self._aggregation_pause is not None and self._aggregation_pause.left:
             return found
 
-        # The fraction of the budget that aggregation gets, larger if single rows have no cut.
+        # The fraction of the budget that aggregation gets, larger if no single-row cut was found.
         fraction = _AGGREGATION_FRACTION if found else _SOLE_AGGREGATION_FRACTION
         aggregated, is_finished = self._separate_aggregated(self._aggregator, point, fraction)
         # Build solutions from the patterns found. `relaxed()` is the LP's point and duals.
@@ -226,9 +228,10 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
             self.cut_count += len(new.rows)
 
     def relaxation(self) -> Callable[[], Problem]:
-        """Return a function that builds the user's LP, with the cuts in place of its covering rows.
+        """Return a function that builds the LP relaxation of the unscaled problem.
 
-        It becomes `Result.relaxation`, so that the unscaled LP is built only if the user asks.
+        That LP has the current cuts in place of the covering rows. The function becomes
+        `Result.relaxation`, so that the LP is built only if the user asks for it.
         """
         return functools.partial(self.context.prepared.relaxation, self.lp.cuts)
 
@@ -284,7 +287,7 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
 
         The separation gets only the fraction `share` of the budget that is left, so that the next
         LP can still be solved. If it uses that up, this starts the clock `_aggregation_pause`.
-        Until that runs out, aggregation is skipped in each round in which single rows have cuts, so
+        Until that runs out, aggregation is skipped in each round that finds single-row cuts, so
         that it cannot take all the time.
         """
         aggregator.clock.reset_to(self.clock.share(share))
@@ -293,8 +296,8 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
         if is_finished:
             self._aggregation_pause = None
         else:
-            # Aggregation usually gets the fraction `f` of the budget. The same amount is the
-            # fraction `f / (1 - f)` of what it has left over.
+            # Pause for as long as aggregation may run in a round with single-row cuts. That is the
+            # fraction `f` of the budget before it ran, or `f / (1 - f)` of the budget after.
             pause_fraction = _AGGREGATION_FRACTION / (1 - _AGGREGATION_FRACTION)
             self._aggregation_pause = self.clock.share(pause_fraction)
         return cuts, is_finished
@@ -340,10 +343,10 @@ def _first_cuts(terms: TermTable, row_count: int) -> _CutsOfRows:
     """Return the cut `sum_i x_i >= 1` for each row, over the terms whose `x` can be positive.
 
     They hold since some `x` of each row must be positive. Rahman and Mahajan's first LP has these,
-    and they do not count among the cuts that a result reports. `terms` has an entry for each
-    product `x y`, in which `u` is the upper bound of the `x`. Its `cuts(a, b, rhs)` builds
+    and they do not count among the cuts that a result reports. `terms` has an entry for each term
+    `delta x y`, in which `u` is the upper bound of the `x`. Its `cuts(a, b, rhs)` builds
     `sum_i (a_i x_i + b_i y_i) >= rhs` for each row.
     """
     on_x = np.minimum(terms.u, 1)
-    on_y = np.zeros_like(terms.need)  # a zero for each term: only the shape of `need` is used
+    on_y = np.zeros_like(terms.need)  # `need` is each term's `r / delta`, used only for its shape
     return _CutsOfRows(np.arange(row_count), terms.cuts(on_x, on_y, np.ones(row_count)))

@@ -142,7 +142,7 @@ def _detach_if_torch(value: Any) -> Any:
 def on_host(value: Array) -> np.ndarray:
     """Return a concrete array's numbers in NumPy.
 
-    A JAX array is fetched by `device_get`, which `jax.transfer_guard` counts as deliberate. Code
+    A JAX array is fetched by `device_get`, which `jax.transfer_guard` counts as explicit. Code
     that must read the numbers, such as a check of them, calls this.
     """
     if is_jax(value):
@@ -151,9 +151,9 @@ def on_host(value: Array) -> np.ndarray:
 
 
 def float_dtype(*values: object) -> np.dtype:
-    """Return the dtype to compute in: that of the widest float array, and at least float32.
+    """Return the dtype to compute in: that of the most precise float array, and at least float32.
 
-    Lists and integer arrays are ignored. If there is nothing else, the result is float64.
+    Lists and integer arrays are ignored. If no value is a float array, the result is float64.
     """
     widest_bytes = 0
     for value in values:
@@ -305,7 +305,7 @@ def uniform_pair(
 def _uniform_pair_from_key(
     key: Array, shape: tuple[int, ...], dtype: np.dtype
 ) -> tuple[Array, Array]:
-    """Split a JAX key, and draw one uniform array from each half.
+    """Split a JAX key into two, and draw one uniform array with each.
 
     This is the JAX case of `uniform_pair`, kept apart so that it can be compiled as one program.
     """

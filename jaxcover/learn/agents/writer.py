@@ -109,7 +109,7 @@ class Writer:
 
     @property
     def prices_products(self) -> bool:
-        """Whether it dualises the products (RLT constraints), and so can write a joint cut."""
+        """Whether it dualises the products (RLT constraints), and so can give a joint cut."""
         return design_of(self.params).has_rlt
 
     def __call__(self, model: Model) -> Float[Array, "m n"]:
@@ -150,12 +150,12 @@ class Writer:
         return dataclasses.replace(cuts.multipliers, constraints=duals, products=rlt_duals)
 
     def select(self, snapshot: Snapshot) -> Any:
-        """Return cuts for `cutting_planes` or SCIP: its own first, and then the deepest facets.
+        """Return the network's cuts in the first round, and the deepest facets in later ones.
 
         A writer reads only the model, so in later rounds it would repeat itself. This is the
-        callback with which a solver asks for cuts, and `cutting_planes` is our loop on HiGHS. It
-        returns which rows to cut, the indices `k` of their cuts, and any joint cut. A row's deepest
-        facet is the one farthest from the LP's solution.
+        callback with which SCIP, or our loop `cutting_planes`, asks for cuts. It returns which rows
+        to cut, the indices `k` of their cuts, and any joint cut. A row's deepest facet is the
+        violated one that is farthest from the LP's solution.
         """
         # `round` counts the rounds of cuts that the solver has added so far.
         if snapshot.round:
@@ -166,7 +166,7 @@ class Writer:
     def load(cls, path: files.PathLike) -> "Writer":
         """Return the writer in a file from `train_writer` or `save`."""
         arrays = checkpoint.load(path, checkpoint.WRITER).params
-        # This vector has the length of a memory. If it is damaged, `restore_tree` says so.
+        # The weights "term_move" turn a term's memory into a step, so they have its length.
         width = arrays.get("term_move", np.zeros(1)).size
         # The template has the expected shapes, and `restore_tree` checks the arrays against it.
         template = checkpoint.template_of(_parameter_shapes(width, design_of(arrays)))
@@ -246,7 +246,7 @@ def _write_cuts(params: WriterParams, given: Instance | Snapshot, with_rlt: bool
     output = run_network(params, inputs)
     costs = output.split.costs  # the duals, and what each term pays for its `x` and its `y`
 
-    # The `unit` fields are the factors by which the model was scaled.
+    # The costs were divided by `cost_unit`, and the constraints by `constraint_units`.
     duals = costs.duals * model.cost_unit / model.constraint_units
     # `Multipliers` has the duals of the `constraints`, of the `columns`' bounds and of the RLT
     # constraints (`products`), and as `x` and `y` the logits of the terms' shares.
@@ -276,8 +276,8 @@ def _write_cuts(params: WriterParams, given: Instance | Snapshot, with_rlt: bool
         dense_duals = sum_by(flat_indices, rlt_duals.value * model.cost_unit, constraints * columns)
         multipliers = dataclasses.replace(multipliers, products=dense_duals)
 
-    # These indices give the cut that proves each row's least cost at these costs of `x` and `y`.
-    # `cover` holds the rows' data.
+    # With the bounds on `x` and `y`, this blend implies that a row's terms cost at least their
+    # minimum over the row, at these costs. `cover` holds the rows' data.
     k = blend_index(model.cover, costs.on_x, costs.on_y)
     return _WrittenCuts(k=k, joint=joint, multipliers=multipliers)
 
@@ -310,7 +310,7 @@ class WriterDesign(NamedTuple):
 
     @property
     def has_rlt(self) -> bool:
-        """Whether this design has nodes for RLT constraints, and so can write a joint cut.
+        """Whether this design has nodes for RLT constraints, and so can give a joint cut.
 
         `features` lists the features' names for each kind of node, and that kind is "product".
         """
@@ -382,9 +382,10 @@ DESIGNS = {
 
 
 def design_of(parameter_names: Collection[str]) -> WriterDesign:
-    """Return the design whose weights have these names. Only "products" has RLT weights.
+    """Return the design whose weights have these names.
 
-    A writer and its file hold nothing but weights, so their names must tell the design.
+    A writer and its file hold nothing but weights, so their names must tell the design. Only the
+    design "products" has the weights "product_move", which give the RLT constraints' steps.
     """
     return DESIGNS["products" if "product_move" in parameter_names else "bounded"]
 
@@ -467,8 +468,8 @@ class WriterOutput(NamedTuple):
 def prepare_input(params: WriterParams, lp: Snapshot, *, with_rlt: bool) -> WriterInput:
     """Return the snapshot's model in the form that a writer with these weights takes.
 
-    Either way the model is scaled. `extended_input`, for a design with RLT constraints, also turns
-    columns' bounds into constraints, and holds the RLT constraints if `with_rlt`.
+    `basic_input` only scales the model. `extended_input`, for a design with RLT constraints, also
+    turns columns' bounds into constraints, and holds the RLT constraints if `with_rlt`.
     """
     if design_of(params).has_rlt:
         return extended_input(lp, with_rlt=with_rlt)
@@ -494,7 +495,7 @@ def run_network(
     row_unit = mean_row_value(model) + design.least_row_unit
 
     def run_layer(state: _LayerState) -> _LayerState:
-        # `relative` measures each reduced cost against its own column's costs, not `row_unit`.
+        # `relative` measures reduced costs against `|c| + |A|.T @ duals`, and not `row_unit`.
         features = compute_layer_features(
             inputs, state.logarithms, row_unit, relative=design.has_rlt
         )
@@ -506,6 +507,7 @@ def run_network(
         moved = _apply_layer(params, inputs, state, features)
         return moved._replace(progress=state.progress + 1 / depth, mean_lagrangian=mean_lagrangian)
 
+    # The weights "term_move" turn a term's memory into a step, so they have its length.
     first_state = _first_layer_state(inputs, design, width=len(params["term_move"]))
     # This is a `scan` of `depth` steps if `like` is a JAX array, and a Python loop if not.
     last_state = repeat(run_layer, first_state, depth, like=model.c)
@@ -556,8 +558,9 @@ def _apply_layer(
     This is one step of the learned optimiser. Among the logarithms, `duals` are the linear
     constraints', and `x`, `y` and `rlt` are logits of shares. The weights of each kind of node are
     named by their role: `signals` reads its features, `state` its old memory, `update` gives its
-    new memory, and `move` its step. `features.equal_share_logits` is, for each term, the logit at
-    which it would pay an equal part of its `y`'s cost.
+    new memory, and `move` its step. The RLT constraints are the kind "product". For each term,
+    `features.equal_share_logits` is the logit at which it would pay an equal part of its `y`'s
+    cost.
     """
     xp = namespace(features.lagrangian)
     design = design_of(params)
@@ -577,7 +580,7 @@ def _apply_layer(
         return (logarithms + step).clip(-design.largest_logarithm, design.largest_logarithm)
 
     hidden = encode("term", features.terms, state.term_memory)
-    # Terms also hear from the others in their row, and from those with the same `y`.
+    # A term also gets messages from the others in its row, and from those with the same `y`.
     term_memory = _exchange_term_messages(params, inputs, features, hidden)
     hidden = encode("constraint", features.constraints, state.constraint_memory)
     constraint_memory = _softsign(_matmul(hidden, params["constraint_update"]))
@@ -639,5 +642,5 @@ def _matmul(values: Array, weights: Array) -> Array:
 
 
 def _softsign(values: Array) -> Array:
-    """Squash values into `(-1, 1)` by the softsign activation, which keeps the memories bounded."""
+    """Map values into `(-1, 1)` by the softsign activation, which keeps the memories bounded."""
     return values / (1 + namespace(values).abs(values))

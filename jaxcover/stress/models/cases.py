@@ -1,5 +1,8 @@
 """Save a failing model of the stress run as a small JSON file, and load it to replay it.
 
+The stress run draws random models, and checks each of the package's methods for lower bounds on
+them. A model fails if a check finds that a method's result is wrong.
+
 A file's `kind` says whether it holds a **small** model, which is checked against its exact optimum,
 a **medium** one, checked against an LP solver's bound, or a **planted** one, checked only against
 the feasible point that it was built around. A file may have been edited, so loading checks that
@@ -13,7 +16,7 @@ model by positive factors, its **units**, and may name for each row a **form**, 
 as general quadratic constraints.
 
 An infinite bound of a column or a constraint is stored as null. A small model has its matrix `A` in
-full, and the other kinds list its entries.
+full, and the other kinds list its nonzeros.
 """
 
 import math
@@ -71,7 +74,7 @@ def save(
 
 
 def _problem_fields(problem: Problem, *, is_sparse: bool) -> dict[str, Any]:
-    """Return a problem as a JSON object. With `is_sparse`, it lists only the entries of `A`."""
+    """Return a problem as a JSON object. With `is_sparse`, it lists only `A`'s nonzeros."""
     fields: dict[str, Any] = {
         "c": problem.c.tolist(),
         "offset": problem.offset,
@@ -114,7 +117,7 @@ def load(path: files.PathLike, kind: str = SMALL_KIND) -> DrawnModel | PlantedMo
 
 
 def _parse_problem(fields: dict[str, Any], *, is_sparse: bool) -> Problem:
-    """Return the problem in a JSON object. With `is_sparse`, that lists only the entries of `A`."""
+    """Return the problem in a JSON object. With `is_sparse`, that lists only `A`'s nonzeros."""
     A: Any = fields["A"] or None
     if is_sparse:
         # `operator.index` refuses a fractional index, which SciPy would round.
