@@ -9,11 +9,9 @@ always hold. Zeros do for the rest: a term with `u = 0`, a column with an upper 
 constraint `0 >= 0` all have no effect.
 
 A `Problem` is a user's sparse model, and a `Snapshot` the record of a model and its solved LP.
-Instances and snapshots may have `indirect_costs`, which replace `c` in a network's features
-where no `x` or `y` has a cost of its own.
 
-Users call `stack` to train or evaluate a policy on their own instances, and to make data sets for
-imitation learning.
+Users call `stack` to train or evaluate a neural network that selects cuts on their own instances,
+and to make data sets for imitation learning.
 """
 
 import dataclasses
@@ -37,8 +35,8 @@ def stack(records: Iterable[Any]) -> Any:
     """Return one batch of NumPy arrays, whose first axis counts the records.
 
     An `Instance` or a `Problem` is padded to an equivalent instance, which keeps its own columns,
-    constraints and rows first. Other pytrees of one structure, such as graphs, snapshots and their
-    labels, are padded with zeros.
+    constraints and rows first. Other pytrees of one structure, such as snapshots or a network's
+    inputs and training labels, are padded with zeros.
 
     >>> from jaxcover.learn import random_instance
     >>> sizes = (3, 2), (2, 4)
@@ -66,7 +64,8 @@ def _pad_and_stack(path: jax.tree_util.KeyPath, *leaves: ArrayLike) -> np.ndarra
     """Stack the arrays that the records have at this path, each padded at the end of every axis.
 
     `stack` maps this over the records' leaves. The padding is 0, except in the fields of
-    `_NONZERO_PADDING`: `r` and `delta` must stay positive, and -1 marks a cut with no row.
+    `_NONZERO_PADDING`: `r` and `delta` must stay positive, and a snapshot's `cut_rows`, the number
+    of the covering row that each cut came from, gets -1 for none.
     """
     arrays = [np.asarray(leaf) for leaf in leaves]
     name = jax.tree_util.keystr(path)
@@ -90,8 +89,9 @@ def _pad_and_stack(path: jax.tree_util.KeyPath, *leaves: ArrayLike) -> np.ndarra
 def _fill_indirect_costs(records: list[Any]) -> list[Any]:
     """Give every instance and snapshot in the records `indirect_costs`, if any one has them.
 
-    They then have one pytree structure, as stacking requires. The others get their own costs, which
-    is what None means.
+    The records then have one pytree structure, as stacking requires. If no `x` or `y` has a cost of
+    its own, `indirect_costs` estimates what each column costs by forcing other columns up, and
+    replaces `c` in a network's features. None means that `c` is used, so it is filled with `c`.
     """
 
     def is_model(node: Any) -> bool:

@@ -104,14 +104,15 @@ def in_lowest_terms(a: np.ndarray, b: float, upper: np.ndarray) -> tuple[np.ndar
 def _greatest_common_divisor(values: np.ndarray) -> float | None:
     """Return the largest real number of which these positive values are integer multiples.
 
-    They need be so only up to their last digits. The result is None if the multiples would have to
-    be so large that any numbers would pass. Dividing by it turns decimal coefficients, such as 0.1
-    and 0.25, into the smallest integers.
+    Dividing by it turns decimal coefficients, such as 0.1 and 0.25, into the smallest integers. The
+    quotients need be integers only up to rounding error. Any values have such a divisor if it is
+    tiny enough, so the result is None if the quotients would have to be huge.
     """
     if np.array_equal(values, np.round(values)) and values.max() < EXACT_INTEGER_LIMIT:
         return float(np.gcd.reduce(values.astype(np.int64)))
 
-    # Start from the smallest value, and divide by the denominator of each ratio that is left.
+    # Start from the smallest value. While some `value / divisor` is a fraction, divide the divisor
+    # by that fraction's denominator.
     divisor = float(values.min())
     while True:
         multiples = values / divisor

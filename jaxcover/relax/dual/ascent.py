@@ -102,7 +102,7 @@ def ascend(
         model: what `lagrangian` builds from a problem.
         start: multipliers to go on from. The result is no worse than they are.
         steps: rounded up to a multiple of 25, which is one window.
-        optimizer: one of optax's, for a gradient ascent in place of the primal-dual method.
+        optimizer: one of optax's, for a gradient ascent in place of PDHG.
 
     The result has the best bound as its `value`, the multipliers that give it, and the last point.
     The gradient of `value` in the model's data is that of an LP's optimal value: it comes from the
@@ -130,11 +130,11 @@ class _AscentProgress(NamedTuple):
 
 @functools.partial(jit_on_first_call, static_argnums=(2, 3))
 def _ascend(model: Lagrangian, start: Multipliers | None, windows: int, method: Any) -> Ascent:
-    """Run a `DualMethod` for so many windows, and return the best multipliers after any of them.
+    """Run PDHG or a gradient ascent, and return the best multipliers at the end of any window.
 
-    This is the compiled part of `ascend`. `start` has been checked and reshaped, but not yet
-    scaled. No gradient flows through the steps. By the envelope theorem, the bound gets the
-    gradient of the Lagrangian at the last primal-dual point.
+    This is the compiled part of `ascend`. `start` has been checked, but not yet scaled. No gradient
+    flows through the steps. By the envelope theorem, the bound gets the gradient of the Lagrangian
+    at the last primal-dual point.
     """
     import jax
     import jax.numpy as jnp
@@ -145,7 +145,7 @@ def _ascend(model: Lagrangian, start: Multipliers | None, windows: int, method: 
     data, method_start = method.prepare(constant_model, start)
 
     def estimate_of(state: Any) -> SolutionEstimate:
-        """Return the method's estimate, with its multipliers unpadded and reshaped."""
+        """Return the method's estimate, with multipliers of the shapes that the model takes."""
         estimate: SolutionEstimate = method.estimate(data, state)
         return estimate._replace(multipliers=fit_to_model(constant_model, estimate.multipliers))
 
@@ -172,10 +172,10 @@ def _ascend(model: Lagrangian, start: Multipliers | None, windows: int, method: 
 
     last = estimate_of(progress.state)
     split = split_costs(constant_model, last.multipliers)
-    surrogate = _lagrangian_at_point(model, split, last.point, last.shares)
-    # This leaves the bound's value as it is, and gives it the surrogate's gradient.
-    bound = progress.best_bound + (surrogate - jax.lax.stop_gradient(surrogate))
-    # `cost_unit` and `column_units` convert scaled values to the user's.
+    gradient_source = _lagrangian_at_point(model, split, last.point, last.shares)
+    # This leaves the bound's value as it is, and gives it the Lagrangian's gradient.
+    bound = progress.best_bound + (gradient_source - jax.lax.stop_gradient(gradient_source))
+    # `cost_unit` and `column_units` convert scaled values back to the original units.
     return Ascent(
         value=bound * constant_model.cost_unit,
         multipliers=to_user_multipliers(constant_model, progress.best),
@@ -188,22 +188,23 @@ def _lagrangian_at_point(model: Lagrangian, split: CostSplit, point: Array, shar
 
     `ascend` takes its gradient from this. It is the Lagrangian with the multipliers, the columns
     and the shares held fixed. The dual function's own minimisers would not do in their place, since
-    at its maximum they are not unique. A term's `y` is proportional to `r / delta`, which
-    `term_needs` returns, so the cost of that `y` is the bound's derivative in `log(r / delta)`.
+    at its maximum they are not unique. To cover its row, a term needs `y = r / (delta x)`. That is
+    proportional to `r / delta`, which `term_needs` returns, so the cost `on_y * y` is the bound's
+    derivative in `log(r / delta)`.
     """
     jnp = namespace(point)
     duals = split.duals
-    of_terms = split.on_y * point[model.y] * jnp.log(term_needs(model))
+    term_summands = split.on_y * point[model.y] * jnp.log(term_needs(model))
     if model.products:
         # `products` is the matrix of the shares' coefficients in the RLT constraints.
         rlt_matrix = model.products
-        of_rlt_entries = duals[rlt_matrix.row] * rlt_matrix.value * shares[rlt_matrix.term]
-        of_terms = jnp.append(of_terms, of_rlt_entries)
+        rlt_summands = duals[rlt_matrix.row] * rlt_matrix.value * shares[rlt_matrix.term]
+        term_summands = jnp.append(term_summands, rlt_summands)
     active_rhs = jnp.where(duals > 0, model.A_lower, jnp.where(duals < 0, model.A_upper, 0))
     active_bounds = jnp.where(split.on_bounds > 0, model.lower, model.upper)
-    of_bounds = split.on_bounds * jnp.where(jnp.isfinite(active_bounds), active_bounds, 0)
-    of_columns = reduced_costs(model, duals) * point + of_bounds
-    return model.offset + jnp.sum(duals * active_rhs) + of_columns.sum() + of_terms.sum()
+    bound_summands = split.on_bounds * jnp.where(jnp.isfinite(active_bounds), active_bounds, 0)
+    column_summands = reduced_costs(model, duals) * point + bound_summands
+    return model.offset + jnp.sum(duals * active_rhs) + column_summands.sum() + term_summands.sum()
 
 
 class GradientAscentState(NamedTuple):
@@ -235,7 +236,7 @@ class GradientAscent:
     ) -> tuple[Lagrangian, Multipliers]:
         """Return the data that the steps work on, and the first multipliers: `start`, or zeros.
 
-        PDHG converts the model here, while a gradient ascent works on the model itself.
+        A gradient ascent works on the model itself, while PDHG builds arrays of its own here.
         """
         return model, start or zero_multipliers(model)
 
@@ -301,10 +302,10 @@ class GradientAscent:
     def _step(self, model: Lagrangian, state: GradientAscentState) -> GradientAscentState:
         """Take one step of the optimiser on the smoothed dual function, and update the averages.
 
-        The function is smoothed by a softmin over each row's terms, and by a proximal term on the
-        columns. The proximal centre is the average of the past points. The step size and the
-        softmin's temperature both fall as `1 / steps`. The new duals are clipped to the range in
-        which the bound can be finite.
+        The function is smoothed by a softmin in place of each row's choice of its cheapest term,
+        and by a proximal penalty on the columns. The proximal centre is the average of the past
+        points. The step size and the softmin's temperature both fall as `1 / steps`. The new duals
+        of the constraints are clipped to the range in which the bound can be finite.
         """
         import jax
         import jax.numpy as jnp
@@ -369,15 +370,15 @@ def _smoothed_dual_function(
     """Return a smoothed value of the dual function, and each term's softmin weight as its share.
 
     `GradientAscent` differentiates this value by the scaled multipliers `scaled`. The true function
-    is not differentiable at its maximum, so its two kinds of minimum are smoothed. A row's minimum
-    over its terms, of the cost of covering it alone, becomes a mean with softmin weights. A column
-    does not jump to a bound, but takes a proximal step against its cost `on_bounds`. No gradient
-    flows through the weights or those steps.
+    is not differentiable at its maximum, so two minima in it are smoothed. First, a row costs the
+    minimum, over its terms, of the cost of satisfying it with that term alone. This becomes a mean
+    with softmin weights. Second, a column minimises `on_bounds * z` at its lower or upper bound.
+    This becomes a proximal step on that cost. No gradient flows through the weights or those steps.
 
     Args:
         centre: the proximal centre, which is the point that the columns step from.
         temperature: the softmin's temperature, relative to the cost of each row's cheapest term. It
-            is also the weight of the proximal term, so a lower value smooths both minima less.
+            is also the weight of the proximal penalty, so a lower value smooths both minima less.
     """
     import jax
     import jax.numpy as jnp

@@ -53,7 +53,7 @@ class ProvenLP:
     """
 
     def __init__(self, problem: Problem, feasibility: float = _TOLERANCE) -> None:
-        """Load a well-scaled problem without its bilinear covering rows and its integrality.
+        """Load a well-scaled problem as an LP, without its bilinear constraints and integrality.
 
         Our copy also gets the upper bounds that the constraints imply, since inexact duals prove a
         higher bound on the cost if the columns' bounds are tighter.
@@ -98,7 +98,8 @@ class ProvenLP:
     def add_cuts(self, cuts: Cuts) -> None:
         """Condition these cuts, and add them after those that the LP has."""
         column_lower = self._lp.lower
-        # Raising a tiny coefficient keeps a cut valid, and conditioning then scales it up less.
+        # Raising a tiny coefficient of a nonnegative column keeps a cut valid, and conditioning
+        # then scales the cut up less.
         cuts = raise_negligible_coefficients(cuts, column_lower)
         no_upper = np.full(len(cuts.rhs), np.inf)
         conditioned = condition_constraints(cuts.A, cuts.rhs, no_upper, column_lower)
@@ -137,7 +138,7 @@ class ProvenLP:
         self._lp = replace_unchecked(self._lp, c=c)
 
     def solve(self, clock: Clock) -> Outcome:
-        """Solve the LP, set `bound`, `point` and `duals`, and return the status.
+        """Solve the LP, set `bound`, the primal `point` and `duals`, and return the status.
 
         If HiGHS's answer cannot be proven, it solves once more, from no basis and with a tighter
         tolerance. After that an optimum is accepted with whatever bound was proven, but an unproven

@@ -99,13 +99,13 @@ class ExactReference:
             self.value = math.inf
             self.exact_points = []
             plain_points = np.zeros((0, len(plain.c)))
-            cost_terms = 0.0
+            absolute_cost_sum = 0.0
         else:
             self.value = float(best.value) / transformation.cost_unit
             self.exact_points = [best.point, *best.feasible_points[:_FURTHER_EXACT_POINTS]]
             plain_points = np.array([best.point, *best.feasible_points], float)
-            cost_terms = np.sum(np.abs(plain.c * plain_points[0]))
-        self.size = (1 + abs(plain.offset) + cost_terms) / transformation.cost_unit
+            absolute_cost_sum = np.sum(np.abs(plain.c * plain_points[0]))
+        self.size = (1 + abs(plain.offset) + absolute_cost_sum) / transformation.cost_unit
         self.points = plain_points / transformation.column_units
 
     @property
@@ -155,7 +155,7 @@ def faults(
 ) -> list[str]:
     """Run these checks on a model, and return each fault with its check's name in front.
 
-    An exception counts as a fault, since every model here is one that the method should take.
+    An exception counts as a fault, since every model here is one that the method should accept.
     `make_reference` turns the model into what the checks take, and is called once for all of them.
     """
     reference = make_reference(model)
@@ -172,7 +172,7 @@ def faults(
 def in_child_process(method: Callable[..., Result], problem: Problem, **options: Any) -> Result:
     """Return `method(problem, **options)`, run in a child process that each thread keeps for reuse.
 
-    A crash or a hang then raises a ChildProcessError, and does not end the stress run.
+    A crash or a hang then raises a ChildProcessError, and the other checks can go on.
     """
     if not hasattr(_per_thread, "worker"):
         # The child imports the module of the bounding methods when it starts.
@@ -222,9 +222,9 @@ def _check_lifted(reference: ExactReference, cuts: str) -> Iterator[str]:
 def _check_dual(reference: ExactReference) -> Iterator[str]:
     """Check the dual method's bound and cuts, and that the LP with those cuts reaches that bound.
 
-    It is given a JAX device, so it runs compiled. That is cheap, since these models need only a few
-    compiled programs between them. On an infeasible model its bound may rise for ever, so there it
-    may end at its limit on rounds, which `may_stop` allows.
+    It is given a JAX device, so it runs compiled. That is cheap, since all the small models share a
+    few compiled programs. On an infeasible model its bound may rise for ever, so there it may end
+    at its limit on rounds, which `may_stop` allows.
     """
     result = dual.solve(reference.problem, devices=jax.local_devices()[:1])
     yield from _bound_faults(reference, result, may_stop=not reference.is_feasible)
@@ -249,7 +249,8 @@ def _check_rlt(reference: ExactReference) -> Iterator[str]:
     rlt = find_rlt_constraints(problem, TermTable.of(problem))
     if not len(rlt.y):
         return
-    # `fold_linear_terms` writes a positive linear term as a product with a last column fixed at 1.
+    # A row may also have linear terms. `fold_linear_terms` writes each positive one as a product
+    # with a new last column, which is fixed at 1.
     points = [[*point, Fraction(1)] for point in reference.exact_points]
     if any(_violates_rlt(problem, rlt, point) for point in points):
         yield "a product removes a feasible point"
@@ -290,9 +291,8 @@ def _check_decomposition(reference: ExactReference) -> Iterator[str]:
     """Check each bound and cut of the Lagrangian decomposition, started from the LP with RLT.
 
     It is called directly, so that it also runs where the gap is closed and "auto" would skip it.
-    The decomposition solves a subproblem for each `y` with the `x` that multiply it, and can exceed
-    the hull bound. `prepared` is the scaled copy of the problem with the units that convert it
-    back.
+    Each subproblem has one `y` and all the `x` that multiply it, and the bound can exceed the hull
+    bound. `prepared` is the scaled copy of the problem with the units that convert it back.
     """
     context = SolveContext.of(reference.problem)
     prepared = context.prepared
@@ -344,20 +344,22 @@ def _check_fixed_x(reference: ExactReference) -> Iterator[str]:
 
 
 def _check_as_written(reference: ExactReference) -> Iterator[str]:
-    """Hide the rows in general quadratic constraints, and check that they are inferred again.
+    """Rewrite the rows as a user might, and check that `infer_rows` still recognises them.
 
-    The bound must be valid, and as strong as with plain rows unless a form puts a product in the
-    cost. This applies only to a model whose transformation names such forms. A **form** is a way in
-    which a user might write a row, such as an equality with a surplus column. With plain rows, each
-    is written as the one quadratic constraint that it is.
+    A **form** is a way to express a row by general quadratic constraints, such as an equality with
+    a surplus column. A model is checked only if its transformation names a form for each row. The
+    bound must be valid, and as strong as when each row is written directly as its inequality, which
+    is the form "plain". If a form puts a product `x y` in the objective, any finite valid bound
+    will do.
     """
     forms = reference.model.transformation.forms
     if forms is None:
         return
     written = written_in_forms(reference.problem, forms)
+    # `with_indicators` also recognises a row that applies only if a binary column is 1.
     inferred = infer_rows(written, with_indicators=True)
-    # Quadratic constraints that bound the objective in a way that the rows' cuts do not are relaxed
-    # by McCormick's envelopes.
+    # Keeping only the rows could leave the objective unbounded. The quadratic constraints that
+    # prevent this are kept too, as McCormick envelopes.
     relaxed = with_envelopes(
         written, inferred.problem, constraints_needing_envelopes(written, inferred)
     )
@@ -365,26 +367,27 @@ def _check_as_written(reference: ExactReference) -> Iterator[str]:
     yield from _bound_faults(reference, result)
     yield from _bound_faults(reference, bound(relaxed, "lifted", "products"))
 
-    too_weak = _bound_with_plain_rows(reference.problem) - _CONVERGENCE * reference.size
+    bound_to_exceed = (
+        _bound_with_rows_written_directly(reference.problem) - _CONVERGENCE * reference.size
+    )
     if any(form in FORMS_WITH_PRODUCT_IN_COST for form in forms):
-        too_weak = -math.inf
-    if reference.is_feasible and result.bound <= too_weak:
+        bound_to_exceed = -math.inf
+    if reference.is_feasible and result.bound <= bound_to_exceed:
         yield "the bound is weaker than with plain rows"
     if result.solution is not None:
         # The solution is extended to the columns that the forms added, and then checked.
         yield from _completion_faults(reference, written, relaxed, result.solution)
 
 
-def _bound_with_plain_rows(problem: Problem) -> float:
-    """Return the hull bound of the problem's rows, as they are inferred from plain constraints.
+def _bound_with_rows_written_directly(problem: Problem) -> float:
+    """Return the hull bound after writing each row as a quadratic inequality and reading it back.
 
-    Plain here means that a row is written as the quadratic constraint that it is. The library's
-    inference of covering rows from such constraints is run on them too, since of two integer
-    factors either may be taken for `x`. The problem's own rows come first. Any more are sums with
-    linear constraints, and are dropped. This is the standard for the bound that is found when the
-    same rows are hidden in less obvious constraints.
+    `_check_as_written` requires this bound when the same rows are written in less obvious ways. It
+    may differ from the problem's own hull bound, because `infer_rows`, which finds the rows among
+    quadratic constraints, may take either of two integer factors for `x`. It lists the problem's
+    own rows first. Any others are derived with the help of linear constraints, and are dropped.
     """
-    # Write each row as the quadratic constraint that it is, and let the library find it again.
+    # With None, each row is written directly as `sum delta x y >= r`.
     inferred = infer_rows(written_in_forms(problem, None)).problem
     own_rows = list(inferred.rows)[: len(problem.rows)]
     context = SolveContext.of(inferred.replace(rows=own_rows))
@@ -399,11 +402,11 @@ def _completion_faults(
 ) -> Iterator[str]:
     """Complete a solution of `relaxed` to one of the quadratic model `written`, and check it.
 
-    `written` is the reference's problem with its rows hidden in general quadratic constraints, and
-    `relaxed` the covering model that was inferred from that. `complete_solution` keeps the `x` and
-    looks for the other columns, here with no limit on its work. If that succeeds, its first columns
-    must solve the reference's problem, at no less than the optimum. `written.linear` has the
-    quadratic model's columns and linear constraints.
+    `written` is the reference's problem with its rows rewritten as general quadratic constraints,
+    perhaps with extra columns. `relaxed` is its relaxation by the rows that those imply.
+    `complete_solution` keeps the `x` and looks for the other columns, here with no limit on its
+    work. If that succeeds, its first columns must solve the reference's problem, at no less than
+    the optimum. `written.linear` has the quadratic model's columns and linear constraints.
     """
     incumbent = complete_solution(written, relaxed, solution, Clock())
     if incumbent.solution is None:
@@ -520,6 +523,7 @@ def _is_solution(problem: Problem, point: np.ndarray) -> bool:
     for row in problem.rows:
         terms = zip(row.delta, row.x, row.y, strict=True)
         summands = [Fraction(delta) * z[x] * z[y] for delta, x, y in terms]
+        # A row may also have linear terms, as a mapping from column to coefficient.
         summands += [Fraction(value) * z[j] for j, value in (row.linear or {}).items()]
         if not _is_sum_within(summands, row.r, math.inf):
             return False

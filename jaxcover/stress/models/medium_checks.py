@@ -76,7 +76,10 @@ class _OracleLP(NamedTuple):
 
 
 def check_solvable(problem: Problem) -> None:
-    """Raise a ValueError unless `hull_bound` can take this problem, as one from a file may not."""
+    """Raise a ValueError unless the oracle can solve this problem, which may come from a file.
+
+    The oracle cannot take too many extreme points, or a row with linear terms beside its products.
+    """
     rows = rows_in_arrays(problem.rows)
     if rows.linear is not None or not problem.upper[rows.x].sum() <= _MAX_EXTREME_POINTS:
         raise ValueError(
@@ -108,7 +111,8 @@ def _extreme_point_lp(problem: Problem, *, with_rlt: bool) -> _OracleLP:
 
     Each row's weights sum to at least 1, and each term's `x` and `y` are no less than the weighted
     sum of its own extreme points. At all of these `x y = r / delta`. So under `with_rlt`, a
-    knapsack gives `sum alpha (r / delta) weight <= beta y`.
+    knapsack gives `sum alpha (r / delta) weight <= beta y`, where `alpha` is the knapsack's own
+    `weights` and `beta` its `capacity`.
     """
     rows = rows_in_arrays(problem.rows)
     point_counts = problem.upper[rows.x].astype(int)
@@ -249,9 +253,11 @@ def _check_dual(reference: LPReference) -> Iterator[str]:
 
 
 def _check_auto(reference: LPReference) -> Iterator[str]:
-    """Check the portfolio "auto" with the cuts of single rows alone. It must converge.
+    """Check that the portfolio "auto" converges to the hull bound.
 
-    If it finds a solution, that also serves to check the Lagrangian decomposition.
+    `cuts="bounded"` allows it only the facets of single rows' hulls, so it cannot exceed that
+    bound. If it finds a solution, that also serves to check the bounds of another method,
+    Lagrangian decomposition.
     """
     # In a child process, a crash or a hang raises an error and does not end the run.
     result = in_child_process(bound, reference.problem, cuts="bounded")
@@ -269,9 +275,9 @@ def _decomposition_faults(problem: Problem, solution_cost: float) -> Iterator[st
     """Yield a fault for each bound of the Lagrangian decomposition above a solution's cost.
 
     The decomposition solves a subproblem for each block, which is a `y` with the `x` that multiply
-    it. The oracle's LP does not have that bound, so it is compared with `solution_cost`, the cost
-    of a feasible solution that was found without it. A rough run of the dual method gives it its
-    first point and multipliers.
+    it. Its bounds may rightly exceed the oracle's value, so they are compared with `solution_cost`,
+    the cost of a feasible solution that another method found. A rough run of the dual method gives
+    the decomposition its first point and multipliers.
     """
     # The context holds a scaled copy of the problem, and the clock that limits the work on it.
     context = SolveContext.of(problem)
