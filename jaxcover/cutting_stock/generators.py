@@ -34,8 +34,9 @@ _RAND_STOCK = 1030
 def cutgen(family: int, index: int) -> Instance:
     """Return instance `index` (1 to 100) of class `family` (1 to 18) of Gau and Wäscher's CUTGEN1.
 
-    A class fixes the range of the lengths, as fractions of the stock, the number of orders and the
-    mean demand. Orders of equal length are merged. The paper's CutGen01-25 is `cutgen(1, 25)`.
+    A class fixes the range of the orders' lengths, as fractions of the stock length, the number of
+    orders and the mean demand. Orders of equal length are merged. The paper's CutGen01-25 is
+    `cutgen(1, 25)`.
 
     >>> cutgen(2, 40).demands
     (130, 149, 152, 149, 75, 5, 76, 91, 72, 101)
@@ -44,7 +45,7 @@ def cutgen(family: int, index: int) -> Instance:
     index = checked_integer("the index", index, 1, _INSTANCES_PER_CLASS)
     (shortest, longest), order_count, mean_demand = _CUTGEN_CLASSES[family - 1]
 
-    # One stream runs through a class, and each earlier instance drew two numbers for each order.
+    # A class's instances draw in turn from one sequence of random numbers, two for each order.
     stream = _cutgen_stream(skipped=2 * order_count * (index - 1))
     length_draws = [next(stream) for _ in range(order_count)]
     demand_draws = [next(stream) for _ in range(order_count)]
@@ -90,10 +91,11 @@ def _split_demand(total: int, weights: list[float]) -> list[int]:
 
 
 def rand(orders: int, seed: int = 0) -> Instance:
-    """Draw from the paper's Rand recipe: stock 1030, lengths 75 to 600, demands 300 to 5000.
+    """Draw an instance with this many orders, by the paper's Rand recipe.
 
-    The paper's own five instances were not published, so these are drawn again and match no figure
-    in it.
+    The stock length is 1030, and the orders have lengths of 75 to 600 and demands of 300 to 5000.
+    The paper's own five instances were not published, so these are drawn again and reproduce none
+    of its results.
     """
     orders = checked_integer("orders", orders, 1, MAX_ORDERS)
     seed = checked_integer("seed", seed, 0, 2**32 - 1)

@@ -25,8 +25,9 @@ class Watch {
       : seconds_(seconds), max_steps_(max_steps), thread_(PyEval_SaveThread()) {}
   Watch(const Watch&) = delete;
 
-  // Reacquires the GIL. This is not done in a destructor, since at the interpreter's exit it ends a
-  // daemon thread by unwinding its stack.
+  // Reacquires the GIL. This is not done in a destructor, since Python ends a daemon thread that
+  // asks for the GIL during the interpreter's exit by unwinding its stack. Unwinding out of a
+  // destructor would abort the process.
   void Finish() { PyEval_RestoreThread(thread_); }
 
   // Adds to the steps that have been taken, which IsOver compares with the budget.

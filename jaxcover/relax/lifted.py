@@ -7,10 +7,10 @@ is nowhere below that share. A term has one for each **index** `k = 1, ..., u`, 
 each term.
 
 The LP gives each term a **share column** `w`, with `sum_i w_i >= 1` for each row. Each round adds
-the constraint `w <= a x + b y` for the lowest piece of each term whose `w` is too large. A few
-constraints of three entries thus imply exponentially many facets, and the bound converges to
-that of all facets. With the cuts "products" the LP also has **RLT constraints**, each a knapsack
-constraint on `x` times a `y`, which limit the share columns.
+the constraint `w <= a x + b y` for each term's **lowest** piece, the one of least value at the LP's
+solution, if `w` exceeds it there. A few constraints of three entries thus imply exponentially many
+facets, and the bound converges to that of all facets. With the cuts "products" the LP also has
+**RLT constraints**, each a knapsack constraint on `x` times a `y`, which limit the share columns.
 
 `LiftedLoop` is the method, which `jaxcover.bound` runs alone or as part of "auto". Its base class
 solves `self.lp`, and calls `separate` and `add`, until nothing is violated. It works on the
@@ -62,7 +62,7 @@ class LiftedLoop(SeparationLoop[_PieceList]):
     def __init__(
         self, context: SolveContext, cuts: str = "bounded", max_rounds: int | None = MAX_ROUNDS
     ) -> None:
-        """Set up the first LP, with each term's first piece and its cap, and any RLT constraints.
+        """Set up the first LP, with each term's piece `k = 1` and cap, and any RLT constraints.
 
         Args:
             context: the model, the best solution and the time limit of the user's call.
@@ -80,7 +80,8 @@ class LiftedLoop(SeparationLoop[_PieceList]):
 
         self._pieces_in_lp = _PieceList(terms=np.zeros(0, int), k=np.zeros(0))
         u = self._columns.u
-        # A term has no cap if its `u` is infinite, or too large to serve as an index.
+        # A term has no cap if its `u` is infinite, or above the largest index that the
+        # floating-point formulas for pieces allow.
         capped_terms = np.flatnonzero(has_cap(u))
         first_pieces_and_caps = _PieceList(
             terms=np.append(np.arange(len(u)), capped_terms),
@@ -115,7 +116,7 @@ class LiftedLoop(SeparationLoop[_PieceList]):
         clean_point = denoised(point)
         x, y = box.clip(clean_point[columns.x], clean_point[columns.y])
         # This gives each term's lowest piece, and by how much each row's sum of them is below 1.
-        # The empty `TightenedBounds` says that no branching has changed a bound.
+        # `TightenedBounds` with no arguments says that no branching has changed a bound.
         with np.errstate(all="ignore"):
             lowest = most_violated_pieces(
                 columns.s, box, TightenedBounds(), layout, x, y, np.array(DEFAULT_TOL)
@@ -140,7 +141,7 @@ class LiftedLoop(SeparationLoop[_PieceList]):
 
         `separate` reads that list so as to add no piece twice, and `relaxation` to rebuild the LP.
         """
-        # `pieces` writes each as `a x + b y - w >= 0`. The result reports `cut_count`.
+        # `pieces` gives each as `a x + b y - w >= 0`.
         self.lp.add_cuts(self._columns.pieces(found.terms, found.k))
         self._pieces_in_lp = _PieceList(
             terms=np.append(self._pieces_in_lp.terms, found.terms),
@@ -149,7 +150,7 @@ class LiftedLoop(SeparationLoop[_PieceList]):
         self.cut_count += len(found.k)
 
     def relaxation(self) -> Callable[[], Problem]:
-        """Return a function that builds the present LP in the user's units.
+        """Return a function that builds the present LP with the problem's scaling undone.
 
         It becomes `Result.relaxation`, so that the unscaled LP is built only if the user asks.
         """
@@ -172,7 +173,7 @@ def _relaxation(
 
     Args:
         problem: the user's problem, unscaled.
-        bounded: whether the pieces are those for the upper bounds of `x`, or for no such bounds.
+        bounded: whether the pieces use the bounds `x <= u`. If not, every `u` counts as infinite.
         other_cuts: the RLT constraints, if there are any.
     """
     columns = TermColumns(problem, bounded=bounded)

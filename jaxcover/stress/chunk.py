@@ -82,8 +82,8 @@ class Numbering(NamedTuple):
     def span(self) -> range:
         """All numbers of the batch's periods, also those of rows that it does not hold.
 
-        The host looks in this range for the rows that get the exact checks even if they are no
-        suspects.
+        The host picks evenly spaced numbers from this range, whose rows get the exact checks even
+        if they are not suspects.
         """
         return range(self.first, self.first + self.periods * PERIOD)
 
@@ -97,7 +97,7 @@ class Numbering(NamedTuple):
     def numbers(self, places: np.ndarray) -> np.ndarray:
         """Return the numbers of the rows at these places of the batch.
 
-        The host uses this to identify the suspects, whose flags come by place.
+        The host uses this to identify the suspects, since their mask is indexed by place.
         """
         period, position = np.divmod(places, len(self.residues))
         numbers: np.ndarray = self.first + PERIOD * period + np.array(self.residues)[position]
@@ -115,7 +115,8 @@ class Numbering(NamedTuple):
     def count_within(self, numbers: range) -> int:
         """Return how many of the batch's rows have their numbers in this range.
 
-        A chunk is made of complete periods, and a report counts only the rows asked for.
+        A chunk is made of complete periods, so it may overrun the range of rows that the run is to
+        test. The report counts only the rows in that range.
         """
         start = max(numbers.start, self.first)
         stop = min(numbers.stop, self.span.stop)
@@ -163,18 +164,18 @@ def launch(run: Report, origin: int, periods: int, subject: Subject) -> list[Dev
     """Start the work on a chunk, and return the batches that this process's devices hold.
 
     Each device takes `periods * PERIOD` rows, and the first device's start at row `origin`. The
-    arrays of the batches may still be in the making.
+    devices may still be computing the batches' arrays when this returns.
     """
-    # A user's separator need know neither lower bounds nor the rule "deep", which asks for a facet
-    # at least as far from the point as the most violated. A run that began with an earlier version
-    # of the row generator goes on testing only what there was then, and "deep" came with the
-    # version named here.
+    # A user's separator need not support lower bounds or the rule "deep", which asks for a facet at
+    # least as far from the point as the most violated facet. A run tests only what existed in its
+    # version of the row generator, and "deep" came with the version `FIRST_STREAM_WITH_CORNERS`.
     has_deep = subject.separator is separate and run.stream >= families.FIRST_STREAM_WITH_CORNERS
-    # `is_ours` says that the subject is jaxcover's `separate`, tested for all that it promises.
-    # Only then are lower bounds, `Separator`, `project` and `sample` tested too.
+    # `is_ours` says that the subject is jaxcover's `separate`, and gets every check, not only that
+    # of validity. Only then are lower bounds, `Separator`, `project` and `sample` tested too.
     tests_whole_library = subject.is_ours and run.stream >= families.FIRST_STREAM_WITH_LOWER_BOUNDS
     chunk_number = origin // (periods * PERIOD * jax.device_count())
-    # By turns a `Separator` gets a search node's bounds, global ones, or only `0 <= x <= u`.
+    # From chunk to chunk, a `Separator` gets in turn bounds that a branch-and-bound node tightens,
+    # bounds that all hold globally, or only `0 <= x <= u`.
     bounds_kind = nodes.BOUNDS_KINDS[chunk_number % len(nodes.BOUNDS_KINDS)]
 
     batches = []
@@ -233,9 +234,9 @@ def _launch_variant(
 
     Each device takes `periods` periods, and the first device's start at row number `origin`.
     """
-    # A subject that is only checked for validity gets no points outside their bounds.
-    is_within_box = subject.check == "validity"
-    draw = _drawing_program(variant.dtype, run.terms, periods, run.stream, is_within_box)
+    # If only validity is tested, each point `(x, y)` is clipped to its row's variable bounds.
+    clips_points = subject.check == "validity"
+    draw = _drawing_program(variant.dtype, run.terms, periods, run.stream, clips_points)
     # `sees_lower` says whether the subject is given the rows' lower bounds.
     answer = _answering_program(subject._replace(sees_lower=variant.has_lower), variant.rule)
     check = _checking_program(variant.rule)
@@ -275,13 +276,13 @@ def _on_all_devices(
 
 @functools.lru_cache(maxsize=16)
 def _drawing_program(
-    dtype: str, terms: int, periods: int, stream: int, is_within_box: bool
+    dtype: str, terms: int, periods: int, stream: int, clips_points: bool
 ) -> Callable[..., DrawnRows]:
     """Return the program with which each device draws its batch of one variant.
 
     It takes the seed, the chunk's first row number, and the variant's `residues` and `has_lower`.
-    With `is_within_box`, each row's point is replaced by the nearest one within its bounds. Each
-    device draws from `periods` periods, and a row has `terms` products.
+    With `clips_points`, each row's point is replaced by the nearest one within its bounds. Each
+    device draws from `periods` periods, and a row has `terms` terms `delta_i x_i y_i`.
     """
 
     def on_device(seed: Array, origin: Array, residues: Array, has_lower: Array) -> DrawnRows:
@@ -294,7 +295,7 @@ def _drawing_program(
         first = origin + device * periods * PERIOD
         period_starts = first + PERIOD * jnp.arange(periods)[:, None]
         rows = jax.vmap(draw_one)((period_starts + residues).ravel())
-        if is_within_box:
+        if clips_points:
             return rows._replace(x=jnp.clip(rows.x, rows.lower, rows.u), y=jnp.maximum(rows.y, 0))
         return rows
 
@@ -305,7 +306,7 @@ def _drawing_program(
 def _answering_program(subject: Subject, rule: str) -> Callable[[DrawnRows], Any]:
     """Return a function from rows that are split over the devices to answers that are split alike.
 
-    This is the middle one of the three programs. `subject.answers` computes the answers, and
+    It runs between drawing and checking the rows. `subject.answers` computes the answers, and
     `is_traceable` says whether it can run under `jit`. If it cannot, it is called on the host for
     one device's rows at a time, and its answers are sent back to that device.
     """
@@ -356,8 +357,9 @@ def _local_shards(arrays: Any) -> Iterator[Any]:
 def _separator_batch(batch: DeviceBatch, kind: nodes.BoundsKind) -> SeparatorBatch | None:
     """Pick the rows of a batch that go to a `Separator`, or return None if it has none.
 
-    They must be copied to the host, so they come only from as many periods as a chunk on a CPU has.
-    `kind` says which bounds they will get: a search node's, global ones, or only `0 <= x <= u`.
+    They must be copied to the host, so they come only from the first periods, whose rows have about
+    `HOST_TERMS` terms in all. `kind` says which variable bounds they will get: ones that a
+    branch-and-bound node tightens, ones that all hold globally, or only `0 <= x <= u`.
     """
     terms = batch.rows.x.shape[-1]
     periods = min(batch.numbering.periods, math.ceil(HOST_TERMS / (terms * PERIOD)))
@@ -368,19 +370,21 @@ def _separator_batch(batch: DeviceBatch, kind: nodes.BoundsKind) -> SeparatorBat
     return SeparatorBatch(numbering, rows, kind)
 
 
-def _projected_batch(batch: DeviceBatch, arrays: str, seed: int) -> ProjectedBatch | None:
+def _projected_batch(batch: DeviceBatch, library: str, seed: int) -> ProjectedBatch | None:
     """Start `project` and `sample` on the rows of a batch that test them, if it has any.
 
-    They get the arrays of the library `arrays`. The seed for `sample` is the run's `seed` plus the
-    number of the first of these rows. The result has their answers, and the suspects that their own
-    quick checks flag.
+    `library` names the array library of their inputs, such as "jax" or "numpy". The seed for
+    `sample` is the run's `seed` plus the number of the first of these rows. The result has the
+    points that they return, and the suspects that the quick checks of those points flag.
     """
     picked = _pick_rows(batch, batch.numbering.periods, _PROJECTED_RESIDUES)
     if picked is None:
         return None
     numbering, rows = picked
     seed += numbering.first + numbering.residues[0]
-    rows, answers, is_suspect = points.answer_and_check(rows, batch.variant.has_lower, arrays, seed)
+    rows, answers, is_suspect = points.answer_and_check(
+        rows, batch.variant.has_lower, library, seed
+    )
     return ProjectedBatch(numbering=numbering, rows=rows, answers=answers, is_suspect=is_suspect)
 
 
@@ -404,9 +408,10 @@ def _pick_rows(
 def _rows_at_positions(
     rows: DrawnRows, periods: int, rows_per_period: int, positions: tuple[int, ...]
 ) -> DrawnRows:
-    """Gather, from each of a batch's first `periods`, the rows at these positions within it.
+    """Gather, from each of a batch's first `periods`, the rows at these positions in the period.
 
-    It is compiled, so that the rows which test more of the library are picked on their device.
+    They go on to test a `Separator`, or `project` and `sample`. This is compiled, so that they are
+    picked on their device.
     """
     period_starts = rows_per_period * jnp.arange(periods)[:, None]
     places = (period_starts + jnp.array(positions)).ravel()

@@ -4,8 +4,9 @@
 `RoundState`, in which an agent adds cuts for a model's covering rows `sum_i delta_i x_i y_i >= r`
 to its LP. A row's cut sums one edge of each term's convex hull, and `k` holds those edges' indices.
 In `CutEnv` a network scores the `Candidates`, four cuts for each row. The *mask* marks the *legal*
-ones, which the LP's solution violates. In `RoundEnv` a network returns an `Action`, or only its `k`
-for all rows, where a fractional index interpolates between two edges.
+ones, which the LP's solution violates, and an action is a candidate's index. In `RoundEnv` a
+network returns an `Action`, or only its `k` for all rows, where a fractional index interpolates
+between two edges.
 
 A `Snapshot` records a model, its LP's cuts and that LP's solution. A function `features` turns one,
 and in `CutEnv` its candidates, into the network's input, the *observation*. `default_features`
@@ -65,8 +66,9 @@ class Policy:
     def init(cls, key: Key[Array, ""], features: int = len(FEATURES), width: int = 32) -> "Policy":
         """Return an untrained policy, which scores every candidate alike.
 
-        Its matrices get He's initialisation, and its vectors, the output weights among them, are 0.
-        `features` is the number of features of a candidate, and `width` that of the hidden units.
+        The hidden layers' weights get He's initialisation, and their biases and the output weights
+        are 0. `features` is the number of features of a candidate, and `width` that of the hidden
+        units.
         """
         shapes = _policy_shapes(features, width)
         keys = jax.random.split(key, len(shapes))
@@ -84,8 +86,8 @@ class Policy:
         is_network = records.kind_of(path) == checkpoint.NETWORK
         kind = checkpoint.NETWORK if is_network else checkpoint.POLICY
         arrays = checkpoint.load(path, kind).params
-        # The first matrix gives the layers' widths. If it is damaged or missing, the check below
-        # says so.
+        # The first layer's matrix, "encode", gives the layers' widths. If it is damaged or missing,
+        # the check below says so.
         features, width = np.atleast_2d(arrays.get("encode", 0)).shape[-2:]
         # The template has the expected shapes, and `restore_tree` checks the arrays against it.
         template = checkpoint.template_of(_policy_shapes(features, width))
@@ -104,7 +106,7 @@ class Policy:
 
         The first layer encodes each candidate alone. The second sees that encoding through the
         matrix "own", and the mean encoding of the legal candidates through "context". So a
-        candidate is judged against the others that could be played.
+        candidate is judged against the others that the agent could choose.
         """
         params = self.params
         features = len(params["encode"])
@@ -136,9 +138,10 @@ class Policy:
         to pass the `features` that the policy was trained on.
         """
         if features is default_features:
-            # They do not read the list of cuts, whose growth would recompile the program.
+            # These features do not read the LP's cuts, whose growing number would make `jit`
+            # compile again.
             snapshot = without_cuts(snapshot)
-        # Propose the candidates at the LP's solution, and score them, in one compiled call.
+        # Generate the candidates at the LP's solution, and score them, in one compiled call.
         scores, candidates = _score_with_policy(self, snapshot, features)
         return best_of_each_row(scores, candidates, cuts)
 
@@ -164,7 +167,7 @@ def _policy_shapes(features: int, width: int) -> dict[str, tuple[int, ...]]:
 def _score_with_policy(
     policy: Policy, snapshot: Snapshot, features: Callable[[Snapshot, Candidates], Array]
 ) -> tuple[Array, Candidates]:
-    """Propose candidates at the snapshot's LP solution, and return the policy's scores and them.
+    """Generate candidates at the snapshot's LP solution, and return the policy's scores and them.
 
     This is the part of `Policy.select` that is compiled, as one program.
     """
@@ -189,7 +192,7 @@ class Network:
     apply: Callable[[Any, Any], Any] = dataclasses.field(metadata={"static": True})
 
     def __call__(self, state: State | RoundState, key: Key[Array, ""] | None = None) -> Any:
-        """Return its action for one episode. In `CutEnv` that is the legal one of highest score."""
+        """Return its action in an unbatched state: in `CutEnv`, the legal one of highest score."""
         if isinstance(state, RoundState):
             return self.apply(self.params, state.observation)
         return jnp.argmax(masked_scores(self, state.observation, state.legal_action_mask))
@@ -203,8 +206,8 @@ class Network:
         if that number is given.
 
         Args:
-            features: the function that made its observations in training. An environment's default
-                need not be given.
+            features: the function that made its observations in training. It can be left out if it
+                was `default_features` or `graph`.
         """
         # There are candidates only if the output is their scores. Otherwise it is an action.
         output, candidates = _apply_to_snapshot(self, snapshot, features)
@@ -231,7 +234,8 @@ class Network:
 def masked_scores(network: Network, observation: Any, mask: Array) -> Array:
     """Return the network's score for each candidate of one observation, very low where illegal.
 
-    Playing and training both use this, so that an argmax or a softmax avoids illegal candidates.
+    Choosing an action and training both use this, so that an argmax or a softmax avoids illegal
+    candidates.
     """
     scores = network.apply(network.params, observation)
     if jnp.shape(scores) != mask.shape:
@@ -283,8 +287,9 @@ def _needs_candidates(features: Callable[..., Any]) -> bool:
 def _can_score_table(network: Network, table: Array) -> bool:
     """Return whether the network maps a table with a line for each candidate to one score a line.
 
-    It is only traced. A network that expects a graph fails on such a table. So `Network.select` can
-    tell which observation to give a network whose user has specified none.
+    The network is traced for its output's shape, and not run. One that expects a graph fails on
+    such a table. So `Network.select` can tell which observation to give a network whose user has
+    specified none.
     """
     try:
         output = jax.eval_shape(network.apply, network.params, table)

@@ -10,8 +10,8 @@ is the default reward. The *horizon* is the most steps of an episode. A *generat
 
 `init` and `step` are pure functions of a state of fixed shapes. So the LP has a fixed number of
 *slots* for cuts. The first `m` hold each row's `sum x >= 1`, then come those for the agent's cuts
-of single rows, and last any for *joint* cuts, which are over all rows. A slot's *owner* is the
-covering row that its cut comes from.
+of single rows, and last any for *joint* cuts, each of which may have terms of all rows. A slot's
+*owner* is the covering row that its cut comes from.
 
 `Env` is the environments' base class, with `n`, `m`, `horizon` and `generator`. `EpisodeState` is
 that of their states. It holds the `instance`, the `_lp` (the instance's constraints, then the
@@ -61,8 +61,8 @@ class EpisodeState:
     def snapshot(self) -> Snapshot:
         """The record of the model, its cuts and its LP's solution, from which features are made.
 
-        Real solvers give a policy the same record, so one policy serves both. This is for one
-        episode: use `vmap` on a batch.
+        The cutting-plane loops on SCIP and HiGHS make the same record, so a policy that is trained
+        here also runs there. This is for one episode: use `vmap` on a batch.
         """
         snapshot = episodes.take_snapshot(
             self.instance, self._lp, self._basis, self._owners, self.bound
@@ -73,7 +73,8 @@ class EpisodeState:
     def takes_joint_cuts(self) -> bool:
         """Whether its LP has slots for joint cuts.
 
-        A policy sees only the state, and learns from this whether its action may hold one.
+        A policy sees only the state, and learns from this whether its action may include such a
+        cut.
         """
         slots = self._lp.b.shape[-1] - self.instance.b.shape[-1]
         return slots > self._owners.shape[-1]
@@ -93,10 +94,10 @@ class Env:
     generator: Callable[[Array, int, int], Instance] = random_instance
 
     def __post_init__(self) -> None:
-        """Check the sizes, and refuse an LP that is already known to be too large.
+        """Check `n`, `m` and `horizon`, and refuse an LP too large to hold as a dense matrix.
 
-        The LP is held as a dense matrix. The user of `RoundEnv` sets the number of slots by the
-        option `capacity`, so an error uses that name.
+        The user of `RoundEnv` sets the number of slots by the option `capacity`, so an error uses
+        that name.
         """
         for name in ("n", "m", "horizon"):
             checked_integer(name, getattr(self, name), 1)
@@ -149,7 +150,7 @@ class Env:
         return 0
 
     def _normalize(self, instance: Instance) -> Instance:
-        """Check an instance against this environment's sizes, and cast it to JAX's dtypes.
+        """Check an instance against this environment's `n` and `m`, and cast it to JAX's dtypes.
 
         Every episode starts with this, so that all states have the same shapes and dtypes. The cast
         rounds in the direction that relaxes the LP, which keeps the bound valid.
@@ -158,10 +159,11 @@ class Env:
         return episodes.normalize_instance(instance, self.n, self.m, slots)
 
     def _solve_first_lp(self, instance: Instance) -> dict[str, Any]:
-        """Solve a checked instance's first LP, and return the fields that both states start with.
+        """Solve an episode's first LP, and return the fields that every initial state has.
 
-        The first LP has the instance's constraints, and `sum x >= 1` for each row. If it is not
-        solved, its point and its bound are 0.
+        The instance must have been through `_normalize`, which checks and casts it. The LP has its
+        constraints, and `sum x >= 1` for each row. If it is not solved, its point and its bound
+        are 0.
         """
         lp = episodes.build_first_lp(instance, self._cut_slots + self._joint_slots)
         solution = solve_lp(lp, simplex.initial_basis(lp))
@@ -212,14 +214,14 @@ def rollout(
     """Play the episode of `env.init(key)` with `policy(state, key) -> action`.
 
     It takes either environment, and returns the last state and the bound after 0 to `horizon`
-    steps. A later call with a policy that does the same, even with other parameters, compiles
-    nothing, unless the environment is of your own class.
+    steps. A later call compiles nothing if its policy traces to the same operations, even with
+    other parameters, unless the environment is of your own class.
     """
     first_state = env.init(key)
     # A user's class may not be hashable, so it cannot be a static argument of `jit`.
     if not is_built_in(env):
         return _play_episode(env, policy, first_state, key)
-    # Split the policy into a program and its arrays, so that new arrays need no new compilation.
+    # Split the policy into its jaxpr and its arrays, so that new arrays need no new compilation.
     traced_policy = trace_policy(policy, first_state, key)
     return _compiled_play_episode(env, traced_policy, first_state, key)
 

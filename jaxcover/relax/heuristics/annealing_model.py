@@ -27,8 +27,8 @@ the form, so a point of it is only a suggestion, which the caller checks.
   those that have a cost and appear in one constraint alone, as overtime does.
 - A column's **lot size** is the capacity that raising it by 1 adds if it is integer, and 0 if it is
   continuous and so sells any amount.
-- A constraint is **dualised** if it has a column that can move, but is neither a variable nor a
-  slack column. The model cannot set such a column, so the variables pay the relaxation's dual
+- A constraint is **dualised** if it has a column that is not fixed, and is neither a variable nor
+  a slack column. The model cannot set such a column, so the variables pay the relaxation's dual
   value for what they use of the constraint.
 - A constraint is **linking** if it has variables of more than one block.
 
@@ -145,8 +145,8 @@ class AnnealingModel:
         """Build the model of a scaled problem around a solution of its relaxation.
 
         Args:
-            point: the relaxation's point. It gives the assignments' initial terms and the scale of
-                costs.
+            point: the relaxation's point. It gives the assignments' initial terms and
+                `assignment_cost`.
             duals: the relaxation's dual value for each linear constraint.
         """
         # The columns' bounds, tightened by the linear constraints.
@@ -177,7 +177,7 @@ class AnnealingModel:
         factor_columns = selection_matrix(factors, len(lower))
         columns_of_variables = sparse.vstack([factor_columns, self._indicators], format="csr")
         is_variable = columns_of_variables.sum(axis=0) > 0
-        # These columns can move, but the heuristics do not set them.
+        # These columns are not fixed, but the heuristics do not set them.
         is_uncontrolled = ~is_variable & (problem.lower < problem.upper)
         is_slack, is_dualised = _slack_columns_and_dualised_constraints(problem, is_uncontrolled)
         self.sets_all_columns = not is_uncontrolled.any()
@@ -206,7 +206,8 @@ class AnnealingModel:
             typical_x=np.maximum(np.round(relaxed_x), np.maximum(least_x, 1)),
         )
 
-        # The most of its row that each term covers at the relaxation's point, by its convex hull.
+        # The largest fraction of its need that the facets of the row's convex hull credit to each
+        # term at the relaxation's point.
         relaxed_shares = largest_share(relaxed_x, relaxed_y / need, finite_upper[self._x_columns])
         self._set_assignments(assignments_per_row, terms.row[is_usable], np.asarray(relaxed_shares))
 
@@ -273,7 +274,7 @@ class AnnealingModel:
         """Set `usage` and `constraints`, by restating the given constraints on the variables.
 
         Each constraint is divided by the mean capacity that one of its variables uses at a typical
-        value. One unit of excess is then about one assignment too many, so the same penalty
+        value. One unit of excess is then about what one assignment uses, so the same penalty
         weights suit all hard constraints.
 
         Args:
@@ -281,8 +282,9 @@ class AnnealingModel:
                 an `excess_cost` that is `inf` if it is hard, a `lot_size`, and the index `origin`
                 of its source among the problem's constraints.
             columns_of_variables: `(variables, columns)`, the columns that each variable represents.
-            multipliers: for each of the problem's constraints, the cost of using one unit of it.
-                Only hard linking constraints get theirs.
+            multipliers: the Lagrange multiplier of each of the problem's constraints, a cost for
+                each unit that is used, with or without an excess. It is charged only in hard
+                linking constraints.
             typical_x: the value that each term's `x` is expected to take with an assignment.
         """
         count = len(given.capacity)
@@ -307,7 +309,7 @@ class AnnealingModel:
         self.constraints = np.zeros(count, CONSTRAINT)
         self.constraints["excess"] = -given.capacity / divisor
         self.constraints["weight"] = weight
-        # The annealing adapts each weight, but never below its first value.
+        # The annealing adapts each weight, but never below its initial value.
         self.constraints["min_weight"] = weight
         self.constraints["multiplier"] = multiplier
         self.constraints["lot_size"] = given.lot_size / divisor
@@ -317,7 +319,8 @@ class AnnealingModel:
         """Return whether each of `count` constraints has variables of more than one block.
 
         `variable` and `constraint` are the coordinates of the constraints' nonzero entries. A
-        linking constraint gets a lower penalty than one within a block, and a multiplier.
+        linking constraint gets a lower weight than one within a block. If it is hard, the objective
+        also charges its use at the relaxation's dual value.
         """
         blocks = np.arange(self.block_count)
         # In the variables' order: the `x`, the `y`, the blocks' indicators and the terms'.
@@ -336,13 +339,13 @@ def _split_rows(terms: TermTable, max_shares: np.ndarray) -> tuple[np.ndarray, n
     split. It is split into the least number `k` of equal parts such that `k` of its terms can each
     cover `1 / k` of it. Usually `k` is 1. A term that cannot cover so much gets the share 0, and is
     not used. If there is no such `k`, every term gets an assignment, with a share in proportion to
-    its largest one.
+    its entry of `max_shares`.
 
     Args:
         max_shares: the share that each term covers with both factors at their upper bounds.
     """
     row_count = len(terms.starts) - 1
-    # With each row's shares in falling order, `k` works if the `k`-th is at least `1 / k`.
+    # With each row's shares in falling order, `k` parts suffice if the `k`-th is at least `1 / k`.
     rank_in_row = np.arange(len(max_shares)) - terms.starts[terms.row] + 1
     falling_shares = max_shares[np.lexsort((-max_shares, terms.row))]
     is_enough_parts = falling_shares * rank_in_row >= 1
@@ -370,7 +373,7 @@ def _slack_columns_and_dualised_constraints(
     value already pays for its capacity.
 
     Args:
-        is_uncontrolled: marks the columns that can move, but belong to no variable.
+        is_uncontrolled: marks the columns that are not fixed, but belong to no variable.
     """
     magnitudes = abs(problem.A)
     has_cost = (problem.c > 0) & np.isfinite(problem.lower)
@@ -394,7 +397,7 @@ def _capacity_constraints(
     variable uses. A soft constraint takes its `excess_cost` per unit and its `lot_size` from the
     column that sells its capacity at the least cost. For a hard one they are `inf` and 0. `origin`
     is the index of the problem's constraint that each comes from. One with an infinite capacity is
-    left out. So is a soft one whose excess is free.
+    left out. So is a soft one whose excess costs nothing.
 
     Args:
         lower, upper: the columns' bounds, tightened by the constraints.
@@ -476,8 +479,8 @@ def _indicators(
     The heuristics need these to add an indicator's cost when its factor becomes positive. A binary
     that is no factor is a term's indicator if that term's `x` is the only factor in the constraints
     to which it adds capacity. Otherwise it is a block's indicator if it adds capacity to a
-    constraint that bounds factors of that block and of no other. An `x` that is in several blocks
-    does not count there.
+    constraint that bounds factors of that block and of no other. That test ignores an `x` that is
+    in several blocks.
 
     The entries of a column sum to 1, so the blocks or terms that have it divide its cost equally.
 
@@ -498,8 +501,9 @@ def _indicators(
     is_binary = problem.integer & (problem.lower == 0) & (problem.upper == 1) & ~is_factor
 
     # The terms' indicators come from the constraints on a single factor. `find_indicator_links`
-    # takes masks of the constraints and the binaries to consider, and groups of columns. It marks
-    # each pair of a group and a binary that adds capacity to a constraint on that group.
+    # takes masks of the constraints and the binaries to consider, and sets of columns, which here
+    # are single factors. It marks each pair of a set and a binary that adds capacity to a
+    # constraint in which a column of the set uses capacity.
     factors_per_constraint = (A > 0) @ is_factor.astype(int)
     each_factor = sparse.diags_array(is_factor.astype(float))
     links = find_indicator_links(A, factors_per_constraint == 1, is_binary, each_factor)
@@ -516,5 +520,5 @@ def _indicators(
     )
 
     indicators = sparse.vstack([of_blocks, of_terms], format="csr")
-    users_per_column = np.maximum(indicators.sum(axis=0), 1)
-    return sparse.csr_array(indicators @ sparse.diags_array(1 / users_per_column))
+    blocks_or_terms_per_column = np.maximum(indicators.sum(axis=0), 1)
+    return sparse.csr_array(indicators @ sparse.diags_array(1 / blocks_or_terms_per_column))
