@@ -102,9 +102,9 @@ def unsolved_snapshot(
     """Return the snapshot of a model before its first LP: no cuts, and a solution of all zeros.
 
     It holds all that never changes, and later snapshots are copies with a solution and cuts filled
-    in. Those include `row_duals`, what each row's cuts add to the LP's value, and `earlier`, the
-    unit normals of earlier cuts. `cut_sides` and `cut_rows` are each cut's right-hand side and
-    covering row.
+    in. Those include `row_duals`, the sum of dual times right-hand side over each row's cuts, and
+    `earlier`, the coefficients of previous cuts, scaled to length 1. `cut_sides` and `cut_rows` are
+    each cut's right-hand side and covering row.
     """
     xp = namespace(c)
     no_values = c[:0]
@@ -169,9 +169,9 @@ def scaling_units_of(lp: Snapshot, typical_x: Array | None = None) -> Units:
     """Choose the units in which a snapshot's numbers are near 1.
 
     An `x` keeps the unit 1, and a `y` gets about the value that satisfies its rows. Any other
-    column gets the value at which its terms `a_j z_j` match those of the `x` and `y` in its
-    constraints. The unit of a constraint, and of the objective, is then the geometric mean of its
-    terms.
+    column gets the value at which its summands `a_j z_j` are as large as those of the `x` and `y`
+    in its constraints. The unit of a constraint, and of the objective, is then the geometric mean
+    of its summands' magnitudes.
 
     Args:
         typical_x: `(m, n)`, how large to take each `x` to be in its row, constraints and costs.
@@ -190,10 +190,10 @@ def scaling_units_of(lp: Snapshot, typical_x: Array | None = None) -> Units:
     constraint_logs, has_factor = _masked_mean_by(
         A.row, entry_logs + logs[A.column], is_entry & is_factor[A.column], constraints
     )
-    suggested, _ = _masked_mean_by(
+    logs_from_constraints, _ = _masked_mean_by(
         A.column, constraint_logs[A.row] - entry_logs, is_entry & has_factor[A.row], columns
     )
-    logs = xp.where(is_factor, logs, suggested)
+    logs = xp.where(is_factor, logs, logs_from_constraints)
 
     constraint_logs, _ = _masked_mean_by(A.row, entry_logs + logs[A.column], is_entry, constraints)
     has_variable_cost = (lp.c != 0) & (lp.lower < lp.upper)
@@ -211,8 +211,8 @@ def _factor_log_magnitudes(lp: Snapshot, typical_x: Array | None) -> tuple[Array
 
     The scaling starts from these, and derives all others from them. `typical_x` is a guess at each
     term's `x`. An `x` gets `log(typical_x)`, and a `y` gets `log(r / (typical_x delta))`, as means
-    over their terms. With no guess, an `x` gets 0 and a `y` gets `log(r / (2 u delta))`, where `u`
-    is taken as at most `TYPICAL_X`, which is 100.
+    over their terms. With no guess, an `x` gets 0 and a `y` gets `log(r / (2 u delta))`, for half
+    the value that satisfies the row at `x = u`. There `u` is capped at `TYPICAL_X`, which is 100.
 
     Returns:
         The log-magnitudes, a mask of the columns that are an `x`, and one of those that are any
@@ -233,9 +233,11 @@ def scale_snapshot(lp: Snapshot, units: Units) -> Snapshot:
     """Return the same LP and solution in these units, as a network's input.
 
     Cuts keep their right-hand sides, and a `y`'s unit goes into its terms' `delta`. `row_duals`,
-    what each row's cuts add to the LP's value `bound`, scale like the objective. Three fields are
-    left out: the normals of `earlier` cuts, the `indirect_costs` that columns cause through
-    constraints, and the number of the `round` of cuts. `_ABSENT` is None.
+    the sums of dual times right-hand side over each row's cuts, scale like the objective.
+
+    Three fields are left out: `earlier`, the normals of previous cuts; `indirect_costs`, what a
+    column costs by forcing up another, as `y` does under `y <= M b` if `b` has a cost; and `round`,
+    the number of separation rounds so far. `_ABSENT` is None.
     """
 
     def scale_matrix(entries: Entries, row_units: Array | float) -> Entries:
@@ -288,7 +290,7 @@ def _masked_mean_by(
     """Return the mean of the counted values with each group number, and which groups have any.
 
     A group with none gets the mean 0. The groups are numbered from 0 to `groups - 1`, such as the
-    constraints over whose terms the scaling averages. A mask keeps the shapes fixed for JAX, as
+    constraints over whose entries the scaling averages. A mask keeps the shapes fixed for JAX, as
     indexing would not.
     """
     xp = namespace(values)

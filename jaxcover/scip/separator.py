@@ -7,7 +7,8 @@ a round. There are two kinds of cut:
 - A single-row cut is a facet of one row's convex hull. Each row gives its deepest, the one farthest
   from the LP's point, unless a policy (a `Selector`), such as a trained network, chooses.
 - An aggregated cut comes from a weighted sum of rows that share their `y`. The aggregator finds the
-  weights by column generation, whose columns are patterns: values for the `x` of one `y`.
+  weights by column generation, whose columns are patterns: values for all the `x` that multiply one
+  `y`. A solution of the model thus has one pattern for each `y`.
 
 At the root, the first rounds try aggregated cuts and later ones single-row cuts, until the bound
 stalls. In the tree there are only single-row cuts, with exponential back-off while none of them has
@@ -148,7 +149,7 @@ class CoverSeparator(pyscipopt.Sepa):
         """
         # Between solves the user may change the model, so nothing is cached then.
         if self._detected is None or self.model.getStage() == SCIP_STAGE.PROBLEM:
-            # McCormick envelopes of other products are left to SCIP.
+            # Products outside the covering rows get no McCormick envelopes: SCIP relaxes those.
             self._detected = detect(self.model, envelopes=False)
         return self._detected
 
@@ -172,9 +173,10 @@ class CoverSeparator(pyscipopt.Sepa):
         self._aggregator: Aggregator | None = None
         self._run: SeparationRun | None = None
         self._schedule = _RunSchedule()
-        # The back-off in the tree goes on across restarts.
-        self._calls_to_skip = 0  # of SCIP's, before the next round
-        self._backoff_exponent = 0  # by how many the useless rounds lead the useful ones
+        # The back-off in the tree goes on across restarts. After a round, the next
+        # `2**_backoff_exponent - 1` of SCIP's calls are skipped.
+        self._calls_to_skip = 0
+        self._backoff_exponent = 0
         self._tree_rounds = 0
 
     def sepainitsol(self) -> None:
@@ -200,13 +202,14 @@ class CoverSeparator(pyscipopt.Sepa):
         return SCIP_RESULT.SUSPENDED
 
     def _separate(self) -> int:
-        """Add the cuts that are due at the current node, and return SCIP's code for the outcome."""
+        """Separate at the current node if that is worth the time, and return SCIP's result code."""
         if self._run is None:
             if not self.detected.problem.rows:
                 return SCIP_RESULT.DIDNOTRUN
             self._run = self._start_run()
         run = self._run
-        if run.hazard:  # SCIP's tolerances make cuts unsafe for this model's numbers
+        # `hazard` names any number in the model that is too large or small for SCIP's tolerances.
+        if run.hazard:
             return SCIP_RESULT.DIDNOTRUN
 
         added_before = run.cuts_added
@@ -215,8 +218,8 @@ class CoverSeparator(pyscipopt.Sepa):
             if self._should_delay(run):
                 return SCIP_RESULT.DELAYED
             self._separate_at_root(run)
-        # The tree gets no cuts if ours never raised the root's bound and the aggregator's solution
-        # needs more patterns than the model has `y`, each of which can take only one.
+        # The tree gets no cuts if ours never raised the root's bound and the aggregator's master LP
+        # uses more patterns than the model has `y`, which is what `has_too_few_patterns` records.
         elif self._schedule.has_raised_root_bound or not self._schedule.has_too_few_patterns:
             self._separate_in_tree(run)
         added = run.cuts_added - added_before
@@ -227,7 +230,11 @@ class CoverSeparator(pyscipopt.Sepa):
         return SCIP_RESULT.SEPARATED if added else SCIP_RESULT.DIDNOTFIND
 
     def _start_run(self) -> SeparationRun:
-        """Link our rows to SCIP's presolved problem, and warn if its numbers make cuts unsafe."""
+        """Return the `SeparationRun` that maps our rows to the variables of the presolved problem.
+
+        This warns if the run has a `hazard`: a phrase that names a number in the model so large or
+        so small that SCIP's tolerances could turn a valid cut into a wrong answer.
+        """
         if self._prepared is None:
             self._prepared = Prepared(self.detected.problem)
         run = SeparationRun(
@@ -236,7 +243,8 @@ class CoverSeparator(pyscipopt.Sepa):
             self.detected,
             self._prepared,
             has_policy=bool(self._select),
-            bounds_in_use=self._bounds_in_use,  # which kinds of bound the cuts may use
+            # Whether cuts may use the lower bounds of `x`, and the bounds of `y`. By default, both.
+            bounds_in_use=self._bounds_in_use,
         )
         if run.hazard:
             warnings.warn(
@@ -249,18 +257,20 @@ class CoverSeparator(pyscipopt.Sepa):
     def _should_delay(self, run: SeparationRun) -> bool:
         """Return whether to wait at the root until SCIP's own separators find no more cuts.
 
-        We wait if the aggregator's master LP uses more patterns than the model has `y`, each of
-        which can take only one. Our cut cannot close the gap then. Where SCIP reaches the same
-        bound without it, it only makes the LP degenerate, which leaves SCIP's branching with little
-        to go by. SCIP calls a delayed separator again on the same LP once the others have found
-        nothing, so a second call on one LP ends the wait. `last_root_lp` is SCIP's count of LPs at
-        our previous call, or None at the first.
+        We wait if the aggregator's master LP uses more patterns than the model has `y`, which
+        `has_too_few_patterns` records. The aggregated cut cannot close the gap then. Where SCIP
+        reaches the same bound without that cut, it only makes the LP degenerate, which leaves
+        SCIP's branching with little to go by.
+
+        SCIP calls a delayed separator again on the same LP once the others have found nothing, so a
+        second call on one LP ends the wait. `last_root_lp` is SCIP's count of LPs at our previous
+        call, or None at the first.
         """
         schedule = self._schedule
         if self._aggregated and schedule.last_root_lp is None:
             self._find_aggregated_cuts(run, run.lp_point())  # only to generate the patterns
             assert self._aggregator is not None
-            # A block is one `y` with the `x` that multiply it, and can take only one pattern.
+            # A block is one `y` with the `x` that multiply it.
             schedule.has_too_few_patterns = self._aggregator.is_short_of_blocks()
         current_lp = self.model.getNLPs()
         is_first_call_on_lp = schedule.last_root_lp != current_lp
@@ -285,14 +295,16 @@ class CoverSeparator(pyscipopt.Sepa):
             if count > 0:
                 # These cuts belong to no single row, hold at every node, and bypass SCIP's cut
                 # selection.
-                owners = np.full(count, SEVERAL_ROWS)
+                row_of_each_cut = np.full(count, SEVERAL_ROWS)
                 is_local = np.zeros(count, bool)
-                schedule.cuts_on_trial = run.add_cuts(cuts, owners, is_local, is_forced=True)
+                schedule.cuts_on_trial = run.add_cuts(
+                    cuts, row_of_each_cut, is_local, is_forced=True
+                )
                 return
         schedule.cuts_on_trial = run.separate_rows(point, self._select)
 
     def _record_root_progress(self) -> None:
-        """Note whether the previous round's cuts raised the root's bound, and begin a new round.
+        """Record whether the previous round's cuts raised the root's bound, and begin a new round.
 
         A round has stalled if it did not raise the bound, or added no cut. The first round has no
         previous one. The caller stops separating at the root after several stalled rounds in
@@ -326,14 +338,16 @@ class CoverSeparator(pyscipopt.Sepa):
         scaled_point = point / prepared.units.columns
         # `facets=False` leaves out the aggregated cuts that also have terms in `x`.
         scaled_cuts = self._aggregator.separate(scaled_point, "deepest", DEFAULT_TOL, facets=False)
+        # The heuristic keeps the LP's point, and builds its solutions on the aggregator's budget.
         self._heuristic.note_root_lp(scaled_point, self._aggregator.clock)
         # Convert the cuts back to the user's units.
         return prepared.cuts(scaled_cuts)
 
     def _make_clock(self, work: float) -> Clock:
-        """Return a budget of this much work for the aggregator or the heuristic, ended by Ctrl-C.
+        """Return a budget of this much work for the aggregator or our primal heuristic.
 
-        Seconds matter only under SCIP's own time limit, of which it allows half of what is left.
+        If SCIP has a time limit, the budget also ends after half of the time that is left. Ctrl-C
+        ends it at once.
         """
         seconds_left = self.model.getParam("limits/time") - self.model.getSolvingTime()
         return Clock(max(seconds_left, 0) / 2, work, lambda: has_caught_ctrl_c(self.model))

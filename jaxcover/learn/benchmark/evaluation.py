@@ -158,7 +158,7 @@ class Evaluation:
     def lead(self, baseline: str, rounds: int = 1) -> Interval:
         """Return how much more of the gap the policy has closed after so many rounds.
 
-        The two are compared instance by instance, and the interval is that of a paired t-test. The
+        The policy and the baseline are compared instance by instance, as in a paired t-test. The
         result is the mean lead, and half the width of its 95% confidence interval.
         """
         from scipy.stats import t
@@ -175,7 +175,7 @@ class Evaluation:
         """Return a Markdown table with a line for the policy, and one for each baseline."""
         last_round = self.curves[_OWN_NAME].gap_closed.shape[1] - 1
         header = [
-            self.family,
+            self.family,  # the name and size of the test instances
             "round 1 (%)",
             "policy's lead",
             f"round {last_round} (%)",
@@ -241,9 +241,9 @@ def evaluate(
         rounds: how many rounds each episode is played for.
         baselines: by name. "dual ascent" is the main one: it writes the first round in at least
             the time that the policy took, up to 2,000 steps, and the deepest facets follow.
-            In `CutEnv` they are "random", "most violated", "deepest", "weighted score" and
-            "lookahead", each a rule for picking a candidate. The default is all of the
-            environment's.
+            In `CutEnv` they are rules for picking a candidate: "random", "most violated",
+            "deepest", "weighted score" (like SCIP's hybrid cut selector) and "lookahead" (which
+            solves the LP with each candidate). The default is every baseline of the environment.
         features: the function that turns the current LP into the policy's observation. The default
             gives a graph of the LP in `RoundEnv`, and a table of features in `CutEnv`.
     """
@@ -289,7 +289,7 @@ def evaluate(
 
 
 def _cut_env_baselines(names: Sequence[str]) -> Sequence[str]:
-    """Return the baselines to play in `CutEnv`: all its own by default, or else the given ones.
+    """Return the baselines to play in `CutEnv`: the given ones, or by default all that it has.
 
     This raises a ValueError if a given one is only for `RoundEnv`. `evaluate`'s default lists the
     baselines of `RoundEnv`, so it must be swapped once the policy has turned out to select cuts.
@@ -312,7 +312,7 @@ def _choose_env(
     """Return `round_env` if the policy can play it and no baseline `needs_cut_env`, else `cut_env`.
 
     A policy does not say which environment it is for, so one step of it is traced. If it can play
-    in neither, its first error is raised, with a note on each environment.
+    in neither, its first error is raised, annotated with how it failed in each environment tried.
     """
     round_error = None
     if not needs_cut_env:
@@ -353,7 +353,7 @@ def _error_in_first_step(
 
 
 def _describe_failure(env: RoundEnv | CutEnv, error: Exception) -> str:
-    """Return a note that names an environment and the first line of the policy's error in it.
+    """Return a message that names an environment and the first line of the policy's error in it.
 
     It is attached to the error when a policy fits no environment, to show the user what was tried.
     """
@@ -381,11 +381,11 @@ class _TestSet(NamedTuple):
 
 
 def _build_test_set(source: Family | str | Instance, count: int, against: Against) -> _TestSet:
-    """Return the first `count` test instances of a family or a batch, with their targets.
+    """Return the first `count` test instances of a family or a batch, with their target bounds.
 
     A family may be given by its name, and `fixed_instances` draws the same ones in every call. A
-    user's batch is rounded by `round_outwards` to JAX's float, in the direction that relaxes its
-    LPs. `learn.stack` pads instances into such a batch, and `c` holds their objectives.
+    user's batch is rounded by `round_outwards` to JAX's default float type, in the direction that
+    relaxes its LPs. `learn.stack` pads instances into such a batch, and `c` holds their objectives.
     """
     if not isinstance(source, Instance):
         family = as_family(source)
@@ -405,9 +405,9 @@ def _build_test_set(source: Family | str | Instance, count: int, against: Agains
 def fixed_instances(family: Family, count: int, against: Against) -> tuple[Instance, np.ndarray]:
     """Return a family's first `count` test instances as one batch, and their target bounds.
 
-    Each is drawn from a fixed seed and its own number, so it does not depend on `count`. Policies
-    are thus always compared on the same instances. The result is cached, since each target takes an
-    LP solve.
+    Each is drawn from a fixed seed and its index in the batch, so it does not depend on `count`.
+    Policies are thus always compared on the same instances. The result is cached, since each target
+    bound takes an LP solve.
     """
 
     def draw(number: Array) -> Instance:
@@ -428,7 +428,8 @@ def _solve_target_bounds(instances: Instance, name: str, against: Against) -> np
     target_bounds = []
     for number in range(len(instances.c)):
         problem = _take_member(instances, number).to_problem()
-        # `bound` is the public call. Its method "lifted" solves the LP over the rows' hulls.
+        # The method "lifted" of `jaxcover.bound` solves an LP that holds each row's convex hull,
+        # and the RLT constraints too if `against` is "products".
         result = bound(problem, "lifted", against)
         if result.status != Outcome.CONVERGED:
             raise ValueError(f"instance {number} of {name} has no bound: it is {result.status}")
@@ -452,8 +453,8 @@ class _Arena:
     def schedule(self, policy: PolicyFunction, rounds: int) -> list[TracedPolicy]:
         """Return the traced policy that plays each round.
 
-        A `Followed` policy is taken apart, so that each round runs only the part whose turn it is.
-        Each round's time is then that of its own part.
+        The `policy` and the `rule` of a `Followed` policy are traced separately, so that each round
+        runs and times only the one whose turn it is.
         """
         if isinstance(policy, Followed):
             early = self.schedule(policy.policy, rounds)[: policy.rounds]
@@ -473,13 +474,13 @@ class _Arena:
         """
         states = self._first_states
         bounds = [states.bound]
-        cuts = [_cuts_asked(states)]
+        cuts = [_count_cuts(states)]
         seconds = [0.0]
         for round_number, policy in enumerate(schedule):
             actions, deciding_seconds = self._decide(policy, states, round_number)
             states, solving_seconds = _timed(_step_batch, self.env, states, actions)
             bounds.append(states.bound)
-            cuts.append(_cuts_asked(states))
+            cuts.append(_count_cuts(states))
             seconds.append(seconds[-1] + (deciding_seconds + solving_seconds) / self.instance_count)
 
         bounds_by_round = np.array(bounds, float)
@@ -507,10 +508,11 @@ class _Arena:
         return _timed(_choose_actions, policy, states, keys)
 
 
-def _cuts_asked(states: RoundState | State) -> Any:
-    """Return how many cuts each episode has asked for so far. In `CutEnv` that is one a step.
+def _count_cuts(states: RoundState | State) -> Any:
+    """Return how many cuts the policy has tried to add so far in each episode of a batch.
 
-    The curves record this, so that policies can also be compared by their numbers of cuts.
+    A cut counts even if the environment rejected it, and in `CutEnv` each step counts as one. The
+    curves record this, so that policies can also be compared by their numbers of cuts.
     """
     # `RoundState` is the state of `RoundEnv`, and `State` that of `CutEnv`.
     return states.cuts_asked if isinstance(states, RoundState) else states.step_count
@@ -531,7 +533,7 @@ def _fraction_of_gap_closed(bounds: np.ndarray, target_bounds: np.ndarray) -> np
 
 @jit_with_env
 def _start_batch(env: RoundEnv | CutEnv, instances: Instance) -> Any:
-    """Solve the first LP of each instance in a batch, and return the states, in one program.
+    """Solve the first LP of each instance in a batch, and return the episodes' first states.
 
     `jit_with_env` is `jax.jit` with the environment as a static argument.
     """
@@ -540,10 +542,10 @@ def _start_batch(env: RoundEnv | CutEnv, instances: Instance) -> Any:
 
 @jit_with_env
 def _step_batch(env: Any, states: Any, actions: Any) -> Any:
-    """Take one step in each episode of a batch, and return the next states, in one program.
+    """Take one step in each episode of a batch, and return the next states.
 
-    `jit_with_env` is `jax.jit` with the environment as a static argument. This is apart from the
-    choice of actions, so that all policies share it.
+    `jit_with_env` is `jax.jit` with the environment as a static argument. The step is compiled
+    separately from the choice of actions, so that all policies share it.
     """
     return jax.vmap(env.step)(states, actions)
 
@@ -557,7 +559,7 @@ def _choose_actions(policy: TracedPolicy, states: Any, keys: Array) -> Any:
 
     def choose_action(state: Any, key: Array) -> Any:
         action = policy(state, key)
-        # An action of `RoundEnv` is a record of arrays. One of `CutEnv` is a candidate's number.
+        # An action of `RoundEnv` is a pytree of arrays. One of `CutEnv` is a candidate's index.
         if isinstance(state, RoundState):
             return broadcast_action(state, action)
         return jnp.int32(action)
@@ -583,7 +585,7 @@ def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 
 
 def _dual_ascent_rule(steps: int, against: Against) -> PolicyFunction:
-    """Return the policy that writes the cuts of so many steps of dual ascent towards the target.
+    """Return the policy that writes the cuts found by so many steps of dual ascent.
 
     It dualises the RLT constraints only if the target bound has them.
     """
@@ -593,9 +595,9 @@ def _dual_ascent_rule(steps: int, against: Against) -> PolicyFunction:
 def _ascent_steps_matching(policy: TracedPolicy, arena: _Arena, against: Against) -> int:
     """Return how many steps of dual ascent take at least as long as the policy's first round.
 
-    Each guess has to be compiled, so the latest results are cached. One is used again for the same
-    program of the policy, which its hash `digest` identifies, the same environment and the same
-    number of instances.
+    The search compiles dual ascent for each number of steps that it tries, so the latest results
+    are cached. One is used again for the same program of the policy, which its hash `digest`
+    identifies, the same environment and the same number of instances.
     """
     key = (policy.program.digest, arena.env, arena.instance_count)
     steps = _cached_ascent_steps.pop(key, None)
@@ -610,9 +612,9 @@ def _ascent_steps_matching(policy: TracedPolicy, arena: _Arena, against: Against
 def _search_ascent_steps(least_seconds: float, arena: _Arena, against: Against) -> int:
     """Return a number of steps for which dual ascent takes at least `least_seconds`.
 
-    Each guess is timed, and the next is scaled up in proportion. The method runs a *window* of
-    `STEPS_PER_WINDOW` steps at a time, so each guess is a multiple of that. The result is at most
-    2,000.
+    A number of steps is timed, and scaled up in proportion for as long as it is too quick. Dual
+    ascent runs a *window* of `STEPS_PER_WINDOW` steps at a time, so each number tried is a multiple
+    of that. The result is at most 2,000.
     """
     steps = STEPS_PER_WINDOW
     while steps < _MAX_ASCENT_STEPS:

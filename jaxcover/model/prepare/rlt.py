@@ -70,17 +70,17 @@ class RltConstraints(NamedTuple):
 
 
 def find_rlt_constraints(problem: Problem, terms: TermTable) -> RltConstraints:
-    """Return an RLT constraint for each pair of a linear inequality and a `y` that gives one.
+    """Return the model's RLT constraints, at most one for each linear inequality and each `y`.
 
     The knapsack of such a pair has the inequality's positive entries on the `x` that multiply that
     `y`. Every other column is fixed at the bound that leaves the most capacity. A knapsack that the
     bounds `x <= u` imply is left out.
     """
-    # The constraints as `A z <= b`, and the least that each entry adds within its column's bounds.
+    # The constraints as `A z <= b`, and the least value of each `A_ij z_j` within the bounds.
     A, b = one_sided_constraints(problem)
     lower = problem.lower
     least = least_contributions(A, lower, problem.upper)
-    if np.any(least < 0):  # other constraints may limit how much capacity a column can add
+    if np.any(least < 0):  # these add capacity, which tighter bounds may limit
         lower, upper = implied_bounds(problem)
         least = least_contributions(A, lower, upper)
 
@@ -128,7 +128,7 @@ def find_rlt_constraints(problem: Problem, terms: TermTable) -> RltConstraints:
 
 
 def _distinct_terms(terms: TermTable) -> np.ndarray:
-    """Return one term for each pair of factors `(x, y)`, in increasing order.
+    """Return one term for each distinct product `x y`, as indices in increasing order.
 
     A product that appears in several rows occurs only once in a knapsack times `y`, so only one of
     its terms may count. We take that with the largest need, which has the largest coefficient.
@@ -144,11 +144,13 @@ def _distinct_terms(terms: TermTable) -> np.ndarray:
 def _column_term_incidence(terms: TermTable, inequalities: sparse.csr_array) -> sparse.csr_array:
     """Return the `(columns, terms)` matrix that has a 1 where the column is the term's `x`.
 
-    It has only one term for each pair of factors. An `x` that lies in `p` of the `inequalities` and
-    multiplies `q` different `y` gives `p q` entries of RLT constraints. The columns that give the
-    most are left out, as far as it takes to keep the total linear in the model's size. Multiplying
-    the inequalities by this matrix moves each coefficient from an `x` to its terms, which makes
-    them the items of knapsacks.
+    Multiplying the `inequalities` by this matrix copies each coefficient `alpha` from an `x` to its
+    terms, as the RLT constraints need it. A product `x y` that occurs in several rows keeps only
+    one of its terms.
+
+    An `x` that lies in `p` inequalities and multiplies `q` different `y` gives `p q` nonzeros of
+    RLT constraints. The columns that give the most are left out, as far as it takes to keep the
+    total linear in the number of the model's nonzeros and terms.
     """
     chosen = _distinct_terms(terms)
     inequalities_per_column = np.bincount(inequalities.indices, minlength=terms.columns)

@@ -93,7 +93,8 @@ class MinimizeKernel {
     const V one = zero + 1;
     const V infinity = zero + Limits<T>::kInf;
     V resting_cost = {};
-    V least_slack = {};  // negative if some d or u is negative, or some u is not an integer
+    // The least slack in the conditions d >= 0, u >= 0 and floor(u) >= u. A plain row meets them.
+    V least_slack = {};
     V sum_of_k = {};
     V best_extra_cost = infinity;
     V best_term = {};
@@ -118,7 +119,8 @@ class MinimizeKernel {
         k = Max(lower, k);
         k_above_lower = k - lower;
       }
-      const V infinite_if_empty = u > 0 ? zero : infinity;  // a term with u = 0 covers nothing
+      // A term with u = 0, here called empty, covers nothing and so must never become active.
+      const V infinite_if_empty = u > 0 ? zero : infinity;
       const V extra_cost = MulAdd(positive_c, k_above_lower, infinite_if_empty) + d_need / k;
 
       // This adds 0, or NaN if d or need is invalid.
@@ -170,8 +172,8 @@ class MinimizeKernel {
   static INLINE T CheapestK(T need, T lower, T u, T c, T d) {
     T k;
     if (c > 0) {
-      // The ratio need d / c may overflow, but its root does not. The root leaves two integers, and
-      // the test k (k + 1) c >= need d decides between them.
+      // The ratio need d / c may overflow, but its square root does not. The best k is one of the
+      // two integers around that root, and the test k (k + 1) c >= need d decides between them.
       const T root = std::sqrt(need) * std::sqrt(d) / std::sqrt(c);
       const T below = std::floor(Min(root, Limits<T>::kHuge));
       k = below * c * (below + 1) < need * d ? below + 1 : below;
@@ -192,7 +194,7 @@ class MinimizeKernel {
   NOT_INLINED void MinimizeAnyRow(int64_t row) const {
     constexpr T kFreeRank = -2;
     constexpr T kVanishingRank = -1;
-    const EqualRows<T>& in = job_.in;
+    const EqualRows<T>& in = job_.in;  // a batch of rows that all have n terms
     const T r = in.r.Scalar(row);
     const T* u = in.u.OfRow(row, in.n);
     const T* c = in.x_or_c.OfRow(row, in.n);
@@ -250,9 +252,9 @@ class MinimizeKernel {
   const MinimizeJob<T> job_;
 };
 
-// Minimises over all the rows of the job that this thread can claim from the queue. Each thread of
-// a call runs this. The queue hands out ranges of rows, RunPass claims them, and an EqualRowsPass
-// splits each into blocks for the kernel.
+// Minimises over all the rows that this thread can claim from the queue. Each thread of a call runs
+// this, and `job` holds the call's inputs and outputs. The queue hands out ranges of rows, RunPass
+// claims them, and an EqualRowsPass, for rows of equal length, splits each into blocks.
 template <class T>
 void Run(const MinimizeJob<T>& job, RangeQueue& queue, int64_t thread) {
   RunPass<EqualRowsPass<T, MinimizeKernel<T>>>(job, queue, thread);

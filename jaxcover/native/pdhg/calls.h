@@ -9,11 +9,16 @@
 //                               sum of w over the terms of each row >= required_share,
 //                               (z[x], scale z[y], w) in the cone of each term,
 //
-// where a term's `x` and `y` are column numbers, `row` is its row, and `u` bounds its x. A and W
-// are sparse, as triplets. A PdhgIterate points to a number for each variable and multiplier: z, w,
-// the `duals` of the constraints, the `row_duals`, and the cones' `on_x`, `on_v` and `on_w`. A
-// HalpernJob holds all the inputs of one call, among them the `current` iterate and the `anchor`
-// that each step pulls it towards.
+// where a term's `x` and `y` are column numbers, `row` is its row, and `u` bounds its x. With
+// scale = delta / r and v = scale y, its cone is a polyhedral relaxation of w <= x v. A row's
+// `required_share` is 1, or 0 if the row only pads the arrays. A and W are sparse, as triplets, and
+// only RLT constraints have entries in W.
+//
+// A PdhgIterate points to a number for each variable and multiplier: z, w, the `duals` of the
+// constraints, the `row_duals`, and each cone's multipliers of x, v and w, which are `on_x`, `on_v`
+// and `on_w`. A HalpernJob holds all the inputs of one call, among them the `current` iterate and
+// the `anchor`, a fixed earlier iterate that each step pulls it towards. With a `relaxation` of 1 a
+// step first goes from `old` to PDHG's `new` point, and with 2 to the reflection, 2 new - old.
 //
 // Python passes dicts of NumPy arrays, which HalpernArguments collects. NamedArrays looks an array
 // up by name, and gives a Span, which is its address and length. T is float or double.
@@ -86,9 +91,9 @@ struct HalpernArguments {
   double relaxation;
 };
 
-// Takes the steps in the float type T, without the GIL. Returns None, or raises if an array is
-// missing. `relaxation` is 1 for ordinary PDHG steps, and 2 for reflected ones. The lengths and the
-// indices are not checked.
+// Takes one PDHG step for each of the `anchor_weights`, in the float type T and without the GIL.
+// The dict `others` holds those weights and the working memory. Returns None, or raises if an array
+// is missing. The arrays' lengths and the indices in them are not checked.
 template <class T>
 PyObject* RunHalpern(const HalpernArguments& arguments) {
   NamedArrays program(arguments.program);
@@ -102,7 +107,7 @@ PyObject* RunHalpern(const HalpernArguments& arguments) {
   job.step_sizes = ReadPdhgIterate<T>(step_sizes);
   job.anchor = ReadPdhgIterate<T>(anchor);
   job.current = ReadPdhgIterate<T>(current);
-  // Each step ends in a convex combination with the anchor. There is one such weight for each step.
+  // Each step ends in a convex combination, in which the anchor has that step's weight.
   const Span<T> anchor_weights = others.Get<T>("anchor_weights");
   job.step_count = anchor_weights.size;
   job.anchor_weights = anchor_weights.data;
@@ -124,12 +129,11 @@ PyObject* RunHalpern(const HalpernArguments& arguments) {
   Py_RETURN_NONE;
 }
 
-// Python's `halpern(program, step_sizes, anchor, current, others, relaxation)`, which takes the
+// Python's `halpern(program, step_sizes, anchor, current, others, relaxation)`, which takes PDHG
 // steps and moves `current` in place.
 //
 // `others` holds the anchor's weight in each step's convex combination, and the working memory.
-// `relaxation` is 1 for ordinary PDHG steps, and 2 for reflected ones. All float arrays must have
-// the dtype of the program's costs, which is float32 or float64.
+// All float arrays must have the dtype of the program's costs, which is float32 or float64.
 PyObject* HalpernFromPython(PyObject*, PyObject* args) {
   HalpernArguments arguments;
   if (!PyArg_ParseTuple(args, "OOOOOd", &arguments.program, &arguments.step_sizes,
