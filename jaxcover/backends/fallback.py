@@ -6,17 +6,19 @@ that data for a batch of rows. Each product is a term, a per-term array has a nu
 at integer `x`. A term's pieces have the indices `k = 1, ..., u + 1`, and the last, `s u y`, is the
 cap. A facet takes one piece for each term, and says that they sum to at least 1.
 
-The formulas of `jaxcover.hull` handle every row, at the cost of many temporary arrays. Most rows
-are plain: their data is valid, their point is within its bounds, and no index is huge. So a fast
-path, the quick pass, first treats all rows as plain, in a few in-place operations. It writes the
-result's fields into the dict `out`, and says where they are right. Only the other rows go to the
-formula. The caller is `host`, the back end for NumPy arrays.
+A formula is a general implementation from `jaxcover.hull`. It handles every row, at the cost of
+many temporary arrays. Most rows are plain: their data is valid, their point is within its bounds,
+and no index is huge. Data is valid if `u` is an integer >= 0 or infinite, and `r`, `delta` and `s`
+are positive and far from overflow and underflow. So a fast path, the quick pass, first treats all
+rows as plain, in a few in-place operations. It writes the result's fields into the dict `out`, and
+says where they are right. Only the other rows go to the formula. The caller is `host`, the back end
+for NumPy arrays.
 
 A quick pass returns a `Settled`: a mask of terms and a mask of rows. A row's result is right if
 both hold for it. A block is a run of rows that fits the cache. `precision(dtype)` has a float
 type's limits, such as its largest and least normal numbers `huge` and `tiny`, and the largest index
 `max_index`. Its `up(n)` is the factor `1 + n eps`, and each `ULPS` constant is an `n` that covers
-the rounding error of one formula.
+the rounding error of one quantity.
 """
 
 from collections.abc import Callable, Sequence
@@ -30,7 +32,7 @@ from jaxcover.hull.status import Status
 from jaxcover.support.types import Array
 
 _BLOCK_TERMS = 2**14  # few enough to stay in the cache
-_ULPS_W = 4  # by which `s y` is raised when an index is chosen
+_ULPS_SY = 4  # by which `s y` is raised when an index is chosen
 
 
 class Settled(NamedTuple):
@@ -68,7 +70,7 @@ def write_results(
         cover: the rows, along one batch axis. Its per-term arrays may lack that axis, and then
             hold for all rows.
         terms: the point `(x, y)` or the costs `(c, d)`, each of shape `(rows, n)`.
-        scalars: the remaining arguments of both functions, such as the tolerance.
+        scalars: the remaining arguments of `quick_pass` and `formula`, such as the tolerance.
     """
     num_rows, n = terms[0].shape
     block_rows = max(_BLOCK_TERMS // n, 1)
@@ -117,24 +119,24 @@ def select_rows(
 def write_lowest_pieces(
     s: Array, u: Array, x: Array, y: Array, a: np.ndarray, b: np.ndarray
 ) -> np.ndarray:
-    """Write into `a` and `b` the coefficients of each term's lowest piece, and return its `k - 1`.
+    """Write into `a` and `b` the coefficients of each term's piece of least value at `(x, y)`.
 
-    That is `j = min(floor(sqrt(x / (s y))), u)`. The piece has `a = 1 / (2j + 1)` and
-    `b = s j (1 + a) / 2`. The cap, where `j = u`, has `a = 0` and `b = s u`. `a` and `b` are
-    rounded up, so that the facet is valid in exact arithmetic. The lowest pieces at `(x, y)` make
-    up a row's most violated facet.
+    These pieces make up a row's most violated facet. Return `j = min(floor(sqrt(x / (s y))), u)`,
+    which is the piece's index minus 1. The piece has `a = 1 / (2j + 1)` and `b = s j (1 + a) / 2`.
+    The cap, where `j = u`, has `a = 0` and `b = s u`. `a` and `b` are rounded up, so that the facet
+    is valid in exact arithmetic.
 
     The result holds where the point is within its bounds, and `j` is below the dtype's largest
     index.
     """
     limits = precision(x.dtype)
-    # With `s y` a little too large, a root that is an integer falls to the lower index.
-    j: np.ndarray = np.multiply(y, s * limits.up(_ULPS_W))
+    # Two pieces tie where the square root is an integer. Rounding `s y` up picks the lower index.
+    j: np.ndarray = np.multiply(y, s * limits.up(_ULPS_SY))
     np.divide(x, j, out=j)
     np.sqrt(j, out=j)
     np.floor(j, out=j)
-    np.fmin(j, u, out=j)  # this takes the cap where the root is NaN, at x = y = 0
-    zero_at_cap = (j < u).astype(x.dtype)  # products with it select in place, with no branch
+    np.fmin(j, u, out=j)  # this takes the cap where the square root is NaN, at x = y = 0
+    zero_at_cap = (j < u).astype(x.dtype)  # multiplying by it is an in-place `where`
 
     # With the rounding factor on both sides of the fraction, j = 0 gives exactly 1.
     half_round_up = limits.up(ULPS_A) / 2
@@ -154,11 +156,10 @@ def separate_plain_rows(
 ) -> Settled:
     """Write each row's most violated facet into `out`, and return masks of where that is right.
 
-    That facet takes each term's lowest piece at `(x, y)`. It is right where the data is valid, the
-    point is within its bounds, and no index reaches the dtype's limit. A violation up to `tol`
+    That facet takes each term's piece of least value at `(x, y)`. It is right where the data is
+    valid, the point is within its bounds, and no index exceeds `max_index`. A violation up to `tol`
     counts as none.
     """
-    # Data is valid if its bounds are integers, and its numbers within the dtype's safe range.
     s, u, is_valid = scaled_terms(cover)
     # The cut is `a . x + b . y >= rhs`, and `k` has the indices of its pieces.
     a = out["a"]
@@ -179,11 +180,12 @@ def separate_plain_rows(
 def separate_satisfied_rows(
     out: Fields, cover: Cover, x: np.ndarray, y: np.ndarray, tol: np.ndarray
 ) -> Settled:
-    """Write each row's most violated facet into `out`, and return where it needs no other cut.
+    """Write each row's most violated facet into `out`, and return where that is the result.
 
-    This is the quick pass of the rules "deep" and "deepest". They choose a facet by its distance
-    from the point, but only in a row that the point violates by more than `tol`. So only such a
-    row, or one that is not plain, needs their formula.
+    This is the quick pass of separation with `rule="deep"` or `"deepest"`. These choose a facet by
+    its distance from the point, but only if some facet is violated by more than `tol`. Otherwise
+    they return the most violated one. So only a row with such a violation, or one that is not
+    plain, needs their formula.
     """
     settled = separate_plain_rows(out, cover, x, y, tol)
     is_satisfied = out["status"] == Status.SATISFIED.value
@@ -193,40 +195,40 @@ def separate_satisfied_rows(
 def minimize_plain_rows(out: Fields, cover: Cover, c: np.ndarray, d: np.ndarray) -> Settled:
     """Write each row's minimum of `c . x + d . y` into `out`, and return where that is right.
 
-    At a minimiser one term, the active one, covers the row alone, with `x = k` and `y = need / k`
-    for `need = r / delta`. Every other term has `y = 0` and `x` at its cheaper bound. So the
-    minimum is the cost with all terms in that state, plus the least `max(c, 0) k + d need / k`.
+    At a minimiser one term, the active one, satisfies the row alone, with `x = k` and
+    `y = need / k` for `need = r / delta`. Every other term is inactive: it has `y = 0` and `x` at
+    its cheaper bound. So the minimum is the cost with all terms inactive, plus the least
+    `max(c, 0) k + d need / k`.
 
     This is the quick pass of minimisation. It is right where the data is valid, the minimum is
-    attained, and no number is too large for the dtype.
+    attained, no `k` exceeds `max_index`, and no cost comes close to overflow.
     """
     limits = precision(c.dtype)
-    # Data is valid if its bounds are integers, and its numbers within the dtype's safe range.
     _, u, is_valid = scaled_terms(cover)
     r = cover.r[:, None]
     # A `delta` of None means 1. `quotient` divides to within 2 ulps.
     need = r if cover.delta is None else quotient(r, cover.delta)
     d_need = d * need
     positive_c = np.maximum(c, 0)
-    k = _cheapest_active_x(positive_c, d_need, u)
+    k = _cheapest_x(positive_c, d_need, u)
     is_plain = is_valid & (d >= 0) & (d_need < np.inf) & (k <= limits.max_index)
 
     # These steps reuse the memory of `positive_c` and `d_need`.
     extra_cost = np.multiply(positive_c, k, out=positive_c)
     extra_cost += np.divide(d_need, k, out=d_need)
-    cannot_cover = u == 0
-    if cannot_cover.any():
-        np.copyto(extra_cost, np.inf, where=cannot_cover)
+    cannot_be_active = u == 0
+    if cannot_be_active.any():
+        np.copyto(extra_cost, np.inf, where=cannot_be_active)
     active = (np.arange(len(c)), extra_cost.argmin(axis=-1))
 
-    # An inactive x is u where c < 0, and else 0. A product selects in place, if u is finite.
+    # An inactive x is u where c < 0, and else 0. u is made finite, since inf * 0 would be NaN.
     x = out["x"]
     np.multiply(np.minimum(u, limits.huge), c < 0, out=x)
     value = np.einsum("ij,ij->i", c, x) + extra_cost[active]
     out["value"][:] = value
     out["status"][:] = Status.OPTIMAL.value
 
-    # The active y is rounded up and kept from underflowing, to cover r in exact arithmetic.
+    # The active y is rounded up and kept from underflowing, so that the row holds exactly.
     active_need = need[:, 0] if need.shape[1] == 1 else need[active]
     active_y = active_need / k[active] * limits.up(ULPS_Y)
     x[active] = k[active]
@@ -235,14 +237,14 @@ def minimize_plain_rows(out: Fields, cover: Cover, c: np.ndarray, d: np.ndarray)
     return Settled(terms=is_plain, rows=np.abs(value) < limits.huge / 2)
 
 
-def _cheapest_active_x(c: np.ndarray, e: np.ndarray, u: Array) -> np.ndarray:
+def _cheapest_x(c: np.ndarray, e: np.ndarray, u: Array) -> np.ndarray:
     """Return for each term the integer `k` in `[1, u]` of least `c k + e / k`, for `c, e >= 0`.
 
     Before it is clipped, that is the least `k` with `k (k + 1) >= e / c`, which is the integer
     nearest to `sqrt(e / c + 1 / 4)`. Where `c = 0` it is `u`, and where `u = 0` it is 1.
 
-    This is the best `x` for a term that covers its row alone, when a linear cost is minimised over
-    the row. `c` is the cost of its `x`, and `e` that of the `y` which it needs at `x = 1`.
+    This is the best `x` for a term that satisfies its row alone, when a linear cost is minimised
+    over the row. `c` is the cost of its `x`, and `e` that of the `y` which it needs at `x = 1`.
     """
     k: np.ndarray = e / c
     k += 0.25

@@ -90,9 +90,10 @@ def last_index(u: Array) -> Array:
 
 
 def safe_upper_bound(u: Array) -> Array:
-    """Return `u`, raised a little where it is so large that a cast may have lowered it.
+    """Return `u`, raised a little where its conversion to this dtype may have rounded it down.
 
-    Separation may return `x <= u` as a cut, and that must hold for the `u` that the user gave.
+    That can happen only above `max_index`, where a term has no cap. Separation may return `x <= u`
+    as a cut, and that must hold for the `u` that the user gave.
     """
     return namespace(u).where(has_cap(u), u, u * precision(u.dtype).up(2))
 
@@ -139,7 +140,7 @@ def facet_rhs(a: Array, lower: Array) -> Array:
     `a . lower` comes from moving each piece's constant to the right. The error of an ordinary sum
     would grow with the row's length. But each product is at most about 1, so we split it into a
     multiple of a power of two, `grid_step`, and a remainder. The multiples sum with no error, in
-    any order. The remainders are so small that the error of their sum does not show.
+    any order. The remainders are so small that the error of their sum is negligible.
     """
     xp = namespace(a, lower)
     limits = precision(a.dtype)
@@ -155,24 +156,25 @@ def facet_rhs(a: Array, lower: Array) -> Array:
 
 
 def facet_kernel(cover: Cover, k: Array) -> Facet:
-    """Return the facet with the indices `k`, or `0 >= 0` in a row whose data or indices are bad."""
+    """Return the facet with the indices `k`, or `0 >= 0` in a row with invalid input."""
     xp = namespace(cover.r, k)
-    s, u, is_usable = scaled_terms(cover)
-    # The caller's program may have computed k by rounding a tie, which XLA must do only once.
+    s, u, has_valid_data = scaled_terms(cover)
+    # The caller may have rounded k from a value halfway between two integers. If XLA computed that
+    # again for each use, `a` and `b` could come from different pieces.
     index = materialized(k.astype(cover.r.dtype))
     is_in_range = (index >= first_index(cover.lower)) & (index <= last_index(u))
     is_integer = index == xp.floor(index)
-    is_valid_row = xp.all(is_usable & is_integer & is_in_range, axis=-1)
-    is_kept = is_valid_row[..., None] & is_usable
+    is_valid_row = xp.all(has_valid_data & is_integer & is_in_range, axis=-1)
+    is_in_valid_row = is_valid_row[..., None] & has_valid_data
     is_cap = index > u
     # `cut_coefficients` returns the a and b of each piece, and zeros for the index 0.
-    kept_index = xp.where(is_kept, index, 0)
+    index_or_zero = xp.where(is_in_valid_row, index, 0)
     if cover.lower is None:
-        a, b = cut_coefficients(s, is_cap, kept_index)
+        a, b = cut_coefficients(s, is_cap, index_or_zero)
         return Facet(a=a, b=b, rhs=is_valid_row.astype(index.dtype))
 
-    lower = xp.where(is_kept, cover.lower, 0)
-    a, b = cut_coefficients(s, is_cap, kept_index, lower)
+    lower = xp.where(is_in_valid_row, cover.lower, 0)
+    a, b = cut_coefficients(s, is_cap, index_or_zero, lower)
     a = materialized(a)  # the right-hand side must come from the very same numbers
     # `facet_rhs` is 1 + a . lower, rounded down.
     return Facet(a=a, b=b, rhs=xp.where(is_valid_row, facet_rhs(a, lower), 0))
@@ -216,16 +218,16 @@ def blend_kernel(cover: Cover, k: Array) -> Facet:
     """Return the blend with the fractional indices `k`, or `0 >= 0` in a row with invalid input.
 
     This computes the public call `blend`, which allows no lower bounds. Unlike a facet, a blend is
-    differentiable in `k`, so gradient methods and networks can choose it.
+    differentiable in `k`, so gradient methods and neural networks can choose it.
     """
     xp = namespace(cover.r, k)
-    s, u, is_usable = scaled_terms(cover)
-    k = materialized(k)  # or `a` and `b` could each see a rounding of k of their own
-    is_valid_row = xp.all(is_usable & (k >= 1) & (k <= last_index(u)), axis=-1)
-    is_kept = is_valid_row[..., None]
+    s, u, has_valid_data = scaled_terms(cover)
+    k = materialized(k)  # or XLA might compute k twice, and round it differently for a and b
+    is_valid_row = xp.all(has_valid_data & (k >= 1) & (k <= last_index(u)), axis=-1)
+    is_in_valid_row = is_valid_row[..., None]
     # This has the a and b of the pieces with the integer indices below (`low`) and above (`high`)
     # each k, and the fraction of the higher one in the mix (`weight`).
-    pieces = neighbouring_pieces(s, u, xp.where(is_kept, k, 1))
+    pieces = neighbouring_pieces(s, u, xp.where(is_in_valid_row, k, 1))
     weight = pieces.weight  # both it and 1 - weight are exact
     is_fractional = (weight > 0) & (weight < 1)
     round_up = precision(k.dtype).up(ULPS_BLEND)
@@ -234,7 +236,7 @@ def blend_kernel(cover: Cover, k: Array) -> Facet:
         """Mix a coefficient of both pieces. At an integer index this needs no rounding up."""
         mixed = (1 - weight) * low + weight * high
         mixed = xp.where(is_fractional, mixed * round_up, mixed)
-        return xp.where(is_kept, mixed, 0)
+        return xp.where(is_in_valid_row, mixed, 0)
 
     return Facet(
         a=interpolate(pieces.a_low, pieces.a_high),
@@ -252,18 +254,20 @@ class BlendIndices:
 
 
 def blend_index_kernel(cover: Cover, c: Array, d: Array) -> BlendIndices:
-    """Return the fractional index at which each term's `a : b` is `c : d`, or 1 for a bad term.
+    """Return the fractional index at which each term's `a : b` is `c : d`.
 
     This turns linear costs, such as Lagrange multipliers, into a cut. `c` and `d` are the costs of
-    `x` and `y`, and a negative one counts as zero. A term is bad if its data or costs are invalid,
-    or its `u` is 0. Both pieces adjacent to the returned index pass through the cheapest point at
-    which the term covers its row, and so does their blend. It is therefore `c x + d y` divided by
-    the term's least cost, and the row's minimum is not above that cost. So the whole blend implies
-    that `c . x + d . y` is at least that minimum.
+    `x` and `y`, and a negative one counts as zero. A term gets the index 1 if its data is invalid,
+    a cost is not finite, or its `u` is 0.
+
+    Let `m` be a term's least `c x + d y` subject to `s x y >= 1`. Both pieces adjacent to the
+    returned index are 1 at the point that attains `m`, so their blend is `(c x + d y) / m`. No
+    term's `m` is below the minimum of `c . x + d . y` subject to the row. So the cut implies that
+    `c . x + d . y` is at least that minimum.
     """
     xp = namespace(cover.r, c)
-    s, u, is_usable = scaled_terms(cover)
-    is_valid = is_usable & (u > 0) & xp.isfinite(c) & xp.isfinite(d)
+    s, u, has_valid_data = scaled_terms(cover)
+    is_valid = has_valid_data & (u > 0) & xp.isfinite(c) & xp.isfinite(d)
     s = xp.where(is_valid, s, 1)
     u = xp.where(is_valid, u, 1)
     c = xp.where(is_valid, xp.maximum(c, 0), 0)
@@ -273,7 +277,7 @@ def blend_index_kernel(cover: Cover, c: Array, d: Array) -> BlendIndices:
     c = quotient(c, larger_cost)
     d = quotient(d, larger_cost)
 
-    # `cheapest_index` is the integer x at which the term covers its row at the least cost.
+    # `cheapest_index` is the integer x of the point that attains `m`.
     low = xp.minimum(cheapest_index(1 / s, u, c, d), last_index(u) - 1)
     # These are the a and b of the pieces `low` and `low + 1` (`high`).
     pieces = neighbouring_pieces(s, u, low)

@@ -157,16 +157,19 @@ def run(
 
     Args:
         seed: it alone decides the rows, with `terms` and `dtype`.
-        separator: tested in place of `separate`. It is called on a batch, as
-            `separator(cover, x, y, rule=rule)`, and returns something with the fields of `Cut`.
-        check: "all" tests the separator for all that jaxcover's `separate` promises. With
-            "validity" it may return just `(a, b, rhs)`, gets only points within the bounds, and
-            fails only if a cut removes a feasible point.
+        separator: the function to test, by default jaxcover's `separate`. It is called on a batch
+            as `separator(cover, x, y, rule=rule)`, where `cover` holds the rows' data and `(x, y)`
+            are the points to cut off. It returns the cuts `a . x + b . y >= rhs`, in an object
+            with the fields of `jaxcover.Cut`.
+        check: "all" tests that the cuts are valid, and also that they are the ones that the rule
+            asks for, with the right violation and status. With "validity" the separator may return
+            just `(a, b, rhs)`, gets only points within the bounds, and fails only if a cut removes
+            a feasible point.
         rule: the only rule for choosing a cut to test. A separator with no such parameter must
             follow "violation", which asks for the most violated facet.
         arrays: the library whose arrays the separator gets. By default, the first of "jax", "numpy"
             and "torch" that it accepts.
-        chunk_size: rows that each device takes at a time. By default this follows its memory.
+        chunk_size: rows that each device takes at a time. The default depends on its memory.
         max_failures: stop early once there are this many, since exact checks are slow.
         cases_folder: where failing rows are saved. It is made at the first failure.
         report: a file to save progress to, also on Ctrl-C. If it exists, the run goes on from it.
@@ -186,7 +189,7 @@ def run(
         # A trial call shows which arrays the separator takes, and whether it runs under `jit`.
         subject = probe_separator(separator, rule, arrays, terms, check)
 
-    fresh = Report(
+    empty_report = Report(
         seed=seed,
         terms=terms,
         dtypes=("float32", "float64") if dtype == "both" else (dtype,),
@@ -196,10 +199,9 @@ def run(
         environment=environment(),
     )
     path = report if jax.process_index() == 0 else None
-    # This keeps the report's file. `resumed` returns the saved report if there is one, else
-    # `fresh`.
-    file = SaveFile(path, Report.save, lambda path: _load_to_resume(path, fresh))
-    start = file.resumed(fresh)
+    # `resumed` returns the report that is saved at `path`, or the empty one if there is none.
+    file = SaveFile(path, Report.save, lambda path: _load_to_resume(path, empty_report))
+    start = file.resumed(empty_report)
 
     rows_per_device = _divide_rounding_up(rows, jax.device_count())
     settings = _RunSettings(
@@ -217,7 +219,7 @@ def run(
             start = dataclasses.replace(start, stream=int(stream))
         reports = _check_chunks(start, settings)
         with contextlib.closing(reports):
-            # This takes each new report, calls back, saves it at times, and returns the last.
+            # This passes each report to `callback`, saves every few seconds, and returns the last.
             return file.follow(start, reports, callback)
 
 
@@ -247,17 +249,19 @@ def _is_on_accelerator() -> bool:
     return bool(jax.local_devices()[0].platform != "cpu")
 
 
-def _load_to_resume(path: files.PathLike, fresh: Report) -> Report:
-    """Load a saved report, and raise a ValueError unless its run is the one that `fresh` starts.
+def _load_to_resume(path: files.PathLike, new_run: Report) -> Report:
+    """Load a saved report, and raise a ValueError unless it is of the same test as `new_run`.
 
-    The settings, the device, the implementation of the cut routines ("kernel") and the versions
-    must be the same, or one report would add up the counts of two different tests. The saved run
-    may be on an earlier version of the row generator, but not on a later one.
+    The settings, the device, the code that computes the cuts ("kernel": C++ or JAX) and the library
+    versions must be the same, or one report would add up the counts of two different tests. The
+    saved run may be on an earlier version of the row generator, but not on a later one.
     """
     saved = Report.load(path)
-    require_same_settings(path, vars(saved), vars(fresh), ("seed", "terms", "dtypes", "separator"))
     require_same_settings(
-        path, saved.environment, fresh.environment, ("device", "kernel", "jaxcover", "jaxlib")
+        path, vars(saved), vars(new_run), ("seed", "terms", "dtypes", "separator")
+    )
+    require_same_settings(
+        path, saved.environment, new_run.environment, ("device", "kernel", "jaxcover", "jaxlib")
     )
     # A stream is a version of the row generator, and `STREAM` is the present one.
     if not 1 <= saved.stream <= STREAM:
@@ -287,22 +291,22 @@ def _check_chunks(report: Report, settings: _RunSettings) -> Generator[Report, N
 
     rows_per_chunk = jax.device_count() * settings.periods * chunk.PERIOD
     chunk_start = report.rows - report.rows % chunk.PERIOD  # a chunk starts at a period's first row
+    # `launch` starts the devices on a chunk, and returns its batches without waiting for them.
     batches = chunk.launch(report, chunk_start, settings.periods, settings.subject)
     try:
         while not _is_finished(report, settings):
             chunk_start += rows_per_chunk
-            numbers = range(report.rows, min(chunk_start, settings.rows))
-            # It runs the exact checks on the rows with these numbers. `arrays` names the array
-            # library under test.
+            row_numbers = range(report.rows, min(chunk_start, settings.rows))
+            # `arrays` names the library whose arrays the separator gets.
             checker = ExactChecker(
-                numbers=numbers,
+                numbers=row_numbers,
                 arrays=settings.subject.arrays,
                 max_failures=settings.max_failures - report.failures,
                 pool=pool,
                 cancelled=cancelled,
             )
             findings = checking_thread.submit(checker.findings, batches)
-            tally = _count_rows(batches, numbers)
+            tally = _count_rows(batches, row_numbers)
             if chunk_start < settings.rows:
                 batches = chunk.launch(report, chunk_start, settings.periods, settings.subject)
             report = _record_findings(report, tally, findings.result(), settings)
@@ -315,8 +319,10 @@ def _check_chunks(report: Report, settings: _RunSettings) -> Generator[Report, N
 def _count_rows(batches: list[chunk.DeviceBatch], numbers: range) -> _Tally:
     """Return a tally of the rows with these numbers that this process has tested.
 
-    A chunk is made of complete periods, so its batches may hold rows that do not count. A batch's
-    `numbering` says which rows it holds.
+    A chunk is made of complete periods, so its batches may hold rows that are past the run's end,
+    or were counted before it resumed. A batch's `numbering` says which rows it holds. Its parts
+    `for_separator` and `projected` are the rows that also test `Separator`, or `project` and
+    `sample`.
     """
     tally = _Tally()
     for batch in batches:
@@ -350,13 +356,13 @@ def _record_findings(
         faults=rows_with_fault,
     )
 
-    # `size_of` ranks a row by how hard it is to read, and `describe` puts a failure in words.
     cases_left = max(MAX_CASES - len(report.cases), 0)
     saved = {each.number: _save_case(each, report, settings) for each in failures[:cases_left]}
     if failures:
         smallest = min(failures, key=lambda each: (cases.size_of(each.row), each.number))
         size = cases.size_of(smallest.row)
         if report.smallest_failure is None or size < report.smallest_failure.size:
+            # `answers` are the results that the code under test gave for the row.
             tally.smallest_failure = Failure(
                 row=smallest.number,
                 size=size,
@@ -376,7 +382,7 @@ def _save_case(failure: Finding, report: Report, settings: _RunSettings) -> str:
     settings.cases_folder.mkdir(parents=True, exist_ok=True)
     name = f"seed{report.seed}-n{report.terms}-{failure.row.x.dtype}-row{failure.number}.json"
     path = settings.cases_folder / name
-    # `check` says whether the separator was tested in full or only for valid cuts. It is stored so
-    # that a replay asks the same.
+    # `check` says whether all of the separator's results were tested, or only the validity of its
+    # cuts. It is stored so that a replay runs the same checks.
     cases.save(path, failure, report.seed, settings.subject.check)
     return str(path)

@@ -7,10 +7,11 @@
 // Each entry point reads its arrays, packs them into a job (a struct of inputs and outputs, from
 // rows.h), and runs that on several threads. Rows of equal length (EqualRows) have n terms each, in
 // 2-D arrays, and come with a point (x, y) or costs (c, d). An input that all rows use is called
-// broadcast. Ragged rows have any lengths, and take their factors from one vector z. They may come
-// with the bounds at a node of a search tree, and a cut that uses those is local. A term has two
-// entries in a cut, for its x and its y. The callers in `jaxcover.backends` have checked all shapes
-// and dtypes, and pass an empty array for None. T is float or double throughout.
+// broadcast. Ragged rows have any lengths. Their x and y are columns (variables) of one model, and
+// the vector z is the point to cut off. They may come with the bounds at a node of a search tree,
+// and a cut that uses those is local. A term has two entries in a cut, for its x and its y. The
+// callers in `jaxcover.backends` have checked all shapes and dtypes, and pass an empty array for
+// None. T is float or double throughout.
 //
 // A Buffer is the address and the length of one array, and TupleArrays holds those of a Python
 // tuple. Enums such as SeparateArray and RaggedInput name the positions of a call's arrays.
@@ -118,8 +119,10 @@ EqualRows<T> ReadEqualRows(const Buffer* arrays, int64_t terms, int64_t n) {
 }
 
 // Writes a cut for each row in `arrays`, by this rule. Returns false if memory ran out. The cut is
-// `a . x + b . y >= rhs`, and `k` has an integer for each term, which says which edge of that
-// term's own convex hull the facet uses. A violation up to `tol` counts as none.
+// `a . x + b . y >= rhs`, and a facet is identified by an integer `k` for each term: its part of
+// the left side is the same at the two points with s x y = 1 and x = k - 1 or k, or is s u y for
+// k = u + 1. `status` says whether the point is in the hull, outside it, or out of bounds, or the
+// input is invalid. A violation up to `tol` counts as none.
 template <class T, class Threads>
 bool SeparateEqualRows(Rule rule, int64_t n, const Buffer* arrays, Threads threads) {
   const int64_t terms = arrays[SeparateArray::kK].size;  // an output is never broadcast
@@ -140,7 +143,8 @@ bool SeparateEqualRows(Rule rule, int64_t n, const Buffer* arrays, Threads threa
 }
 
 // Minimises `c . x + d . y` over each row in `arrays`, and writes the least `value`, a minimiser
-// `x` and `y`, and a `status`. Returns false if memory ran out.
+// `x` and `y`, and a `status`: optimal, unbounded, not attained, infeasible or invalid input.
+// Returns false if memory ran out.
 template <class T, class Threads>
 bool MinimizeEqualRows(int64_t n, const Buffer* arrays, Threads threads) {
   const int64_t terms = arrays[MinimizeArray::kX].size;  // an output is never broadcast
@@ -261,9 +265,9 @@ struct DenseOutput {
 // Returns the rows, the point and the node's bounds in `inputs`, with null for what is absent.
 // Calls from Python and from XLA both start from this.
 //
-// `starts` has each row's first term, and `columns` each entry's column. Where a row names a column
-// twice, `merge_steps` has the offset from each entry to the one that collects the coefficients of
-// its column. A violation up to `tol` counts as none.
+// `starts` has each row's first term, and `columns` each entry's column. If a column occurs twice
+// in a row, its coefficients in the cut are added up in one of its entries, and `merge_steps` has
+// each entry's offset to that one. A violation up to `tol` counts as none.
 template <class T>
 RaggedRows<T> ReadRaggedRows(const Buffer* inputs, double tol, Rule rule) {
   return {.count = inputs[RaggedInput::kStarts].size - 1,
@@ -299,14 +303,15 @@ std::unique_ptr<T[]> AllocateUninitialized(int64_t size) {
 template <class T>
 class CutCollector {
  public:
+  // Prepares to separate the rows `in` on these threads. No work is done until Find is called.
   CutCollector(const RaggedRows<T>& in, OwnThreads threads) : in_(in), threads_(threads) {}
 
-  // Finds the cuts of the `count` listed rows, or of all `count` rows if `listed_rows` is null, and
-  // keeps them in buffers that are large enough for a cut from every one, with two coefficients
-  // for each term. Without `with_matrix`, it keeps no coefficients.
+  // Finds the cuts of the `count` rows whose numbers are in `listed_rows`, or of all rows if that
+  // is null. It keeps them in buffers that are large enough for a cut from every one, with two
+  // coefficients for each term. Without `with_matrix`, it keeps no coefficients.
   void Find(const int64_t* listed_rows, int64_t count, bool with_matrix) {
-    // For each row to cut, the number of terms in those before it, which says where its space in
-    // the buffers starts.
+    // For each of these rows, the number of terms in those before it, which says where its space
+    // in the buffers starts.
     const int32_t* terms_before = in_.starts;
     if (listed_rows != nullptr) {
       terms_before = CountTermsBefore(listed_rows, count);
@@ -378,8 +383,9 @@ class CutCollector {
 
   // Works out where each segment goes in the packed outputs, and adds up their sizes. Threads
   // finish the segments in any order, so they are sorted first. The positions go into `targets_`,
-  // and the sums into `total_`. A segment is invalid if one of its rows has bad data, and is then
-  // kept even if it has no cuts, so that the call can report that.
+  // and the sums into `total_`. A segment is invalid if one of its rows reads a value of z that is
+  // not finite, or has an s near the dtype's overflow or underflow. It is then kept even if it has
+  // no cuts, so that the call can report that.
   void PlanPacking() {
     const auto has_nothing_to_report = [](const CutSegment& segment) {
       return segment.is_valid && segment.cuts == 0;
@@ -402,8 +408,8 @@ class CutCollector {
   }
 
   // Runs a job over its items on this call's threads, and throws if one ran out of memory. A thread
-  // takes at least `min_items` at a time, except at the end of the batch. The exception becomes
-  // Python's MemoryError.
+  // takes at least `min_items` at a time, unless fewer are left. The exception becomes Python's
+  // MemoryError.
   template <class Job>
   void RunOrThrow(const Job& job, int64_t items, int64_t min_items) const {
     if (!RunOnThreads(job, items, min_items, threads_)) {
@@ -425,7 +431,7 @@ class CutCollector {
 };
 
 // Calls `work` without the GIL. Returns false, with Python's MemoryError set, if it ran out of
-// memory. Other Python threads can thus run during a long search, and no C++ exception reaches the
+// memory. Other Python threads can thus run in the meantime, and no C++ exception reaches the
 // interpreter.
 template <class Work>
 bool SucceedsWithoutLock(Work work) {
@@ -453,15 +459,15 @@ struct RaggedCallOptions {
 };
 
 // Finds the cuts of the rows in `inputs`, has Python allocate arrays of the right sizes, and
-// returns those filled. Returns None if a row's data is invalid, and null if a Python exception is
-// set.
+// returns those filled. Returns None if a row reads a value of z that is not finite, or has an s
+// near the dtype's overflow or underflow. Returns null if a Python exception is set.
 template <class T>
 PyObject* FindCutsForPython(const RaggedCallOptions& options, const Buffer* inputs) {
   // A violation up to `tol` counts as none. Without `with_matrix`, the cuts come with no
   // coefficients, for a caller that first ranks them by their distance from the point.
   const RaggedRows<T> in = ReadRaggedRows<T>(inputs, options.tol, options.rule);
-  // The last input, kCallersOwn, differs between Python and XLA. Python's lists the rows to cut,
-  // and is empty for all of them.
+  // The last input, kCallersOwn, differs between Python and XLA. Python's has the numbers of the
+  // rows whose cuts are wanted, or is empty to ask for all.
   const Buffer listed = inputs[RaggedInput::kCallersOwn];
   const int64_t* listed_rows = listed.AsOptional<int64_t>();
   const int64_t count = listed_rows != nullptr ? listed.size : in.count;
@@ -496,7 +502,7 @@ PyObject* FindCutsForPython(const RaggedCallOptions& options, const Buffer* inpu
 // `tol`. It calls `allocate(cuts, entries)` with the numbers of cuts and of nonzeros, and fills and
 // returns the arrays that this gives. Without `with_matrix` it leaves out the coefficients, for a
 // caller that first ranks the cuts by their distance from z. It returns None if a row reads a value
-// of z that is not finite, or has data that is out of range for the dtype.
+// of z that is not finite, or has an s near the dtype's overflow or underflow.
 PyObject* RaggedRowsFromPython(PyObject*, PyObject* args) {
   enum { kAllocate, kThreads, kTol, kRule, kWithMatrix, kFirstArray };
   TupleArrays<RaggedInput::kCount> inputs;

@@ -111,15 +111,15 @@ INLINE bool HasCap(T u) {
   return u <= Limits<T>::kMaxIndex;
 }
 
-// Returns the largest index of a term: that of its cap, or the dtype's limit if it has none. The
-// choice of a piece is clipped to this.
+// Returns the largest index of a term: that of its cap, or kMaxIndex if u is too large for the
+// cap to have an index. The choice of a piece is clipped to this.
 template <class T>
 INLINE T LastIndex(T u) {
   return HasCap(u) ? u + 1 : Limits<T>::kMaxIndex;
 }
 
-// Returns whether `lower` is an integer in [0, u] that leaves the term at least one index. A row
-// with any other value is reported as invalid.
+// Returns whether `lower` is an integer in [0, u], and the first piece's index, lower + 1, is at
+// most kMaxIndex. A row with any other value is reported as invalid.
 template <class T>
 INLINE bool IsValidLowerBound(T lower, T u) {
   return IsNonnegativeInteger(lower) && lower <= u && lower < Limits<T>::kMaxIndex;

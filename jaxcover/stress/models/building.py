@@ -6,11 +6,12 @@ column numbers `x` and `y`, and may have `linear` terms on its left side. `drawi
 `medium_drawing.py` collect the stress test's models in a `ModelBuilder`.
 
 A `DrawnModel` has such a model as `plain`, with ordinary numbers, so that a reference solver can
-solve it. The bounding methods get it only after its `Transformation`, which troubles floating
-point. That divides each column, constraint and row, and the cost, by a scale factor called its
-**unit**. It also puts rounding errors `ulps` on the right-hand sides, and adds `copies` of columns,
-given as `(column, factor)` pairs. If `objective` is not 0, a new column is minimised that equals
-the objective, by an equality in which it has this coefficient.
+solve it. The methods under test, which compute bounds on its optimum, get it only after its
+`Transformation`, which is meant to provoke rounding errors. That divides each column, constraint
+and row, and the cost, by a scale factor called its **unit**. It also moves the constraints'
+right-hand sides by about `ulps` units in the last place. For each `(column, factor)` in `copies`,
+it adds a column that equals `factor * z[column]`. If its number `objective` is not 0, a new column
+`w` is minimised in place of `c . z`, subject to `objective * w = objective * c . z`.
 """
 
 import math
@@ -75,7 +76,7 @@ class ModelBuilder:
             values += constraint.coefficients.values()
             columns += constraint.coefficients.keys()
         lengths = np.array([len(each.coefficients) for each in self._constraints], int)
-        # Each entry's constraint and column. The first repeats `i` as often as `lengths[i]` says.
+        # These are the constraint's number and the column's number for each of the `values`.
         coordinates = (repeat_indices(lengths), np.array(columns, int))
         A = sparse.csr_array(
             (values, coordinates), shape=(len(self._constraints), len(self.columns))
@@ -130,18 +131,19 @@ class DrawnModel(NamedTuple):
 
 
 def transformed(model: DrawnModel) -> Problem:
-    """Return the model as the methods get it. The plain model's columns come first.
+    """Return the model after its transformation, as the methods under test get it.
 
-    Up to rounding, its optimum is the plain model's divided by the unit of the cost.
+    The plain model's columns come first. Up to rounding, the optimum is the plain model's divided
+    by the unit of the cost.
     """
     transformation = model.transformation
     problem = _in_other_units(model.plain, transformation)
     for column, factor in transformation.copies:
         weights = np.where(np.arange(len(problem.c)) == column, factor, 0.0)
-        problem = _with_defined_column(problem, weights, factor=1.0, lower=0.0)
+        problem = _with_auxiliary_column(problem, weights, factor=1.0, lower=0.0)
     if transformation.objective:
         factor = transformation.objective
-        problem = _with_defined_column(problem, factor * problem.c, factor=factor, lower=-np.inf)
+        problem = _with_auxiliary_column(problem, factor * problem.c, factor=factor, lower=-np.inf)
         c = np.zeros(len(problem.c))
         c[-1] = 1
         problem = problem.replace(c=c)
@@ -151,7 +153,7 @@ def transformed(model: DrawnModel) -> Problem:
 def _in_other_units(plain: Problem, transformation: Transformation) -> Problem:
     """Rescale a model's columns, constraints, rows and costs, and perturb its right-hand sides.
 
-    This tests that a bounding method does not depend on good scaling, or on exact data.
+    This tests that the computed bounds do not depend on good scaling, or on exact data.
     """
     column_units = np.array(transformation.column_units)
     constraint_units = np.array(transformation.constraint_units)
@@ -190,7 +192,7 @@ def _row_in_other_units(row: Row, column_units: np.ndarray, row_unit: float) -> 
     return Row(row.x, row.y, r=row.r / row_unit, delta=delta, linear=linear)
 
 
-def _with_defined_column(
+def _with_auxiliary_column(
     problem: Problem, weights: np.ndarray, factor: float, lower: float
 ) -> Problem:
     """Add a continuous column `w >= lower` of no cost, defined by `factor w = weights . z`.
