@@ -6,7 +6,7 @@ _EXIT_INTERRUPTED = 130  # as in `jaxcover.cli`, which may not have been importe
 
 
 def command() -> None:
-    """Run the command line as a whole process, and exit with its status."""
+    """Run the command given in `sys.argv`, and end the process with its exit status."""
     # The import is made only here, so that Ctrl-C during it ends quietly too.
     try:
         from jaxcover.cli import main, process

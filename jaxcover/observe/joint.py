@@ -24,7 +24,7 @@ A `Snapshot`, always called `lp`, is what the policy sees: an LP with costs `c` 
 
 `namespace` returns NumPy or `jax.numpy`, whichever an array belongs to. `sum_by(group, values, n)`
 sums values by their group number. `precision(dtype)` has the machine epsilon `eps`, the least
-normal number `tiny`, and in `max_scale` the largest safe divisor of a cut. `upper_bounds_of(cover)`
+normal number `tiny`, and a limit `max_scale` that is far below overflow. `upper_bounds_of(cover)`
 is `u`, or `inf` if there is none.
 """
 
@@ -70,7 +70,8 @@ class Joint:
 def joint_cut(lp: Snapshot, joint: Joint) -> tuple[Array, Array]:
     """Return the joint cut's coefficient for each column, and its right-hand side, which is 1.
 
-    If a number is not finite, or the cut cannot be scaled to 1, the result is the cut `0 >= 0`.
+    The cut is divided by its right-hand side. If that is too near 0 or overflow to divide by, or if
+    any number is not finite, the result is the cut `0 >= 0`.
     """
     xp = namespace(lp.c)
     limits = precision(lp.c.dtype)
@@ -86,7 +87,8 @@ def joint_cut(lp: Snapshot, joint: Joint) -> tuple[Array, Array]:
         The cut is valid only for nonnegative numbers, and a policy may give any. `is_valid` says
         whether all that it gave are finite.
         """
-        # A device may read a subnormal number as 0 on one side of the cut alone, so it is made 0.
+        # Hardware may flush a subnormal number to 0 in the coefficients but not in the right-hand
+        # side, which would make the cut invalid.
         # An exact 0 is passed through, so that it keeps its derivative.
         is_usable = (values >= limits.tiny) | (values == 0)
         return xp.where(is_valid & is_usable, values, 0)
@@ -115,7 +117,7 @@ def _right_hand_side(
     rlt_cost_per_term = sum_by(rlt.sizes.column, rlt_cost_per_entry, a.size)
     cost_per_term = _least_covering_costs(lp.cover, a, b) + rlt_cost_per_term.reshape(a.shape)
     # Allow an ulp for each row in the sum, one for each constraint that may add to a term's cost,
-    # and a fixed number for a term's least cost and for scaling the cut.
+    # and a fixed number for a term's least cost and for dividing the cut by this result.
     ulps = len(a) + len(lp.b) + _BASE_ULPS
     return xp.min(cost_per_term, axis=1).sum() * (1 - ulps * precision(lp.c.dtype).eps)
 
@@ -142,7 +144,7 @@ def _coefficients(
 
     underflow = summands * limits.tiny  # what may be lost, once before the scaling and once in it
     # Allow an ulp for each summand, and a fixed number for the scaling. `reciprocal` is `1 / x`
-    # with a known error on every device.
+    # with a known rounding error on any CPU or accelerator.
     factor = (1 + (summands + _BASE_ULPS) * limits.eps) * reciprocal(divisor)
     return (total + underflow) * factor + underflow
 
@@ -150,13 +152,14 @@ def _coefficients(
 def _least_covering_costs(cover: Cover, a: Array, b: Array) -> Array:
     """Return each term's `min_k (a k + b need / k)`, its least cost to satisfy its row alone.
 
-    That is `inf` for a term with `u = 0`, which cannot. Where bad data give no finite minimum, it
-    is 0, which is always safe. The joint cut's right-hand side is built from these.
+    That is `inf` for a term with `u = 0`, which cannot. Where the computed minimum is NaN or
+    infinite, the result is 0, which is always safe. The joint cut's right-hand side is built from
+    these.
     """
     xp = namespace(a)
     u = upper_bounds_of(cover)
     # `minimize` gives the least `a . x + b . y` over each row, so each term is made a row of its
-    # own. `assemble` builds the `Cover` without its constructor's checks.
+    # own. A `Cover` holds the rows' data, and `assemble` builds one without validating them.
     one_row_per_term = assemble(
         Cover,
         r=xp.broadcast_to(cover.r[:, None], u.shape),

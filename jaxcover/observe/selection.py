@@ -1,11 +1,14 @@
-"""Check the answer of a `select` policy, and build the cuts that it specifies.
+"""Check which cuts a user's function has chosen, and build them.
 
-The cutting-plane loop and the SCIP plug-in both call a *policy*, a function that chooses cuts, with
-a `Snapshot` of `m` covering rows `sum_i delta_i x_i y_i >= r`, of `n` terms each. The policy gives
-no coefficients. It gives row numbers, and an *index* `k` from 1 to `u + 1` for each of their terms,
-where `u` bounds `x`. Integer indices specify a facet of the row's convex hull. Fractional ones
-specify a *blend*, which interpolates between neighbouring facets. It may also specify one *joint*
-cut over all rows.
+A *policy* is a function that chooses cuts, which the user passes as `select`. The cutting-plane
+loop and the SCIP plug-in both call it with a `Snapshot` of `m` covering rows
+`sum_i delta_i x_i y_i >= r`, of `n` terms each, with integer `x <= u`. The policy gives no
+coefficients. It gives row numbers, and an *index* `k` from 1 to `u + 1` for each of their terms.
+
+Integer indices specify a facet of the row's convex hull, which says that a sum over the terms is at
+least 1. A term adds `(x + k (k - 1) y delta / r) / (2k - 1)` to it, or `u y delta / r` if
+`k = u + 1`. Fractional indices specify a *blend*, which interpolates between neighbouring facets.
+The policy may also specify one *joint* cut, a single inequality over all rows.
 
 Every such choice gives a valid cut, so no policy can cut off a feasible point. The `Snapshot`,
 always called `lp`, has an LP with costs `c` and solution `point`. The rows' `r`, `u` and `delta`
@@ -58,21 +61,22 @@ class CheckedSelection(NamedTuple):
 def checked_selection(lp: Snapshot, answer: Any) -> CheckedSelection:
     """Bring a policy's answer into one form, or raise an error that says what is wrong with it.
 
-    Each index is clipped to its range, and a cut with a NaN index is left out.
+    Each index is clipped to lie between 1 and `u + 1`, and a cut with a NaN index is left out.
     """
     m, n = lp.x_columns.shape
     rows, k, joint = _unpack_answer(answer, m, n)
     rows, k = _checked_rows_and_indices(rows, k, m, n)
     u = np.broadcast_to(np.asarray(upper_bounds_of(lp.cover), float), (m, n))
     has_no_nan = ~np.isnan(k).any(axis=1)
-    k = np.clip(k, 1, last_index(u)[rows])  # `u + 1`, or a fixed limit if `u` is huge
+    k = np.clip(k, 1, last_index(u)[rows])  # `u + 1`, or 2^30 if `u` is above that
     return CheckedSelection(rows=rows[has_no_nan], k=k[has_no_nan], joint=joint)
 
 
 def _unpack_answer(answer: Any, m: int, n: int) -> tuple[Any, Any, Joint | None]:
     """Return the `rows`, `k` and `joint` of a policy's tuple or `learn.Action`.
 
-    An action's `rows` is a mask. It and `k` may be scalars, which then hold for every row and term.
+    In a `learn.Action`, which reinforcement-learning agents use, `rows` is a boolean mask. It and
+    `k` may be scalars, which then hold for every row and term.
     """
     is_action = hasattr(answer, "k") and not isinstance(answer, tuple)
     if is_action:
@@ -120,9 +124,11 @@ def _checked_rows_and_indices(rows: Any, k: Any, m: int, n: int) -> tuple[np.nda
 def build_selected_cuts(lp: Snapshot, selection: CheckedSelection) -> tuple[np.ndarray, Cuts]:
     """Build the cuts that a policy has specified. Return each one's covering row, and the cuts.
 
-    The joint cut comes last, with the row -1. It is left out if its numbers give no usable cut.
+    The joint cut comes last, with the row -1. It is left out if its multipliers give a number that
+    is not finite, or a right-hand side too near 0 or overflow to divide the cut by.
     """
-    # The batch turns row numbers and indices into sparse cuts over the LP's columns.
+    # A `PaddedBatch` holds all rows as `(m, n)` arrays. Its `facets` turns row numbers and indices
+    # into sparse cuts over the LP's columns.
     batch = PaddedBatch(
         cover=lp.cover, x=np.asarray(lp.x_columns), y=np.asarray(lp.y_columns), columns=len(lp.c)
     )
@@ -132,19 +138,19 @@ def build_selected_cuts(lp: Snapshot, selection: CheckedSelection) -> tuple[np.n
 
     with np.errstate(all="ignore"):
         coefficients, rhs = joint_cut(lp, selection.joint)
-    if not rhs:  # it is 1 for a usable cut, and otherwise 0
+    if not rhs:  # it is 1, or 0 if the cut could not be built
         return selection.rows, cuts
     joint = Cuts(sparse.csr_array(coefficients[None]), np.ones(1))
     return np.append(selection.rows, -1), stack_cuts([cuts, joint], len(coefficients))
 
 
 def select_by_rule(lp: Snapshot, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
-    """Act as a policy that takes, for each violated row, the facet that a fixed rule finds.
+    """Act as a policy that takes, for each violated row, the facet that `rule` chooses.
 
     This is the baseline for learned policies, and what they can fall back on. The result is
     `(rows, k)`. The `rule` is "violation" for the most violated facet, "deepest" for the one
-    farthest from the LP's solution, or "deep" for nearly that. Distances are measured in the
-    snapshot's variables as they are, with no scaling.
+    farthest from the LP's solution, or "deep" for a cheaper search that finds one nearly as far.
+    Distances are measured in the snapshot's variables as they are, with no scaling.
     """
     point = denoised(lp.point)  # with 0 for negative and tiny values
     x = np.minimum(point[lp.x_columns], upper_bounds_of(lp.cover))

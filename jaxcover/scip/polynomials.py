@@ -52,8 +52,8 @@ def quadratic_bodies(
 ) -> dict[int, Polynomial]:
     """Return the expression of each nonlinear constraint that is quadratic, by its list index.
 
-    `constraints` must be all those of the original problem, in SCIP's order, since they are matched
-    with the lines of the CIP text by their position.
+    `constraints` must be all those of the problem before presolving, in SCIP's order, since they
+    are matched with the lines of the CIP text by their position.
     """
     nonlinear = [index for index, constraint in enumerate(constraints) if constraint.isNonlinear()]
     if not nonlinear:
@@ -167,7 +167,12 @@ def _constant(value: float) -> Polynomial:
 
 
 def _multiply(left: Polynomial, right: Polynomial) -> Polynomial:
-    """Expand a product of polynomials. Raise `_NotQuadratic` if it is huge or of degree over 2."""
+    """Expand a product of polynomials.
+
+    Raises:
+        _NotQuadratic: its degree is above 2, or it has more than `_MAX_EXPANDED_TERMS` terms before
+            like terms are combined.
+    """
     degree = max(map(len, left)) + max(map(len, right))
     if degree > 2 or len(left) * len(right) > _MAX_EXPANDED_TERMS:
         raise _NotQuadratic

@@ -9,10 +9,10 @@ three ways, in exact arithmetic that is rounded outwards at the end.
 
 1. A side of a quadratic constraint may be a row as it stands, once bound propagation has shown
    which columns are nonnegative or integer.
-2. A side with a negative term in a column `v` is a *limit* on `v`: it bounds `v` from above, as
-   `x y - v >= 0` does. Adding a multiple of it to a linear constraint such as `v1 + v2 >= demand`
-   eliminates `v`, and brings in the products. The limit is a *definition* if it only says that `v`
-   is at most a sum of products, and of columns that have limits themselves.
+2. A side with a negative term in a column `v`, such as `x y - v >= 0`, is an *upper limit* on `v`,
+   or just a *limit*. Adding a multiple of it to a linear constraint such as `v1 + v2 >= demand`
+   eliminates `v`, and gives a *derived* side with products. The limit is a *definition* if it only
+   says that `v` is at most a sum of products, and of columns that have limits themselves.
 3. A binary *indicator* `z` may turn a demand on, as in `x y >= r z`. That is the row
    `x y + r (1 - z) >= r`, in which the *complement* `1 - z` is a new column.
 
@@ -151,14 +151,14 @@ def infer_rows(model: QuadraticModel, *, with_indicators: bool = False) -> Infer
 
     covering_sides = []
     drafts = []
-    refusals = {}
+    why_not_a_row = {}
     for origin in range(len(model.constraints)):
         try:
             side = _covering_side(model, origin, columns)
             covering_sides.append(side)  # even if it is no row, it may be an upper limit
             drafts += _draft_rows(side, columns)
         except _NotARow as reason:
-            refusals[origin] = str(reason)
+            why_not_a_row[origin] = str(reason)
     # Linear constraints, with products substituted for the columns that have upper limits.
     for side in _derived_sides(model, covering_sides, columns):
         try:
@@ -170,7 +170,7 @@ def infer_rows(model: QuadraticModel, *, with_indicators: bool = False) -> Infer
     for draft in drafts:
         used.add(draft.side.origin)
         used.update(draft.side.substituted.values())
-    lacking = _explain_losses(model, drafts, refusals, used)
+    lacking = _explain_dropped(model, drafts, why_not_a_row, used)
 
     # The linear part, with the implied bounds and integrality that the rows rely on.
     tightened = _with_implied_bounds(model.linear, drafts, columns)
@@ -186,8 +186,9 @@ def infer_rows(model: QuadraticModel, *, with_indicators: bool = False) -> Infer
 def _column_facts(model: QuadraticModel, *, allow_indicators: bool) -> _ColumnFacts:
     """Propagate the linear constraints, and collect what is then known of each column.
 
-    Implied integrality is taken up only for factors of products. These facts decide which sides are
-    covering rows. No column counts as an indicator unless `allow_indicators`.
+    These facts decide which sides are covering rows. A column that the constraints force to be
+    integer is marked so only if it is a factor of a product. No column counts as an indicator
+    unless `allow_indicators`.
     """
     given = model.linear
     is_factor = np.zeros(len(given.c), bool)
@@ -249,16 +250,16 @@ def _covering_side(model: QuadraticModel, origin: int, columns: _ColumnFacts) ->
 def _draft_rows(side: Side, columns: _ColumnFacts) -> list[_DraftRow]:
     """Return the one or two covering rows that a side with positive products gives.
 
-    The first complements no indicator. If that is no row, it complements only the indicator with
-    the largest demand. The second row complements all indicators, if the side has any. An
-    indicator's demand is the magnitude of its negative coefficient. Complementing it adds that to
-    the row's right-hand side. The caller adds each of these rows to the relaxation.
+    Complementing an indicator with a negative coefficient adds that coefficient's magnitude to the
+    right-hand side. One row complements no indicator or, if that gives no covering row, only the
+    one with the most negative coefficient. The other row complements all such indicators, if the
+    side has any. The caller adds each of these rows to the relaxation.
 
     Raises:
-        _NotARow: none of these is a row. The reason is that of the first.
+        _NotARow: every attempt fails. The reason is that of the attempt with no complement.
     """
     indicators = [j for j, value in side.linear.items() if value < 0 and columns.is_indicator[j]]
-    indicators.sort(key=lambda j: side.linear[j])  # the largest demand is the most negative
+    indicators.sort(key=lambda j: side.linear[j])
     drafts = []
     reasons = []
 
@@ -286,7 +287,8 @@ def _draft_row(side: Side, columns: _ColumnFacts, indicators: list[int]) -> _Dra
     replaced by the bound at which its term is largest. Coefficients are rounded up, and `r` down.
 
     Raises:
-        _NotARow: such a bound is infinite, nothing is left to cover, or a number is out of range.
+        _NotARow: such a bound is infinite, the demand is not positive, the side has no products, or
+            a number's magnitude is outside the range that SCIP accepts.
     """
     r = Fraction(side.rhs)
     least_subtracted = Fraction(0)  # by the negative linear terms, at their columns' lower bounds
@@ -302,16 +304,15 @@ def _draft_row(side: Side, columns: _ColumnFacts, indicators: list[int]) -> _Dra
             if value < 0:
                 least_subtracted -= Fraction(value) * Fraction(lower)
         else:
-            best_bound = columns.upper[column] if value > 0 else lower
-            if math.isinf(best_bound):
+            maximizing_bound = columns.upper[column] if value > 0 else lower
+            if math.isinf(maximizing_bound):
                 name = columns.names[column]
                 raise _NotARow(f"its linear term in {name} has no sign and no limit")
-            r -= Fraction(value) * Fraction(best_bound)
+            r -= Fraction(value) * Fraction(maximizing_bound)
             if not columns.is_fixed[column]:
                 at_bounds.append(column)
 
-    # What the positive terms must cover at least. It must be more than the rounding error left
-    # where its parts cancel.
+    # A demand within the rounding error of the numbers that it is summed from counts as 0.
     demand = r + least_subtracted
     rounding_noise = _CANCELLATION * (abs(float(side.rhs)) + float(least_subtracted))
     if demand <= rounding_noise or not side.products:
@@ -361,14 +362,15 @@ def _derived_sides(
     `covering_sides` are the sides of quadratic constraints whose products are all positive. This is
     the second way to find rows: the caller tests each side that results.
     """
-    # The linear constraints as `A z <= b`. `reached` has, by its index there, each one that
+    # The linear constraints as `A v <= b`. `reached` has, by its index there, each one that
     # bounds from below a column that has an upper limit.
     A, b = one_sided_constraints(model.linear)
     limits, reached = _trace_upper_limits(model, A, b, covering_sides, columns)
     definitions = {column: side for column, side in limits.items() if _is_definition(side, limits)}
 
     # A constraint may already hold with every column at its lower bound, and each indicator that
-    # tightens it at 1. It is skipped, since the rows that those bounds give then imply its row.
+    # tightens it at 1. It is skipped, since its derived row would follow from the rows that the
+    # upper limits give by themselves, with the limited columns at those bounds.
     activity = A @ columns.lower + A.maximum(0) @ columns.is_indicator
     is_met_by_bounds = activity <= b + _NEARLY_MET * np.abs(b)
 
@@ -389,10 +391,11 @@ def _trace_upper_limits(
     covering_sides: list[Side],
     columns: _ColumnFacts,
 ) -> tuple[dict[int, Side], dict[int, Side]]:
-    """Search breadth first from the sides with products to the linear constraints `A z <= b`.
+    """Search breadth first from the sides with products to the linear constraints `A v <= b`.
 
-    Each side limits the columns in which it is negative. A linear constraint is reached if it
-    bounds such a column from below, and may then limit further columns itself. Factors, indicators
+    This finds the constraints into which products can be substituted. Each side limits the columns
+    that have a negative coefficient in it. A linear constraint is reached if it bounds such a
+    column from below, and may then limit further columns itself. Factors of products, indicators
     and fixed columns are never eliminated, and so get no limit.
 
     Returns:
@@ -427,7 +430,7 @@ def _trace_upper_limits(
 
 
 def _linear_side(A: sparse.csr_array, b: np.ndarray, i: int, origin: int) -> Side:
-    """Return constraint `i` of `A z <= b` as a side, which reads `-A[i] . z >= -b[i]`.
+    """Return constraint `i` of `A v <= b` as a side, which reads `-A[i] . v >= -b[i]`.
 
     In that form, upper limits can be added to it to eliminate its columns.
     """
@@ -441,7 +444,7 @@ def _is_definition(limit: Side, limits: dict[int, Side]) -> bool:
 
     So it has one negative linear term, a right-hand side of at most 0, and positive linear terms
     only in columns that are in `limits`, which maps columns to their upper limits. Such a limit
-    merely names its products, so it is the first choice for substitution.
+    makes its column a stand-in for a sum of products, so it is the first choice for substitution.
     """
     positive_columns = [column for column, value in limit.linear.items() if value > 0]
     limits_one_column = len(limit.linear) == len(positive_columns) + 1
@@ -451,7 +454,7 @@ def _is_definition(limit: Side, limits: dict[int, Side]) -> bool:
 
 
 def _substitute(side: Side, limits: dict[int, Side], definitions: dict[int, Side]) -> Side:
-    """Eliminate the positive columns of a linear side, by adding multiples of their `limits`.
+    """Eliminate a linear side's columns with positive coefficients, by adding their `limits`.
 
     This puts products into a linear constraint, so that it may become a covering row. `limits` and
     `definitions` map columns to sides. The columns that a limit brings in are eliminated in turn.
@@ -506,9 +509,9 @@ def _with_implied_bounds(given: Problem, drafts: list[_DraftRow], columns: _Colu
     lower = np.where(is_integer, columns.lower, given.lower)
     for draft in drafts:
         in_row = [*draft.pairs.ravel(), *draft.linear]
-        needing_sign = [j for j in in_row if given.lower[j] < 0]
+        needed_nonnegative = [j for j in in_row if given.lower[j] < 0]
         adding_demand = [j for j, value in draft.linear.items() if value < 0]
-        needed = needing_sign + adding_demand
+        needed = needed_nonnegative + adding_demand
         lower[needed] = columns.lower[needed]
     upper = implied_upper(replace_unchecked(given, lower=lower, integer=is_integer))
     upper = np.where(is_integer, np.minimum(upper, columns.upper), given.upper)
@@ -526,10 +529,11 @@ def _with_rows(problem: Problem, drafts: list[_DraftRow], columns: _ColumnFacts)
     products_per_column = np.bincount(distinct_pairs.ravel(), minlength=len(problem.c))
 
     def preference_as_y(j: int) -> tuple[bool, bool, float, float]:
-        """Rank a factor. A continuous one must be the `y`, and so should an integer of huge range.
+        """Return a sort key for column `j`. A product's factor with the larger key becomes its `y`.
 
-        Otherwise `y` is the one in more products, since cuts for weighted sums of rows need a
-        common `y`. Of a product's two factors, the one with the larger key becomes the `y`.
+        A continuous factor must be the `y`, and so should an integer with so many values that it
+        is as good as continuous. Otherwise `y` is the one in more products, since rows can be
+        aggregated for further cuts where they share their `y` columns.
         """
         has_huge_range = _HUGE_INTEGER_RANGE < problem.upper[j] < math.inf
         return not problem.integer[j], has_huge_range, products_per_column[j], problem.upper[j]
@@ -560,22 +564,22 @@ def _with_rows(problem: Problem, drafts: list[_DraftRow], columns: _ColumnFacts)
 # Explaining it to the user
 
 
-def _explain_losses(
-    model: QuadraticModel, drafts: list[_DraftRow], refusals: dict[int, str], used: set[int]
+def _explain_dropped(
+    model: QuadraticModel, drafts: list[_DraftRow], why_not_a_row: dict[int, str], used: set[int]
 ) -> dict[int, str]:
     """Return a reason for each quadratic constraint, by its number, that the rows do not capture.
 
-    The user is told these reasons, and a constraint that is listed may still be added with
+    The user is told these reasons, and the caller may still relax a listed constraint with
     McCormick envelopes. A constraint is `low <= body <= high`, and its *covering side* is the one
     whose products are positive.
 
     Args:
-        refusals: for each constraint that is no covering row as it stands, the reason.
+        why_not_a_row: for each constraint that is no covering row as it stands, the reason.
         used: the constraints that went into some row, if only by substitution.
     """
     lacking = {
         origin: "only the rows that it implies are kept" if origin in used else reason
-        for origin, reason in refusals.items()
+        for origin, reason in why_not_a_row.items()
     }
     for draft in drafts:
         if draft.side.substituted:

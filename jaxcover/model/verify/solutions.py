@@ -7,9 +7,9 @@ user's units. Here the bounds, integrality and every constraint with integer coe
 columns must hold exactly. The other linear constraints and the covering rows may be violated by
 1e-9 of the magnitude of their terms.
 
-A `Prepared` holds two forms of the problem. `given` is in the user's units, and has the user's
-`columns` and perhaps one more. The heuristics work on `scaled`, whose costs are divided by
-`units.cost`. Its method `point` undoes that scaling.
+A `Prepared` holds two forms of the problem. `given` is unscaled, and so in the user's units. The
+heuristics work on `scaled`, whose columns and constraints are rescaled, and whose costs are divided
+by `units.cost`. `Prepared.point` converts a point of `scaled` to one of `given`.
 
 Heuristics submit points to an `Incumbent`, which checks them in the unscaled problem. It keeps the
 cheapest as `solution`, with its `cost` in the user's units. A lower bound within `_cost_tolerance`
@@ -75,7 +75,7 @@ def constraint_violation(
         tolerance: the fraction of the magnitude of its terms by which each may be missed. A
             constraint with integer coefficients on integer columns must hold exactly.
         least_sizes: a lower limit on that magnitude, for each linear constraint. It makes the
-            tolerance absolute where the terms are tiny, as another solver's is.
+            tolerance absolute where the terms are tiny, to suit a point from another solver.
         names: those of the linear constraints, which otherwise go by their numbers.
     """
     activity = problem.A @ point
@@ -153,9 +153,9 @@ class Incumbent:
         """
         self.prepared = prepared
         self.wanted_gap = wanted_gap
-        self.has_found = False
+        self.has_found = False  # whether any point but the user's start has been feasible
         self.solution: np.ndarray | None = None
-        self.scaled: np.ndarray | None = None
+        self.scaled: np.ndarray | None = None  # the solution as a point of the scaled problem
         self.cost = np.inf
         self._cost_tolerance = 0.0  # a bound this near `cost` closes the gap
         self._start: Incumbent | None = None  # a copy of this, from when it held the user's start
@@ -203,6 +203,7 @@ class Incumbent:
         # The cost is rounded up, so that it is a true upper bound.
         cost = dot_up(np.append(given.c, 1), np.append(point, given.offset))
         if cost < self.cost:
+            # Keep only the user's columns. `given` may have one more, which is fixed at 1.
             self.solution = point[: self.prepared.columns]
             self.scaled = scaled
             self.cost = cost
@@ -211,20 +212,20 @@ class Incumbent:
     def _cancellation_error(self, scaled: np.ndarray) -> float:
         """Return the gap that rounding explains where the objective's terms cancel at this point.
 
-        `scaled` is a point of the scaled problem. The gap is a small fraction of the terms'
-        magnitudes, in the user's units. The least scaled cost of an unfixed column, at most 1, is
-        added, so that it is positive if all terms are 0. Without it, a purely relative test could
-        never close the gap at an optimal cost of 0.
+        `scaled` is a point of the scaled problem. The result is a small fraction of `|c| . |z|`, in
+        the user's units. The least nonzero scaled `|c_j|` of an unfixed column, at most 1, is added
+        to that sum, so that the result is always positive. A purely relative tolerance could never
+        close the gap at an optimal cost of 0.
         """
         problem = self.prepared.scaled
         costs = np.abs(problem.c)
-        has_variable_cost = (problem.lower < problem.upper) & (costs > 0)
-        least_cost = np.min(costs, where=has_variable_cost, initial=1)
+        is_unfixed_with_cost = (problem.lower < problem.upper) & (costs > 0)
+        least_cost = np.min(costs, where=is_unfixed_with_cost, initial=1)
         magnitude = costs @ np.abs(scaled) + least_cost
         return _CANCELLATION * magnitude * self.prepared.units.cost
 
     def mark_as_start(self) -> None:
-        """Note that the present solution is the user's, so that none worse is ever reported.
+        """Record that the present solution is the user's, so that none worse is ever reported.
 
         A copy is kept to fall back on. `has_found` is reset, since it tells the heuristics whether
         they have found a feasible point themselves.
@@ -254,8 +255,8 @@ class Incumbent:
     def is_close_enough(self, bound: float) -> bool:
         """Return whether this lower bound closes the gap, or brings it within the wanted gap.
 
-        The methods that raise the lower bound stop once it is. `wanted_gap` is the user's limit on
-        the relative gap, or None.
+        The algorithms that raise the lower bound stop once this is true. `wanted_gap` is the user's
+        limit on the relative gap, or None.
         """
         verdict = self.verdict(bound)
         if verdict.has_met or verdict.upper_bound is None or self.wanted_gap is None:

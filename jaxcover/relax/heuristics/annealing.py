@@ -1,31 +1,35 @@
 """Choose the term that covers each row: by simulated annealing, or else by a greedy construction.
 
-Both work on an `AnnealingModel`, and `SolutionSearch` calls them and checks their points. In that
-model an **assignment** is a covering row `sum_i delta_i x_i y_i >= r`, or a part of one, that is to
-be given to a single term. That term must then have `x y >= need`. A **block** is one `y` column
-with the terms that contain it. The **variables** are the terms' `x`, the blocks' `y`, and binary
-indicators such as set-ups. Raising one has a cost and uses capacity in the linear constraints. A
-constraint's **excess** is its use minus its capacity. A **hard** constraint must have none, and a
-**soft** one pays its `weight` for each unit. The model's `variables` has the terms' `x` first and
-the blocks' `y` next, and its `usage` is the sparse matrix of what one unit of each uses in each
-constraint. Points are returned in the columns of the **scaled** problem that the model was built
-from, whose numbers are near 1.
+A covering row is `sum_i delta_i x_i y_i >= r`, with integer `x`, and each product is a **term**.
+Both heuristics work on an `AnnealingModel`, which is built from a solution of the problem's LP
+relaxation. `SolutionSearch` calls them and checks their points. Those are returned in the columns
+of the **scaled** problem, whose numbers are near 1.
+
+An **assignment** is a row, or a part of its `r`, that is to be given to a single term. That term
+must then have `x y >= need`, where `need` is that amount divided by its `delta`. A **block** is one
+`y` column with the terms that contain it, and is **empty** if none of them has an assignment.
+
+The **variables** are the terms' `x`, the blocks' `y`, and binary indicators such as set-ups, in
+that order in the model's `variables`. Raising one above its lower bound has a cost and uses
+capacity in the linear constraints. The sparse matrix `usage` has what one unit of each uses in each
+constraint. A constraint's **excess** is its use minus its capacity. A **hard** constraint must have
+none, and a **soft** one pays its `weight` for each unit.
 
 The annealing runs in native/annealing/anneal.cc, the **native kernel**. This module sets its
 temperatures, and an `AnnealingRun` holds its state between calls: each assignment's term and `x`,
 each block's `y`, and the constraints' excesses and weights. A **sweep** proposes for each
-assignment a move to another term, and then tries to empty each block whose set-up cost or violated
-constraint no single move could save. A violated hard constraint has a penalty weight that grows
-until it holds. A constraint that links blocks also costs the relaxation's multiplier times its use,
-since a penalty alone would freeze the first assignments in place. The multipliers fade in the last
-sweeps, which have the temperature 0.
+assignment a move to another term. It then tries to empty each block that has a fixed charge, such
+as a set-up cost, which no single move could save. A violated hard constraint has a penalty weight
+that grows until it holds. A hard constraint on several blocks also costs its `multiplier`, the
+relaxation's dual value, times its use, since a penalty alone would freeze the first assignments in
+place. The multipliers shrink in the last sweeps, which have the temperature 0.
 
 The greedy construction stands in where there is no native kernel. It gives each assignment a term
-on which its least `x` still fits, and then gives each block the best `y` on a geometric grid. A
-block is **empty** if it has no assignment.
+on which its least `x` still fits, and then gives each block the best `y` on a geometric grid.
 
 A `Clock` is a budget of seconds and of **work**, a deterministic estimate of running time. Its
-`left` is 0 once either has run out, and `share_used` is the fraction that is gone.
+`left` is 0 once either has run out, `share_used` is the fraction that is gone, and `charge` deducts
+work from it.
 """
 
 import numpy as np
@@ -63,7 +67,7 @@ def anneal(
     model with at least one assignment.
 
     Args:
-        sweeps: the sweeps of the cooling schedule. With `inf`, `cooling_clock` alone sets it.
+        sweeps: the planned number of sweeps. With `inf`, `cooling_clock` alone sets the pace.
         cooling_clock: the temperature falls faster where that is needed to end within this budget.
         clock: a budget that is no smaller. What is left of it after the cooling may go to further
             sweeps at the temperature 0, while a hard constraint is violated.
@@ -97,13 +101,13 @@ def _next_temperatures(
     cooling. A call is kept short so that this rate can be corrected. It covers at most half of the
     quench's length, and at most doubles the sweeps done. `sweeps` is the planned length of the
     schedule, and `progress` the present `p`. `first` and `last` are fixed multiples of
-    `assignment_cost`, the mean cost of an assignment.
+    `assignment_cost`, the relaxation's mean cost per assignment.
     """
     progress_per_sweep = max(1 / sweeps, progress / max(sweeps_done, 1), _LEAST_PROGRESS_PER_SWEEP)
     most_sweeps = min(
         _QUENCH_FRACTION / progress_per_sweep / 2,
         sweeps_done,
-        _VISITS_PER_CALL / model.assignment_count,
+        _VISITS_PER_CALL / model.assignment_count,  # this limits the moves proposed in one call
     )
     positions = progress + progress_per_sweep * np.arange(max(most_sweeps // 1, 1))
     cooling = (_LAST_TEMPERATURE / _FIRST_TEMPERATURE) ** positions
@@ -161,7 +165,8 @@ class AnnealingRun:
         }
         # The count of sweeps goes into the low bits, so that each call has a seed of its own.
         seed = (self._seed << _SEED_SHIFT) + self.sweeps_done
-        # This turns the clock into limits on seconds and steps, and charges the steps taken.
+        # This limits the kernel's seconds and elementary operations, or steps, to what the clock
+        # has left, and charges the clock for the steps taken.
         native.call_within(clock, _WORK_PER_STEP, native.module().anneal, seed, arrays)
         self.sweeps_done += len(temperatures)
 
@@ -199,14 +204,14 @@ def _assign_first_fit(model: AnnealingModel, clock: Clock) -> np.ndarray:
     """Return a term for each assignment: its initial one if it fits, or else the first that does.
 
     This is the first step of the greedy construction. The initial term comes from the relaxation's
-    solution. An assignment fits on a term that has no other, if the hard constraints still have
-    capacity for the least `x` that covers it, which goes with the largest `y`. An assignment that
+    solution. An assignment fits on a term that is not yet taken, if the hard constraints still have
+    capacity for the least `x` that reaches `need` with `y` at its upper bound. An assignment that
     fits nowhere, or is not reached before the clock runs out, stays on its initial term.
     """
     x_variables = model.variables[: model.term_count]
     largest_y = model.variables["upper"][model.term_count + model.block_of_term]
     least_x = np.ceil(x_variables["need"] / largest_y)
-    rise_of_x = np.maximum(least_x - x_variables["lower"], 0)
+    x_above_lower = np.maximum(least_x - x_variables["lower"], 0)
     excess = np.where(model.constraints["is_hard"], model.constraints["excess"], -np.inf)
     usage = model.usage
 
@@ -220,7 +225,7 @@ def _assign_first_fit(model: AnnealingModel, clock: Clock) -> np.ndarray:
         for term in (initial, *allowed_terms):
             entries = slice(usage.indptr[term], usage.indptr[term + 1])
             constraints = usage.indices[entries]
-            new_excess = excess[constraints] + rise_of_x[term] * usage.data[entries]
+            new_excess = excess[constraints] + x_above_lower[term] * usage.data[entries]
             if not is_taken[term] and np.all(new_excess <= _FEASIBILITY_TOLERANCE):
                 excess[constraints] = new_excess
                 chosen[assignment] = term
@@ -241,13 +246,14 @@ def _search_grid_of_y(model: AnnealingModel, term: np.ndarray) -> tuple[np.ndarr
     x_variables = model.variables[term]
     y_variables = model.variables[model.term_count : model.term_count + model.block_count]
     need = x_variables["need"]
-    costs = _IsolatedBlockCosts(model, term)
+    costs = _IsolatedBlockCosts(model, term)  # each block's cost if all others were empty
 
     def least_y_for(x: np.ndarray | float) -> np.ndarray:
         """Return the least `y` of each block at which these `x` cover all its assignments.
 
-        `x` has a value for each assignment, which then needs `y >= need / x`. The grid search gets
-        its two ends from this, and the `y` that goes with each `x`.
+        `x` has a value for each assignment, which then needs `y >= need / x`. The greedy
+        construction uses this for the highest and lowest `y` of its grid, and to lower `y` once the
+        `x` have been rounded up.
         """
         y = y_variables["lower"].copy()
         np.maximum.at(y, block, need / x)
@@ -275,8 +281,8 @@ class _IsolatedBlockCosts:
         """Group the nonzeros of `usage` by their pair of a block and a constraint.
 
         Only the variables in use count: the `x` of each assignment's `term`, and each block's `y`.
-        The grouping is done once, so that the method `at`, which computes the blocks' costs, is
-        cheap for each value of `y` that the greedy construction tries.
+        The method `at` computes each block's cost as if all other blocks were empty. Grouping once
+        makes that cheap for each value of `y` that the greedy construction tries.
         """
         blocks = np.arange(model.block_count)
         in_use = np.append(term, model.term_count + blocks)
@@ -297,23 +303,25 @@ class _IsolatedBlockCosts:
     def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return each block's cost, given each assignment's `x` and each block's `y`.
 
-        A block pays for its variables, the multipliers of the capacity that it uses, and a penalty
-        for the excess that it would cause with all other blocks empty. That penalty is far larger
-        for a hard constraint. The greedy construction compares these costs to choose each block's
-        `y`.
+        A block pays its variables' costs, each constraint's `multiplier` times the capacity that it
+        uses there, and a penalty for the excess that it would cause with all other blocks empty.
+        That penalty is far larger for a hard constraint. The greedy construction compares these
+        costs to choose each block's `y`.
         """
         constraints = self._constraints  # one for each pair of a block and a constraint
         # `_variables` are these `x` and `y`. `_entries` has their nonzeros in `usage`, with the
         # variable as `row`, and `_pair_of_entry` says to which pair each nonzero belongs.
-        rise = np.append(x, y) - self._variables["lower"]
-        use_of_entry = self._entries.data * rise[self._entries.row]
+        above_lower = np.append(x, y) - self._variables["lower"]
+        use_of_entry = self._entries.data * above_lower[self._entries.row]
         use = np.bincount(self._pair_of_entry, use_of_entry, len(constraints))
         excess = np.maximum(constraints["excess"] + use, 0)
         is_violated = constraints["is_hard"] & (excess > _FEASIBILITY_TOLERANCE)
-        surcharge = np.where(is_violated, _VIOLATION_PENALTY * (1 + excess), 0)
-        pair_costs = constraints["weight"] * (excess + surcharge) + constraints["multiplier"] * use
+        hard_penalty = np.where(is_violated, _VIOLATION_PENALTY * (1 + excess), 0)
+        pair_costs = (
+            constraints["weight"] * (excess + hard_penalty) + constraints["multiplier"] * use
+        )
 
-        variable_costs = self._variables["cost"] * rise
+        variable_costs = self._variables["cost"] * above_lower
         for_variables = np.bincount(self._block_of_variable, variable_costs, self._block_count)
         for_constraints = np.bincount(self._block_of_pair, pair_costs, self._block_count)
         return for_variables + for_constraints
