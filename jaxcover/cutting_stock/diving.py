@@ -1,9 +1,10 @@
 """Find a cutting plan with an integer number of stocks, by diving on the column-generation LP.
 
-`optimize` calls `dive_to_integer_plan`. An order demands a number of pieces of one length, a
-pattern is one way to cut a stock, and its usage is the number of stocks that are cut that way.
+A stock is one bar or roll of raw material, and an order demands a number of pieces of one length.
+A pattern is one way to cut a stock, and its usage is the number of stocks that are cut that way.
 Gilmore and Gomory's master LP gives fractional usages. A dive rounds them, commits to cutting the
-rounded part, solves the master LP again for the pieces that remain, and repeats.
+rounded part, solves the master LP again for the pieces that remain, and repeats. The cutting-stock
+solver `optimize` calls `dive_to_integer_plan`.
 
 Each node is a `_PartialPlan`: the `committed` patterns with their usage, and each order's
 `remaining` demand. It is completed by first-fit decreasing, which may improve the `best` plan, and
@@ -13,9 +14,10 @@ discrepancies, and a path from the root may spend only a few. The lower `bound` 
 that of the root's LP, rounded up. A round is one solve of any master LP.
 
 A `ColumnGeneration` is a master LP with its pricing. Its `plan()` lists each used pattern as (kind
-of stock, pieces of each order, usage), and there is only one kind. A `Progress` holds the limits on
-time and rounds and the bounds so far, and its `limit` is the status for a limit that has been
-reached, or None. A `Result` reports the status and the bounds, and a `Plan` the patterns.
+of stock, pieces of each order, usage). Here all stocks have the same length, so are of one kind. A
+`Progress` holds the limits on time and rounds and the bounds so far, and its `limit` is the status
+for a limit that has been reached, or None. A `Result` reports the status and the bounds, and a
+`Plan` the patterns.
 """
 
 import bisect
@@ -49,8 +51,8 @@ def dive_to_integer_plan(
 ) -> tuple[Result, Plan]:
     """Search until a plan is within this relative gap of the bound, or a limit is reached.
 
-    The search is a heuristic, so "converged" means that a better plan may exist. After each round,
-    `callback` gets the result so far and a function that builds the best plan.
+    The search is a heuristic, so if it ends with the status CONVERGED, a better plan may exist.
+    After each round, `callback` gets the result so far and a function that builds the best plan.
     """
     search = _DivingSearch(instance, progress, callback, gap)
     search.run()
@@ -85,7 +87,7 @@ class _PartialPlan:
     def after_cutting(self, pattern: np.ndarray, stocks: int) -> "_PartialPlan":
         """Return this partial plan with up to `stocks` more stocks cut by a pattern.
 
-        No order gets more than its demand. As orders run out, their pieces are left out of the
+        No order gets more than its demand. Pieces beyond the remaining demand are left out of the
         pattern, and a stock with no needed piece is not cut at all. A dive uses this to commit to a
         rounding of the LP's solution. `pattern` has a count of pieces for each order.
         """
@@ -218,7 +220,7 @@ class _DivingSearch:
         A result's `relaxation` builds, on demand, an LP whose value is the bound. `upper_bound` is
         the number of stocks in the best plan, once the search has ended.
         """
-        # That LP has the single cut `1 * stocks >= bound`, so the result counts one cut.
+        # That LP minimises the number of stocks, with one cutting plane: `1 * stocks >= bound`.
         relaxation = functools.partial(relaxation_of, self._instance, 1, self.bound)
         return self._progress.result(status, relaxation, cuts=1, upper_bound=upper_bound)
 
@@ -229,7 +231,9 @@ def _bounds_by_round(master: ColumnGeneration) -> Iterator[int]:
     It is Farley's bound from the LP's duals on the orders, so it holds before the LP has converged,
     and the caller can prune a node early.
     """
-    one_stock = np.ones(1)  # there is one kind of stock, and the bound counts multiples of it
+    # The master LP takes a supply of each kind of stock, and minimises the multiple of it that is
+    # needed. With a supply of one stock, that multiple is the number of stocks.
+    one_stock = np.ones(1)
     for duals in master.run(one_stock):
         yield math.ceil(duals.bound(one_stock))
 
@@ -296,7 +300,8 @@ def _completed_by_first_fit(instance: Instance, plan: _PartialPlan) -> _PartialP
     longer than a small one. This gives the search a complete plan, and so an upper bound, at every
     node.
     """
-    # The stock's length and the pieces' as integers, with the blade's width added to each.
+    # These are the lengths of the stock and of the pieces, in a unit that makes them integers. Each
+    # includes the width of one saw cut, so pieces fit if their lengths sum to at most `capacity`.
     capacity, lengths = integer_knapsack(instance)
     committed = list(plan.committed)
     remaining = plan.remaining.tolist()

@@ -1,15 +1,15 @@
 """A cutting plan, and its check in exact arithmetic.
 
-An order of a cutting-stock instance demands a number of pieces of one length. A pattern says how
-many pieces of each order are cut from one stock, and its usage is the number of stocks that are cut
-that way. A `Plan` lists `patterns` with their `usage`. It is feasible if each pattern fits the
-stock, with one kerf (the blade's width) between any two pieces, and every demand is met. An
-`Instance` has the `stock` length, the `kerf`, and the orders' `lengths` and `demands`.
+A stock is one bar or roll of raw material, and an order demands a number of pieces of one length.
+A pattern says how many pieces of each order are cut from one stock, and its usage is the number of
+stocks that are cut that way. A `Plan` lists `patterns` with their `usage`. It is feasible if each
+pattern fits the stock, with one kerf (the blade's width) between any two pieces, and every demand
+is met. An `Instance` has the `stock` length, the `kerf`, and the orders' `lengths` and `demands`.
 
 Most orders are in few patterns, so the solvers keep a pattern as a `SparsePattern`, which is a
 tuple of `(order, count)` pairs. The master LP is that of column generation, and chooses the usage.
-`optimize` and its diving heuristic turn their patterns into a `Plan` here, so that no plan reaches
-the user unchecked.
+The cutting-stock solver `optimize` and its diving heuristic turn their patterns into a `Plan` here,
+so that no plan reaches the user unchecked.
 """
 
 import collections
@@ -104,13 +104,13 @@ def checked_plan(instance: Instance, used_patterns: list[tuple[SparsePattern, Fr
 def plan_from_lp(instance: Instance, lp_solution: list[tuple[int, np.ndarray, float]]) -> Plan:
     """Turn a solution of the master LP, which is in floats, into an exactly feasible plan.
 
-    An order that the LP's rounding errors leave short of its demand gets more of the pattern that
-    has most pieces of it. If no pattern has any, as after a time limit, it gets a pattern of its
-    own pieces alone.
+    If the LP's rounding errors leave an order short of its demand, this raises the usage of the
+    pattern with the most pieces of that order. If no pattern has any, as after a time limit, it
+    adds a pattern of those pieces alone.
 
     Args:
-        lp_solution: what `ColumnGeneration.plan` returns: for each pattern in use, its kind of
-            stock (there is only one), its number of pieces of every order, and its usage.
+        lp_solution: what `ColumnGeneration.plan` returns: for each pattern in use, an index that is
+            ignored here, its number of pieces of every order, and its usage.
     """
     usage: dict[SparsePattern, Fraction] = collections.defaultdict(Fraction)
     shortfall = [Fraction(demand) for demand in instance.demands]
@@ -140,7 +140,7 @@ def _simplest_fraction(usage: float) -> Fraction:
     """Return the simple fraction, such as 1/3, that a float approximates, or else its exact value.
 
     The LP gives a pattern's usage with a rounding error. Undoing that lets a plan meet its demands
-    exactly, with no sliver of a stock added.
+    exactly, without adding a tiny usage to make up a shortfall.
     """
     simple = Fraction(usage).limit_denominator(_LARGEST_SIMPLE_DENOMINATOR)
     if abs(simple - usage) < _USAGE_ROUNDING_ERROR * (1 + usage):
@@ -159,8 +159,8 @@ def total_rounded_up(plan: Plan) -> float:
 def _relaxation(instance: Instance, weights: Weights) -> Problem:
     """Return the LP that proves a bound of `optimize`, from the master LP's duals on the orders.
 
-    `weights` has the cut `U * (number of stocks) >= need`, where `U` is the most that one pattern
-    is worth at those duals, and `need` is the worth of all demands. Nothing in the package calls
-    this. Results that release 0.1.0 pickled refer to it by name.
+    `weights` has the valid inequality `U * (number of stocks) >= need`, where `U` bounds
+    `duals @ pattern` over all patterns, and `need` is `duals @ demands`. Nothing in the package
+    calls this. Results that release 0.1.0 pickled refer to it by name.
     """
     return relaxation_of(instance, rate=weights.U[0], need=weights.need)

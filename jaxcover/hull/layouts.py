@@ -37,15 +37,17 @@ class EqualRows(NamedTuple):
     def root_of_length(self, dtype: np.dtype) -> float:
         """Return the square root of the number of terms in a row. A Python float suits any dtype.
 
-        The search for the deepest cut needs it to bound a cut's norm from below, by Cauchy-Schwarz.
+        By Cauchy-Schwarz, a cut's norm is at least `sum_i hypot(a_i, b_i)` divided by this root.
+        The search for the deepest cut uses that lower bound.
         """
         return math.sqrt(self.length)
 
     def spread(self, values: Array, like: Array | None = None) -> Array:
         """Return each row's value in a shape that broadcasts over its terms.
 
-        Given a per-term array `like >= 0`, the result is made to depend on it. XLA then fuses what
-        is computed from the result into the GPU kernel over the terms, which saves a launch.
+        Given a per-term array `like >= 0`, it returns `where(like >= 0, values, 0)`. The values are
+        the same, but XLA then fuses what is computed from them into the GPU kernel over the terms,
+        which saves a launch.
         """
         if like is None:
             return values[..., None]
@@ -61,11 +63,11 @@ class EqualRows(NamedTuple):
     def sums_and_norms(
         self, summands: Sequence[Array], cuts: Sequence[tuple[Array, Array]]
     ) -> list[Array]:
-        """Return each summand's sum over each row, and then the norm of each cut `(a, b)`.
+        """Return the row sums of each per-term array in `summands`, then each cut's norm.
 
-        No coefficient may be negative. The search for the deepest cut needs both results: a sum
-        gives the violation, which it divides by the norm. An accelerator reads the rows once for
-        all of them, and a CPU takes them one by one.
+        A cut is a pair `(a, b)` with no negative entry. The search for the deepest cut needs both
+        results: a sum gives the violation, which it divides by the norm. An accelerator reads the
+        rows once for all of them, and a CPU takes them one by one.
         """
 
         def one_by_one() -> list[Array]:
@@ -105,7 +107,8 @@ class RaggedRows(NamedTuple):
     def root_of_length(self, dtype: np.dtype) -> Array:
         """Return the square root of the number of terms in each row.
 
-        The search for the deepest cut needs it to bound a cut's norm from below, by Cauchy-Schwarz.
+        By Cauchy-Schwarz, a cut's norm is at least `sum_i hypot(a_i, b_i)` divided by this root.
+        The search for the deepest cut uses that lower bound.
         """
         root: Array = namespace(self.starts).sqrt(self.length.astype(dtype))
         return root
@@ -152,10 +155,10 @@ class RaggedRows(NamedTuple):
     def sums_and_norms(
         self, summands: Sequence[Array], cuts: Sequence[tuple[Array, Array]]
     ) -> list[Array]:
-        """Return each summand's sum over each row, and then the norm of each cut `(a, b)`.
+        """Return the row sums of each per-term array in `summands`, then each cut's norm.
 
-        No coefficient may be negative. The search for the deepest cut needs both results: a sum
-        gives the violation, which it divides by the norm. A summand has one entry for each term.
+        A cut is a pair `(a, b)` with no negative entry. The search for the deepest cut needs both
+        results: a sum gives the violation, which it divides by the norm.
         """
         totals = [self.sum(summand) for summand in summands]
         norms = [self.norm(a, b) for a, b in cuts]
@@ -207,8 +210,8 @@ def _norm_scaled_by_largest(a: Array, b: Array) -> Array:
     is_normal = largest >= precision(largest.dtype).tiny
     scale = reciprocal(xp.where(is_normal, largest, 1))
     scaled_squares = xp.sum((a * scale) ** 2 + (b * scale) ** 2, axis=-1)
-    # The lower limit of 0.25 changes only a zero or subnormal vector, where the root has no finite
-    # gradient.
+    # Scaling makes this sum about 1 or more, except for a zero or subnormal vector. There the lower
+    # limit of 0.25 keeps the square root's gradient finite.
     return largest[..., 0] * xp.sqrt(xp.maximum(scaled_squares, 0.25))
 
 

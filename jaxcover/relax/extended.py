@@ -1,10 +1,10 @@
-"""The paper's extended formulation: one LP that holds the convex hull of every covering row.
+"""Rahman and Mahajan's extended formulation: one LP with the convex hull of every covering row.
 
-A row is `sum_i delta_i x_i y_i >= r`, with an integer `0 <= x_i <= u_i`. Write `s = delta / r`. A
-term's **share** of its row is `min(1, s x y)`, and the shares of a feasible point sum to at least
-1. A **piece** is a linear function `a x + b y` that is nowhere below a term's share. The piece with
-the **index** `k <= u` has `a = 1 / (2k - 1)` and `b = s k (k - 1) a`. That with `k = u + 1` is the
-**cap** `s u y`.
+A row is `sum_i delta_i x_i y_i >= r`, with an integer `0 <= x_i <= u_i`, and each product in it is
+a **term**. Write `s = delta / r`. A term's **share** of its row is `min(1, s x y)`, and the shares
+of a feasible point sum to at least 1. A **piece** is a linear function `a x + b y` that is nowhere
+below a term's share. The piece with the **index** `k <= u` has `a = 1 / (2k - 1)` and
+`b = s k (k - 1) a`. That with `k = u + 1` is the **cap** `s u y`.
 
 The formulation gives each term a **share column** `w`, and has `sum_i w_i >= 1` for each row and
 `w <= a x + b y` for each piece. An **RLT constraint** is a knapsack constraint on the `x` that
@@ -13,9 +13,9 @@ multiply one `y`, times that `y`, linearised in `w`. The public name for those i
 `extended_form` returns the formulation, and `jaxcover.bound` solves it as the method "extended",
 through `ExtendedLoop`. `TermColumns` builds its constraints, as `Cuts`, which are `A z >= rhs`. It
 has an entry for each term whose `x` can be positive: the term's columns `x` and `y`, its `row`, and
-its `u` and `s`. The method "lifted" adds only the pieces that it needs. In a **folded** problem,
-each linear term of a row has been written as a product with a column that is fixed at 1. A
-`TermTable` lists all terms of such a problem, row after row.
+its `u` and `s`. A row may also have linear terms, each a coefficient times one column. In a
+**folded** problem, the positive ones have been written as products with a column that is fixed at
+1. A `TermTable` lists all terms of such a problem, row after row.
 """
 
 import functools
@@ -57,9 +57,10 @@ def extended_form(problem: Problem, *, integer: bool = False, products: bool = F
     The new columns follow the problem's own, after one fixed at 1 if a row has linear terms.
 
     Args:
-        problem: the model. Each `x` needs an upper bound, which must not be huge.
-        integer: keep the integrality of the columns, which gives the paper's extended MILP. That is
-            still a relaxation, but a tighter one.
+        problem: the model. Each `x` needs an upper bound, and the result may have at most
+            `MAX_CONSTRAINTS` constraints, not counting RLT ones.
+        integer: keep the integrality of the columns, which gives Rahman and Mahajan's extended
+            MILP. That is still a relaxation, but a tighter one.
         products: add RLT constraints. Each knapsack over the `x` that multiply one `y` is
             multiplied by that `y`, which gives a constraint on their `w`.
     """
@@ -86,7 +87,7 @@ def count_constraints(problem: Problem) -> float:
 
 
 def check_size(constraints: float) -> None:
-    """Raise a ValueError if a formulation with so many constraints is too large to build.
+    """Raise a ValueError if a formulation would have more than `MAX_CONSTRAINTS` constraints.
 
     It is called before anything is built, so that the user gets advice and does not run out of
     memory.
@@ -127,7 +128,7 @@ class ExtendedLoop(SeparationLoop[None]):
         """Add the pieces that the LP still lacks, and solve it.
 
         They are built and added in batches, so that a time limit holds for the building too. The
-        `Outcome` is the solve's status, and `clock.left` is 0 once the budget has run out.
+        `Outcome` is the solve's status, and `clock.left` is 0 at the limit on time or on work.
         """
         # This is a generator of `Cuts`, so a later call goes on where the time limit stopped it.
         for cuts in self._batches_to_add:
@@ -137,7 +138,7 @@ class ExtendedLoop(SeparationLoop[None]):
         return super().solve()
 
     def relaxation(self) -> Callable[[], Problem]:
-        """Return a function that builds the extended form of the user's problem.
+        """Return a function that builds the extended form of the problem in its original units.
 
         It becomes `Result.relaxation`, so that this large problem is built only if the user asks.
         """
@@ -158,7 +159,7 @@ class TermColumns:
     def __init__(self, problem: Problem, *, bounded: bool = True) -> None:
         """List the terms that get a share column, with the data that their pieces are built from.
 
-        A term with `u = 0` covers nothing, so it gets none. Unless `bounded`, every `x` is taken to
+        A term with `u = 0` is always zero, so it gets none. Unless `bounded`, every `x` is taken to
         have no upper bound, which gives the weaker hull that ignores `u`.
         """
         self._problem = problem
@@ -184,8 +185,7 @@ class TermColumns:
     ) -> Problem:
         """Return the problem with the share columns, and `sum_i w_i >= 1` in place of each row.
 
-        It has no piece yet. The methods "extended" and "lifted" both start from it, and add the
-        pieces that they want.
+        It has no piece yet. The caller adds them, either all at once or as they are violated.
 
         Args:
             is_integer_kept: whether to keep the integrality of the problem's columns.
@@ -225,8 +225,8 @@ class TermColumns:
     def rlt_constraints(self) -> Cuts:
         """Return the problem's RLT constraints, each as `capacity * y - sizes @ w >= 0`.
 
-        A knapsack `sum_i a_i x_i <= capacity` times `y` has the products `x_i y >= w_i / s_i`. So
-        the matrix `sizes` holds the knapsacks' weights on the share columns, `a_i / s_i`. These
+        Multiply a knapsack `sum_i weight_i x_i <= capacity` by `y`, and use `x_i y >= w_i / s_i`.
+        That gives `w_i` the coefficient `weight_i / s_i`, and the matrix `sizes` holds those. These
         constraints tighten the LP beyond the hulls of single rows.
         """
         rlt = find_rlt_constraints(self._problem, self._all_terms)
@@ -239,10 +239,10 @@ class TermColumns:
     def all_cuts(self, *, with_rlt: bool) -> Iterator[Cuts]:
         """Yield every piece of every term, in batches of constraints, and then any RLT constraints.
 
-        There may be millions of pieces, and the batches let a caller check its time limit.
+        There may be millions of pieces, and batches of `_SLICE` let a caller check its time limit.
         """
         piece_counts = self.u.astype(int) + 1
-        # Each term's number, repeated once for each of its pieces.
+        # Each term's position in `self.u`, repeated once for each of its pieces.
         term_of_piece = repeat_indices(piece_counts)
         first_piece_of_term = np.cumsum(piece_counts) - piece_counts
         for start in range(0, len(term_of_piece), _SLICE):

@@ -2,7 +2,8 @@
 
 A positive float is `2^e (1 + m)` with `0 <= m < 1`. Read as an integer, its bits are proportional
 to `bias + e + m`, and `e + m` is close to `log2` of the float. The results are a few percent off,
-and many times faster than the exact functions. Only the leading 32 bits of a float are used.
+and many times faster than the exact functions. Only the leading 32 bits of a float are used. The
+`bias` is IEEE 754's exponent bias, `finfo.maxexp - 1`, and `biased_logarithm` is `bias + e + m`.
 
 The search for the cut that lies farthest from a point calls these, where a rough value is enough.
 They take NumPy and JAX arrays alike: `namespace` returns the library that an array belongs to.
@@ -20,8 +21,7 @@ _LOG_CORRECTION = 0.043  # half of the largest `log2(1 + m) - m`
 def approximate_log2(values: Array) -> Array:
     """Return `log2(|values|)` to within 0.05.
 
-    `biased_logarithm` is `bias + e + m`, where the bias is `maxexp - 1`. Zero gets the exponent of
-    the smallest normal number, less 1.
+    Zero gets the exponent of the smallest normal number, less 1.
 
     >>> approximate_log2(np.array([1.0, 10, 1000])).round(1)
     array([ 0. ,  3.3, 10. ])

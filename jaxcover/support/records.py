@@ -1,10 +1,10 @@
 """Versioned JSON files, and long runs that save their state in one and resume from it.
 
-Training checkpoints, and the reports and failing cases of the randomised stress tests, are each
-stored as a *record*: one JSON object, with `"format": "jaxcover-<kind>"`, a `"version"` and the
-fields of that kind. A release reads its own version of each kind, and all earlier ones. Training
-and the stress runs resume by a `SaveFile`. It holds a `path`, which is None for a run that is not
-saved, and the functions `save(state, path)` and `load(path)` for that kind of run.
+A *record* is one JSON object, with `"format": "jaxcover-<kind>"`, a `"version"` and the fields of
+that kind. The kinds are checkpoints from training neural networks, and the reports and failing
+cases of the randomised stress tests. A release reads its own version of each kind, and all earlier
+ones. Training and the stress runs resume by a `SaveFile`. It holds a `path`, which is None for a
+run that is not saved, and the functions `save(state, path)` and `load(path)` for that kind of run.
 """
 
 import json
@@ -64,8 +64,8 @@ def load(path: files.PathLike, kind: str, version: int, parse: Callable[[dict[st
 def kind_of(path: files.PathLike) -> str | None:
     """Return the kind of record that a file claims to be, or None if it is no record.
 
-    It is left to `load` to say what is wrong with such a file. Callers that accept several kinds
-    use this to choose the reader.
+    Callers that accept several kinds use this to choose the reader. It is left to `load` to say
+    what is wrong with a file that is no record.
     """
     try:
         record = json.loads(_read_bytes(path))
@@ -86,9 +86,9 @@ def count(fields: dict[str, Any], name: str) -> int:
 
 
 def _read_bytes(path: files.PathLike) -> bytes:
-    """Return a file's bytes. One that is too large raises a ValueError, and is not read in full.
+    """Return a file's bytes, or raise a ValueError if it has more than `MAX_BYTES`.
 
-    The limit `MAX_BYTES` keeps a wrong or damaged file from exhausting the memory.
+    Reading stops at that limit, so that a wrong or damaged file cannot exhaust the memory.
     """
     with open(path, "rb") as file:
         data = file.read(MAX_BYTES + 1)

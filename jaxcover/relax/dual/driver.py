@@ -116,13 +116,13 @@ def solve(
 
     Args:
         problem: the model. Integrality counts only through the rows' hulls.
-        cuts: "bounded" for each row's convex hull with the upper bounds on `x`, conv(S^U), and
-            "unbounded" for that without them, conv(S). "products" adds to the first the RLT
-            constraints: each knapsack over the `x` that multiply one `y`, times that `y`.
+        cuts: "bounded" for each row's convex hull with the upper bounds on `x`, and "unbounded"
+            for that without them. "products" adds RLT constraints to "bounded": each knapsack over
+            the `x` that multiply one `y`, times that `y`.
         start: multipliers to go on from, such as an earlier `Result.multipliers`.
         optimizer: one of optax's, for a gradient ascent in place of the primal-dual method.
-            It takes all of `max_steps`, and even one that diverges gives a valid bound. One that
-            needs more than `value`, `grad` and `value_fn` is refused.
+            It takes all of `max_steps`, and even one that diverges gives a valid bound. One whose
+            `update` needs extra arguments other than `value`, `grad` and `value_fn` is refused.
         dtype: of the steps, "float32" or "float64", whatever `jax_enable_x64` says. Where float32
             stalls or overflows, they go on in float64, which for a TPU is on the host. The proof
             is always in float64.
@@ -135,7 +135,8 @@ def solve(
             processes, each must make the same call. By default a model runs on JAX's default
             device only if the host would take longer than compiling, and never on a CPU if the C++
             extension is built.
-        callback: gets the state now and then, and on Ctrl-C before the KeyboardInterrupt goes on.
+        callback: gets the result so far now and then, and on Ctrl-C before the KeyboardInterrupt
+            goes on.
 
     >>> import numpy as np
     >>> from jaxcover import Row
@@ -207,13 +208,13 @@ class DualDriver:
         so far before the KeyboardInterrupt goes on.
         """
         best = self.best
-        # With devices there may be other processes, and all must decide this together, later.
-        is_late = self.devices is None and not best.clock.left
+        # With devices there may be other processes, so `_iterate` tests the time limit for all.
+        is_out_of_time = self.devices is None and not best.clock.left
         if self._has_wanted_gap():
             return best.result(Outcome.CONVERGED)
         if not self.max_steps:
             return best.result(Outcome.ROUND_LIMIT)
-        if best.proof.bound == math.inf or is_late:
+        if best.proof.bound == math.inf or is_out_of_time:
             return best.result(Outcome.TIME_LIMIT)  # which a bound of `inf` turns into INFEASIBLE
         try:
             if not best.steps:
@@ -227,15 +228,15 @@ class DualDriver:
             raise
 
     def relaxed(self) -> RelaxedSolution:
-        """Return the last point and the best proof's duals, scaled, as a start for others.
+        """Return the last point and the best proof's duals, scaled, as the relaxation's solution.
 
-        Heuristics and the Lagrangian decomposition start from this solution of the relaxation. The
-        point is zero if there is none yet.
+        Heuristics and the Lagrangian decomposition start from it. The point is zero if there is
+        none yet.
         """
         best = self.best
         point = np.zeros_like(best.model.c) if best.point is None else best.point
         duals = np.asarray(best.proof.multipliers.constraints)
-        # The RLT constraints, if the model has any, come after the problem's own.
+        # Any RLT constraints, which `model.products` holds, come after the problem's own.
         first_rlt = best.prepared.scaled.A.shape[0]
         return RelaxedSolution(
             point=point,
@@ -247,7 +248,6 @@ class DualDriver:
     def _begin(self) -> None:
         """Report the bound before any step, choose the host or devices, and set the method up."""
         best = self.best
-        # The number of steps at which each of these last happened.
         self._last_restart_test = 0
         self._last_check = 0
         self._last_proof = 0
@@ -271,7 +271,7 @@ class DualDriver:
             if self._runner.in_any_process(clock.left <= window_seconds + best.proof_seconds):
                 return self._stop(Outcome.TIME_LIMIT)
             started = clock.spent
-            self._runner.move("advance")
+            self._runner.move("advance")  # takes one window of steps
             if best.steps:  # the time of the first window includes compiling
                 window_seconds = clock.spent - started
             best.steps += STEPS_PER_WINDOW
@@ -319,7 +319,7 @@ class DualDriver:
         whether the steps are noisy, which means not much larger than their rounding errors.
         Multipliers that diverge are tested for a ray, and a point that seems feasible leads to a
         proof. A run is slow if it is still far from feasible after many steps. It then stops once
-        only the seconds of `reserve` are left, so that another method can have them.
+        only `reserve` seconds are left, which are set aside for another method.
         """
         best = self.best
         self._last_check = best.steps
@@ -346,14 +346,14 @@ class DualDriver:
         return None
 
     def _is_proof_due(self) -> bool:
-        """Return whether a callback or a wanted gap waits for a newer bound, and the last is old.
+        """Return whether it is time to prove a newer bound, for the callback or the wanted gap.
 
-        Its age is counted in steps and not in seconds, so that runs are reproducible.
+        The time since the last proof is counted in steps, so that runs are reproducible.
         """
         incumbent = self.best.incumbent
-        is_gap_watched = incumbent.wanted_gap is not None and incumbent.solution is not None
+        can_stop_on_gap = incumbent.wanted_gap is not None and incumbent.solution is not None
         next_proof = self._last_proof * (1 + _PROOF_GROWTH) + _LEAST_STEPS_BETWEEN_PROOFS
-        return self.best.steps >= next_proof and (self.callback is not None or is_gap_watched)
+        return self.best.steps >= next_proof and (self.callback is not None or can_stop_on_gap)
 
     def _prove(self) -> None:
         """Prove the bound of the method's present estimate, unless that was done at this step."""
@@ -382,9 +382,9 @@ class DualDriver:
     def _stop(self, limit: Outcome) -> Outcome:
         """Make a last proof, and return the status: `limit`, unless that proof shows convergence.
 
-        `limit` is the limit that ended the run. If a long run is out of steps, its multipliers are
-        also tested for a ray. Where costs are large, those of an infeasible model may not have
-        looked like one to the checks.
+        `limit` is the limit that ended the run. If the run is out of steps and took more than
+        `_SLOW_STEPS`, its multipliers are also tested for a ray. Where costs are large, the checks
+        may not have noticed that the multipliers of an infeasible model diverge.
         """
         self._prove()
         if limit == Outcome.ROUND_LIMIT and self.best.steps > _SLOW_STEPS and not self._is_done():
@@ -416,7 +416,8 @@ class BestProof:
         self.incumbent = context.incumbent
         # The history of bounds is kept under this method's name.
         self.progress = context.progress("dual")
-        # This turns multipliers into proofs. It takes a point only to see how large columns are.
+        # This turns multipliers into proofs. It takes a point only as a guess at the magnitudes of
+        # the variables.
         self._prover = BoundProver(context.prepared, context.clock, cuts)
         self.model = self._prover.model
         if start is not None:
@@ -433,7 +434,7 @@ class BestProof:
         self._record_bound()
         if start is not None:  # it may come from a run that proved the model infeasible
             estimate = SolutionEstimate(multipliers=start, point=origin, shares=origin)
-            # This tests the multipliers for a ray just as they are.
+            # Test whether the multipliers are a ray, without adjusting them first.
             self.offer_ray(estimate, repair=False)
 
     def offer(self, estimate: SolutionEstimate) -> None:
@@ -460,7 +461,8 @@ class BestProof:
         """Keep the estimate's multipliers as the best proof, if they prove the model infeasible.
 
         Args:
-            repair: whether the duals may first be moved a little, to turn a near miss into a ray.
+            repair: whether the linear constraints' multipliers may first be adjusted, to cancel
+                reduced costs of the wrong sign that keep them from being a ray.
         """
         ray, point = self._without_padding(estimate)
         proof = self._prover.prove_infeasible(ray, point, repair=repair)
@@ -469,10 +471,11 @@ class BestProof:
             self.progress.record(math.inf)
 
     def result(self, status: Outcome) -> Result:
-        """Return the state of the run in the user's units, with this status or a more telling one.
+        """Return the state of the run in the user's units, with `status` unless one below applies.
 
-        A run that has ended is infeasible if its bound is `inf`, and optimal if its bound meets the
-        best solution. If it gave up while its bound was still `-inf`, it has no bound.
+        A run that has ended is INFEASIBLE if its bound is `inf`, and OPTIMAL if its bound reaches
+        the best solution's cost. It has NO_BOUND if it ran out of steps or failed numerically while
+        its bound was still `-inf`.
         """
         bound = self.progress.history[-1]
         has_ended = status != Outcome.RUNNING
@@ -481,7 +484,7 @@ class BestProof:
             status = Outcome.INFEASIBLE
         elif has_given_up and bound == -math.inf:
             status = Outcome.NO_BOUND
-        elif has_ended and self.progress.verdict.has_met:  # the bound meets the best solution
+        elif has_ended and self.progress.verdict.has_met:  # the optimality gap is closed
             status = Outcome.OPTIMAL
         cuts = self.proof.cuts
         return self.progress.result(
@@ -519,16 +522,18 @@ class BestProof:
     def _residual_at(self, point: np.ndarray, duals: Array, row_duals: np.ndarray) -> float:
         """Return the larger of the point's relative gap to the best bound and its infeasibility.
 
-        This is the residual. The duals of the constraints and of the rows weigh the violations.
-        `_program` is the relaxation as a conic program, and `_shares` are those that came with the
-        point. NaN becomes `inf`.
+        This is the residual, with `inf` for NaN. The infeasibility is the worst relative violation
+        or, if that is larger, the sum of the violations times their duals, relative to the
+        objective. `_program` is the relaxation as a conic program, and `_shares` are those that
+        came with the point.
         """
         program = self._program
         offset = float(self.model.offset)
         with np.errstate(all="ignore"):
             fixed_values = np.where(program.lower < program.upper, 0, point)
             constant = float(program.c @ fixed_values) + offset
-            # Unless the bound shows otherwise, the columns that can move may cost nothing at all.
+            # The variables that are not fixed may add 0 to the optimum, unless the bound is above
+            # this constant. `may_be_zero` then keeps the denominator `cost_scale` positive.
             is_above_constant = self.proof.bound > constant + _CONSTANT_NOISE * abs(constant)
             # This is the objective's magnitude at the point, to which both errors are relative.
             cost_scale = objective_scale(program, point, offset, may_be_zero=not is_above_constant)
@@ -542,7 +547,8 @@ class BestProof:
     def _explain_no_bound(self) -> str:
         """Return a message that names the column which does most to keep the bound at `-inf`."""
         model = self.model
-        # This is the part of each reduced cost that is minimised over the column's bounds.
+        # The Lagrangian splits each reduced cost between the rows and the column's own bounds. It
+        # minimises `costs * column` over those bounds, which gives `-inf` if one is missing.
         costs = split_costs(model, self.proof.multipliers).on_bounds
         is_unbounded = np.where(costs < 0, model.upper == np.inf, model.lower == -np.inf)
         column = int(np.argmax(np.where(is_unbounded, np.abs(costs), 0)))
@@ -559,7 +565,7 @@ class BestProof:
 def _on_host(multipliers: Multipliers) -> Multipliers:
     """Return the multipliers with any JAX arrays as NumPy arrays, without importing JAX.
 
-    A user's start may lie on a device, and proofs are done in NumPy.
+    The user's initial multipliers may lie on a device, and proofs are done in NumPy.
     """
     jax = loaded_module("jax")  # if it is not loaded, they cannot be anywhere else
     return jax.device_get(multipliers) if jax else multipliers
@@ -568,7 +574,7 @@ def _on_host(multipliers: Multipliers) -> Multipliers:
 def _relaxation(prepared: Prepared, cuts: Cuts) -> Problem:
     """Return the LP with the proof's scaled cuts, in the user's units, for `Result.relaxation`.
 
-    Here `cuts` are sparse inequalities, and each is first scaled to a right-hand side near 1.
+    Here `cuts` are sparse inequalities. Each is first normalised to a right-hand side near 1, or 0.
     Pickled results refer to this function by name.
     """
     return prepared.relaxation(normalize_cuts(cuts))
