@@ -88,8 +88,9 @@ def separate(
         cover: the rows.
         x, y: `(..., n)`, the points. They set the dtype.
         rule: "violation" for the most violated facet, "deepest" for the one farthest from
-            the point, and "deep" for nearly that at a fixed cost. The status does not depend on
-            the rule, and a satisfied row gets its tightest facet under all.
+            the point, and "deep" for nearly the farthest, found in a fixed number of steps. The
+            status does not depend on the rule. Under every rule, a point in the hull gets the facet
+            with the least slack.
         tol: a violation up to this counts as none, for facets and for bounds.
 
     >>> cut = separate(Cover(20, u=[5, 6]), x=[5, 6], y=[1, 5 / 6])
@@ -146,8 +147,8 @@ def blend(cover: Cover, k: Real[ArrayLike, "*#batch n"]) -> Facet:
     this is `facet`. It is differentiable in `k`, and every valid cut with `a, b >= 0` is implied by
     a blend.
 
-    Only indices from 1 to `u + 1` give a cut, and they are not clipped for you. So clip or squash
-    a network's output into that range first.
+    Only indices from 1 to `u + 1` give a cut, and they are not clipped for you. So if a neural
+    network predicts them, map its output into that range first, by clipping or with a sigmoid.
 
     Args:
         cover: the rows, with no `lower`.
@@ -169,9 +170,10 @@ def blend_index(
 ) -> Float[Array, "*batch n"]:
     """Return the fractional indices of the blend that matches the costs `c` of `x` and `d` of `y`.
 
-    In each term, the blend's `a : b` equals `c : d`. With the bounds on `x` and `y`, it implies
-    `c . x + d . y >= minimize(cover, c, d).value`. So it turns a row's Lagrange multipliers into a
-    cut. A negative cost counts as zero, and a term whose data or costs are invalid gets 1.
+    In each term, the blend's coefficients `(a, b)` are proportional to `(c, d)`. With the bounds on
+    `x` and `y`, it implies `c . x + d . y >= minimize(cover, c, d).value`. So it turns a row's
+    Lagrange multipliers into a cut. A negative cost counts as zero. A term gets the index 1 if its
+    `r`, `u`, `delta` or costs are invalid, such as NaN.
 
     >>> blend_index(Cover(20, u=[10, 10]), c=[2, 0], d=[0.05, 3]).round(4)
     array([ 1.5, 11. ])
@@ -229,7 +231,7 @@ def sample(
 ) -> Draw:
     """Draw a feasible point of each row, whose mean over many draws is `(x, y)`.
 
-    Every draw has an integer `x`, and covers its row in exact arithmetic. Rows are drawn
+    Every draw has an integer `x`, and satisfies its row in exact arithmetic. Rows are drawn
     independently. A point that `contains` rejects gets the status of `separate`, and no draw.
 
     Args:
@@ -247,8 +249,8 @@ def sample(
     choose_backend(cover)  # only to raise a TypeError if `cover` is not a Cover
     shape = broadcast_shape(cover, x=x, y=y)
     arguments = (x, y, *vars(cover).values())
-    # Each term gets one uniform number to choose the term that covers the row, and one to round x.
-    # A NumPy generator is refused if JAX traces any of the arrays in `beside`.
+    # A draw chooses one term whose product reaches r alone, and rounds every x. Each term gets a
+    # uniform number for each purpose. A NumPy generator is refused if JAX traces any `arguments`.
     to_choose, to_round = uniform_pair(key, shape, dtype, beside=arguments)
     return run_kernel(SAMPLE, dtype, cover, x, y, to_choose, to_round)
 
@@ -266,7 +268,7 @@ def separate_chunks(
 
     Yields each slice of rows with its cuts, as NumPy arrays in the dtype of `x` and `y`.
     Only one chunk is read at a time, so the inputs may be memory-mapped. The last chunk is
-    padded, so there is one compilation.
+    filled up with copies of its last row, so that JAX compiles for one shape only.
 
     >>> x, y = np.ones((5, 2)), np.zeros((5, 2))
     >>> [(rows.stop, len(cut.k)) for rows, cut in separate_chunks(Cover(20), x, y, chunk_size=2)]
@@ -283,11 +285,12 @@ def separate_chunks(
     rows_per_chunk = min(chunk_size, num_rows)
 
     def separate_rows(rows: slice) -> Cut:
-        """Return the cuts of one chunk, without those of the rows that pad it."""
+        """Return the cuts of one chunk, without those of the rows that fill it up."""
 
         def chunk_of(per_term: Array) -> Array:
             return _padded_chunk(per_term, rows, rows_per_chunk, full_rank=len(shape))
 
+        # `full_rank` is an array's number of axes once broadcast, and r has none for the terms.
         chunk_r = _padded_chunk(cover.r, rows, rows_per_chunk, full_rank=len(shape) - 1)
         # This cover has the chunk's r, and `chunk_of` applied to its u, delta and lower.
         chunk_cover = with_arrays(cover, chunk_r, chunk_of)
@@ -353,7 +356,7 @@ def _require_valid_indices(cover: Cover, k: Array, dtype: np.dtype, must_be_inte
     """Raise a ValueError unless each index lies from `lower + 1` to `u + 1`.
 
     Any other index gives no piece. A facet's indices must also be integers, while a blend's need
-    not. Where `u` is infinite or very large, the largest index that `dtype` allows is the limit.
+    not. Where `u` exceeds `2^23` in float32, or `2^30` in float64, that number is the last index.
     """
     # `on_host` gives an array's numbers in NumPy, and `last_index` is u + 1 within that limit.
     u = np.inf if cover.u is None else on_host(cover.u)

@@ -77,7 +77,8 @@ def run(args: argparse.Namespace) -> int:
     model = model_files.read_model_quietly(args.model)
     # This is the function by which the network chooses cuts, or None without `--policy`.
     select = options.load_selector(args.policy)
-    # Envelopes, which are linear relaxations of other products, are left to SCIP.
+    # Find the covering rows. SCIP relaxes the model's other products of variables itself, so we
+    # need no envelopes (linear bounds) for them.
     detected = detect(model, envelopes=False)
     # `--explain` asks how the rows were inferred, and why other constraints gave none.
     if args.explain:
@@ -102,7 +103,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _optimize(model: "pyscipopt.Model", separator: "CoverSeparator") -> None:
-    """Run SCIP with a progress line, and so that it stops promptly on Ctrl-C.
+    """Run SCIP, show its progress on the terminal, and make it stop promptly on Ctrl-C.
 
     SCIP runs without Python's global lock, so that another thread can watch for Ctrl-C. Its stdout
     is hidden, since it prints a message of its own there on Ctrl-C. A failure is raised as a
@@ -129,7 +130,10 @@ def _optimize(model: "pyscipopt.Model", separator: "CoverSeparator") -> None:
 
 
 def _show_progress_at_each_node(model: "pyscipopt.Model", show: ShowProgress) -> None:
-    """Have SCIP put its count of nodes and its bounds on the progress line after each node."""
+    """Have SCIP report its count of nodes and its bounds after each node.
+
+    `show` rewrites one live line on the terminal, so that the user can follow a long solve.
+    """
     from pyscipopt import SCIP_EVENTTYPE
 
     def update(model: "pyscipopt.Model", event: "pyscipopt.scip.Event") -> None:

@@ -83,9 +83,9 @@ def registered() -> bool:
     """Return whether compiled JAX programs can call the extension on a CPU.
 
     The first call registers its three handlers with XLA, and warns if XLA refuses them. They serve
-    covering rows of equal length (`ROWS`), batches of small LPs (`SIMPLEX`), and covering rows of
-    any lengths (`RAGGED`). Those constants are the names by which a program calls them. JAX must
-    be installed.
+    covering rows that all have the same number of products `x y` (`ROWS`), covering rows with any
+    numbers of them (`RAGGED`), and batches of small LPs (`SIMPLEX`). Those constants are the names
+    by which a program calls the handlers. JAX must be installed.
     """
     if not active():
         return False

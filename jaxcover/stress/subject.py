@@ -3,21 +3,23 @@
 A separator gets a `Cover`, which is a batch of rows `sum_i delta_i x_i y_i >= r` with integers
 `lower <= x <= u`, and a point `(x, y)` for each. It returns a cut `a . x + b . y >= rhs` for each.
 Its **rule** says which cut to choose, and "violation" asks for the most violated facet of the row's
-convex hull. `runner.py` and `cases.py` make a `Subject` with `probe_separator`, and `chunk.py`
+convex hull. Each product in a row is a **term**. A **run** is a stress test of one separator on
+many random rows. `runner.py` and `cases.py` make a `Subject` with `probe_separator`, and `chunk.py`
 calls it.
 
 A `Subject` is the function under test, `separator`, with how to call it: jaxcover's `separate` by
 default. Its `rule` is the only one to test, or None for several. `arrays` names the library whose
 arrays it gets, `is_traceable` says whether it runs under `jit`, and `sees_lower` whether it gets
-the lower bounds. Its `check` is "all", which tests every promise of `separate`, or "validity",
-which only asks that no cut remove a feasible point.
+the lower bounds. Its `check` is "all", which tests all that `separate` guarantees, or
+"validity", which only asks that no cut remove a feasible point.
 
 `DrawnRows` holds random rows, each with a point and with costs `c` and `d`. Under "validity" the
 **answers** for them are a `BareCut`, with just `a`, `b` and `rhs`. Under "all" they are an
-`Answers`, which has the fields of the library's `Cut`: also the facet's integer index `k` for each
-term, its `violation` and a `status`. It adds the results of two library functions on the same rows.
-`minimize` finds the feasible point with the least `c . x + d . y`. `blend` takes indices that may
-be fractional, and builds the cut that interpolates between the facets of the neighbouring integers.
+`Answers`, which has the fields of jaxcover's `Cut`: also the facet's `violation`, a `status`, and
+for each term the integer **index** `k` that determines its two coefficients in the facet. It adds
+the results of two more of jaxcover's functions on the same rows. `minimize` finds the feasible
+point with the least `c . x + d . y`. `blend` takes indices that may be fractional, and builds the
+cut that interpolates between the facets of the neighbouring integers.
 """
 
 import inspect
@@ -78,7 +80,7 @@ class Subject(NamedTuple):
     def name(self) -> str:
         """The function's name and its settings that are not the default, for the run's report.
 
-        A run resumes from a saved report only if this name is the same.
+        The report holds the run's progress. A later run resumes from it only if this name matches.
         """
         parts = [getattr(self.separator, "__qualname__", type(self.separator).__name__)]
         if self.rule:
@@ -93,7 +95,7 @@ class Subject(NamedTuple):
     def is_ours(self) -> bool:
         """Whether this is `separate` under the check "all", as it is by default.
 
-        Then the run tests more of the library too: lower bounds, the class `Separator`, which
+        Then the run tests more of jaxcover too: lower bounds, the class `Separator`, which
         generates cuts for sparse models, `project`, which finds the nearest point of a row's hull,
         and `sample`, which draws random feasible points.
         """
@@ -130,12 +132,13 @@ class Subject(NamedTuple):
     def answers_on_host(self, rows: DrawnRows, rule: str) -> Any:
         """Compute `answers` for concrete rows on one device, and return them as NumPy arrays.
 
-        The replay of a saved row and the command `jaxcover check-device` need this, and so does a
-        run whose separator is not traceable.
+        A run needs this if its separator is not traceable. So do the repeated test of a row that
+        failed in an earlier run, and the command `jaxcover check-device`.
         """
         if self.is_traceable:
             return jax.device_get(jax.jit(self.answers, static_argnums=1)(rows, rule))
-        # Once its arguments are ready, a JAX callback in the separator runs on this thread.
+        # Once its arguments are ready, a JAX callback in the separator runs on this thread. That
+        # matters because JAX enables float64 for each thread separately.
         rows = jax.block_until_ready(rows) if self.arrays == "jax" else jax.device_get(rows)
         with np.errstate(all="ignore"):
             answers = self.answers(rows, rule)
@@ -178,8 +181,7 @@ def probe_separator(
 
     Unless `arrays` names a library, the separator gets the arrays of the first one that it does not
     refuse. PyTorch is tried only if it has been imported. A separator that has no parameter `rule`
-    is tested as if its rule were "violation". The trial uses rows of `terms` products `x_i y_i`
-    each.
+    is tested as if its rule were "violation". `terms` is the length of the trial's rows.
 
     Raises:
         ValueError: a setting is unknown, or the separator fails on every library that was tried.
@@ -212,11 +214,11 @@ def probe_separator(
 
 
 def _after_trial_call(candidate: Subject, terms: int) -> Subject:
-    """Call the separator on two rows of ones, and return the subject with `is_traceable` set.
+    """Call the separator on two dummy rows, and return the subject with `is_traceable` set.
 
     This raises whatever the separator raises. One that takes JAX arrays is traced and not run. It
     counts as traceable only if it has no host callback, because inside a larger program a callback
-    may run on another thread, where float64 is off. The rows have `terms` products `x_i y_i` each.
+    may run on another thread, where float64 is off. `terms` is the length of the rows.
     """
     # Only the row and the point reach the separator. The other fields are placeholders.
     per_term = np.ones((2, terms), "float32")
@@ -245,7 +247,7 @@ def _after_trial_call(candidate: Subject, terms: int) -> Subject:
 
 
 def _takes_rule(separator: SeparatorFunction) -> bool:
-    """Return whether the function accepts the keyword `rule`, which is assumed if it is unknown.
+    """Return whether the function accepts the keyword `rule`, or True if it has no signature.
 
     A user's separator may have no such parameter, and is then called without it.
     """
@@ -302,14 +304,14 @@ def _field(
         value = value.cpu()
     value = as_array(name, value)
     # `a`, `b` and `k` have an entry for each term, and the other fields one for each row.
-    like = rows.x if name in _PER_TERM_FIELDS else rows.r
-    dtype = "int32" if name in _INTEGER_FIELDS else like.dtype
+    template = rows.x if name in _PER_TERM_FIELDS else rows.r
+    dtype = "int32" if name in _INTEGER_FIELDS else template.dtype
     if keeps_float64 and value.dtype == np.float64:
         dtype = value.dtype
     try:
-        return namespace(like).broadcast_to(value, like.shape).astype(dtype)
+        return namespace(template).broadcast_to(value, template.shape).astype(dtype)
     except ValueError:
-        raise ValueError(f"the separator's {name} is {value.shape}, not {like.shape}") from None
+        raise ValueError(f"the separator's {name} is {value.shape}, not {template.shape}") from None
 
 
 def real_indices(rows: DrawnRows) -> Array:

@@ -7,11 +7,11 @@ training is simply gradient ascent on the bound, and needs no LP and no labels.
 
 A *family* draws random instances of one kind and size, and a *mixture* is a list of families that
 take turns. Each iteration draws a batch from one family, and updates the *learner*: the weights and
-the optimiser's state. A `WriterInput` is an instance as the network reads it: the scaled `model`,
-with its constraint matrix in coordinate form. Its `rlt` may hold RLT constraints (each a knapsack
-on the `x` that multiply one `y`, times that `y`), with the coefficients `sizes`. Public names call
-those "products". `Entries` is a matrix in coordinate form, and `_NonzeroCounts` says how many
-entries of each matrix to keep.
+the optimiser's state. A `WriterInput` is an instance as the network reads it. Its `model` is
+scaled to numbers near 1, with its constraint matrix in coordinate form. Its `rlt` may hold RLT
+constraints (each a knapsack on the `x` that multiply one `y`, times that `y`), with the coefficient
+matrix `sizes`. Public names call those "products". `Entries` is a matrix in coordinate form, and
+`_NonzeroCounts` says how many entries of each matrix to keep.
 
 Users and the command `jaxcover train-writer` call `train_writer`.
 """
@@ -103,13 +103,14 @@ def train_writer(
     time_limit: float | None = None,
     callback: Callable[[int, float], None] | None = None,
 ) -> Writer:
-    """Train a writer and return it. The defaults reproduce the shipped `pretrained("writer")`.
+    """Train a writer and return it. The defaults reproduce the weights in `pretrained("writer")`.
 
     Args:
-        families: what to draw instances from, in turns. By default the benchmark's three families
-            at six sizes, or with `cuts="products"` two of them and some of varied structure.
+        families: what to draw instances from, in turns. By default the three families on which
+            `evaluate` scores networks, at six sizes. With `cuts="products"`, it is two of those,
+            and more varied ones that help the network to generalise.
         cuts: "bounded" for a writer that dualises the linear constraints alone. "products" for
-            one that dualises the RLT constraints too, like `pretrained("writer-v2")`.
+            one that dualises the RLT constraints too, like the shipped `pretrained("writer-v2")`.
         iterations, batch: how many updates to make, and on how many fresh instances each.
         width: of the network's layers.
         optimizer: any of optax's. By default Adam, whose learning rate falls over `iterations`.
@@ -132,9 +133,10 @@ def train_writer(
         transformation = _default_optimizer(iterations)
     else:
         transformation = checked_optimizer(optimizer)
+    # Folding in a constant keeps the training instances apart from those of `evaluate`.
     root_key = jax.random.fold_in(jax.random.key(seed), _TRAINING_STREAM)
     params_key, training_key = jax.random.split(root_key)
-    # A design fixes the network's number of layers, and the features that it reads.
+    # `DESIGNS[cuts]` is the architecture: the number of layers, and the input features.
     params = initial_params(params_key, width, DESIGNS[cuts])
     clock = Clock(time_limit)
     # Training drops the zeros of each instance's matrices. Under `jit` it needs a fixed count.
@@ -190,13 +192,13 @@ def _default_optimizer(iterations: int) -> "optax.GradientTransformation":
 
 
 def _draw_inputs(source: Family, params: WriterParams, keys: Array) -> WriterInput:
-    """Draw an instance for each key, and return a batch of their inputs for this kind of writer.
+    """Draw an instance for each key, and return them as a batch of inputs to the network.
 
     The names of the weights `params` tell whether the writer reads RLT constraints.
     """
 
     def draw_input(key: Array) -> WriterInput:
-        # A snapshot is the record of a model that `prepare_input` takes.
+        # A snapshot holds the instance's arrays in the sparse form that `prepare_input` scales.
         snapshot = snapshot_of_instance(source.sample(key), jnp)
         return prepare_input(params, snapshot, with_rlt=True)
 
@@ -210,7 +212,8 @@ def _count_nonzeros(source: Family, params: WriterParams) -> _NonzeroCounts:
     """Return the most nonzeros in the linear and in the RLT constraints of a sample of instances.
 
     An instance's matrices are dense and mostly 0. For speed, training keeps only so many entries of
-    each, and `jit` needs that number in advance. The sample has a fixed seed.
+    each, and `jit` needs that number in advance. The sample has the fixed seed
+    `_TRAINING_STREAM`, so the counts are the same in every run.
     """
     keys = jax.random.split(jax.random.key(_TRAINING_STREAM), _SAMPLE_SIZE)
     inputs = _compiled_draw_inputs(source, params, keys)
@@ -267,8 +270,9 @@ def _train_on_batch(
     """Draw this iteration's instances, and take one step that raises their Lagrangian bounds.
 
     The result is the new learner, and the batch's mean bound in the instances' own units. `batch`
-    is the number of instances. The network's `objective` is a mean of its bounds over its layers,
-    in scaled units, and `cost_unit` undoes that scaling.
+    is the number of instances. Each layer of the network updates the multipliers, and so gives a
+    bound. Its `objective` is a weighted mean of those bounds, mostly the last. That is for the
+    scaled model, whose costs were divided by `cost_unit`.
     """
     keys = jax.random.split(jax.random.fold_in(key, iteration), batch)
     inputs = _draw_inputs(source, learner.params, keys)

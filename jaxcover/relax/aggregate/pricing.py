@@ -1,8 +1,9 @@
 """The pricing problem of column generation: a block's most valuable pattern, with a proven bound.
 
 A **block** is a set of integer columns, or **items**, with `lower <= x <= upper` and `A x <= b`.
-A **pattern** is one feasible `x`. Given `values >= 0`, pricing bounds `values . x` from above, and
-finds some good patterns. Cuts depend on that bound, so it never comes from a MILP solver. It comes
+A **pattern** is one feasible `x`, and takes `x_i` **units** of item `i`. Given `values >= 0`,
+pricing bounds `values . x` from above, and finds some good patterns. Cuts depend on that bound, so
+it never comes from a MILP solver. It comes
 
 - from dynamic programming if the block is a **knapsack**: lower bounds of 0, and one constraint
   with no negative number, whose coefficients are the items' **sizes**. Any block with such a
@@ -12,17 +13,19 @@ finds some good patterns. Cuts depend on that bound, so it never comes from a MI
   is its infeasibility. The search has a limit on nodes, and whatever it leaves open counts with its
   LP bound. The result therefore holds whatever tolerances the LP solver had, and wherever it stops.
 
-The dynamic programme keeps either a **table** of the best value for each capacity, or a
-**frontier** of the Pareto-optimal partial patterns, or **fillings**. A call has a limited
-**effort**: the most fillings on a frontier (its **width**), and the most nodes. The callers are
-`ColumnGeneration`, which raises the effort when it is stuck, and the `Aggregator`, for its cuts.
+The dynamic programme splits each item into **bundles** of 1, 2, 4, ... units, and takes or leaves
+one bundle after another. It keeps either a **table** of the best value for each capacity, or a
+**frontier** of the partial patterns that are Pareto-optimal in size and value. A call has a limited
+**effort**: the most partial patterns on a frontier (its **width**), and the most nodes. Column
+generation raises the effort when it is stuck. The other caller is the `Aggregator`, which needs the
+bound to prove its cuts valid.
 
 A `Pricer` prices one block, and a `PatternSearch` is its branch and bound. Both return a
 `PricingResult`: the bound, and a matrix whose rows are patterns. It has a **gap** if the bound is
 above the best pattern's value. A `ProvenLP` is an LP in HiGHS whose `bound` is checked from its
 duals. A node's **box** is its bounds on the items. A `Clock` is a budget of seconds and of
 **work**, which is an estimate of seconds that is the same in every run. `charge` spends work, and
-`left` is 0 once either has run out.
+`left` is 0 once either has run out. `_EXACT_INTEGERS` is `2^53`, past which float64 skips integers.
 """
 
 import dataclasses
@@ -77,7 +80,7 @@ _LIST_TOLERANCE = 1e-12
 
 # A call that leaves its bound above its best pattern can be repeated with so many times the effort.
 _EFFORT_GROWTH = 8
-# The fillings on a frontier at first, and at most as counted over all its bundles.
+# The partial patterns on a frontier at first, and at most as counted over all its bundles.
 _FIRST_WIDTH = 500
 _MAX_FILLINGS = 50_000_000
 _FIRST_NODES = 4
@@ -114,15 +117,15 @@ class Pricer:
             len(block.b) == 1 and self._knapsack is not None and not block.lower.any()
         )
         self._has_integer_entries = np.array_equal(block.A, np.round(block.A))
-        # Such a block is its own knapsack relaxation.
+        # A knapsack with integer sizes needs no rounding, so it is its own knapsack relaxation.
         self._is_integer_knapsack = (
             self.is_knapsack and self._has_integer_entries and block.b[0] < _EXACT_INTEGERS
         )
-        # The dynamic programmes split the items into at most so many bundles of 1, 2, 4, ... units.
+        # This is an upper bound on the number of bundles of all items together.
         self._bundle_count = np.log2(2 * block.upper + 2).sum()
-        # This factor makes a computed value safe. It allows an ulp for each summand.
+        # A rounded sum times this factor is at least the exact sum. It allows an ulp per summand.
         self._round_up = 1 + (self._bundle_count + 4) * EPS
-        # The effort: the most fillings on a frontier, and the most nodes in a search.
+        # The effort: the most partial patterns on a frontier, and the most nodes in a search.
         self._width = _FIRST_WIDTH
         self._nodes = _FIRST_NODES
         # Whether more of either kind of effort might have closed the last call's gap.
@@ -159,12 +162,13 @@ class Pricer:
     def try_harder(self) -> bool:
         """Raise the effort of later calls if the last one left a gap, and say whether it rose.
 
-        The last call has noted whether a wider frontier or more nodes might close its gap. Each has
-        a limit.
+        The last call has recorded whether a wider frontier or more nodes might close its gap. Each
+        of the two is raised only up to a limit.
         """
-        # The dynamic programme keeps one frontier for each bundle of 1, 2, 4, ... units of an item.
-        fillings = _EFFORT_GROWTH * self._width * self._bundle_count
-        gets_more_width = self._needs_more_width and fillings <= _MAX_FILLINGS
+        # One frontier is stored for each bundle. `_MAX_FILLINGS` limits the partial patterns on all
+        # of them together, to save memory.
+        partial_patterns = _EFFORT_GROWTH * self._width * self._bundle_count
+        gets_more_width = self._needs_more_width and partial_patterns <= _MAX_FILLINGS
         gets_more_nodes = self._needs_more_nodes and self._nodes < _MAX_NODES
         if gets_more_width:
             self._width *= _EFFORT_GROWTH
@@ -175,14 +179,14 @@ class Pricer:
     def single_item_patterns(self) -> Iterator[np.ndarray]:
         """Yield each feasible pattern with one item at its upper bound, and no other item.
 
-        In a knapsack that bound is as often as the item fits alone, so these are good first columns
-        for column generation. They are made in batches, to save memory.
+        In a knapsack, an item's upper bound is as many units as fit on their own. So these are good
+        first columns for column generation. They are made in batches, to save memory.
         """
         upper = self.block.upper
         items = np.arange(len(upper))
         for first in range(0, len(items), _BATCH):
-            is_own_item = items[first : first + _BATCH, None] == items
-            yield from self._keep_feasible(np.where(is_own_item, upper, 0))
+            is_on_diagonal = items[first : first + _BATCH, None] == items
+            yield from self._keep_feasible(np.where(is_on_diagonal, upper, 0))
 
     @functools.cached_property
     def _all_patterns(self) -> np.ndarray | None:
@@ -200,10 +204,15 @@ class Pricer:
     def _price_by_list(
         self, patterns: np.ndarray, values: np.ndarray, clock: Clock
     ) -> PricingResult:
-        """Return the largest value in a list that has every pattern, and the best feasible ones."""
+        """Price by enumeration: return the largest value in `patterns`, and the best few of them.
+
+        The list has every pattern of the block, so that value is a valid bound. It may also have an
+        `x` that is infeasible by a rounding error, and no such `x` is returned.
+        """
+        # The work is that of multiplying the list's entries by the values, and then of the sort.
         clock.charge(_ENTRY_WORK * (patterns.size + _ENTRIES_PER_SORTED * len(patterns)))
         pattern_values = patterns @ values
-        # Several good patterns save rounds of column generation.
+        # Returning several (`SPARE_PATTERNS`) saves rounds of column generation.
         best = np.argsort(-pattern_values, kind="stable")[:SPARE_PATTERNS]
         # `_round_up` is a factor just above 1, which covers the rounding of a sum.
         bound = pattern_values.max(initial=0) * self._round_up
@@ -213,7 +222,7 @@ class Pricer:
         """Solve the knapsack relaxation, and keep those of its patterns that the block allows.
 
         A small capacity gets an exact table, and a large one a frontier of limited width. If that
-        limit has left a gap that is worth closing, this notes it, so that `try_harder` widens the
+        limit has left a gap that is worth closing, this records it, so that `try_harder` widens the
         frontier for later calls.
         """
         knapsack = self._knapsack
@@ -222,12 +231,12 @@ class Pricer:
         capacity = knapsack.b[0]
         # A little time past the budget lets a small table always be finished.
         clock = clock.with_grace(_TABLE_GRACE)
-        # The table has one pass for each bundle of 1, 2, 4, ... units of an item.
+        # The table has a cell for each bundle and each capacity.
         if self._bundle_count * capacity <= _MAX_CELLS and capacity <= _MAX_CAPACITY:
             solved = solve_by_table(values, knapsack, clock)
-            has_lost_fillings = False
+            was_truncated = False
         else:
-            solved, has_lost_fillings = solve_by_frontier(values, knapsack, self._width, clock)
+            solved, was_truncated = solve_by_frontier(values, knapsack, self._width, clock)
 
         bound = solved.bound
         if np.all(sizes > 0):
@@ -239,10 +248,10 @@ class Pricer:
         # `_round_up` is a factor just above 1, which covers the rounding of a sum.
         result = PricingResult(bound * self._round_up, patterns)
 
-        # With fractional sizes, a gap matters only if one unit of some item is a noticeable part of
-        # the bound.
+        # With fractional sizes, a gap matters only if one unit of some item is worth more than 0.1%
+        # of the bound.
         is_worth_closing = self._has_integer_entries or _does_integrality_matter(result, values)
-        has_gap = has_lost_fillings and _has_gap(result, values, _KNAPSACK_GAP)
+        has_gap = was_truncated and _has_gap(result, values, _KNAPSACK_GAP)
         self._needs_more_width = self.is_knapsack and has_gap and is_worth_closing
         return result
 
@@ -250,8 +259,8 @@ class Pricer:
         """Price a general block by branch and bound, after any knapsack relaxation.
 
         No search is needed if that relaxation's best pattern is feasible. If a gap is left, and
-        there is no pattern yet or the effort has been raised, the MILP solver HiGHS is asked for
-        one. The two `_GAP` constants are the relative gaps that count as none.
+        there is no pattern yet or the effort has been raised, the MILP solver HiGHS is asked to
+        `propose` a pattern. The two `_GAP` constants are relative tolerances on the gap.
         """
         if self._knapsack is None:
             relaxed = PricingResult.without_patterns(math.inf, len(values))
@@ -266,7 +275,7 @@ class Pricer:
             patterns=np.vstack([relaxed.patterns, self._keep_feasible(searched.patterns)]),
         )
         has_gap = _has_gap(result, values, _BRANCHING_GAP)
-        # Later calls may get more nodes, if one unit of an item is a noticeable part of the bound.
+        # Later calls may get more nodes, if one unit of an item is worth over 0.1% of the bound.
         self._needs_more_nodes = has_gap and _does_integrality_matter(result, values)
         needs_patterns = not len(result.patterns) or self._nodes > _FIRST_NODES
         if has_gap and needs_patterns and clock.left:
@@ -304,7 +313,7 @@ def _best_value(result: PricingResult, values: np.ndarray) -> float:
 
 
 def _has_gap(result: PricingResult, values: np.ndarray, tolerance: float) -> bool:
-    """Return whether the bound passes the best pattern's value by more than this fraction.
+    """Return whether the bound exceeds the best pattern's value by more than this fraction.
 
     If it does not, the block counts as solved, and more effort would be wasted.
     """
@@ -312,9 +321,10 @@ def _has_gap(result: PricingResult, values: np.ndarray, tolerance: float) -> boo
 
 
 def _does_integrality_matter(result: PricingResult, values: np.ndarray) -> bool:
-    """Return whether one unit of some item is a noticeable part of the bound.
+    """Return whether one unit of some item is worth more than 0.1% of the bound.
 
-    If it is not, then integrality is worth little, and so is more effort.
+    If none is, then integrality changes the optimum little, and more effort would be wasted. That
+    fraction, `_BRANCHING_GAP`, is also the relative gap at which a general block counts as solved.
     """
     return bool(values.max() > _BRANCHING_GAP * result.bound)
 
@@ -322,9 +332,11 @@ def _does_integrality_matter(result: PricingResult, values: np.ndarray) -> bool:
 def _knapsack_relaxation(block: Block) -> Block | None:
     """Relax the block to its tightest knapsack constraint, with integer sizes and `x >= 0`.
 
-    The tightest is the one that holds the least fraction of all items at their upper bounds. Sizes
-    that are no integers are scaled by a power of two, which is exact, and then rounded down, which
-    only admits more patterns. Returns None if no constraint is a knapsack.
+    The tightest has the least ratio of its capacity to the size of all items at their upper bounds.
+    The dynamic programme needs integers. So if the sizes are fractional, or the capacity is `2^53`
+    or more, they are scaled exactly, by the power of two that gives the capacity `_CAPACITY_BITS`
+    bits. They are then rounded down, which only admits more patterns. Returns None if no constraint
+    is a knapsack.
     """
     knapsacks = np.flatnonzero(np.all(block.A >= 0, axis=1) & (block.b >= 0))
     if not len(knapsacks):
@@ -345,12 +357,12 @@ def _list_patterns(block: Block) -> np.ndarray | None:
     """Return every pattern of the block, or None if there are too many.
 
     Such a list beats a search for each set of values by far. It grows by one item at a time, and a
-    partial pattern stays if, in each constraint, some counts of the later items could complete it.
+    partial pattern stays if, in each constraint, the later items could still make it feasible.
     Where floats would round the sums the test has a tolerance, so that it can only add patterns.
     """
     A = block.A
     constraint_count, item_count = A.shape
-    least_parts = A * np.where(A > 0, block.lower, block.upper)
+    least_contributions = A * np.where(A > 0, block.lower, block.upper)
     largest_sums = np.abs(A) @ block.upper
     tolerance = np.where(largest_sums >= _EXACT_INTEGERS, _LIST_TOLERANCE * largest_sums, 0)
     rhs = block.b + tolerance
@@ -360,18 +372,18 @@ def _list_patterns(block: Block) -> np.ndarray | None:
     for item in range(item_count):
         lower = block.lower[item]
         upper = block.upper[item]
-        # This is the size of the next step's arrays, which is limited to save memory.
+        # The next step's arrays may hold only so many numbers per listed pattern, to save memory.
         array_entries = len(patterns) * (upper - lower + 1) * (constraint_count + 1)
         if array_entries > _NUMBERS_PER_LISTED * _MAX_LISTED:
             return None
-        counts = np.arange(lower, upper + 1)
-        # These have an axis for the partial patterns, the item's counts, and the constraints.
-        next_activities = activities[:, None] + counts[:, None] * A[:, item]
-        is_possible = next_activities + least_parts[:, item + 1 :].sum(axis=1) <= rhs
+        units = np.arange(lower, upper + 1)
+        # The axes are the partial patterns, the item's numbers of units, and the constraints.
+        next_activities = activities[:, None] + units[:, None] * A[:, item]
+        is_possible = next_activities + least_contributions[:, item + 1 :].sum(axis=1) <= rhs
         parents, choices = np.nonzero(np.all(is_possible, axis=2))
         if len(parents) > _MAX_LISTED:
             return None
-        patterns = np.column_stack([patterns[parents], counts[choices]])
+        patterns = np.column_stack([patterns[parents], units[choices]])
         activities = next_activities[parents, choices]
     return patterns
 
@@ -396,7 +408,10 @@ class _SearchNode:
 
     @property
     def bound(self) -> float:
-        """No pattern in the node's box is worth more than this."""
+        """No pattern in the node's box is worth more than this.
+
+        It is stored negated, so that a min-heap of nodes gives the largest bound first.
+        """
         return -self.negated_bound
 
 
@@ -418,7 +433,9 @@ class PatternSearch:
             integer=True,
         )
         self._lp = ProvenLP(self._problem)
-        self._root_point = block.lower  # later the root LP's solution, near which HiGHS searches
+        # Each search stores its root LP's solution here. If the search leaves a gap, a MILP solver
+        # may be asked for a pattern near that point.
+        self._root_point = block.lower
 
     def maximize(
         self, values: np.ndarray, known_value: float, max_nodes: int, clock: Clock
@@ -433,21 +450,22 @@ class PatternSearch:
             known_value: the value of a pattern that the caller has, or `-inf`.
         """
         # The LP minimises, with the values divided by a power of two that brings them near 1.
-        unit = _unit_of(values)
-        self._lp.set_costs(-values / unit)
-        numbers = itertools.count()
+        scale = _cost_scale(values)
+        self._lp.set_costs(-values / scale)
+        serials = itertools.count()  # In a tie between bounds, the older node comes first.
         root = _NodeBox(self._block.lower, self._block.upper)
-        open_nodes = [_SearchNode(negated_bound=-math.inf, number=next(numbers), box=root)]
+        open_nodes = [_SearchNode(negated_bound=-math.inf, number=next(serials), box=root)]
         closed_bound = -math.inf
         patterns = []
         for _ in range(max_nodes):
             if not open_nodes or not clock.left:
                 break
+            # Stop once the gap is within the relative tolerance `_OPTIMALITY`.
             if open_nodes[0].bound <= known_value * (1 + _OPTIMALITY):
                 break
             node = heapq.heappop(open_nodes)
             point = self._solve_lp(node, clock)
-            bound = min(node.bound, -self._lp.bound * unit)
+            bound = min(node.bound, -self._lp.bound * scale)
 
             children = []
             if point is not None:
@@ -459,7 +477,7 @@ class PatternSearch:
             if not children:  # it is integral, or infeasible, or its LP was not solved
                 closed_bound = max(closed_bound, bound)
             for box in children:
-                child = _SearchNode(negated_bound=-bound, number=next(numbers), box=box)
+                child = _SearchNode(negated_bound=-bound, number=next(serials), box=box)
                 heapq.heappush(open_nodes, child)
 
         open_bound = open_nodes[0].bound if open_nodes else -math.inf
@@ -468,18 +486,19 @@ class PatternSearch:
         )
 
     def propose(self, values: np.ndarray, clock: Clock) -> np.ndarray:
-        """Return what HiGHS takes for the best pattern, unchecked, in an array of one or of none.
+        """Return HiGHS's best pattern, unchecked, as a matrix of one row, or of none if it fails.
 
         This finds patterns where our own search has not. HiGHS's MILP solver looks only near the
-        root LP's solution in the last search. Over wide ranges, its propagation of an equality
-        moves the bounds one unit at a time, for minutes, and counts no work against the clock.
+        root LP's solution in the last search. The reason is that where an item's bounds are far
+        apart, its propagation of an equality can tighten them by 1 at a time, for minutes, without
+        spending any of the clock's work.
         """
         block = self._block
         rounded_root = np.round(self._root_point)
         # This copies the block's integer program with new costs and bounds.
         neighbourhood = replace_unchecked(
             self._problem,
-            c=-values / _unit_of(values),
+            c=-values / _cost_scale(values),
             lower=np.maximum(rounded_root - _PROPOSAL_RADIUS, block.lower),
             upper=np.minimum(rounded_root + _PROPOSAL_RADIUS, block.upper),
         )
@@ -531,7 +550,7 @@ class PatternSearch:
         return x if np.all(A @ x <= block.b) else None
 
 
-def _unit_of(values: np.ndarray) -> float:
+def _cost_scale(values: np.ndarray) -> float:
     """Return a power of two near the largest value, by which the values divide exactly.
 
     The solver's tolerances are absolute, so its costs should be about 1.
