@@ -2,7 +2,8 @@
 
 `find_layout`, which tells the formats of cut lists apart, calls this module. Each record of the
 table is an order: a length to be cut from the stock, and its demand, the number of such pieces.
-With no demand column, each record is a single piece. All stock must be of one kind and length.
+With no demand column, each record is a single piece. The stock is the bars or rolls that are cut
+up, and must all be of one kind and length.
 
 The header is the line that names the columns, and a heading is one such name. Title lines may come
 before it, so each delimiter is tried on each of the opening lines, which are the first few dozen.
@@ -126,7 +127,7 @@ class Layout(NamedTuple):
     def lists_single_pieces(self) -> bool:
         """Whether the file has no demands, so that each of its lines is one piece.
 
-        The reader then merges equal pieces into one order.
+        Pieces of equal length and label are then merged into one order when they are parsed.
         """
         return all(order.demand is None for order in self.orders)
 
@@ -230,7 +231,8 @@ def _header_without_demands(lines: list[Line], given: GivenHeadings) -> TableHea
 
     A table with numbers in another column does not count, since those could be demands under a
     heading that we do not know. The user must have named the column of lengths, or its heading must
-    say just "length", with at most a unit. White space is not tried as a delimiter.
+    say just "length", with at most a unit. White space is not tried as a delimiter. A table of a
+    single column counts only if the user has named that column.
     """
     if given.demand is not None:
         return None
@@ -261,9 +263,10 @@ def _header_without_demands(lines: list[Line], given: GivenHeadings) -> TableHea
 
 
 def _has_numbers_elsewhere(records: list[TextRecord], columns: tuple[int | None, ...]) -> bool:
-    """Return whether a table has a number or a length in any column other than these.
+    """Return whether a table has a number or a length in any column that is not in `columns`.
 
-    Those could be demands under an unknown heading, so the table must not be read as single pieces.
+    The caller passes the columns of the lengths and the labels. Numbers elsewhere could be demands
+    under an unknown heading, so the table must not be read as single pieces.
     """
     for column, texts in _texts_by_column(records).items():
         if column not in columns and any(map(is_length, texts)):
@@ -457,12 +460,14 @@ def table_layout(lines: list[Line], header: TableHeader, label_column: int | Non
         labels = {record.line: record.text_at(label_column) for record in records}
     return Layout(
         orders,
-        # With these delimiters, `1.250` means 1.25 unless another number shows otherwise.
+        # With these delimiters a decimal point is usual, so `1.250` means 1.25, not 1250, unless
+        # another number shows otherwise.
         is_point_usual=header.delimiter in (",", " "),
         notes=tuple(notes),
         unit=unit,
         labels=labels,
-        # A first or last line with fewer filled cells, such as no name, may hold totals.
+        # A first or last line with fewer filled cells than the rest, as when it lacks an order's
+        # name, may hold totals.
         unnamed_lines=_possible_total_lines(records),
     )
 
@@ -574,8 +579,8 @@ def _texts_by_column(records: list[TextRecord]) -> _TextsByColumn:
 def _possible_total_lines(records: list[TextRecord]) -> tuple[int, ...]:
     """Return the line of the first or the last record, if it has fewer filled cells than any other.
 
-    A line of totals often looks like that: it has the numbers of an order, but not its name. The
-    reader refuses such a line if its numbers are also the sums of the others.
+    A line of totals often looks like that: it has the numbers of an order, but not its name. Once
+    the numbers are parsed, such a line is refused if they are also the sums of the other lines'.
     """
     if len(records) < 2:
         return ()
@@ -627,8 +632,8 @@ def _suggests_several_kinds_of_stock(heading_words: set[str], texts: set[str]) -
     """Return whether a column suggests that its orders cannot all be cut from the same stock.
 
     It does if it varies under a heading such as "material", if its texts name different cross
-    sections such as `40 x 40 x 3` and `IPE 120`, or if several texts under the heading
-    "description" name a cross section. The reader ignores the column all the same, and warns of it.
+    sections of bars, such as `40 x 40 x 3` and `IPE 120`, or if several texts under the heading
+    "description" name a cross section. The column is ignored all the same, with a warning.
     `heading_words` are the words of its heading, and `texts` its distinct cells, all in lower case.
     """
     if heading_words & _STOCK_PROPERTY_WORDS and len(texts) > 1:
@@ -643,7 +648,7 @@ def _suggests_several_kinds_of_stock(heading_words: set[str], texts: set[str]) -
 def _may_disable_orders(heading_words: set[str], texts: set[str]) -> bool:
     """Return whether a column looks as if it marks some orders as not to be cut.
 
-    The reader cuts every order all the same, and warns of such a column. `heading_words` are the
+    Every order is cut all the same, and the caller warns of such a column. `heading_words` are the
     words of its heading, and `texts` its distinct cells, all in lower case.
     """
     if heading_words & _ENABLING_WORDS:

@@ -89,7 +89,7 @@ def read_model(path: PathLike) -> pyscipopt.Model:
     The file may be compressed as .gz or .bz2, and an LP file may be JuMP's or gurobipy's. A file
     that cannot be read raises a ValueError with the cause.
     """
-    refuse_other_formats(path)
+    refuse_other_formats(path)  # known suffixes that SCIP cannot read get advice on what to export
     replaced_names: list[str] = []
     with tempfile.TemporaryDirectory() as folder:
         try:
@@ -113,8 +113,8 @@ def read_model(path: PathLike) -> pyscipopt.Model:
 def _read_with_scip(file: Path) -> pyscipopt.Model:
     """Read a file that needs no rewriting into a model whose output is hidden.
 
-    SCIP's epsilon is lowered meanwhile, so that small numbers are not read as zero. If reading
-    fails, it raises a ValueError with SCIP's complaint.
+    SCIP's tolerance for zero is lowered meanwhile, so that small numbers are not read as zero. If
+    reading fails, it raises a ValueError with SCIP's complaint.
     """
     model = pyscipopt.Model()
     model.hideOutput()
@@ -144,8 +144,8 @@ def _model_with_names_restored(
 ) -> pyscipopt.Model:
     """Return a copy of the model with `names` in place of their stand-ins, by way of a CIP file.
 
-    That file goes into the temporary `folder`. SCIP's epsilon is lowered while it is written, so
-    that small numbers are kept.
+    That file goes into the temporary `folder`. SCIP's tolerance for zero is lowered while it is
+    written, so that small numbers are kept.
     """
     copy = folder / "named.cip"
     with library.temporary_parameters(model, _KEEP_SMALL_NUMBERS):
@@ -189,7 +189,8 @@ def _rewritten_for_scip(data: bytes, file_name: str) -> tuple[bytes, list[str]]:
             _refuse_gurobi_sections(text)
         return text.encode(), []
 
-    is_text_nl = file_name.endswith(".nl") and data.startswith(b"g")  # NL has a binary form too
+    # AMPL's NL format has a binary form too. The text form starts with "g".
+    is_text_nl = file_name.endswith(".nl") and data.startswith(b"g")
     if file_name.endswith(".cip") or is_text_nl:
         # Latin-1 maps each byte to itself, so only the line ends change.
         return _with_line_feeds(data.decode("latin-1")).encode("latin-1"), []
@@ -199,7 +200,7 @@ def _rewritten_for_scip(data: bytes, file_name: str) -> tuple[bytes, list[str]]:
 def _decompressed_bytes(path: Path) -> bytes:
     """Return a file's content, decompressed if its name and its first bytes say gzip or bzip2.
 
-    It raises a ValueError if the file is damaged, or is too large before or after that.
+    It raises a ValueError if the file is damaged, or exceeds `MAX_BYTES`, compressed or not.
     """
     too_large = f"it is past the limit of {MAX_BYTES // 2**30} GiB"
     with open(path, "rb") as file:
@@ -241,9 +242,9 @@ def _with_line_feeds(text: str) -> str:
 
 
 def _write_working_copy(copy: Path, data: bytes) -> None:
-    """Write a file in our temporary folder. An error names its parent, such as /tmp.
+    """Write a file in our temporary folder. An error names that folder's parent, such as /tmp.
 
-    The temporary folder is gone by the time that the user reads the message.
+    The temporary folder itself is gone by the time that the user reads the message.
     """
     try:
         copy.write_bytes(data)
@@ -284,7 +285,8 @@ def _translate_lp_dialects(original: str) -> tuple[str, list[str]]:
 def _refuse_gurobi_sections(text: str) -> None:
     """Raise a ValueError that names the section, if an LP or MPS file has one of Gurobi's own.
 
-    Those are its general constraints, and its piecewise-linear and multiple objectives.
+    Those are its general constraints, such as `y = MAX(x1, x2)`, and its piecewise-linear and
+    multiple objectives.
     """
     section = _GUROBI_SECTION.search(text)
     if section:
@@ -316,7 +318,10 @@ def _restore_names(text: str, names: list[str]) -> str:
 
 
 def _with_constant_last(objective: str) -> str:
-    """Move a constant that leads an LP file's objective, as in JuMP's, to its end for SCIP."""
+    """Move a constant that leads an LP file's objective, as in JuMP's, to its end for SCIP.
+
+    The pattern's group `heading` is what precedes the constant, such as `minimize obj:`.
+    """
     leading = _OBJECTIVE_WITH_LEADING_CONSTANT.match(objective)
     if leading is None:
         return objective

@@ -10,7 +10,7 @@ A record's fields are its children as a pytree, except those whose metadata is `
 whose metadata is `ADDED_LATER` while they are None. That marks a field of a later release, so that
 programs saved by `jax.export` before then still take the record.
 
-A record may hold the results for many *rows*, which are constraints `sum delta x y >= r`, along
+A record may hold the results for many *rows*, which are constraints of an optimisation model, along
 leading *batch axes*. `Batched` is the base class that lets it be indexed like an array of them.
 """
 
@@ -61,10 +61,10 @@ def serializable(cls: type[T]) -> type[T]:
 
 
 def assemble(cls: type[T], **fields: Any) -> T:
-    """Return an instance with these fields, without running its constructor or its checks.
+    """Return an instance with these fields, without running its constructor.
 
     The package builds its frozen dataclasses in this way from data that it knows to be valid. The
-    checks would cost time, and cannot read JAX's tracers.
+    constructor's input checks would cost time, and cannot read JAX's tracers.
     """
     instance = object.__new__(cls)
     instance.__dict__.update(fields)
@@ -122,7 +122,7 @@ class Batched:
         batch_index = index if isinstance(index, tuple) else (index,)
         fields = {}
         for name, array in vars(self).items():
-            # Naming the other axes keeps an Ellipsis in the index from reaching them.
+            # A `:` for each of the other axes keeps an Ellipsis in the index from reaching them.
             other_axes = (slice(None),) * (array.ndim - batch_rank)
             fields[name] = array[batch_index + other_axes]
         return assemble(type(self), **fields)
@@ -145,7 +145,7 @@ def _static_field_names(cls: type) -> tuple[str, ...]:
 
 
 def _exported_name(cls: type) -> str:
-    """Return the name that exported programs store for a class.
+    """Return the name under which programs saved by `jax.export` store a class.
 
     It leaves out the module, so that they still load after the class has moved.
     """
@@ -162,16 +162,16 @@ def _register(cls: type) -> None:
     static_names = _static_field_names(cls)
     child_fields = [field for field in dataclasses.fields(cls) if field.name not in static_names]
     child_names = [field.name for field in child_fields]
-    least_children = sum(field.metadata != ADDED_LATER for field in child_fields)
+    required_child_count = sum(field.metadata != ADDED_LATER for field in child_fields)
     keys = [jax.tree_util.GetAttrKey(name) for name in child_names]
 
     def flatten(record: Any) -> tuple[list[Any], Any]:
         """Return a record's children and static values, without late-added fields that are None.
 
-        `least_children` is the number of children that are not `ADDED_LATER`.
+        `required_child_count` is the number of children that are not `ADDED_LATER`.
         """
         children = [getattr(record, name) for name in child_names]
-        while len(children) > least_children and children[-1] is None:
+        while len(children) > required_child_count and children[-1] is None:
             children.pop()
         if not static_names:
             return children, None
@@ -184,7 +184,8 @@ def _register(cls: type) -> None:
 
     def unflatten(static_values: Any, children: Iterable[Any]) -> Any:
         """Rebuild a record from its static values and children, without its constructor."""
-        # JAX rebuilds trees around gradients and placeholders, which the checks would refuse.
+        # JAX may pass gradients or dummy objects as the children, which the constructor's input
+        # checks would refuse.
         record: Any = object.__new__(cls)
         # Fields that were added later may be missing. They then have the class's default.
         record.__dict__.update(zip(child_names, children, strict=False))
@@ -205,7 +206,7 @@ class _JaxImportHook:
     """A finder on `sys.meta_path` that wraps JAX's loader, and ignores every other module."""
 
     def __init__(self) -> None:
-        """Start outside a search. The flag keeps our own search for JAX from recursing."""
+        """Clear the flag that keeps `find_spec` from recursing while it looks JAX up itself."""
         self._is_searching = False
 
     def find_spec(

@@ -1,17 +1,20 @@
 """Let a policy from a reinforcement-learning environment choose the cuts of a real solver.
 
-The solvers are SCIP and our cutting-plane loop on HiGHS. They take a `select`: a function from a
-`Snapshot` to a *selection* `(rows, k)`. A snapshot records a model, its LP's cuts and that LP's
-solution `point`. `rows` are the numbers of covering rows `sum_i delta_i x_i y_i >= r`, and `k`
-picks an edge of each term's convex hull. A row's edges sum to its cut `a . x + b . y >= 1`. A third
-part may be a *joint* cut, over all rows.
+A *policy* is a neural network, or a fixed rule from `baselines`, that picks cuts to add to an LP.
+The solvers are SCIP and our cutting-plane loop on HiGHS. They take a callback `select`: a function
+from a `Snapshot` to a *selection* `(rows, k)`. A snapshot records a model, its LP's cuts and that
+LP's solution `point`. `rows` are the numbers of the covering rows `sum_i delta_i x_i y_i >= r` to
+cut. For each term `delta_i x_i y_i`, an index in `k` picks an edge `a_i x_i + b_i y_i` of its
+convex hull. A row's edges sum to its cut `a . x + b . y >= 1`. A selection may have a third part, a
+*joint* cut, which is a single cut over all rows.
 
 A policy for the environment `RoundEnv` returns an `Action`, with `k` for all rows and a mask of
-those to cut, which only needs converting. A policy for `CutEnv` gives scores to `Candidates`, four
-*kinds* of cut for each row, which are proposed here as they are there. A candidate is *legal* if
-the LP's solution violates it, and its *depth* is its distance from that solution.
+those to cut, which only needs converting. A policy for the environment `CutEnv` gives scores to
+`Candidates`, four cuts for each row, which this module builds just as `CutEnv` does. A candidate's
+*kind* says which of the four it is, such as the most violated. It is *legal* if the LP's solution
+violates it, and its *depth* is its distance from that solution.
 
-The networks' `select` methods and the fixed rules in `baselines` use this module.
+The policies call this module when they serve as a `select`.
 """
 
 import functools
@@ -36,11 +39,11 @@ _TIE_BREAK = 1e-8  # The most that depth adds to a lookahead score, relative to 
 
 
 def action_to_selection(snapshot: Snapshot, action: Any) -> tuple[Any, ...]:
-    """Return an action of `RoundEnv`, or its bare `k`, as a checked selection of NumPy arrays.
+    """Return an `Action`, or just an array `k` for all rows, as a selection of NumPy arrays.
 
-    That is `(rows, k)`, or `(rows, k, joint)` if the action has a joint cut. The check raises an
-    error if the action is malformed, clips each index to its range, and leaves out a cut with a NaN
-    index. A solver cannot take an `Action` itself.
+    That is `(rows, k)`, or `(rows, k, joint)` if the action has a joint cut. A malformed action
+    raises an error. Each index in `k` is clipped to the range of its term's edges, and a cut with a
+    NaN index is left out. A solver cannot take an `Action` itself.
     """
     if not isinstance(action, Action):
         action = Action(k=action)
@@ -73,7 +76,8 @@ def key_from_point(snapshot: Snapshot) -> Array:
 def without_cuts(snapshot: Snapshot) -> Snapshot:
     """Return the snapshot with None in the fields that list the LP's cuts.
 
-    Their shapes grow from round to round, which would recompile even a program that ignores them.
+    These are the cuts' coefficients, right-hand sides, duals and covering rows. Their shapes grow
+    with each round of cuts, which would recompile even a jitted function that ignores them.
     """
     no_cuts = {"cuts": None, "cut_sides": None, "cut_duals": None, "cut_rows": None}
     # `assemble` builds the dataclass without running its constructor.
@@ -84,10 +88,10 @@ def without_cuts(snapshot: Snapshot) -> Snapshot:
 def propose_and_score(
     score: Callable[..., Array], snapshot: Snapshot, *arguments: Any
 ) -> tuple[Array, Candidates]:
-    """Return `score(snapshot, candidates, *arguments)` and the candidates, from one program.
+    """Return `score(snapshot, candidates, *arguments)` and the candidates, under one `jit`.
 
-    The fixed rules call this when they serve as a `select`, so that each round of cuts costs one
-    compiled call. `arguments` are a rule's own settings, such as weights.
+    Fixed rules that score the candidates call this, so that each round of cuts costs one compiled
+    call. `arguments` are a rule's own settings, such as weights.
     """
     candidates = candidates_at(snapshot)
     return score(snapshot, candidates, *arguments), candidates
@@ -118,8 +122,8 @@ def lookahead_scores(snapshot: Snapshot, candidates: Candidates) -> np.ndarray:
     """Return the value of the snapshot's LP with each legal candidate added, solved by HiGHS.
 
     A tiny multiple of the candidate's depth is added, to break ties. An illegal candidate gets 0.
-    The candidates must be NumPy arrays. When the greedy rule `lookahead` chooses cuts for a solver,
-    it ranks the candidates by these values, as strong branching does.
+    The candidates must be NumPy arrays. The policy `baselines.lookahead` ranks the candidates by
+    these values, as strong branching does with its candidates.
     """
     lp = jax.device_get(snapshot)
     columns = len(lp.c)
@@ -129,7 +133,8 @@ def lookahead_scores(snapshot: Snapshot, candidates: Candidates) -> np.ndarray:
 
     lp_values = np.zeros(candidates.legal.shape)
     for row, kind in np.argwhere(candidates.legal):
-        # These are the columns of the row's `x` and `y`, whose coefficients are `a` and `b`.
+        # These are the columns of the row's `x` and `y`, whose coefficients in the cut are the
+        # candidate's `a` and `b`.
         cut_columns = np.append(lp.x_columns[row], lp.y_columns[row])
         cut_values = np.append(candidates.a[row, kind], candidates.b[row, kind])
         cut = np.bincount(cut_columns, cut_values, minlength=columns)
@@ -140,9 +145,9 @@ def lookahead_scores(snapshot: Snapshot, candidates: Candidates) -> np.ndarray:
             lower=lp.lower,
             upper=lp.upper,
         )
-        # `bound` gives a proven lower bound on a `Problem`. The string names its method that has
-        # HiGHS solve the extended formulation of the covering rows' convex hulls. `with_cut` has no
-        # covering rows, so that is simply its own LP.
+        # `bound` gives a proven lower bound on a `Problem`. Its method "extended" has HiGHS solve
+        # an extended formulation of the covering rows' convex hulls. `with_cut` has no covering
+        # rows, so that is simply its own LP.
         lp_values[row, kind] = bound(with_cut, "extended").bound
 
     tie_break = _TIE_BREAK * np.abs(lp_values) * candidates.depth / candidates.depth.max()
@@ -152,6 +157,6 @@ def lookahead_scores(snapshot: Snapshot, candidates: Candidates) -> np.ndarray:
 def _to_csr(entries: Entries, shape: tuple[int, int]) -> sparse.csr_array:
     """Return a snapshot's list of matrix entries as a SciPy matrix of this shape.
 
-    A snapshot holds its matrices in coordinate form, and the lookahead's LPs need SciPy's.
+    A snapshot holds its matrices in coordinate form, and building an LP for HiGHS takes SciPy's.
     """
     return sparse.csr_array((entries.value, (entries.row, entries.column)), shape=shape)

@@ -60,8 +60,8 @@ class QuadraticModel(NamedTuple):
     def of(cls, columns: Problem, constraints: Sequence[Constraint]) -> "QuadraticModel":
         """Build a model, sorting its constraints into the linear ones and those with products.
 
-        `columns` gives the objective and the columns' bounds, and has no covering rows. The linear
-        constraints are appended to it.
+        `columns` is a `Problem` that gives the objective and the columns' bounds, and has no
+        covering rows. The linear constraints are appended to it.
         """
         linear = []
         quadratic = []
@@ -162,8 +162,8 @@ def with_factors_fixed(model: QuadraticModel, point: np.ndarray, preferred: np.n
 
     Whatever is feasible for that problem is feasible for the model. The columns whose numbers are
     in `preferred` are fixed in any case. Of a product that has none of them, the factor with the
-    smaller integer range is fixed. This lets a linear solver find values of the other columns that
-    make an approximate solution feasible.
+    smaller `upper - lower` is fixed, which counts as infinite for a continuous column. This lets a
+    linear solver find values of the other columns that make an approximate solution feasible.
     """
     problem = model.linear
     fixed = set(preferred.tolist())
@@ -189,7 +189,8 @@ def _insert_fixed_factors(constraint: Constraint, fixed: set[int], point: np.nda
     """
     body: Polynomial = collections.defaultdict(float)
     for monomial, value in constraint.body.items():
-        # Fixed factors sort first. The last stays a column, and is all that a linear term has.
-        *constants, column = sorted(monomial, key=lambda factor: factor not in fixed)
-        body[(column,)] += value * float(point[constants].prod())
+        # Fixed factors sort first, and the last factor stays a variable. So a linear term, which
+        # has only one factor, is unchanged.
+        *factors_to_replace, column = sorted(monomial, key=lambda factor: factor not in fixed)
+        body[(column,)] += value * float(point[factors_to_replace].prod())
     return constraint._replace(body=body)

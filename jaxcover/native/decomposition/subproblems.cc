@@ -13,7 +13,7 @@
 // bounded knapsack problem, and a search goes down through the levels at which the minimum can lie.
 // docs/mathematics.md derives the method.
 //
-// Proven bounds depend on these values, so each must be at most the true minimum.
+// The solver's proven bounds rest on the values returned, so each must be at most the true minimum.
 //
 // A Subproblem holds this data for one block, and SubproblemArrays reads it from Python's arrays,
 // in which the terms of block b start at `starts_[b]`. A SubproblemSolver searches the levels of
@@ -22,8 +22,9 @@
 // of one term's x, each with the profit `gain` (the fall in cost) and the weight `size`. An item
 // has `taken` units in the best solution, and `taken_in_branch` on the current branch.
 //
-// A Watch holds the call's budget of seconds and of elementary steps. The code counts its steps
-// there, and stops once it is over. NamedArrays gives the arrays of a Python dict by name.
+// A Watch holds the budget of one call from Python, in seconds and in steps, which are small units
+// of work. The code counts its steps there, and stops once the budget is spent. NamedArrays gives
+// the arrays of a Python dict by name.
 #include "named_arrays.h"
 #include "watch.h"
 
@@ -87,10 +88,10 @@ class BoundedKnapsack {
 
   std::vector<KnapsackItem> items;
 
-  // Returns an upper bound on the knapsack's gain, which is exact unless the search runs out of
-  // nodes or the gain is at most `cutoff`. The caller needs no solution that gains so little. If
-  // the bound is above `cutoff`, the items' `taken` are a solution whose gain is near it, and may
-  // be fractional.
+  // Returns an upper bound on the knapsack's gain, which is exact unless branch and bound reaches
+  // its node limit or the gain is at most `cutoff`. The caller needs no solution that gains so
+  // little. If the bound is above `cutoff`, the items' `taken` are a solution whose gain is near
+  // it, and may be fractional.
   double Solve(double capacity, double cutoff) {
     watch_.Count(kStepsPerSortedItem * items.size());
     std::sort(items.begin(), items.end(), [](const KnapsackItem& a, const KnapsackItem& b) {
@@ -102,9 +103,9 @@ class BoundedKnapsack {
     if (lp_gain <= cutoff || has_taken_all) {
       return lp_gain;
     }
-    // The search starts at item 0 with no gain. It raises `best_gain_` with each better solution,
-    // and keeps in `open_bound_` the largest LP value of the branches that it has no nodes left
-    // for.
+    // Branching starts at item 0 with no gain. It raises `best_gain_` with each better solution,
+    // and keeps in `open_bound_` the largest LP value of the branches that the node limit leaves
+    // unexplored.
     nodes_left_ = kMaxKnapsackNodes;
     best_gain_ = cutoff;
     open_bound_ = -kInfinity;
@@ -115,7 +116,7 @@ class BoundedKnapsack {
  private:
   // Returns the gain of the LP relaxation over the items from `first` on, by Dantzig's greedy rule.
   // The items must be sorted by decreasing ratio of profit to weight (`gain_per_size`). The result
-  // is the bound by which the search prunes. With `kStoresSolution` it also sets the items'
+  // is the bound by which branches are pruned. With `kStoresSolution` it also sets the items'
   // `taken`.
   template <bool kStoresSolution>
   double SolveLp(size_t first, double capacity) {
@@ -138,8 +139,9 @@ class BoundedKnapsack {
   }
 
   // Searches all ways to put the items from `first` on into `capacity`, where the earlier ones have
-  // gained `gain`. A branch that the limit on nodes leaves unexplored counts with its LP's value.
-  // The largest such value is kept in `open_bound_`, so that the result is still an upper bound.
+  // gained `gain`. `best_gain_` is the best solution's gain so far, and `open_bound_` the largest
+  // LP value of a branch that the node limit leaves unexplored. The larger of the two is in the end
+  // an upper bound on the knapsack's gain.
   void Branch(size_t first, double capacity, double gain) {
     while (first < items.size() && items[first].size > capacity) {
       items[first].taken_in_branch = 0;
@@ -151,8 +153,8 @@ class BoundedKnapsack {
       return;
     }
 
-    // With fewer units of the item of best ratio the LP's value only falls. So the first count that
-    // is pruned, or left unexplored, also bounds all smaller ones.
+    // With fewer units of the item of best ratio the LP's value only falls. So once a branch is
+    // pruned, or left unexplored, its LP's value also bounds the branches with fewer units.
     KnapsackItem& item = items[first];
     const bool fits = item.size * item.count <= capacity;
     const double most_units = fits ? item.count : std::floor(capacity / item.size);
@@ -174,7 +176,8 @@ class BoundedKnapsack {
     }
   }
 
-  // Makes the finished branch, which has this gain, the reported solution if it is the best so far.
+  // Stores the current branch, which has fixed every item, as the best solution if its `gain` beats
+  // the best so far.
   void KeepIfBetter(double gain) {
     if (gain <= best_gain_) {
       return;
@@ -215,8 +218,8 @@ class SubproblemSolver {
     }
 
     // The costs other than that of y can only rise as y falls. So their value at one level is a
-    // lower bound for all levels below it, and no level from there down to `break_even` can beat
-    // the best point.
+    // lower bound for all levels below it, and no level from there down to `break_even`, where that
+    // bound plus the cost of y equals `best_cost_`, can beat the best point.
     const int64_t term_count = block.terms.size();
     // The search starts where x = 1 gives every term a share of 1, or at y's upper bound.
     double level = HighestLevel();
@@ -226,10 +229,11 @@ class SubproblemSolver {
       }
       const double other_costs = SolveAtLevel(level);
       const double break_even = block.y_cost > 0 ? (best_cost_ - other_costs) / block.y_cost : 0;
-      // A least relative decrease of y that grows with each step makes the search end soon.
+      // y must fall by at least this fraction, which grows with the iteration number `step`, so
+      // that the search ends soon.
       const double least_descent = kLeastRelativeDescent * term_count * step * step;
       const double next = std::min(break_even, level * (1 - least_descent));
-      // The levels that are skipped count with their lower bound.
+      // No level from here down to `next` costs less than this, so those can be skipped.
       bound = std::min(bound, other_costs + block.y_cost * std::max(next, block.y_lower));
       // The next level is the highest up to `next` at which the minimum can lie.
       level = next > block.y_lower ? LevelAtOrBelow(next) : 0;
@@ -247,7 +251,7 @@ class SubproblemSolver {
       level = std::max(level, term.need);
     }
     if (block.is_y_integer) {
-      level = std::ceil(level * (1 + 4 * kEpsilon));  // a need may have been rounded down
+      level = std::ceil(level * (1 + 4 * kEpsilon));  // need_j may have been rounded down
     }
     return std::min(level, block.y_upper);
   }
@@ -266,7 +270,9 @@ class SubproblemSolver {
   }
 
   // Returns the highest level up to `y` at which the minimum can lie, which the search tries next.
-  // For fixed x the cost is convex in y, and least at a bound or where a share reaches 1.
+  // For fixed x the cost is convex in y, and least at a bound or where a share reaches 1. A term's
+  // share does so at need / `covering_x`, where that is the least x that gives a share of 1 at `y`.
+  // That level is passed over if raising x so far costs at least the row's multiplier.
   double LevelAtOrBelow(double y) const {
     if (block.is_y_integer) {
       return std::max(std::floor(y), block.y_lower);
@@ -317,7 +323,7 @@ class SubproblemSolver {
   }
 
   // Writes y = `level` and the x of the knapsack's solution to the caller's point. It is the best
-  // point so far, from which Python takes its subgradient.
+  // point so far, from which the Python caller computes a subgradient of the Lagrangian.
   void StorePoint(double level) {
     *best_y_ = level;
     for (size_t j = 0; j < block.terms.size(); ++j) {
@@ -367,9 +373,8 @@ class SubproblemSolver {
 // starts[b + 1].
 class SubproblemArrays {
  public:
-  // Takes the data of all subproblems from Python's dict, with no copies. The arrays up to
-  // `is_y_integer` are indexed by block, and the others by term. A missing one sets a Python
-  // exception.
+  // Takes the data of all subproblems from Python's dict, with no copies. The first seven arrays
+  // below are indexed by block, and the others by term. A missing one sets a Python exception.
   explicit SubproblemArrays(NamedArrays& arrays)
       : starts_(arrays.Get<int64_t>("starts")),
         y_cost_(arrays.Get<double>("y_cost")),
