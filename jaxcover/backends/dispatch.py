@@ -2,8 +2,8 @@
 
 A kernel is a formula, such as separation or minimisation, that treats each covering row of a batch
 independently. A row is `sum_i delta_i x_i y_i >= r`, with `x` integer in `[lower, u]`, and each
-product is a term. A `Cover` holds that data. A `Kernel` holds a formula with its faster
-equivalents, and its result is a `Record`: a dataclass of arrays. The public calls in
+product is a term. A `Cover` holds that data. A `Kernel` holds a formula with faster implementations
+of it, such as one in C++, and its result is a `Record`: a dataclass of arrays. The public calls in
 `jaxcover.kernels` all come through here, and nothing else makes this choice.
 """
 
@@ -44,7 +44,7 @@ def choose_backend(cover: Cover, *values: object) -> ModuleType:
 
     Each has `run(kernel, dtype, cover, terms, settings)`, and `canonical(dtype)`, which returns the
     dtype that it would compute in if asked for that one. The public calls thus work on either kind
-    of array, and NumPy's need no JAX.
+    of array, and do not need JAX for NumPy arrays.
     """
     if not isinstance(cover, Cover):
         raise TypeError(f"cover must be a jaxcover.Cover, not {type(cover).__name__}")

@@ -203,7 +203,7 @@ def upper_bounds_of(cover: Cover) -> Array:
 def above_lower(lower: Array | None, values: Array) -> Array:
     """Return `values - lower`, at no cost where there are no lower bounds.
 
-    The hull's inequalities measure each `x` from its lower bound. None means 0.
+    The facets of a row's convex hull measure each `x` from its lower bound. None means 0.
     """
     return values if lower is None else values - lower
 
@@ -254,7 +254,8 @@ def scaled_terms(cover: Cover, r: Array | None = None) -> ScaledTerms:
     u = upper_bounds_of(cover)
     if cover.lower is not None:
         lower = cover.lower
-        # A facet has an integer index above `lower` for each term, which must not pass `max_index`.
+        # A facet of the row's convex hull is given by an integer `k > lower` for each term, and
+        # `max_index` is the largest `k` that the formulas support in this dtype.
         max_index = precision(lower.dtype).max_index
         is_small_integer = (lower == xp.floor(lower)) & (lower < max_index)
         is_usable = is_usable & is_small_integer & (lower >= 0) & (lower <= u)

@@ -1,6 +1,6 @@
 """The loop of each LP-based bounding method: solve an LP, cut off its solution, and repeat.
 
-The methods "cuts", "lifted" and "extended" are subclasses of `SeparationLoop`. Each gives it a
+A method, such as the cutting-plane method, is a subclass of `SeparationLoop`. It gives the loop a
 first LP, and says how to **separate**: to find valid constraints that the LP's solution violates.
 `Separated` is the type in which it passes those on. One pass is a **round**. The LP is a
 `ProvenLP`, whose bound is proven from its duals in every round, so it holds wherever the loop
@@ -90,22 +90,23 @@ class SeparationLoop(Generic[Separated]):
 
     @property
     def clock(self) -> Clock:
-        """The loop's budget. The method "auto" renews it to resume a loop that has used it up."""
+        """The loop's budget. A caller may renew it to resume a loop that has used it up."""
         return self.context.clock
 
     @property
     def latest_bound(self) -> float:
         """The best bound of all rounds so far, in the user's units. At least one must have run.
 
-        `history` has the best bound after each round. The tests for stopping and for dropping cuts
-        read its last entry through this.
+        `history` has the best bound after each round. The loop reads its last entry to decide when
+        to stop, and a subclass to decide when to remove slack cuts from the LP.
         """
         return self.progress.history[-1]
 
     def is_close_enough(self) -> bool:
-        """Return whether the bound meets the incumbent's cost, or leaves at most the user's gap.
+        """Return whether the gap between the bound and the incumbent's cost is small enough.
 
-        Further cuts are then of no use, and nor is a search for a better solution.
+        It must be closed, or within the relative gap at which the user has asked to stop. Further
+        cuts are then of no use, and nor is a search for a better solution.
         """
         return self.context.incumbent.is_close_enough(self.latest_bound)
 
@@ -126,10 +127,10 @@ class SeparationLoop(Generic[Separated]):
             self.clock.charge(self._round_work)
             found = None if self.is_close_enough() else self.separate(self.lp.point)
             if found is None:
-                # "optimal" says that the bound has met the cost of a solution, and "converged" only
-                # that the loop is done.
-                have_bounds_met = self.progress.verdict.has_met
-                return self._result(Outcome.OPTIMAL if have_bounds_met else Outcome.CONVERGED)
+                # "optimal" says that the bound has reached the incumbent's cost, and "converged"
+                # only that the loop is done.
+                is_gap_closed = self.progress.verdict.has_met
+                return self._result(Outcome.OPTIMAL if is_gap_closed else Outcome.CONVERGED)
             # This is the status for a budget that has run out or for too many rounds, or else None.
             reached_limit = self.progress.limit
             if reached_limit is not None:

@@ -16,9 +16,9 @@ the relative error that is put down to rounding.
 `c` and `d`. `rows_at_node` turns them into a `RowsAtNode`, with a `global_box` and a `node_box` of
 the type `FactorBounds`. There a term that a row lacks has `delta = 0`, a **linear** term is the
 second with its `x` fixed at 1, and a **repeated** term is the last with the columns of the first. A
-row's number in the run and the bits of its data decide all this, so a saved row gives the same
-again. The `kind` of bounds is "node" if a node tightens them, "bounded" if they are all global, and
-"plain" if there is only `0 <= x <= u`.
+row's **number**, its position among all rows that the stress test draws, and the bits of its data
+decide all this, so a failing row can be saved and replayed. The `kind` of bounds is "node" if a
+node tightens them, "bounded" if they are all global, and "plain" if there is only `0 <= x <= u`.
 
 `_CutsByRow` has each row's cut in dense arrays, with zeros if it has none. `Rows` is the library's
 table of sparse rows, and `separate` finds a facet of the convex hull of each row of a `Cover`,
@@ -109,7 +109,7 @@ def faults(
     """Run a `Separator` on drawn rows, and return its faults by each row's index in the batch.
 
     Args:
-        numbers: each row's number in its run.
+        numbers: each row's number, which decides which terms it has.
         arrays: the library of the point, "jax" or "numpy". With NumPy it is always in float64.
         needs_exact_proof: the rows whose cuts must be proven valid in rationals, even if the proof
             in floats succeeds.
@@ -136,11 +136,11 @@ def faults(
 def rows_at_node(drawn: DrawnRows, numbers: np.ndarray, kind: BoundsKind) -> RowsAtNode:
     """Turn drawn rows into test rows of unequal length in float64, with this kind of bounds.
 
-    `numbers` has each row's number in the run. `r` and `delta` are first clipped to the magnitudes
-    that `Rows` accepts. The number selects one of eight layouts of the terms. These repeat with a
-    short period, so that few programs are compiled. Four of them drop the row's last terms, one
-    repeats its first term as the last, and one makes its second term linear. These are the cases
-    that a `Separator` meets in real models, and that the drawn rows lack.
+    `r` and `delta` are first clipped to the magnitudes that `Rows` accepts. A row's number, from
+    `numbers`, selects one of eight layouts of the terms. These repeat with a short period, so that
+    JAX has few array shapes to compile for. Four of them drop the row's last terms, one repeats its
+    first term as the last, and one makes its second term linear. These are the cases that a
+    `Separator` meets in real models, and that the drawn rows lack.
     """
     r = np.clip(np.array(drawn.r, float), 1 / _LARGEST_SCALE, _LARGEST_SCALE)
     least_delta = np.maximum(r, 1)[:, None] / _LARGEST_SCALE
@@ -276,12 +276,12 @@ def _separate_rows(
     has_stray_column = np.zeros(count, bool)
     has_stray_column[row_of_cut[row_of_cut != row_of_column]] = True
 
-    is_used = cuts.rows >= 0  # for a JAX array, unused cuts fill the result to a fixed shape
+    is_cut = cuts.rows >= 0  # with a JAX point, the other entries pad the result to a fixed shape
 
     def by_row(values: np.ndarray) -> np.ndarray:
         """Reindex one value per cut, such as its depth, by row. A row with no cut gets 0."""
         row_values = np.zeros(count)
-        row_values[cuts.rows[is_used]] = values[is_used]
+        row_values[cuts.rows[is_cut]] = values[is_cut]
         return row_values
 
     return _CutsByRow(
@@ -310,8 +310,8 @@ def _format_faults(rows: RowsAtNode, cuts: _CutsByRow, allowance: float) -> dict
     norm = np.linalg.norm(coefficients, axis=1)
     rounding = allowance * (cuts.rhs + np.abs(products).sum(axis=1))
     # A device may read a value below float32's least normal number as zero.
-    flushed = _FLUSHED * (coefficients.sum(axis=1) + norm)
-    is_distance = np.abs(cuts.depth * norm - violation) <= rounding + flushed
+    underflow = _FLUSHED * (coefficients.sum(axis=1) + norm)
+    is_distance = np.abs(cuts.depth * norm - violation) <= rounding + underflow
     has_right_depth = (cuts.depth > 0) & np.where(norm > 0, is_distance, cuts.depth == np.inf)
     return {
         "a Separator's cut has another row's column": cuts.has_stray_column,
@@ -326,8 +326,9 @@ def _strength_faults(
     """Return, by fault, the rows that should have had a cut, or a more violated one.
 
     Each cut is compared with the one that sums the terms' lowest pieces. Only rows with
-    `1e-6 <= s <= 100` and `u <= 1e6` are tested, for which the `Separator` need not rescale the
-    cut, and only at points within the node's bounds on `x`.
+    `1e-6 <= s <= 100` and `u <= 1e6` are tested, and only at points within the node's bounds on
+    `x`. Beyond those limits a `Separator` may multiply a cut by a power of two to keep its
+    coefficients in a solver's range, which would change its violation.
     """
     box = rows.node_box
     s = rows.delta / rows.r[:, None]
@@ -384,8 +385,8 @@ def _lowest_piece_values(rows: RowsAtNode, s: np.ndarray, shift: np.ndarray) -> 
 def _is_invalid(rows: RowsAtNode, cuts: _CutsByRow, needs_exact_proof: np.ndarray) -> np.ndarray:
     """Return the rows whose cut cannot be proven where it claims to hold: at the node, or globally.
 
-    All cuts are first tried in floats. Those that fail there, and those of the rows in
-    `needs_exact_proof`, are decided in rationals.
+    A proof in floating-point arithmetic is tried first. The cuts for which it fails, and those of
+    the rows in `needs_exact_proof`, are decided in exact rational arithmetic.
     """
     with_cut = np.flatnonzero(cuts.rhs != 0)
     claimed_box = jax.tree.map(

@@ -183,7 +183,7 @@ def numbers_of_a(lp: LP) -> np.ndarray:
 def initial_basis(lp: LP) -> Basis:
     """Return the dual feasible basis with each column at 0, or at `upper` where `c < 0`.
 
-    An LP's first solve starts here, and so does any attempt from scratch.
+    An LP's first solve starts here, and so does one that is repeated after an inexact result.
     """
     columns = len(lp.c)
     is_at_upper = lp.c < 0
@@ -250,7 +250,8 @@ def solve(
     def attempt(attempts: _Attempts) -> _Attempts:
         """Run the simplex method once and check its result. Only the first run is warm-started."""
         start = tree_where(attempts.made > 0, initial_basis(lp), attempts.solution.basis)
-        # Each further attempt from scratch weighs the violations anew, and so takes another path.
+        # Each `variation` chooses the entering constraints differently, so that the attempts from
+        # scratch do not all make the same pivots.
         variation = jnp.maximum(attempts.made - 1, 0)
         solution, loss = _judge_walk(lp, _walk(lp, start, limits, variation))
         has_failed = solution.status == LPStatus.FAILED.value
@@ -273,15 +274,16 @@ def _walk(lp: LP, basis: Basis, limits: PivotLimits, variation: Array) -> _Simpl
     """Pivot until no constraint is violated, the walk is stuck, or the pivots run out.
 
     The violated constraint that is farthest from the vertex enters. A `variation` above 0
-    multiplies the distances by a pattern of small integers, to give another path. After
-    `limits.bland_after` pivots, Bland's rule takes over, which cannot cycle: the lowest number
-    enters, and the lowest leaves.
+    multiplies each distance by a small integer that depends on `variation` and the constraint's
+    number, so that a repeated solve makes other pivots. After `limits.bland_after` pivots, Bland's
+    rule takes over, which cannot cycle: of the constraints that may enter or leave, the one with
+    the lowest number does.
     """
     largest_cost = jnp.max(jnp.abs(lp.c))
     norms = _constraint_norms(lp)
     allowed = _allowed_violations(lp)
-    pattern = jnp.arange(len(norms), dtype="int32") * variation % _WEIGHT_PERIOD
-    weights = (1 + pattern.astype(norms.dtype)) / norms
+    extra_weights = jnp.arange(len(norms), dtype="int32") * variation % _WEIGHT_PERIOD
+    weights = (1 + extra_weights.astype(norms.dtype)) / norms
 
     def choose_entering(basis: Basis, pivots: Array, can_move: Array) -> _SimplexWalk:
         """Return the walk's state at this basis, with the constraint that enters next."""
@@ -326,7 +328,8 @@ def _ratio_test(
     """
     basis = walk.basis
     tolerance = feasibility_tolerance(basis.z.dtype)
-    # A slope is a rate for a unit of distance, so it does not depend on a tight constraint's scale.
+    # A slope is the rate per unit of distance from a tight constraint, instead of per unit of its
+    # slack, so it does not depend on that constraint's scale.
     slopes = rates * norms[basis.tight]
     steepest = jnp.maximum(jnp.max(jnp.abs(slopes)), norms[walk.entering])
     # A pivot element that is tiny relative to the largest would be unstable.
@@ -464,7 +467,7 @@ def _judge_walk(lp: LP, walk: _SimplexWalk) -> tuple[SimplexSolution, Array]:
     loss = jnp.where(is_stuck, 0, (jnp.sum(costs) - estimate) / cost_scale)
 
     has_finished = walk.violation == 0
-    # The end of a walk is judged by tolerances that are `_ACCEPTED_DRIFT` times the usual.
+    # To allow for drift, the final check is `_ACCEPTED_DRIFT` times looser than the pivoting's.
     is_nearly_met = _violations(lp, basis.z) <= _ACCEPTED_DRIFT * _allowed_violations(lp)
     is_optimal = has_finished & jnp.all(is_nearly_met) & (loss <= _ACCEPTED_DRIFT * tolerance)
     status = jnp.where(is_optimal, LPStatus.OPTIMAL.value, LPStatus.FAILED.value)
@@ -487,11 +490,11 @@ def prove_bound(lp: LP, duals: Array, point: Array) -> tuple[Array, Array]:
     costs. So the bound is `duals . b` less the largest possible `gains . z`. It allows for all
     rounding in the LP's own dtype. The estimate does not, and so shows how good the duals are.
 
-    `point` is the LP's approximate solution. Only points below a *cutoff* just above its cost
-    matter, so the total cost of the columns of positive cost has a limit, the *budget*. A column is
-    *on the budget* if that limits it more than its upper bound does. One thing is assumed: a column
-    with no upper bound and no positive cost, whose gain is no more than rounding could leave, stays
-    below `10 (1 + |point|)`.
+    `point` is the LP's approximate solution. The *cutoff* is a value just above its cost. Only
+    points that cost less than the cutoff matter, so the total cost of the columns of positive cost
+    has a limit, the *budget*. A column is *on the budget* if that limits it more than its upper
+    bound does. One thing is assumed: a column with no upper bound and no positive cost, whose gain
+    is no more than rounding could leave, stays below `10 (1 + |point|)`.
     """
     c = lp.c
     eps = jnp.finfo(c.dtype).eps
@@ -525,7 +528,7 @@ def prove_bound(lp: LP, duals: Array, point: Array) -> tuple[Array, Array]:
     magnitude = jnp.sum(jnp.abs(summands))
     high, low, error = _split_sum(summands, magnitude, jnp.count_nonzero(summands))
     rounded_down = high + (low - error - eps * jnp.abs(high))
-    # A proof that uses the budget covers only the points below the cutoff.
+    # A proof that uses the budget covers only the points that cost less than the cutoff.
     bound = jnp.minimum(rounded_down, jnp.where(jnp.any(is_on_budget), cutoff, jnp.inf))
     return bound, jnp.sum(summands_of_bound(gains))
 

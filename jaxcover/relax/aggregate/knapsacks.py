@@ -10,8 +10,8 @@ after another. A **filling** is a partial pattern: a choice among the bundles so
 - The **frontier** holds only the Pareto-optimal fillings, which no filling of less total size beats
   in value, so its work does not depend on the capacity.
 
-The pricing of column generation is the caller. It wants several good patterns from one call, and
-allows for the rounding of the sums itself.
+The pricing of column generation is the caller. It passes `values >= 0`, wants several good patterns
+from one call, and allows for the rounding of the sums itself.
 
 A `PricingResult` is an upper bound on the optimum, with some patterns. A **step** records what
 adding one bundle did, so that patterns can be traced back. A `Clock` is a budget of seconds and of
@@ -58,9 +58,10 @@ class PricingResult(NamedTuple):
 
 
 def _bundle_counts(units: int) -> list[int]:
-    """Return 1, 2, 4, ... and a rest, which sum to `units`. Any smaller count is a sum of some.
+    """Return 1, 2, 4, ... and a remainder, which together sum to `units`.
 
-    These are an item's bundles, which turn a bounded knapsack into a small 0-1 knapsack.
+    These are the units in an item's bundles. Any smaller count is the sum of a subset of them, so
+    they turn a bounded knapsack into a small 0-1 knapsack.
     """
     counts = []
     count = 1
@@ -92,16 +93,17 @@ class _TableStep(NamedTuple):
 def solve_by_table(values: np.ndarray, block: Block, clock: Clock) -> PricingResult:
     """Solve the knapsack exactly, by dynamic programming over all capacities.
 
-    The first pattern is the best. Each other is the best that starts with one unit of some item,
-    and these spare ones save rounds of column generation. If the clock runs out, the bound is `inf`
-    and there are no patterns.
+    The first pattern is the best. Up to `SPARE_PATTERNS` more save rounds of column generation.
+    Each of those is forced to take one unit of some item, and has the best filling of the capacity
+    that remains. If the clock runs out, the bound is `inf` and there are no patterns.
     """
     sizes = block.A[0].astype(int)
     capacity = int(block.b[0])
     fitting = np.minimum(block.upper, capacity // np.maximum(sizes, 1))
     most_units = np.where(sizes > 0, fitting, 0).astype(int)
     weightless = np.where(sizes == 0, block.upper, 0)  # items of size 0 are always taken
-    # If only the capacity stops any item, then smaller items can always stand in for a larger one.
+    # The knapsack is unbounded if `upper` restricts no item more than the capacity does. Smaller
+    # items can then always stand in for a larger one.
     is_unbounded = np.all(sizes * (most_units + 1) > capacity)
 
     best = np.zeros(capacity + 1)  # the best value for each capacity, from the bundles so far
@@ -110,7 +112,7 @@ def solve_by_table(values: np.ndarray, block: Block, clock: Clock) -> PricingRes
         item_size = int(sizes[item])
         if not most_units[item]:
             continue
-        # An item is skipped if it adds nothing to what the smaller ones make of its size.
+        # Skip an item that is worth no more than the smaller ones that could take its place.
         value_without_it = best[item_size] if is_unbounded else 0
         if values[item] <= value_without_it:
             continue
@@ -125,15 +127,15 @@ def solve_by_table(values: np.ndarray, block: Block, clock: Clock) -> PricingRes
             steps.append(_TableStep(item, units, size, is_taken))
             np.maximum(best[size:], with_bundle, out=best[size:])
 
-    first_items = np.flatnonzero(most_units)
-    totals = values[first_items] + best[capacity - sizes[first_items]]
-    first_items = first_items[np.argsort(-totals)][:SPARE_PATTERNS]
-    patterns = np.tile(weightless, (1 + len(first_items), 1))
+    forced_items = np.flatnonzero(most_units)
+    totals = values[forced_items] + best[capacity - sizes[forced_items]]
+    forced_items = forced_items[np.argsort(-totals)][:SPARE_PATTERNS]
+    patterns = np.tile(weightless, (1 + len(forced_items), 1))
     _fill_from_table(patterns[0], capacity, steps)
-    for pattern, item in zip(patterns[1:], first_items.tolist(), strict=True):
+    for pattern, item in zip(patterns[1:], forced_items.tolist(), strict=True):
         pattern[item] = 1
         _fill_from_table(pattern, capacity - int(sizes[item]), steps)
-    # The table may have added all units of an item to the one that a pattern starts with.
+    # A forced unit plus the table's units of the same item may exceed `upper`.
     return PricingResult(best[-1] + values @ weightless, np.minimum(patterns, block.upper))
 
 
@@ -226,8 +228,8 @@ def solve_by_frontier(
         if len(kept) > width or not clock.left:
             lost_bound = max(lost_bound, bounds[kept].max(initial=0))
             kept = _thin_out(kept, bounds, width if clock.left else 0)
-        # The step keeps what a trace back needs: which candidates stayed, and the value and the
-        # parent of the best filling that takes this bundle.
+        # To trace patterns back, record which fillings stayed. The best filling that takes this
+        # bundle is worth `top_value`, and is the old filling `top_parent` plus the bundle.
         step = _FrontierStep(
             bundle=bundle,
             old_count=old_count,
@@ -290,11 +292,12 @@ def _thin_out(fillings: np.ndarray, bounds: np.ndarray, width: int) -> np.ndarra
 
 
 def _best_frontier_patterns(steps: list[_FrontierStep], weightless: np.ndarray) -> np.ndarray:
-    """Return the best of the patterns that the steps found with their bundles, the best first.
+    """Return the best patterns that the frontier found, by falling value.
 
-    `SPARE_PATTERNS` more are returned with the best, to save rounds of column generation. A step's
-    `top_value` is the value of its best filling that takes its bundle. Each pattern includes the
-    counts `weightless` of the items of size 0. If no bundle fits, that is the only pattern.
+    Each step offers one: its best filling that takes its bundle, which is worth `top_value`. The
+    best and up to `SPARE_PATTERNS` more are returned, to save rounds of column generation. Each
+    includes the counts `weightless` of the items of size 0. If no bundle fits, that is the only
+    pattern.
     """
     by_value = np.argsort([-step.top_value for step in steps], kind="stable")
     patterns = []
@@ -307,10 +310,11 @@ def _best_frontier_patterns(steps: list[_FrontierStep], weightless: np.ndarray) 
 def _trace_back(steps: list[_FrontierStep], weightless: np.ndarray) -> np.ndarray:
     """Return the pattern of the best filling that takes the last step's bundle, plus `weightless`.
 
-    It follows that filling's parents back through the earlier steps, from `top_parent`, the filling
-    to which the last bundle was added. A step's `kept` has the index of each new filling's parent,
-    plus `old_count` if the filling takes that step's bundle. `weightless` has the counts of the
-    items of size 0, which every pattern takes.
+    A filling's parent is the filling of the previous frontier that it was made from. This follows
+    the parents back from `top_parent`, to which the last bundle was added. A step's `kept` has the
+    index of each new filling's parent, plus `old_count`, the length of the previous frontier, if
+    the filling takes that step's bundle. `weightless` has the counts of the items of size 0, which
+    every pattern takes.
     """
     last = steps[-1]
     pattern = weightless.copy()

@@ -40,8 +40,8 @@ def raise_negligible_coefficients(cuts: Cuts, column_lower: np.ndarray) -> Cuts:
     """Return the cuts `A z >= rhs` with each tiny positive coefficient raised to `1e-12 * rhs`.
 
     Only coefficients of columns `>= 0` are raised, so the cuts stay valid. Conditioning would
-    otherwise scale a cut up to make such a coefficient readable, and the solver could fail on its
-    other, now huge, numbers.
+    otherwise scale a cut up so that the solver does not drop such a coefficient, and the solver
+    could fail on the cut's other, now huge, numbers.
     """
     A = cuts.A.copy()
     least = (_NEGLIGIBLE * cuts.rhs)[row_of_each_entry(A)]
@@ -66,12 +66,12 @@ def condition_constraints(
     """Return `lower <= A z <= upper`, or a slight relaxation, in a form that a solver reads as is.
 
     Each constraint is scaled by a power of two, which is exact. A coefficient that is still too
-    small becomes 0 or the smallest safe value, whichever relaxes its constraint. That depends on
-    the sign of its column, so `column_lower` gives the columns' lower bounds.
+    small becomes 0 or grows to 1e-8 in magnitude, whichever relaxes its constraint. That depends on
+    the sign of its variable, so `column_lower` gives the variables' lower bounds.
 
     Raises:
         BadlyScaledError: if neither is a relaxation, because the constraint has both a lower and an
-            upper bound, or the column may be negative.
+            upper bound, or the variable may be negative.
     """
     magnitudes = np.abs(A.data)
     # Nothing needs doing if all coefficients are between 1e-6 and 1e9.
@@ -112,7 +112,7 @@ def _constraint_scales(A: sparse.csr_array, lower: np.ndarray, upper: np.ndarray
     count = A.shape[0]
     constraint = row_of_each_entry(A)
     magnitudes = np.abs(A.data)
-    # The initial values give an empty constraint a finite scale.
+    # The initial values give a finite scale to a constraint with no coefficients.
     smallest = np.full(count, _LARGEST_COEFFICIENT)
     largest = np.full(count, _SMALLEST_COEFFICIENT / _LARGEST_RHS)
     np.minimum.at(smallest, constraint, np.where(magnitudes > 0, magnitudes, np.inf))
