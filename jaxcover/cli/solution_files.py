@@ -28,8 +28,8 @@ def save_solution(
 ) -> None:
     """Write the nonzero values as SCIP does, but with all their digits.
 
-    Any values beyond the model's variables belong to auxiliary variables of our own relaxation, and
-    are left out.
+    There may be more `values` than `variables`. The rest belong to auxiliary variables that
+    jaxcover has added to the model, and are left out.
     """
     from jaxcover.support import files
 

@@ -1,14 +1,15 @@
 """One cutting-stock instance, validated and held in exact rational numbers.
 
 Pieces are cut from stocks, which are bars or rolls of one length. An order asks for a number of
-pieces, its demand, of one length. The kerf is the width of the blade, which is lost between two
+pieces, its demand, of one length. A pattern is one way to cut a stock, and a plan says how many
+stocks to cut by each pattern. The kerf is the width of the blade, which is lost between two
 neighbouring pieces. Since n pieces need n - 1 cuts, they fit a stock exactly if
 
     sum of (length + kerf) over the pieces  <=  stock + kerf.
 
 Lengths are `Fraction`s, so that a stock of 0.3 holds three pieces of 0.1. An `Instance` holds the
 `stock` length, the orders' `lengths` and `demands`, and the `kerf`. The readers and the generators
-of this package make one, and its models and solvers take it.
+of this package make one, and its optimisation models and solvers take it.
 """
 
 import dataclasses
@@ -99,17 +100,18 @@ class Instance:
     def material_bound(self) -> float:
         """The number of stocks that would be needed if nothing but the kerf were wasted.
 
-        No cutting plan uses fewer, so it is a simple lower bound to compare others with.
+        No cutting plan uses fewer, so it is a simple lower bound to compare stronger bounds with.
         """
         orders = zip(self.lengths, self.demands, strict=True)
         material = sum((length + self.kerf) * demand for length, demand in orders)
         return float(material / (self.stock + self.kerf))
 
     def text(self) -> str:
-        """Return the instance in Umetani's text format, which has no names for the orders.
+        """Return the instance in the text format of Umetani's benchmarks, which has no labels.
 
         That is a line `L= stock`, a line `m= number of orders`, and each order's length and demand
-        on a line of their own. It raises a ValueError if that would change the instance.
+        on a line of their own. It raises a ValueError if there is a kerf, or a length such as 1/3
+        that has no exact decimal form.
         """
         if self.kerf:
             raise ValueError("Umetani's format has no kerf: add it to the stock and to each length")
@@ -123,7 +125,7 @@ class Instance:
         return "\n".join(lines) + "\n"
 
     def write(self, path: files.PathLike) -> None:
-        """Save the instance in Umetani's text format for cutting stock, which `read` takes back."""
+        """Save the instance in the text format of Umetani's benchmarks, which `read` can load."""
         files.write_text(path, self.text())
 
 
@@ -146,7 +148,7 @@ def integer_knapsack(instance: Instance) -> tuple[int, list[int]]:
 def _check_orders(
     stock: Fraction, lengths: tuple[Fraction, ...], demands: tuple[Fraction, ...]
 ) -> None:
-    """Raise a ValueError unless the number of orders is within the limit, and each is valid."""
+    """Raise a ValueError unless there are from 1 to `MAX_ORDERS` orders, and each is valid."""
     if len(lengths) != len(demands):
         raise ValueError(f"there are {len(lengths)} lengths but {len(demands)} demands")
     if not 1 <= len(lengths) <= MAX_ORDERS:
@@ -160,7 +162,7 @@ def _check_orders(
 def why_order_is_invalid(stock: Fraction, length: Fraction, demand: Fraction) -> str | None:
     """Return what is wrong with an order, or None if it is valid.
 
-    It returns a message and does not raise, so that a file's reader can add the order's line.
+    It returns a message and does not raise, so that a file's reader can add the line number.
     """
     if length <= 0:
         return f"the length {decimal_text(length)} is not positive"

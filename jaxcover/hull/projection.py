@@ -107,13 +107,14 @@ class ProjectionStart(NamedTuple):
 def projection_start(cover: Cover, x: Array, y: Array) -> ProjectionStart:
     """Return the rows, and the points with `x` clipped to `u`, as the search needs them.
 
-    The search then moves an `x` past `u` only once its term covers the row alone, so it can ignore
-    that bound. The result also has the `excess` that was clipped off. A term with bad data or a
-    point that is not finite gets `u = 0` and the point 0 instead, so that no NaN spreads, and is
-    not `is_valid`.
+    The search then moves an `x` past `u` only once that term's share alone reaches 1, so it can
+    ignore that bound. The result also has the `excess` that was clipped off. A term with unusable
+    data or a point that is not finite gets `u = 0` and the point 0 instead, so that no NaN spreads,
+    and is not `is_valid`.
     """
     xp = namespace(x, y)
-    # `is_usable` says whether a term's data is valid, and within the dtype's range.
+    # `is_usable` says that a term's bounds are integers with 0 <= lower <= u, and that its r, delta
+    # and s are positive and safely within the dtype's range.
     is_valid = scaled_terms(cover).is_usable & xp.isfinite(x) & xp.isfinite(y)
     terms = ShiftedTerms.from_cover(cover, is_valid)
     rise = xp.where(is_valid, xp.minimum(x - terms.lower, terms.width), 0)
@@ -127,7 +128,8 @@ def projection_start(cover: Cover, x: Array, y: Array) -> ProjectionStart:
 def largest_entry(dtype: np.dtype | type | str) -> float:
     """Return the largest `|x - lower|` and `-y` that a point outside the hull may have.
 
-    Past it, the products of the search could overflow, so the row is reported as `INVALID`.
+    Past it, the search's arithmetic could overflow, so `project` gives the row the status `INVALID`
+    and no nearest point.
     """
     # `max_scale` is the largest s or 1 / s that a row may have in this dtype.
     return math.sqrt(precision(dtype).max_scale)
@@ -141,10 +143,10 @@ def projection_kernel(
     If the point clipped to the box is in the hull, that is the answer. Only the other rows search
     for a multiplier, and under JAX they take `steps_per_test` steps between convergence tests,
     since a test is costly on an accelerator. The result also has `mu` and the step from the point,
-    which its derivative needs.
+    which are needed to differentiate the projection.
     """
     xp = namespace(x, y)
-    # The start has x clipped to u, and `excess` is what that took off.
+    # `start.point` has x clipped to u, and `start.excess` is what that took off.
     start = projection_start(cover, x, y)
     terms = start.terms
     clipped = PlaneVector(rise=xp.maximum(start.point.rise, 0), y=xp.maximum(start.point.y, 0))
@@ -155,11 +157,11 @@ def projection_kernel(
     allowed_shortfall = min(share_sum_error(x), DEFAULT_TOL / 2)
     is_inside = materialized(total >= 1 - allowed_shortfall)
     is_valid = xp.all(start.is_valid, axis=-1)
-    is_empty = xp.all(terms.lower + terms.width == 0, axis=-1)
+    is_every_u_zero = xp.all(terms.lower + terms.width == 0, axis=-1)
     largest_coordinate = xp.maximum(xp.abs(start.point.rise), -start.point.y)
     # Past `largest_entry`, the search could overflow, so such a row is reported as INVALID.
     is_in_range = xp.all(largest_coordinate <= largest_entry(x.dtype), axis=-1)
-    must_move = is_valid & is_in_range & ~is_empty & ~is_inside
+    must_move = is_valid & is_in_range & ~is_every_u_zero & ~is_inside
 
     search = _search_multiplier(terms, start.point, first_mu, must_move, steps_per_test)
     # This turns the bracket into the nearest point, the step to it, and its mu.
@@ -176,7 +178,7 @@ def projection_kernel(
     is_finite = xp.isfinite(distance) & has_finite_point
     has_converged = xp.where(must_move, ~search.is_running, is_inside)
     is_found = is_valid & is_finite & has_converged
-    is_infeasible = is_valid & is_empty
+    is_infeasible = is_valid & is_every_u_zero
     status = xp.where(is_infeasible, Status.INFEASIBLE.value, Status.INVALID.value)
     status = xp.where(is_found, Status.OPTIMAL.value, status).astype("int32")
 
@@ -245,7 +247,7 @@ def _search_multiplier(
 
     `must_move` flags the rows whose point, clipped to the box, is outside the hull. The search
     starts at the given `mu`. Under JAX it takes `steps_per_test` steps between convergence tests,
-    which are costly on an accelerator. A row that is still running at the end has failed.
+    which are costly on an accelerator. A row that is still running after `_MAX_STEPS` has failed.
     """
     xp = namespace(mu)
     limits = precision(mu.dtype)
@@ -289,7 +291,8 @@ def _total_and_slope(
 
     def evaluate(terms: ShiftedTerms, start: PlaneVector, mu: Array) -> tuple[Array, Array]:
         moved = proximal_step(terms, start, mu[..., None])
-        # `gradient` is mu times that of the share, along the face on which the term has landed.
+        # `gradient` is mu times the share's gradient. Where the moved point lies on a ray between
+        # two pieces, or on an axis, it is only the component along that line.
         squared_gradient = moved.gradient.rise**2 + moved.gradient.y**2
         return two_sums(moved.share, squared_gradient)
 
@@ -320,7 +323,7 @@ def _narrow_bracket(
     xp = namespace(total)
     limits = precision(total.dtype)
     mu = state.mu
-    is_mu_too_small = total < 1  # A total that has overflowed to NaN counts as too large.
+    is_mu_too_small = total < 1  # A total that has overflowed to NaN counts as above 1.
     is_root = xp.abs(total - 1) <= tolerance
     low = xp.where(state.is_running & (is_mu_too_small | is_root), mu, state.low)
     high = xp.where(state.is_running & (~is_mu_too_small | is_root), mu, state.high)
@@ -339,7 +342,7 @@ def _narrow_bracket(
     middle = xp.sqrt(low) * xp.sqrt(high)
     bisection_mu = xp.clip(middle, mu / state.reach, mu * state.reach)
     next_mu = xp.where(takes_newton, newton_mu, bisection_mu)
-    is_wide = high > low * limits.up(2 * _LEAST_STEP_ULPS)
+    can_narrow_further = high > low * limits.up(2 * _LEAST_STEP_ULPS)
     return _MultiplierSearch(
         low=low,
         high=high,
@@ -347,7 +350,7 @@ def _narrow_bracket(
         reach=xp.where(takes_newton, state.reach, state.reach**2),
         last_step=xp.abs(xp.log(next_mu / mu)),
         step_before=state.last_step,
-        is_running=state.is_running & is_wide,
+        is_running=state.is_running & can_narrow_further,
         steps=state.steps + 1,
     )
 
@@ -357,10 +360,10 @@ def _point_on_boundary(
 ) -> tuple[PlaneVector, PlaneVector, Array]:
     """Return the nearest point, rounded into the hull, the step from the start to it, and its `mu`.
 
-    Where the move from the start cancels a large negative coordinate, the total can leap past 1
-    between two neighbouring values of `mu`. So we interpolate between the points at both ends of
-    the search's bracket, to a total of 1. The bracket is widened first, since XLA may round
-    differently here than in the loop.
+    If the start has a large negative coordinate, adding the step to it loses digits, and the total
+    can leap past 1 between two neighbouring floats `mu`. So we interpolate between the points at
+    both ends of the search's bracket, to a total of 1. The bracket is widened first, since XLA may
+    round differently here than in the search.
     """
     xp = namespace(start.y)
     limits = precision(start.y.dtype)
@@ -388,7 +391,7 @@ def _point_on_boundary(
     def interpolate(ends: Array) -> Array:
         return ends[at_low] + fraction * (ends[at_high] - ends[at_low])
 
-    # A positive y is raised by what may have underflowed, so that it keeps its share.
+    # A positive y is raised by what may have underflowed, so that the term's share does not drop.
     has_y = (points.y[at_low] > 0) | ((points.y[at_high] > 0) & (fraction > 0))
     y = xp.where(has_y, interpolate(points.y) + 2 * limits.tiny, 0)
     point = materialized(PlaneVector(rise=interpolate(points.rise), y=y))

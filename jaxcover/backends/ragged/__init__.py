@@ -50,9 +50,10 @@ class RaggedQuery(NamedTuple):
         arrays = (
             cover.starts,  # where each row's terms begin
             cover.columns,  # the two columns of each term
-            cover.merge_steps,  # how to add up the entries of a row that uses a column twice
+            cover.merge_steps,  # which of a cut's entries have the same column, and are added up
             cover.s,  # each term's coefficient
-            cover.lower,  # these four bounds on `x` and `y` hold at every node
+            # The bounds `lower <= x <= u` and `y_lower <= y <= y_upper` hold at every node.
+            cover.lower,
             cover.u,
             cover.y_lower,
             cover.y_upper,
@@ -86,7 +87,7 @@ class CompressedCuts(NamedTuple):
     def empty(cls, dtype: np.dtype, cuts: int, entries: int) -> "CompressedCuts":
         """Allocate NumPy arrays for so many cuts, whose matrix has so many entries in all.
 
-        Only `indptr` is initialised, with zeros. So for no cuts the result is complete.
+        Only `indptr` is initialised, with zeros. So with `cuts=0` there is nothing left to fill.
 
         The C++ kernel calls this to get the arrays that it fills.
         """

@@ -1,19 +1,24 @@
 """Compile an environment's programs once for each shape, and not once for each object.
 
-`jit` tells static arguments apart by their hashes, and bakes the arrays that they hold into the
-program. An environment and a policy would be static arguments, so each new problem or set of
+A *program* is the computation that JAX traces from a function and compiles. `jit` tells static
+arguments apart by their hashes, and bakes the arrays that they hold into the program. An
+environment and a policy would be static arguments, so each new optimisation problem or set of
 parameters would be compiled anew. Here their arrays are taken out and passed as data.
 
 The environments are for reinforcement learning of cuts. An environment's *generator*,
-`(key, n, m) -> Instance`, draws the small model that an episode is played on. An `Instance` is a
-pytree of arrays, such as the costs `c`, and may be a batch. Its *own instances* are those that a
-user gave to `from_problem` or `from_instances`, and `OwnInstances` is the generator that holds
-them. `jit_with_env` makes a `_JittedWithEnv`, which passes them as data to its jitted function
-`_shared`. For any other generator it uses `_plain`, the ordinary `jit`. An environment is
-*built-in* if it is of one of the library's own classes. A *wrapper*, such as `AutoReset`, holds an
-environment in its field `env`. A *policy* is a function `(state, key) -> action`. `trace_policy`
-splits it into the arrays that it reads and a *program*, which is identified by a *digest*. A
-`TracedPolicy` holds the two, and `jit` compiles once for each digest.
+`(key, n, m) -> Instance`, draws the small mixed-integer model that an episode is played on, with
+`m` nonlinear constraints of `n` products each. An `Instance` is a pytree of arrays, such as the
+costs `c`, and may be a batch. An environment's *own instances* are those that a user gave to
+`from_problem` or `from_instances`, and `OwnInstances` is the generator that holds them. Its
+`on_device` makes their *rounded copies*: JAX arrays in JAX's default float, which may be float32.
+`jit_with_env` makes a `_JittedWithEnv`, which passes those as data to its jitted function
+`_shared`. For any other generator it uses `_plain`, the ordinary `jit`.
+
+An environment is *built-in* if it is of one of the library's own classes. A *wrapper*, such as
+`AutoReset`, holds an environment in its field `env`. A *policy* is a function
+`(state, key) -> action`. `trace_policy` splits it into the arrays that it reads and a program,
+which is identified by a hashable value, its *digest*. A `TracedPolicy` holds the two, and `jit`
+compiles once for each digest.
 
 The environments' methods, and the functions that play, train and evaluate policies, are compiled
 through this module.
@@ -47,9 +52,9 @@ class OwnInstances:
     """
 
     def __init__(self, instances: Instance, *, is_rounded: bool = False) -> None:
-        """Hold one instance or a batch, with an empty cache of their copies on the device.
+        """Hold one instance or a batch, with an empty cache of their rounded copies.
 
-        `is_rounded` says that they are such copies already, cast to JAX's float by `on_device`.
+        `is_rounded` says that they are such copies already.
         """
         self._instances = instances
         self._is_rounded = is_rounded
@@ -73,11 +78,12 @@ class OwnInstances:
         return instance
 
     def on_device(self) -> Instance:
-        """Return the instances in JAX's default float, rounded so that their LPs are relaxed.
+        """Return the instances in JAX's default float, as compiled functions need them.
 
-        A bound on the rounded LP then holds for the user's own. `_is_rounded` says that the
-        instances have been through this already. The result is cached for each dtype, unless it
-        holds tracers, which must not outlive their trace.
+        Costs are rounded down, and constraints outwards. A lower bound from a copy's LP relaxation
+        then holds for the original instance too. `_is_rounded` says that the instances are such
+        copies already. The result is cached for each dtype, unless it holds tracers, which must not
+        outlive their trace.
         """
         if self._is_rounded:
             return self._instances
@@ -94,8 +100,8 @@ class OwnInstances:
 def is_built_in(env: Any) -> bool:
     """Return whether this environment, and any that it wraps, is of one of the library's classes.
 
-    Such an environment is its fields and nothing else, so equal ones can share a program. A user's
-    subclass or wrapper may have other attributes, another constructor, or no hash.
+    Such an environment is fully described by its dataclass fields, so equal ones can share a
+    program. A user's subclass or wrapper may have other attributes, another constructor or no hash.
     """
     if not type(env).__module__.startswith("jaxcover.learn.envs."):
         return False
@@ -126,8 +132,10 @@ class _JittedWithEnv:
             return function(env, *arguments, **options)
 
         del with_instances_as_data.__wrapped__  # Or `jit` would go by the function's own signature.
-        shifted_argnums = [position + 1 for position in static_argnums]
-        self._shared: Any = jax.jit(with_instances_as_data, static_argnums=(0, *shifted_argnums))
+        argnums_after_instances = [position + 1 for position in static_argnums]
+        self._shared: Any = jax.jit(
+            with_instances_as_data, static_argnums=(0, *argnums_after_instances)
+        )
         self._plain: Any = jax.jit(function, static_argnums=(0, *static_argnums))
         functools.update_wrapper(self, function)
 
@@ -147,7 +155,8 @@ class _JittedWithEnv:
     def __getattr__(self, name: str) -> Any:
         """Forward the methods that a jitted function has, such as `lower`.
 
-        They are not stored as attributes, because an outer `jit` would copy those over its own.
+        They are not stored as attributes, because a `jit` around this object copies the object's
+        attributes, which would then hide that `jit`'s own methods.
         """
         if name in ("lower", "trace", "eval_shape", "clear_cache"):
             return getattr(self._plain, name)
@@ -192,7 +201,7 @@ def trace_policy(policy: Callable[[Any, Any], Any], state: Any, key: Array) -> T
     A function may read variables that change between calls, so its identity says nothing about its
     program. It is traced every time, and its digest is a hash of the program's lowered text.
     """
-    # The library's fixed rules read nothing that changes, so they need no tracing.
+    # The library's baseline policies read nothing that changes, so they need no tracing.
     if _is_baseline(policy):
         program = _PolicyProgram(digest=policy, run=lambda _, state, key: policy(state, key))
         return TracedPolicy(arrays=[], program=program)
@@ -221,7 +230,7 @@ def trace_policy(policy: Callable[[Any, Any], Any], state: Any, key: Array) -> T
 
 
 def _is_baseline(policy: Callable[..., Any]) -> bool:
-    """Return whether the policy is itself one of the built-in rules in `learn.baselines`.
+    """Return whether the policy is itself one of the fixed heuristics in `learn.baselines`.
 
     Those read nothing that changes between calls, so their identity can serve as their digest.
     """

@@ -78,8 +78,8 @@ def dual_bound_with_cutoff(
     """Return a lower bound on the LP from any `duals`, by way of the points with `c . z <= cutoff`.
 
     Any cutoff is valid, since all other points cost more. But the result is at most the cutoff, so
-    that should lie above the LP's minimum. `point` is an approximate solution. The Lagrangian
-    methods use this, as they have no optimal LP solution to take a cutoff from.
+    that should lie above the LP's minimum. `point` is an approximate solution. This is for duals
+    from a first-order or subgradient method, which has no optimal solution to take a cutoff from.
     """
     bound = _lagrangian_bound(_restrict_to_cutoff(lp, cutoff), duals, point)
     return min(bound, _add_down(cutoff, lp.offset))
@@ -92,9 +92,9 @@ def proves_infeasible(lp: Problem, ray: np.ndarray | None) -> bool:
     the objective 0. A solver's claim of infeasibility holds only to its tolerances, so it is
     checked by this.
     """
-    is_empty = np.diff(lp.A.indptr) == 0
+    has_no_entries = np.diff(lp.A.indptr) == 0
     excludes_zero = (lp.A_lower > 0) | (lp.A_upper < 0)
-    is_contradictory = (lp.A_lower > lp.A_upper) | (is_empty & excludes_zero)
+    is_contradictory = (lp.A_lower > lp.A_upper) | (has_no_entries & excludes_zero)
     if is_contradictory.any() or np.any(lp.lower > lp.upper):
         return True
     if ray is None:
@@ -140,10 +140,10 @@ def _add_down(first: float, second: float) -> float:
 def _restrict_to_cutoff(lp: Problem, cutoff: float) -> Problem:
     """Return the LP with the column bounds that `c . z <= cutoff` implies.
 
-    With every column at its cheapest bound, the cost is some amount, the `budget`, below the
-    cutoff. No column can move so far from there that it adds more than that. If a cost can fall
-    without limit, nothing follows. Finite bounds limit the harm that a slightly wrong reduced cost
-    does to the lower bound.
+    With every column at the bound where it costs least, `c . z` is some amount, the `budget`, below
+    the cutoff. No column can move so far from there that it adds more than that. If one of those
+    bounds is infinite, the LP is returned unchanged. Finite bounds limit the harm that a slightly
+    wrong reduced cost does to the lower bound.
     """
     has_cost = lp.c != 0
     cheapest = np.where(has_cost, np.where(lp.c > 0, lp.lower, lp.upper), 0)
@@ -164,10 +164,11 @@ def _restrict_to_cutoff(lp: Problem, cutoff: float) -> Problem:
 def _lagrangian_bound(lp: Problem, duals: np.ndarray, point: np.ndarray) -> float:
     """Return `duals . rhs + min_z (reduced costs . z) + offset`, rounded down.
 
-    A dual on an infinite right-hand side counts as 0. If a reduced cost would send its column to
-    infinity, the duals that contribute to that sign are set to 0, and we try again. After a few
-    such repairs the result is `-inf`. This is the weak-duality bound behind every proof here.
-    `point` is the solver's solution, and serves only to set the assumed bounds.
+    A dual on an infinite right-hand side counts as 0. The minimum is unbounded if a reduced cost is
+    negative on a column with no upper bound, or positive on one with no lower bound. The duals that
+    contribute to that sign are then set to 0, and we try again. If a few such repairs do not help,
+    the result is `-inf`. This is the weak-duality bound behind every proof here. `point` is the
+    solver's solution, and serves only to set the assumed bounds.
     """
     rhs = np.where(duals > 0, lp.A_lower, lp.A_upper)
     duals = np.where(np.isfinite(rhs) & np.isfinite(duals), duals, 0)
@@ -184,19 +185,20 @@ def _lagrangian_bound(lp: Problem, duals: np.ndarray, point: np.ndarray) -> floa
     return -np.inf
 
 
-def _shrink_duals(lp: Problem, duals: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
-    """Shrink the duals just so far that no chosen column is left with a negative reduced cost.
+def _shrink_duals(lp: Problem, duals: np.ndarray, has_large_bound: np.ndarray) -> np.ndarray:
+    """Shrink the duals just so far that no column with a large bound has a negative reduced cost.
 
     Rounding or a solver's tolerance leaves a tiny one, which weakens the lower bound greatly if the
-    column has a very large upper bound. `is_chosen` marks such columns. Each dual shrinks by the
-    largest fraction that is needed by any of them whose reduced cost it lowers.
+    column has a very large upper bound. `has_large_bound` marks such columns. Each dual shrinks by
+    the largest fraction that is needed by any of them whose reduced cost it lowers.
     """
     reduced = _reduced_costs(lp, duals)
     # The duals that lower a negative reduced cost make up at least half of its magnitude, unless
-    # the column's own cost does. So shrinking them by twice the relative deficit removes it.
+    # the column's own cost does. So shrinking them by the fraction 2 |reduced cost| / magnitude
+    # brings it up to 0.
     deficit = np.maximum(-reduced.costs, 0)
     needed = 2 * deficit / np.where(reduced.magnitude > 0, reduced.magnitude, 1)
-    shrinkage_by_column = np.where(is_chosen, np.minimum(_LEAST_SHRINKAGE + needed, 1), 0)
+    shrinkage_by_column = np.where(has_large_bound, np.minimum(_LEAST_SHRINKAGE + needed, 1), 0)
 
     constraint = row_of_each_entry(lp.A)
     lowers_cost = duals[constraint] * lp.A.data > 0
@@ -210,8 +212,8 @@ def _shrink_duals(lp: Problem, duals: np.ndarray, is_chosen: np.ndarray) -> np.n
 def _duals_to_drop(lp: Problem, duals: np.ndarray, up: np.ndarray, down: np.ndarray) -> np.ndarray:
     """Mark the constraints whose duals lower a reduced cost in mask `up`, or raise one in `down`.
 
-    The masks have the columns whose reduced costs would send them to infinity. The caller sets the
-    marked duals to 0, to get a finite bound.
+    `up` has the columns with a negative reduced cost and no upper bound, and `down` those with a
+    positive one and no lower bound. The caller sets the marked duals to 0, to get a finite bound.
     """
     constraint = row_of_each_entry(lp.A)
     lowers_cost = duals[constraint] * lp.A.data > 0
@@ -230,7 +232,8 @@ def _reduced_costs(lp: Problem, duals: np.ndarray) -> _ReducedCosts:
     magnitude = np.abs(lp.c) + np.abs(duals) @ scratch
     scratch.data[:] = 1
     nonzero_products = (duals != 0) @ scratch
-    # Each product and each addition is off by half an ulp at most, and so is applying the error.
+    # Each product and each addition is off by half an ulp at most, and so is the later calculation
+    # of `costs - error` or `costs + error`.
     error = 2 * EPS * nonzero_products * magnitude
     return _ReducedCosts(costs=lp.c - duals @ A, error=error, magnitude=magnitude)
 
@@ -241,10 +244,10 @@ def _cheapest_corner(
     """Return costs and values whose dot product is at most `min_z (exact reduced costs . z)`.
 
     The minimum is over the columns' bounds, with `assumed_bounds` in place of an infinite one. Each
-    exact cost is known only to lie in an interval. So a column's positive part is multiplied by the
-    low end of that, and its negative part by the high end. Parts that are zero, as most are, are
-    left out. This is the columns' part of the proven bound, which the caller sums with the
-    constraints' part.
+    exact cost is known only to lie in an interval. So `max(z, 0)` is multiplied by the low end of
+    that, and `min(z, 0)` by the high end, each at the bound that makes the product least. Values
+    that are zero, as most are, are left out. This is the columns' part of the proven bound, which
+    the caller sums with the constraints' part.
     """
     low_costs = reduced.costs - reduced.error
     high_costs = reduced.costs + reduced.error

@@ -7,9 +7,10 @@
 //                               sum of w over the terms of each row >= required_share,
 //                               (z[x], scale z[y], w) in the cone of each term.
 //
-// Its multipliers are the `duals` of the linear constraints, the `row_duals`, and each cone's
-// `on_x`, `on_v` and `on_w`. A column's charge is what multipliers take off its cost, and a share's
-// reward is what the duals of its row and constraints take off its reduced cost.
+// "Row" always means a covering row, and "constraint" a linear one. The multipliers are the `duals`
+// of the constraints, the `row_duals`, and each cone's `on_x`, `on_v` and `on_w`. A column's charge
+// is what multipliers take off its cost, and a share's reward is what the duals of its row and
+// constraints take off its reduced cost.
 //
 // One PDHG step T moves the primal variables (the columns z and the shares w) along their reduced
 // costs and clips them to their bounds. It then moves the multipliers along the violations at the
@@ -27,6 +28,10 @@
 // positive number that follows from the term's step sizes. In that norm the rays lie on a circular
 // cone. Seen along its axis, each face spans an angle, its sector, and the nearest face is the one
 // whose sector holds the point. A ConePoint is an (x, v, w).
+//
+// To move a cone's multipliers, a step shifts the term's extrapolated (x, v, w) by them, and
+// projects that point onto the cone. A projection has three stages: find the nearest face, project
+// onto the half-space that this face bounds, and move to one of its rays if the result is off it.
 //
 // HalpernSteps takes the steps of one call, whose arguments are the HalpernJob `job_`. That has the
 // `program`, and three PdhgIterates with a number for each variable and multiplier: `current`,
@@ -62,8 +67,8 @@ INLINE T PositivePart(T value) {
 }
 
 // Returns the number of the cone's face that is nearest to the point, for w > 0. That is the floor
-// of the positive root of k - balance / k = (x - balance v) / w, clipped to u. This is the first of
-// the three stages of a projection onto the cone.
+// of the positive root of k - balance / k = (x - balance v) / w, clipped to u. This is the first
+// stage of a projection onto the cone.
 template <class T>
 INLINE T NearestFace(ConePoint<T> point, T u, T balance) {
   // Rays are numbered only up to here, so that a number's square fits a float. Later rays differ
@@ -71,7 +76,7 @@ INLINE T NearestFace(ConePoint<T> point, T u, T balance) {
   constexpr T kLastRay = 0x1p50;
   constexpr T kTiny = 1e-30;
   // The quadratic formula for `w k^2 - lean k - balance w = 0`, in whichever of its two forms has
-  // no cancellation.
+  // no cancellation. For x, v >= 0, `lean` is positive if the x axis is nearer than the v axis.
   const T lean = point.x - balance * point.v;
   const T total = std::abs(lean) + std::sqrt(lean * lean + 4 * balance * point.w * point.w);
   const T numerator = lean > 0 ? total : 2 * balance * point.w;
@@ -85,6 +90,7 @@ INLINE T NearestFace(ConePoint<T> point, T u, T balance) {
 template <class T>
 INLINE ConePoint<T> ProjectOntoHalfSpace(ConePoint<T> point, T k, T u, T balance,
                                          T inverse_balance) {
+  // These a and b make the plane w = a x + b v pass through rays k and k + 1.
   const T inverse = 1 / (2 * k + 1);
   const T a = k == u ? 0 : inverse;
   const T b = k == u ? k : k * (k + 1) * inverse;
@@ -105,7 +111,8 @@ INLINE ConePoint<T> ProjectOntoCone(ConePoint<T> point, ConePoint<T> on_face, T 
   const bool is_along_x = (k == u) & !is_before_face;
   const bool is_on_ray = is_before_face | is_after_face;
 
-  // Ray number `ray` has the direction (ray^2, 1, ray), and the last one has (1, 0, 0).
+  // Ray number `ray` has the direction (ray^2, 1, ray), which `scale` here normalises. The
+  // exception is ray u + 1, which `is_along_x`: its direction is (1, 0, 0).
   const T ray = is_before_face ? k : k + 1;
   const T scale = 1 / (ray * ray + balance);
   const T ray_v = is_along_x ? 0 : scale;
@@ -263,7 +270,7 @@ class HalpernSteps {
           const int64_t ahead = column + 2 * kBatchSize;
           Prefetch(ahead, current.z, anchor.z, step_sizes.z);
           Prefetch(ahead, program.c, program.lower, program.upper);
-          Prefetch(ahead, columns, columns + kItemsPerCacheLine / 2);  // these are twice as wide
+          Prefetch(ahead, columns, columns + kItemsPerCacheLine / 2);  // two numbers per column
         }
         constraints[program.A_row[entry]].sum += program.A_value[entry] * columns[column].value;
         Prefetch(program.A_row[std::min(entry + kBatchSize, entry_count - 1)], constraints);
@@ -294,11 +301,11 @@ class HalpernSteps {
     return entries_end;
   }
 
-  // Fills the batch with each term's extrapolated x and y, the latter in the place of v, and with
-  // its `reward`: its row's dual, plus the constraints' duals times its column of W. Returns where
-  // the batch's entries of W end. This does the scattered reads, so that the loops after it read
-  // only consecutive memory. The entries of W are triplets (`W_row`, `W_term`, `W_value`), ordered
-  // by term, and the batch's start at `entries_begin`.
+  // Fills the batch with each term's extrapolated x and y, and with its `reward`: its row's dual,
+  // plus the constraints' duals times its column of W. The y goes into `batch.v`, and is multiplied
+  // by `scale` later. This does the scattered reads, so that the loops after it read only
+  // consecutive memory. The entries of W are triplets (`W_row`, `W_term`, `W_value`), ordered by
+  // term. Those of the batch start at `entries_begin`, and this returns where they end.
   INLINE int64_t GatherTerms(TermBatch<T>& batch, int64_t entries_begin) {
     const ConicProgram<T> program = job_.program;
     const T* row_duals = job_.current.row_duals;
@@ -321,7 +328,8 @@ class HalpernSteps {
   }
 
   // Moves each share against its reduced cost. Then shifts the term's extrapolated (x, v, w) by its
-  // cone's multipliers over their step sizes, which gives the point that is to be projected.
+  // cone's multipliers over their step sizes, which gives the point that is to be projected. On
+  // entry `batch.v` holds the extrapolated y, not yet multiplied by `scale`.
   INLINE void UpdateShares(HalpernUpdate<T> update, TermBatch<T>& batch) {
     const ConicProgram<T> program = job_.program;
     const PdhgIterate<T> step_sizes = job_.step_sizes;
@@ -352,9 +360,9 @@ class HalpernSteps {
     }
   }
 
-  // Finds the face of the cone that is nearest to each point, and projects onto its half-space.
-  // These are the first two stages of the projections, in separate loops so that the processor can
-  // overlap their iterations.
+  // Finds the face of each term's cone that is nearest to its (x, v, w) in the batch, and projects
+  // that point onto the face's half-space. These are the first two stages of the projections, in
+  // separate loops so that the processor can overlap their iterations.
   INLINE void FindNearestFaces(TermBatch<T>& batch) {
     const T* u = job_.program.u + batch.first;
     for (int64_t i = 0; i < batch.count; ++i) {
@@ -373,7 +381,8 @@ class HalpernSteps {
   // Finishes the projections of the batch's points onto their cones, moves the cones' multipliers,
   // and stores what those take off the costs of each term's two columns, as `x_charge` and
   // `y_charge`. By Moreau's identity, a PDHG step's new multipliers are what the projection adds to
-  // the point, times their step sizes.
+  // the point, times their step sizes. On entry the batch holds each point (x, v, w), its nearest
+  // `face`, and its projection (`face_x`, `face_v`, `face_w`) onto that face's half-space.
   INLINE void UpdateConeMultipliers(HalpernUpdate<T> update, TermBatch<T>& batch) {
     const ConicProgram<T> program = job_.program;
     const PdhgIterate<T> step_sizes = job_.step_sizes;
