@@ -1,4 +1,4 @@
-"""Fixed rules for choosing cuts, to compare a learned policy with.
+"""Fixed rules for choosing cuts, to compare a trained network's choices with.
 
 Each rule maps `(state, key)` to an action in one episode of a reinforcement-learning environment,
 where a step adds cuts to an LP. Most ignore the random key. They are for `CutEnv` unless they say
@@ -9,8 +9,8 @@ state is a `RoundState`, an `Action` has indices `k` that specify a cut for each
 
 Each rule is also a `select`, the callback that chooses the cuts in our cutting-plane loop on HiGHS,
 or in SCIP. It is then given a `Snapshot`, the record of a model, its LP's cuts and that LP's
-solution `point`. It returns `(rows, k)`: which rows to cut, and each cut's indices. There a rule
-for `CutEnv` gives each violated row's best candidate.
+solution `point`. It returns `(rows, k)` to that *solver*: which rows to cut, and each cut's
+indices. There a rule for `CutEnv` gives the best legal candidate of each row that has one.
 
 A covering row is `sum_i delta_i x_i y_i >= r` with integers `x <= u`, and a snapshot's `cover`
 holds the rows' data. A *piece* is one edge `a x + b y` of a term's convex hull, and `k` is its
@@ -90,7 +90,7 @@ def _in_callers_form(state: RoundState | Snapshot, action: Action) -> Any:
 def random(state: State | Snapshot, key: Key[Array, ""] | None = None) -> Any:
     """Choose a legal candidate at random. As a `select`, it is seeded by the LP's solution.
 
-    It is the baseline that a learned policy must at least beat.
+    It is the baseline that a network trained to choose cuts must at least beat.
     """
     if isinstance(state, Snapshot):
         # Make the candidates that `CutEnv` would, and take each row's best. The snapshot's growing
@@ -107,15 +107,15 @@ def _random_scores(snapshot: Snapshot, candidates: Candidates) -> Array:
 
     The rule `random` needs this as a `select`, since solvers pass no random key.
     """
-    # Some candidates were drawn at random with this key, so derive an independent one.
+    # The key from the LP's solution has already drawn one candidate of each row, so derive another.
     key = jax.random.fold_in(key_from_point(snapshot), 1)
     return jax.random.uniform(key, candidates.legal.shape)
 
 
 def most_violated(state: State | RoundState | Snapshot, key: Key[Array, ""] | None = None) -> Any:
-    """Choose the most violated candidate, as in Rahman and Mahajan's paper.
+    """Choose the most violated candidate, as in Rahman and Mahajan (arXiv:1707.06712).
 
-    In `RoundEnv`, choose the most violated facet of each violated row.
+    In `RoundEnv`, choose the most violated facet of each row that has a violated one.
     """
     if isinstance(state, State):
         return _best_legal_action(state, state.candidates.violation)
@@ -125,7 +125,7 @@ def most_violated(state: State | RoundState | Snapshot, key: Key[Array, ""] | No
 def deepest(state: State | RoundState | Snapshot, key: Key[Array, ""] | None = None) -> Any:
     """Choose the candidate that is farthest from the LP's solution.
 
-    In `RoundEnv`, choose the deepest facet of each violated row.
+    In `RoundEnv`, choose the deepest facet of each row that has a violated one.
     """
     if isinstance(state, State):
         return _best_legal_action(state, state.candidates.depth)
@@ -133,10 +133,10 @@ def deepest(state: State | RoundState | Snapshot, key: Key[Array, ""] | None = N
 
 
 def _separate_each_row(state: RoundState | Snapshot, rule: Rule) -> Any:
-    """Choose each violated row's most violated facet, or its deepest, as `rule` says.
+    """Choose the most violated facet, or the deepest, of each row that has a violated one.
 
-    This is the body of the rules `most_violated` and `deepest` outside `CutEnv`. `rule` is
-    "violation" or "deepest". A solver gets `(rows, k)`, and `RoundEnv` an `Action`.
+    This is the body of the rules `most_violated` and `deepest` outside `CutEnv`, for which `rule`
+    is "violation" and "deepest". A solver gets `(rows, k)`, and `RoundEnv` an `Action`.
     """
     if isinstance(state, Snapshot):
         # This does the same separation for a solver, and returns `(rows, k)`.
@@ -149,9 +149,10 @@ def _separate_each_row(state: RoundState | Snapshot, rule: Rule) -> Any:
 def all_cap(state: RoundState | Snapshot, key: Key[Array, ""] | None = None) -> Any:
     """For `RoundEnv`: choose each row's all-cap facet where it is violated, and stop if none is.
 
-    A term whose `u` is infinite, or beyond the largest `k` that its dtype allows, has no cap and
-    takes its most violated piece. The rule is a strong baseline where the `x` cost nothing, since
-    that facet then gives most of the rise in the LP's value that all facets would.
+    A term whose `u` is above 2^23 in float32, or 2^30 in float64, has no cap and takes the piece
+    that it has in the most violated facet. The rule is a strong baseline where the `x` cost
+    nothing, since the all-cap facet then gives most of the rise in the LP's value that all facets
+    would.
     """
     # An environment gets the `Action`, and a solver gets it as `(rows, k)`.
     return _in_callers_form(state, _all_cap_action(_snapshot_of(state)))
@@ -160,9 +161,9 @@ def all_cap(state: RoundState | Snapshot, key: Key[Array, ""] | None = None) -> 
 def _all_cap_action(snapshot: Snapshot) -> Action:
     """Return the action that adds each row's all-cap facet, where the LP's solution violates it.
 
-    A term whose `u` is infinite, or beyond the largest `k` that its dtype allows, has no cap and
-    takes its most violated piece. The action stops the episode if no such facet is violated. The
-    rules `all_cap` and `all_cap_with_deepest` share this.
+    A term whose `u` is above 2^23 in float32, or 2^30 in float64, has no cap and takes the piece
+    that it has in the most violated facet. The action stops the episode if no all-cap facet is
+    violated. The rules `all_cap` and `all_cap_with_deepest` share this.
     """
     u = upper_bounds_of(snapshot.cover)
     x, y = denoised_factors(snapshot)
@@ -266,7 +267,7 @@ def _weighted_scores(
 def bounds_ahead(state: State) -> Float[Array, "actions"]:
     """Return the LP's value after each of the `4 m` actions, by solving the LP for every one.
 
-    The rule `lookahead` picks the best of them, and training turns them into labels to imitate.
+    The rule `lookahead` picks the best of them, and a network that imitates it is trained on them.
     """
     bounds: Array = _try_every_action(state)
     return bounds
@@ -277,7 +278,7 @@ def _try_every_action(state: State) -> Array:
     """Solve the LP with each candidate in turn, and return its values, in one compiled program.
 
     The rule `lookahead` ranks the candidates by these. `try_cut` leaves the episode as it is, and
-    gives the old bound for an illegal candidate.
+    its `bound` is the LP's value with the candidate, or the old value for an illegal one.
     """
     actions = jnp.arange(len(state.legal_action_mask))
     bounds: Array = jax.lax.map(lambda action: try_cut(state, action).bound, actions)
@@ -287,8 +288,8 @@ def _try_every_action(state: State) -> Array:
 def lookahead(state: State | Snapshot, key: Key[Array, ""] | None = None) -> Any:
     """Solve the LP with every candidate, and choose the best bound. The deepest wins a tie.
 
-    This is the costly greedy expert that training imitates. A bound is the LP's value, as its duals
-    prove it. Bounds within a few units in the last place of the best count as tied.
+    This greedy rule is costly, so a network is trained to imitate it. A bound is the LP's value, as
+    its duals prove it. Bounds within a few units in the last place of the best count as tied.
     """
     if isinstance(state, Snapshot):
         # Make the candidates that `CutEnv` would, score each by an LP in HiGHS, and take each row's

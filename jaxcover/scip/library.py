@@ -98,7 +98,7 @@ def cip_text(model: pyscipopt.Model, path: Path, *, generic_names: bool) -> str:
 def _log_file_silenced(model: pyscipopt.Model) -> contextlib.AbstractContextManager[None]:
     """Return a context in which nothing reaches the model's log file, if it has one.
 
-    SCIP copies all that it writes into that file, so the user's log would get the whole model.
+    SCIP copies all its output into that file, even a model that we have it write elsewhere.
     """
     library = _shared_library()
     if library is None:
@@ -193,10 +193,10 @@ class RootBound(pyscipopt.Eventhdlr):
         return handler
 
     def eventinit(self) -> None:
-        """Subscribe to branchings. SCIP calls this when the solve begins."""
+        """Subscribe to branchings, to record the root's bound. SCIP calls this as it starts."""
         self.model.catchEvent(SCIP_EVENTTYPE.NODEBRANCHED, self)
 
     def eventexec(self, event: pyscipopt.scip.Event) -> None:
-        """Keep the bound at the first branching, and unsubscribe: each call into Python is slow."""
+        """Keep the dual bound at the first branching, and unsubscribe: Python calls are slow."""
         self.bound = self.model.getDualbound()
         self.model.dropEvent(SCIP_EVENTTYPE.NODEBRANCHED, self)

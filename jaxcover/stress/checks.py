@@ -21,7 +21,8 @@ and the blend `blend_*` from its `blend`. A `BareCut` has only `a`, `b` and `rhs
 library's own separator. `_PieceTable` computes any piece independently of the library, and
 `_NamedFacet` is the facet that it gives for the cut's `k`. `quotient` and `reciprocal` divide
 accurately on any device. `precision(dtype)` has the dtype's `eps`, least normal number `tiny`,
-largest number `huge`, and largest index `max_index`. A term whose `u` is beyond that has no cap.
+largest number `huge`, and `max_index`, the largest `k` that the library uses in that dtype. A term
+whose `u` is beyond that has no cap.
 """
 
 from typing import NamedTuple
@@ -89,7 +90,7 @@ class _PieceTable(NamedTuple):
     def of(cls, rows: DrawnRows) -> "_PieceTable":
         """Collect what the pieces of these rows depend on.
 
-        `last_k` is each term's last index: that of its cap, or the largest that the dtype has. The
+        `last_k` is each term's last index: that of its cap, or `max_index` if it has none. The
         checks then compute the pieces for themselves, to compare them with a separator's cut.
         """
         max_index = precision(rows.x.dtype).max_index
@@ -105,8 +106,9 @@ class _PieceTable(NamedTuple):
 
         In units of `need`, the vertices are at the heights `low = 1 / k` and `high = 1 / (k - 1)`.
         The line through them has `b need = 1 / (low + high - lower low high)` and
-        `a = b need low high`. The first piece is `x >= 1`, and the cap has `a = 0`, `b need = u`.
-        The checks compare a separator's cut with these, so they come from a formula of their own.
+        `a = b need low high`. For `k = 1` it is the vertical line `x = 1`, and the cap has `a = 0`,
+        `b need = u`. The checks compare a separator's cut with these, so they come from a formula
+        of their own.
         """
         low = reciprocal(k)
         high = reciprocal(jnp.maximum(k - 1, 1))
@@ -135,7 +137,8 @@ class _NamedFacet(NamedTuple):
 def rounding_allowance(dtype: np.dtype | str, n: int) -> float:
     """Return the relative error that is allowed in a sum over a row's `n` terms.
 
-    It is `32 + n` units in the last place. The exact check of a cut's validity allows none.
+    It is `32 + n` units in the last place: one for each term, and 32 for all other rounding. The
+    test in rationals of whether a cut removes a feasible point allows no error.
     """
     return (_ULPS_BESIDE_THE_SUM + n) * precision(dtype).eps
 
@@ -162,13 +165,13 @@ def suspects(rows: DrawnRows, answers: Answers, rule: str) -> dict[str, Array]:
     is_facet = answers.status <= Status.VIOLATED.value
     is_violated = answers.status == Status.VIOLATED.value
     # The point's largest violation of a bound. Up to `DEFAULT_TOL`, a violation is tolerated.
-    excess = _largest_bound_violation(rows)
+    bound_violation = _largest_bound_violation(rows)
     is_best = _beats_its_neighbours(rows, facet, pieces, is_violated, rule, allowance)
 
     status: Array
     if rule == "violation":
         facet_status = answers.violation > DEFAULT_TOL  # False is SATISFIED, and True VIOLATED
-        status = jnp.where(excess > DEFAULT_TOL, Status.OUT_OF_BOUNDS.value, facet_status)
+        status = jnp.where(bound_violation > DEFAULT_TOL, Status.OUT_OF_BOUNDS.value, facet_status)
     else:  # The other rules need the most violated facet's status, and at least its depth.
         most_violated = separate(cover, rows.x, rows.y)
         status = most_violated.status
@@ -177,7 +180,7 @@ def suspects(rows: DrawnRows, answers: Answers, rule: str) -> dict[str, Array]:
         is_deep_enough = (answers.violation + allowance) / facet.norm >= least_depth
         is_best &= (~is_violated | is_deep_enough)[:, None]
 
-    is_worst_bound = answers.violation >= excess * (1 - allowance)
+    is_worst_bound = answers.violation >= bound_violation * (1 - allowance)
     is_reported_right = (
         _has_right_violation(rows, answers, allowance)
         & (answers.status == status)
@@ -201,8 +204,8 @@ def suspects(rows: DrawnRows, answers: Answers, rule: str) -> dict[str, Array]:
 def bare_cut_suspects(rows: DrawnRows, cut: BareCut) -> Array:
     """Return the rows whose cut may remove a feasible point, as computed in float64.
 
-    This is the only quick check of a separator that is just meant to be valid. Its rows have no
-    lower bounds.
+    This is the only quick check of a separator that promises valid cuts, but not facets. The rows
+    that such a separator is given have `lower = 0`.
     """
     r, u, delta = (values.astype("float64") for values in (rows.r, rows.u, rows.delta))
     a, b, rhs = (values.astype("float64") for values in (cut.a, cut.b, cut.rhs))
@@ -216,16 +219,16 @@ def keeps_the_set(cover: Cover, a: Array, b: Array, rhs: Array | int) -> Array:
     `minimize` finds the feasible point with the least left side. Any cut is valid for an infeasible
     row.
     """
-    closest = minimize(cover, a, b)
-    return (closest.value >= rhs) | (closest.status == Status.INFEASIBLE.value)
+    minimum = minimize(cover, a, b)
+    return (minimum.value >= rhs) | (minimum.status == Status.INFEASIBLE.value)
 
 
 def _largest_bound_violation(rows: DrawnRows) -> Array:
     """Return for each row its point's largest violation of a bound on `x`, or of `y >= 0`.
 
-    A `u` beyond the dtype's largest index counts as two units in the last place larger. If the
-    result exceeds the separator's tolerance, it must return the most violated bound in place of a
-    facet.
+    A `u` beyond `max_index` may have been rounded down to fit the dtype, so it counts as two units
+    in the last place larger. If the result exceeds the separator's tolerance, the separator must
+    return the most violated bound in place of a facet.
     """
     limits = precision(rows.x.dtype)
     # `up(2)` is the factor `1 + 2 eps`.
@@ -244,8 +247,8 @@ def _has_right_violation(rows: DrawnRows, answers: Answers, allowance: float) ->
     magnitude = 1 + jnp.sum(jnp.abs(term_values), axis=-1)
     error = jnp.abs(answers.rhs - jnp.sum(term_values, axis=-1) - answers.violation)
     is_close = error <= allowance * magnitude
-    is_saturated = (magnitude == jnp.inf) & (answers.violation == -precision(rows.x.dtype).huge)
-    return is_close | is_saturated
+    overflow_ok = (magnitude == jnp.inf) & (answers.violation == -precision(rows.x.dtype).huge)
+    return is_close | overflow_ok
 
 
 def _matches_its_pieces(
@@ -253,8 +256,8 @@ def _matches_its_pieces(
 ) -> Array:
     """Return for each term whether the cut's `k` is in range, and `a` and `b` are its piece's.
 
-    This catches a cut that is not the facet which it claims to be. `pieces.last_k` is each term's
-    last index.
+    This catches a cut that is not the facet which it claims to be. A term's indices range from
+    `lower + 1` to `pieces.last_k`.
     """
     return (
         (jnp.abs(answers.a - facet.a) <= allowance * facet.a)
@@ -275,11 +278,11 @@ def _beats_its_neighbours(
     """Return for each term whether changing its index `k` by 1 would give no better facet.
 
     A violated cut of the rule "deepest" is compared by depth, unless the point is below a lower
-    bound. There, and under the rule "deep", a violated cut always passes. All other cuts are
-    compared by violation: each piece must have a value at the point no higher than its neighbours'.
-    This is a cheap, local test that the separator has obeyed its rule. `is_violated` marks the rows
-    whose cut has the status VIOLATED, `facet.norm` is the norm of its coefficients, and
-    `pieces.last_k` is each term's last index.
+    bound, in which case it passes. So does every violated cut of the rule "deep". All other cuts
+    are compared by violation: each piece's left side at the point must be no higher than its
+    neighbours'. This is a cheap, local test that the separator has obeyed its rule. `is_violated`
+    marks the rows whose cut has the status VIOLATED, `facet.norm` is the norm of its coefficients,
+    and `pieces.last_k` is each term's last index.
     """
     limits = precision(rows.x.dtype)
     a = facet.a
@@ -291,9 +294,9 @@ def _beats_its_neighbours(
     violation = 1 - jnp.sum(value, axis=-1, keepdims=True)
 
     is_by_depth = is_violated[:, None] & (rule != "violation")
-    is_below_box = jnp.any((rows.y < 0) | (rows.x < rows.lower), axis=-1, keepdims=True)
-    may_be_shallower = is_below_box | (rule == "deep")
-    # With no cap and y = 0, each piece is lower than the one before, so none is the lowest.
+    is_below_a_bound = jnp.any((rows.y < 0) | (rows.x < rows.lower), axis=-1, keepdims=True)
+    may_be_shallower = is_below_a_bound | (rule == "deep")
+    # With no cap and y = 0, the left side falls as `k` grows, so no piece has the lowest.
     is_y_negligible = rows.y <= limits.tiny * jnp.maximum(pieces.need, 1)
     has_no_lowest_piece = (rows.u > limits.max_index) & is_y_negligible
 
@@ -315,7 +318,7 @@ def _beats_its_neighbours(
 
 
 def _is_right_blend(rows: DrawnRows, answers: Answers, allowance: float) -> Array:
-    """Return for each row whether its blend is valid, and is as strong as its indices say.
+    """Return for each row whether its blend is valid, and is tight at one vertex of each term.
 
     Both pieces that a term's blend interpolates pass through the vertex at the integer part of its
     index, so the blend must too. A blend has the right-hand side 1, and ignores the lower bounds.
@@ -358,7 +361,7 @@ def _is_minimum(rows: DrawnRows, minimum: Minimum, allowance: float) -> Array:
     c = rows.c
     d = rows.d
     u = rows.u
-    is_empty = jnp.all(u == 0, axis=-1)
+    is_infeasible = jnp.all(u == 0, axis=-1)
     is_unbounded = jnp.any((d < 0) | ((c < 0) & (u == jnp.inf)), axis=-1)
     # As an x with no cost and no bound grows, the y that the row needs tends to 0. The infimum is
     # then attained only if some term can satisfy the row at no extra cost.
@@ -367,24 +370,24 @@ def _is_minimum(rows: DrawnRows, minimum: Minimum, allowance: float) -> Array:
     is_not_attained = tends_to_no_cost & ~satisfies_at_no_cost
     status = jnp.where(is_not_attained, Status.NOT_ATTAINED.value, Status.OPTIMAL.value)
     status = jnp.where(is_unbounded, Status.UNBOUNDED.value, status)
-    status = jnp.where(is_empty, Status.INFEASIBLE.value, status)
+    status = jnp.where(is_infeasible, Status.INFEASIBLE.value, status)
 
     x = minimum.x
     y = minimum.y
     need = quotient(rows.r[:, None], rows.delta)
-    is_in_box = (x >= rows.lower) & (x <= u) & (x == jnp.round(x)) & (y >= 0)
+    is_in_domain = (x >= rows.lower) & (x <= u) & (x == jnp.round(x)) & (y >= 0)
     is_row_satisfied = jnp.sum(x * y * reciprocal(need), axis=-1) >= 1
-    is_feasible = _all_terms(is_in_box) & is_row_satisfied
+    is_feasible = _all_terms(is_in_domain) & is_row_satisfied
 
     cost = jnp.sum(c * x + d * y, axis=-1)
     error = allowance * jnp.sum(jnp.abs(c) * x + d * y, axis=-1)
     error += 4 * precision(rows.x.dtype).tiny * (1 + jnp.max(d, axis=-1))  # y may underflow
     costs_its_value = is_not_attained | (jnp.abs(cost - minimum.value) <= error)
 
-    # Whether the term, satisfying the row alone, gives a feasible point that is cheaper.
+    # For each term, whether it gives a cheaper feasible point by satisfying the row alone.
     is_beaten = _has_cheaper_vertex(rows, minimum, need, error, allowance)
     has_right_point = is_feasible & costs_its_value & _all_terms(~is_beaten)
-    return (minimum.status == status) & (is_empty | is_unbounded | has_right_point)
+    return (minimum.status == status) & (is_infeasible | is_unbounded | has_right_point)
 
 
 def _has_cheaper_vertex(

@@ -21,10 +21,11 @@ there with coefficients of 0.
 
 `_MixedDraws` holds a mixed instance's draws, each under the name of what it decides. A `coin`
 decides whether a part is present, and a `level` sets a scale or a spread for the whole instance.
-Others are `by_row`, `by_term` or `by_pattern`. Its `pattern_of_term` says which of the `patterns`
-each term belongs to. `_PlantedMixture` holds the planted `x` and `y`, the rows' `r` and `delta`,
-the knapsacks' item `lengths` and `capacities`, and the items' `weights` in a second knapsack. A
-knapsack's *load* is its left side.
+Others are `by_row`, `by_term` or `by_pattern`. The coin "knapsacks and u" decides two things: a low
+value removes the knapsacks, and a high one makes `u` infinite. `pattern_of_term` says which of the
+`patterns` each term belongs to. `_PlantedMixture` holds the planted `x` and `y`, the rows' `r` and
+`delta`, the knapsacks' item `lengths` and `capacities`, and the items' `weights` in a second
+knapsack. A knapsack's *load* is its left side.
 """
 
 import dataclasses
@@ -80,9 +81,10 @@ def trim_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
     """Draw trim loss as in MINLPLib: `n` patterns, each with an integer `y` and a binary indicator.
 
     This is the benchmark's family "trim-v1". A pattern has a least and a greatest width, and a
-    limit on its number of items. In three instances of four an item has a cost too, without which
-    the one cut `sum_i u_i y_i >= r` for each row would leave little to learn. The columns are the
-    `x`, pattern by pattern, then the `y`, and then the indicators.
+    limit on its number of items. In three instances of four an item has a cost too. Without that
+    cost, the one cut `sum_i u_i y_i >= r` for each row is so strong that a network would have
+    little to learn. The columns are the `x`, pattern by pattern, then the `y`, and then the
+    indicators.
     """
     width_draw, demand_draw, x_cost_draw, level_draws = draw_uniform_arrays(
         key, (m,), (m,), (n, m), (2,)
@@ -135,6 +137,7 @@ class Family:
     m: int
 
     def __post_init__(self) -> None:
+        """Check that the numbers of terms `n` and of rows `m` are positive integers."""
         checked_integer("n", self.n, 1)
         checked_integer("m", self.m, 1)
 
@@ -154,10 +157,10 @@ FAMILIES = {
 
 
 def family(name: str, n: int | None = None, m: int | None = None) -> Family:
-    """Return the family "grid-v1", "sparse-v1" or "trim-v1", at its own size or at another.
+    """Return the family "grid-v1", "sparse-v1" or "trim-v1", with `m` rows of `n` terms.
 
     They are cutting stock with every order in every pattern, cutting stock with each order in a few
-    patterns, and trim loss as in MINLPLib.
+    patterns, and trim loss as in MINLPLib. Each has its own defaults for `n` and `m`.
 
     >>> import jax
     >>> family("grid-v1", n=9, m=9).sample(jax.random.key(0)).x_columns.shape
@@ -256,9 +259,9 @@ class _MixedDraws(NamedTuple):
         return row_factors * term_factors
 
     def pattern_matrix(self, coefficients: Array) -> Array:
-        """Return a matrix of patterns by `x` columns, with each term's coefficient as an entry.
+        """Return the part of `A` for one constraint on each pattern's items, such as its knapsack.
 
-        It is the part of `A` for one constraint on each pattern's items, such as its knapsack.
+        Entry `(p, j)` is the coefficient of the `j`-th `x` if that is in pattern `p`, and else 0.
         """
         m, n = self.pattern_of_term.shape
         x_columns = jnp.arange(m * n).reshape(m, n)
@@ -296,13 +299,13 @@ class _PlantedMixture(NamedTuple):
 
 
 def mixed_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
-    """Draw an instance in which each row holds `n` of at least `m / 3` patterns.
+    """Draw an instance in which each order may come from `n` of `max(n, m // 3)` patterns.
 
     Each pattern has a `y`, an indicator and a knapsack. At random, the instance has a second
-    knapsack or a least load for each pattern, bounds on `y`, costs on the indicators, and a budget
-    on all `x` or on all `y`. A least load is a lower limit on a knapsack's left side, and only that
-    can make the instance infeasible. The columns are the `x`, row by row, then the `y`, and then
-    the indicators.
+    knapsack or a lower limit on the load for each pattern, bounds on `y`, costs on the indicators,
+    and an upper limit on a weighted sum of the `x` or of the `y`. Only the lower limits on the
+    loads can make the instance infeasible. The columns are the `x`, row by row, then the `y`, and
+    then the indicators.
     """
     draws = _draw_mixed(key, n, m)
     planted = _plant_solution(draws)
@@ -323,8 +326,8 @@ def mixed_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
 def _draw_mixed(key: Array, n: int, m: int) -> _MixedDraws:
     """Draw all the random numbers of a mixed instance, and give each row `n` distinct patterns.
 
-    The constants list the names of the draws of each shape. All are drawn at once, which compiles
-    faster.
+    `_COINS`, `_LEVELS` and the `_BY_*` tuples list the names of the draws of each shape. All are
+    drawn at once, which compiles faster.
     """
     patterns = max(n, m // 3)
     coins, levels, by_row, by_term, by_pattern, pattern_draw = draw_uniform_arrays(
@@ -358,9 +361,10 @@ def _name_draws(names: tuple[str, ...], draws: Array) -> dict[str, Array]:
 def _plant_solution(draws: _MixedDraws) -> _PlantedMixture:
     """Choose the rows' data, the knapsacks' coefficients, and a solution that fits in them.
 
-    In that solution the first term of each row covers the row alone, and all other `x` are 0. Each
-    `y` is the largest that one of its terms needs. `factors_around_one(name, spread, varies)` gives
-    each row a log-uniform factor within `spread` of 1, which its terms vary further if `varies`.
+    In that solution the first term of each row meets the demand alone, and all other `x` are 0.
+    Each `y` is the largest that one of its terms needs. `factors_around_one(name, spread, varies)`
+    gives each row a log-uniform factor between `1 / spread` and `spread`, which its terms vary
+    further if `varies`.
     """
     coin = draws.coin
     level = draws.level
@@ -372,6 +376,7 @@ def _plant_solution(draws: _MixedDraws) -> _PlantedMixture:
     delta = draws.factors_around_one("delta", 1, coin["delta varies by term"] < 0.4)
 
     is_first_term = jnp.arange(r.shape[1]) == 0
+    # The draw "x size" sets how large the planted `x` are, through the load that each one adds.
     load = _log_uniform(1, 100, level["x size"] ** 2)
     x = jnp.ceil(load / lengths) * is_first_term
     needed_y = is_first_term * r / (delta * jnp.maximum(x, 1))
@@ -397,6 +402,7 @@ def _mixed_x_bounds(draws: _MixedDraws, planted: _PlantedMixture) -> Array:
     u = jnp.where(coin["knapsacks and u"] > 0.88, math.inf, u)
 
     is_first_term = jnp.arange(u.shape[1]) == 0
+    # The draw that picks the terms to remove also sets a discount on their costs, hence its name.
     is_absent = (coin["absent terms"] < 0.25) & (draws.by_term["rebate or absence"] < 0.3)
     return jnp.where(is_absent & ~is_first_term, 0, u)
 
@@ -436,6 +442,7 @@ def _mixed_costs(draws: _MixedDraws, planted: _PlantedMixture) -> Array:
     x_costs = x_costs * _log_uniform(0.01, 3, level["x cost"])
     has_finite_u = coin["knapsacks and u"] < 0.88  # A negative cost needs an upper bound.
     has_rebates = (coin["negative x costs"] < 0.12) * has_finite_u
+    # The draw that sets the rebates also picks the terms that get `u = 0`, hence its name.
     x_costs -= has_rebates * 0.3 * x_costs.mean() * draws.by_term["rebate or absence"]
     x_costs = jnp.where(coin["no x costs"] < 0.15, 0, x_costs * draws.patterns / planted.x.sum())
 
@@ -458,21 +465,21 @@ def _mixed_constraints(
     coin = draws.coin
     has_knapsacks = coin["knapsacks and u"] > 0.12
     has_indicators = coin["indicators"] < 0.35
-    # `pattern_matrix` puts each term's coefficient in its pattern's line and its `x`'s column.
+    # `pattern_matrix` puts each term's coefficient in its pattern's constraint, at its `x`.
     knapsacks = -draws.pattern_matrix(planted.lengths) * has_knapsacks
     # At random the indicator "opens" the knapsack, which reads `load <= capacity * indicator`.
     opens_knapsack = has_indicators * (coin["indicator opens knapsack"] < 0.4)
     opened_capacities = opens_knapsack * planted.capacities
     # The second constraint is another knapsack, a lower limit on the load, or absent.
-    second_matrix, second_sides = _second_constraints(draws, planted, u)
+    second_matrix, second_rhs = _second_constraints(draws, planted, u)
 
     has_x_budget = coin["x budget"] < jnp.where(has_knapsacks, 0.25, 0.8)
-    x_budget = has_x_budget * planted.weights.ravel()
-    x_allowance = _matmul(x_budget, planted.x.ravel()) * (1 + draws.level["x budget slack"])
+    x_budget_weights = has_x_budget * planted.weights.ravel()
+    x_budget = _matmul(x_budget_weights, planted.x.ravel()) * (1 + draws.level["x budget slack"])
     is_cheap = draws.by_pattern["y cost"] < 0.6
     is_in_budget = (coin["y budget"] < 0.3) * (is_cheap | (coin["every y in budget"] < 0.4))
-    y_budget = is_in_budget * (0.5 + draws.by_pattern["budget weight"])
-    y_allowance = _matmul(y_budget, planted.y)
+    y_budget_weights = is_in_budget * (0.5 + draws.by_pattern["budget weight"])
+    y_budget = _matmul(y_budget_weights, planted.y)
 
     identity = jnp.eye(draws.patterns)
     zeros = jnp.zeros((draws.patterns, draws.patterns))
@@ -481,16 +488,16 @@ def _mixed_constraints(
             [knapsacks, zeros, jnp.diag(opened_capacities)],
             [second_matrix, zeros, zeros],
             [0 * second_matrix, -identity * has_indicators, jnp.diag(big_m) * has_indicators],
-            [-x_budget[None], zeros[:1], zeros[:1]],
-            [0 * x_budget[None], -y_budget[None], zeros[:1]],
+            [-x_budget_weights[None], zeros[:1], zeros[:1]],
+            [0 * x_budget_weights[None], -y_budget_weights[None], zeros[:1]],
         ]
     )
     b = jnp.concatenate(
         [
             opened_capacities - planted.capacities,
-            second_sides,
+            second_rhs,
             0 * planted.capacities,
-            -jnp.stack([x_allowance, y_allowance]),
+            -jnp.stack([x_budget, y_budget]),
         ]
     )
     return A, b
@@ -499,10 +506,10 @@ def _mixed_constraints(
 def _second_constraints(
     draws: _MixedDraws, planted: _PlantedMixture, u: Array
 ) -> tuple[Array, Array]:
-    """Return a second constraint `matrix @ x >= sides` for each pattern, as `(matrix, sides)`.
+    """Return a second constraint `matrix @ x >= rhs` for each pattern, besides its knapsack.
 
-    At random it is a knapsack on the items' weights, a least load on their lengths, or `0 >= 0`.
-    A least load is at most half of what the pattern's items can reach within their finite `u`.
+    At random it is a knapsack on the items' weights, a "least load", or `0 >= 0`. A least load is a
+    lower limit on the items' total length, at most half of what they reach within their finite `u`.
     """
     is_knapsack = draws.coin["second constraint"] < 0.35
     is_least_load = draws.coin["second constraint"] > 0.85
@@ -510,13 +517,13 @@ def _second_constraints(
     # These capacities leave room for the planted solution.
     capacities = draws.capacities(planted.weights, planted.x, slack)
     least_loads = is_least_load * 0.6 * draws.level["least load"] * planted.capacities
-    sides = jnp.where(is_knapsack, -capacities, least_loads)
+    rhs = jnp.where(is_knapsack, -capacities, least_loads)
 
     coefficients = jnp.where(is_knapsack, -planted.weights, is_least_load * planted.lengths)
     matrix = draws.pattern_matrix(coefficients)
     finite_u = jnp.where(u < math.inf, u, 0)
     reachable_loads = _matmul(matrix, finite_u.ravel())
-    return matrix, jnp.minimum(sides, jnp.where(is_least_load, reachable_loads / 2, 0))
+    return matrix, jnp.minimum(rhs, jnp.where(is_least_load, reachable_loads / 2, 0))
 
 
 def shared_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
@@ -524,7 +531,7 @@ def shared_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
 
     Think of `x` as numbers of machines, and of `y` as their hours on each row's job. One knapsack
     limits the machines, and each kind of machine has a limit on its hours. In the planted solution
-    every term covers `1 / n` of its row. The columns are the `x`, and then the `y`, row by row.
+    every term equals `r / n`. The columns are the `x`, and then the `y`, row by row.
     """
     level_draws, demand_draw, term_draws, machine_draws = draw_uniform_arrays(
         key, (5,), (m,), (2, m, n), (4, n)
@@ -539,12 +546,12 @@ def shared_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
     planted_x = jnp.ceil(u * (0.2 + 0.6 * level["planted x"]))
     planted_y = r[:, None] / (n * delta * planted_x)
 
-    knapsack_weights = 0.5 + by_machine["size"]
+    knapsack_weights = 0.5 + by_machine["size"]  # the space that one machine takes
     x_cost = _log_uniform(0.05, 10, level["x cost"])
     x_costs = x_cost * (0.5 + by_machine["x cost"]) / planted_x.sum()
     y_costs = (0.5 + by_term["y cost"]) / planted_y.sum()
 
-    usage = jnp.block(
+    left_sides = jnp.block(
         [
             [knapsack_weights[None], jnp.zeros((1, m * n))],
             [jnp.zeros((n, n)), jnp.tile(jnp.eye(n), m)],
@@ -555,7 +562,7 @@ def shared_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
     most_hours = planted_y.sum(axis=0) * hours_slack
     return Instance(
         c=jnp.append(x_costs, y_costs),
-        A=-usage,
+        A=-left_sides,
         b=-jnp.append(capacity, most_hours),
         upper=jnp.append(u, jnp.full(m * n, math.inf)),
         cover=Cover(r, jnp.broadcast_to(u, (m, n)), delta),

@@ -1,8 +1,8 @@
 """Write a linear problem as an LP or MPS file that other solvers read as it was meant.
 
 `relax.write` is public, and the command line calls it for `--write`. `jaxcover.model.text` makes
-the text. This module first replaces column names that a reader could take for a keyword or a
-number, and scales constraints whose tiny coefficients a reader would drop.
+the text. This module first replaces column names that a *reader*, a solver's parser, could take for
+a keyword or a number, and scales constraints whose tiny coefficients a reader would drop.
 """
 
 import re
@@ -43,8 +43,8 @@ def check_suffix(path: files.PathLike) -> None:
 def write(problem: Problem, path: files.PathLike) -> None:
     """Write an LP or MILP as MPS or LP, by the suffix of `path`.
 
-    Columns keep their names if all are distinct and safe in these formats. Otherwise they
-    are `c0`, `c1` and so on, and a warning says why.
+    Columns keep their names if all are distinct and no solver could misread one, say as a keyword
+    or a number. Otherwise they are `c0`, `c1` and so on, and a warning says why.
     """
     require_linear(problem)
     check_suffix(path)

@@ -1,11 +1,11 @@
 """The exact optimum of a small model: try every integer point, and solve the rest in `Fraction`s.
 
 A `Problem` minimises `c . z + offset` subject to `A_lower <= A z <= A_upper`, bounds on its columns
-`z`, and covering rows `sum_i delta_i x_i y_i >= r`. Each row has the numbers `x` of integer columns
-and `y` of any columns, and may have `linear` terms. With the integer columns fixed, an LP is left,
-and the dual simplex method solves it. `checks.py` compares the bounding methods with the result.
-This solver knows nothing of facets or scaling, has no tolerance, and reads each float as the
-decimal that Python prints for it.
+`z`, and covering rows `sum_i delta_i x_i y_i >= r`. A row's `x` and `y` list the indices of its
+columns, and the `x` are integer. It may also have `linear` terms. With the integer columns fixed,
+an LP is left, and the dual simplex method solves it. `checks.py` tests the library's lower bounds
+and cuts against the result. This solver uses no cuts, scaling or tolerances, and reads each float
+as the decimal that Python prints for it.
 
 The method begins at a **start**: an integer point with each continuous column at its **cheaper
 bound**, which is the upper one if its cost is negative and else the lower one. Its tableau has each
@@ -75,7 +75,7 @@ def optimum(problem: Problem) -> ExactOptimum | None:
 
     With the continuous columns at their cheaper bounds, an integer point's cost is a lower bound on
     its LP. The points are tried in that order, until none that is left can improve on the best. The
-    result also has all feasible points that were met, on which the methods' cuts are tested.
+    result also has all feasible points that were met, on which the library's cuts are tested.
     """
     c = _decimals(problem.c)
     continuous = np.flatnonzero(~problem.integer).tolist()
@@ -103,13 +103,13 @@ def optimum(problem: Problem) -> ExactOptimum | None:
 def _decimal(value: float) -> Fraction:
     """Return the number as it is written, and not its binary value: 0.1 is one tenth.
 
-    Models are drawn with short decimals, so this keeps their equalities exact.
+    The random test models have short decimals as data, so this keeps their equalities exact.
     """
     return Fraction(repr(float(value)))
 
 
 def _decimals(values: Iterable[float]) -> Vector:
-    """Return each number as the decimal that it is written as."""
+    """Return each float as the decimal that Python prints for it, for exact arithmetic."""
     return [_decimal(value) for value in values]
 
 
@@ -119,9 +119,9 @@ def _dot(left: Vector, right: Vector) -> Fraction:
 
 
 def _starts(problem: Problem) -> Iterator[Vector]:
-    """Yield each integer point of the box, with the continuous columns at their cheaper bounds.
+    """Yield every choice of values for the integer columns within their bounds, as a start.
 
-    Each is where the dual simplex method begins for that integer point.
+    The continuous columns are at their cheaper bounds, where the dual simplex method begins.
     """
     cheaper_bounds = _decimals(np.where(problem.c < 0, problem.upper, problem.lower))
     integer_columns = np.flatnonzero(problem.integer).tolist()
@@ -183,7 +183,8 @@ def _solve_lp(
         rates = [directions[j] if i == j else Fraction(0) for i in continuous]
         columns.append(_TableLine(start[j], rates))
     cost = _TableLine(Fraction(0), [abs(c[j]) for j in continuous])
-    # A column's distance from its bound has a negative label, and a slack its constraint's number.
+    # Labels order the variables: negative for a column's distance from its bound, and a
+    # constraint's number for its slack. The list has those of the nonbasic variables.
     labels = list(range(-len(continuous), 0))
 
     while True:
@@ -211,9 +212,10 @@ def _solve_lp(
 def _slack_row(
     constraint: _ExactConstraint, start: Vector, directions: dict[int, Fraction]
 ) -> _TableLine:
-    """Return a constraint's slack at `start`, and its rate as each continuous column moves away.
+    """Return a constraint's slack at `start`, and its rate of change in each continuous column.
 
-    `directions` has 1 for each column that moves up from its cheaper bound, and -1 for the others.
+    This is its row in the first tableau. A column moves away from its cheaper bound, so
+    `directions` has 1 for each that moves up, and -1 for each that moves down.
     """
     products = (value * start[j] for j, value in constraint.coefficients.items())
     slack = sum(products, -constraint.rhs)
