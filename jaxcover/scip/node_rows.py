@@ -1,11 +1,12 @@
 """Separate the covering rows under the bounds of one node of SCIP's branch-and-bound tree.
 
 The SCIP plug-in calls this module, which itself needs no SCIP. A covering row is
-`sum_i delta_i x_i y_i >= r`, with integer `x` up to a bound `u`, and `s = delta / r`. A term's
-share of its row is `min(1, s x y)`. A piece is a linear function that is nowhere below a share, so
-one piece for each term, summed, gives the valid cut `sum >= 1`. A term's pieces are numbered by
-`k`, and the last, `s u y` for `k = u + 1`, is its cap. A row's deepest cut is the one that is
-farthest from the LP's point. A policy, such as a trained network, may choose the pieces instead.
+`sum_i delta_i x_i y_i >= r`, with integer `x` up to a bound `u`, and `s = delta / r`. Each product
+is a term, and the columns `x` and `y` are its factors. A piece is a linear function that is nowhere
+below a term's `min(1, s x y)`, so one piece for each term, summed, gives the valid cut `sum >= 1`.
+A term's pieces are numbered by `k`, and the last, `s u y` for `k = u + 1`, is its cap. A row's
+deepest cut is the one that is farthest from the LP's point. A policy is a rule, such as a trained
+network, that chooses the pieces instead.
 
 Branching tightens the bounds, which lowers the pieces and so strengthens the cuts. A cut that
 relies on a bound tighter than the global one is local: it holds only below its node. Where both
@@ -13,8 +14,9 @@ factors of a term are integer, either may serve as `x`, which is chosen anew at 
 
 A `Rows` has the arrays `x`, `y` and `delta`, with the two columns and the coefficient of every
 term. A `PaddedBatch` has the rows padded to equal length. `ScipBounds` are the lower and upper
-bounds of all columns. An experiment may forbid cuts to use some kinds of bound, and the usable
-bounds are those that its `BoundsInUse` allows.
+bounds of all columns. The usable bounds are those that cuts may rely on. By default these are all
+bounds of the factors. To measure what they gain, a `BoundsInUse` can turn off the lower bounds of
+integer factors (`lower_of_x`), or both bounds of continuous ones (`of_y`).
 """
 
 import dataclasses
@@ -65,9 +67,9 @@ class ScipNodeRows:
     def __init__(self, problem: Problem, in_use: BoundsInUse) -> None:
         """Take the rows of a problem, and start with its own bounds as the global ones.
 
-        Any linear term of a row must already be written as a product with a column that is 1,
-        unless it is negative, in which case it is dropped, which only relaxes the row. A factor is
-        a column that is an `x` or a `y` of some term.
+        A row may also have linear summands, each a coefficient times one column. These are dropped,
+        which only relaxes the row if they are negative. So the positive ones must already have been
+        rewritten as products with a column that is fixed at 1.
         """
         rows = without_linear_terms(rows_in_arrays(problem.rows))
         self._problem = problem
@@ -82,7 +84,8 @@ class ScipNodeRows:
 
         self._global = ScipBounds(problem.lower, problem.upper)
         self._usable_global = self._usable(self._global)
-        # The separator is kept until the global bounds change or a term's factors are swapped.
+        # The `Separator` finds the cuts. It is kept until the global bounds change, or a term takes
+        # its other factor as `x`.
         self._separator: Separator | None = None
         self._x_of_separator = rows.x
 
@@ -130,7 +133,8 @@ class ScipNodeRows:
         # negative values and rounding noise count as 0.
         rows = self._with_factors_swapped_if_lower(denoised(point), bounds)
         batch = PaddedBatch.of(replace_unchecked(self._problem, rows=rows, upper=upper))
-        u = np.where(upper[batch.y] > 0, batch.u, 0)  # a term whose y is held at zero drops out
+        # A term whose `y` is fixed at 0 adds nothing to its row, which `u = 0` expresses too.
+        u = np.where(upper[batch.y] > 0, batch.u, 0)
         # A `Cover` holds the rows' `r`, `u` and `delta`. `assemble` constructs an object and
         # `replace_unchecked` copies one with changes, both without validation.
         cover = assemble(Cover, r=batch.cover.r, u=u, delta=batch.cover.delta)
@@ -157,11 +161,9 @@ class ScipNodeRows:
         return is_local
 
     def _usable(self, bounds: ScipBounds) -> ScipBounds:
-        """Return the bounds that cuts may use, with 0 and `inf` in place of all others.
+        """Return these bounds, with 0 or `inf` in place of each one that cuts may not use.
 
-        They are clipped to `0 <= lower <= upper`, which SCIP's own keep only to its tolerance. Only
-        the bounds of factors count. An experiment may leave out those of continuous factors (`of_y`
-        is false), or the lower bounds of integer ones (`lower_of_x` is false).
+        They are clipped to `0 <= lower <= upper`, which SCIP's own keep only to its tolerance.
         """
         uses_upper = self._is_factor if self._in_use.of_y else self._is_integer_factor
         uses_lower = (
@@ -199,7 +201,8 @@ class ScipNodeRows:
         bounds of `x` count here.
         """
         u = integer_upper_bound(bounds.upper[x_columns])
-        # A piece's number `k` is at least `lower + 1`, and at most `max_index` in float64.
+        # A piece's number `k` exceeds the lower bound of `x`. That bound must therefore stay below
+        # `max_index`, the library's limit on `k` in float64.
         largest_lower = np.minimum(u, precision(float).max_index - 1)
         lower = np.minimum(integer_lower_bound(bounds.lower[x_columns]), largest_lower)
         # A `Box` holds the bounds of each term. None leaves `y` between 0 and infinity.

@@ -98,7 +98,7 @@ class Clock:
 
     @property
     def left(self) -> float:
-        """The seconds that are left: 0 once the work is used up, or the caller has stopped.
+        """The seconds that are left: 0 once the work is used up, or an early end is asked for.
 
         Routines test this one number to learn whether they may go on.
         """
@@ -127,7 +127,7 @@ class Clock:
         self._meter.reading += work
 
     def within(self, seconds: float = math.inf, work: float = math.inf) -> "Clock":
-        """Return a clock that has at most these seconds and this work, and no more than ours.
+        """Return a clock with these seconds and this work, or what is left of each if less.
 
         This limits a subroutine. With no arguments, it gives all that is left as a new budget,
         whose used fraction starts at 0.
@@ -142,7 +142,7 @@ class Clock:
         return self._derive(share * self._seconds_left, share * self.work_left)
 
     def bounded(self, work: float) -> "Clock":
-        """Return a clock that is sure to run out: by our time limit, or else after this work.
+        """Return a clock that is sure to run out: at the time limit if any, else after this work.
 
         This is for a routine that would otherwise run for too long when the user sets no time
         limit.
@@ -152,7 +152,7 @@ class Clock:
         return self.within(work=work)
 
     def with_least_work(self, work: float) -> "Clock":
-        """Return a clock with our seconds and with at least this work, even if we have less.
+        """Return a clock with what is left, but with its work raised to at least this amount.
 
         This lets an essential step run, such as the LP that gives a first feasible solution. The
         time limit still holds.
@@ -167,7 +167,7 @@ class Clock:
         return self._derive(self._seconds_left + grace, self.work_left + grace)
 
     def reset_to(self, other: "Clock") -> None:
-        """Take over the limits of a clock with the same meters, so that this one's user can go on.
+        """Replace this clock's limits with those of another clock that has the same meters.
 
         A solver that has paused at the end of its budget keeps its clock. This gives it a new
         budget before it is resumed.

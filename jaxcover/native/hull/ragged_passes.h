@@ -1,12 +1,13 @@
 // The passes over ragged rows that find the violated ones and write out their cuts.
 //
-// Ragged rows are covering rows `sum s x y >= 1` of any lengths. Each product, or term, takes its x
-// and y from two columns of a vector z, and so has two entries in its row's cut, with coefficients
-// a and b. A piece is a linear function that is nowhere below a term's min(1, s x y). The point z
-// violates a row if its terms' lowest pieces sum to less than 1 - tol. A row is invalid if it reads
-// a value of z that is not finite, or its s is out of range. A run is a stretch of consecutive
-// terms with their data, and `first_term` is the number of its first among the terms of all rows.
-// With kSimpleBounds, the only bounds are 0 <= x <= u and y >= 0.
+// Ragged rows are covering rows `sum s x y >= 1` of any lengths, with constants s > 0 and integer
+// x. Each product, or term, takes its x and y from two columns of a vector z, and so has two
+// entries in its row's cut, with coefficients a and b. A piece is a linear function that is nowhere
+// below a term's min(1, s x y). The point z violates a row if its terms' lowest pieces sum to less
+// than 1 - tol. A term, and with it its row, is invalid if its x or y is not finite, or its s could
+// make a coefficient overflow or underflow. A run is a stretch of consecutive terms with their
+// data, and `first_term` is the number of its first among the terms of all rows. With
+// kSimpleBounds, the only bounds are 0 <= x <= u and y >= 0.
 //
 // Each thread builds a pass from the job, which holds the inputs and outputs of one call, and runs
 // it on each range of consecutive rows (an ItemRange) that it claims from a RangeQueue. RunPass is
@@ -70,8 +71,8 @@ class ViolationScreen {
 
  private:
   // Returns an array with the value of each term's lowest piece, or NaN for an invalid term. The
-  // run has `count` terms, from `first_term` on. The array stays valid until the next call. Their
-  // sum over a row tells whether it is violated, with no need to build its cut.
+  // run has `count` terms, from `first_term` on. The array lasts until the next call. The sum of
+  // a row's values tells whether it is violated, with no need to build its cut.
   INLINE const T* LowestValues(const Run run, int64_t first_term, int64_t count) {
     // `values_` holds one work array, which grows as needed.
     values_.Reserve(count);
@@ -89,7 +90,7 @@ class ViolationScreen {
       }
       return values;
     }
-    // While the CPU is busy with this run's divisions, it prefetches the next run's values in z,
+    // While the CPU is busy computing this run's pieces, it prefetches the next run's values in z,
     // and the columns, s and u of the run after that.
     const RaggedRows<T> in = in_;
     for (int64_t offset = 0; offset < count; offset += kLanes) {
@@ -128,7 +129,7 @@ class FindCutsPass {
   explicit FindCutsPass(const FindCutsJob<T>& job)
       : job_(job), screen_(job.in), gatherer_(job.in), builder_(job.in) {}
 
-  // Writes the cuts of a range of rows as one segment, and adds that to the job's list. The caller
+  // Writes the cuts of a range of rows as one segment, and adds that to `job_.segments`. The caller
   // may list the rows whose cuts it wants, in `listed_rows`. The range is then one of positions in
   // that list, and those rows are not first tested for a violation.
   void Run(ItemRange range) {
@@ -149,9 +150,10 @@ class FindCutsPass {
   }
 
  private:
-  // Begins an empty segment for this range of rows. The buffers hold space for a dense cut from
-  // every row, and a segment starts where the space of its range does. But if the range follows
-  // this thread's previous one, it starts right behind that segment, and so touches fewer pages.
+  // Begins an empty segment for this range of rows. The buffers reserve one cut for each row and
+  // two entries for each term, and a segment starts at the part reserved for its first row. But if
+  // the range follows this thread's previous one, the segment starts right behind the previous
+  // segment, and so touches fewer pages of memory.
   INLINE void StartSegment(ItemRange range) {
     CutSegment next;
     if (range.begin == previous_range_end_) {
@@ -159,11 +161,11 @@ class FindCutsPass {
       next.first_entry = segment_.first_entry + segment_.entries;
     } else {
       next.first_cut = range.begin;
-      // `terms_before` counts the terms of the job's earlier rows.
+      // `terms_before[j]` counts the terms in the first j of the rows that this call examines.
       next.first_entry = 2 * int64_t(job_.terms_before[range.begin]);
     }
     segment_ = next;
-    // No write may go past this entry, where the space of the next range begins.
+    // No write may go past this entry, where the part reserved for the next range begins.
     end_of_own_entries_ = 2 * int64_t(job_.terms_before[range.end]);
     previous_range_end_ = range.end;
   }
@@ -178,7 +180,7 @@ class FindCutsPass {
 
   // Adds a row's cut to the current segment. A right-hand side of 0 says that the row has no cut.
   // One of NaN says that the row is invalid, which is noted in the segment. `job_.cuts` is the
-  // buffer with one record for each cut, and `job_.data` that of the coefficients.
+  // buffer for all of a cut but its coefficients, which go into `job_.data`.
   INLINE void AddCut(int64_t row, const RowCut<T>& cut) {
     segment_.is_valid &= !std::isnan(cut.rhs);
     if (!(cut.rhs > 0)) {
@@ -209,8 +211,8 @@ class FindCutsPass {
     int32_t* const indices = job_.indices + first_entry;
     int64_t size = 0;
 
-    // Whole vectors reach past the row. They must neither write into the space of another range,
-    // which begins at `end_of_own_entries_`, nor read past the last term's columns.
+    // Whole vectors reach past the row. They must not read past the last term's columns, nor write
+    // from `end_of_own_entries_` on, where the buffers are reserved for the next range of rows.
     const bool can_move_whole_vectors = first_entry + 2 * n + kLanes <= end_of_own_entries_ &&
                                         job_.in.starts[row + 1] + kLanes <= job_.in.terms;
     if (can_move_whole_vectors) {

@@ -9,10 +9,12 @@
 // (Algorithm 1 of Rahman and Mahajan, 2017). The rules "deep" and "deepest" start from it, and look
 // for a facet that is farther from the point.
 //
-// A row is called plain if its data is valid, its point lies within the bounds, and no index
-// reaches the limit. A vectorised pass treats every row as plain, and leaves a violation that is
-// not finite in those that are not. Scalar code then does these again. It also deals with open
-// terms, which have no cap and y = 0 < rise, and so no lowest piece (Algorithm 2).
+// A row is valid if its point is finite, 0 <= lower <= u are integers with lower below the limit (u
+// may be infinite), and r, delta and s are positive and far from overflow and underflow. A valid
+// row is called plain if its point lies within the bounds, and no index reaches the limit. A
+// vectorised pass treats every row as plain, and leaves a violation that is not finite in those
+// that are not. Scalar code then does these again. It also deals with open terms, which have no cap
+// and y = 0 < rise, and so no lowest piece (Algorithm 2).
 //
 // A `row` is a row's number or a view of its inputs, and a `slice` is one SIMD vector of its terms,
 // of type V. A view's `first_term` is where the row starts in the batch's arrays, and its `Scale`
@@ -90,8 +92,8 @@ class SeparateKernel {
   explicit SeparateKernel(const SeparateJob<T>& job) : job_(job), search_(kIsDeep ? job.in.n : 0) {}
 
   // Writes all outputs for a block of consecutive rows: the most violated facet or a violated
-  // bound, then under a deep rule a deeper facet, and last the part of the right-hand side that
-  // comes from lower bounds.
+  // bound, then under a deep rule a facet that is farther from the point, and last the part of the
+  // right-hand side that comes from lower bounds.
   template <class Block>
   INLINE void Run(const Block& block) {
     // Local copies stay in registers, whereas any store might change `job_`.
@@ -173,7 +175,7 @@ class SeparateKernel {
       const V s = row.Scale(slice);
       // The lowest piece has the index j + 1, with j = floor(sqrt(x / w)). CoefficientsAfter gives
       // its `a` and `b` from j.
-      const V j = Min(LowestIndexLessOne<T>(s, x, y), u);  // u where the root is NaN
+      const V j = Min(LowestIndexLessOne<T>(s, x, y), u);  // u where the square root is NaN
       const Coefficients<V> piece = CoefficientsAfter<T>(s, u, j);
       value = MulAdd(piece.a, x, MulAdd(piece.b, y, value));  // NaN if x is, even at the cap
       // This turns negative if a point is outside its bounds, or a u is not an integer.
@@ -248,9 +250,9 @@ class SeparateKernel {
   // clipped to the term's indices. Its x and w may be a little below zero, as an LP solver leaves
   // them.
   //
-  // A term with a cap takes that if w is negative, zero or subnormal. One without uses |w|. At that
-  // index its piece is about zero, where a larger one would magnify a negative w into a violation.
-  // The scalar code uses this for rows that are not plain.
+  // If w is negative, zero or subnormal, a term takes its cap. A term with no cap uses |w| in the
+  // formula. That makes its piece about zero, whereas a larger index would magnify a negative w
+  // into a violation. The scalar code uses this for rows that are not plain.
   static INLINE T LowestIndexOfTerm(T u, T x, T w) {
     if (HasCap(u) & (w < Limits<T>::kTiny)) {
       return Max(u + 1, T(1));
@@ -267,14 +269,14 @@ class SeparateKernel {
   // rows that are not plain.
   static INLINE T LowestIndexOfTerm(T u, T rise, T w, T lower) {
     const T usable_w = HasCap(u) ? w : std::abs(w);
-    // The formula exists only for vectors, so every lane gets this term.
+    // LowestIndex takes only SIMD vectors, so every lane gets this term.
     const V k = LowestIndex<T>(Simd<T>::Broadcast(lower), Simd<T>::Broadcast(u),
                                Simd<T>::Broadcast(Max(rise, T(0))), Simd<T>::Broadcast(usable_w));
     return k[0];
   }
 
-  // Returns u, raised a little if it is above kMaxIndex, where the cast to T may have rounded it
-  // down. The cut x <= u then holds for the caller's own u.
+  // Returns u, raised a little if it is above kMaxIndex. So large a bound may have been rounded
+  // down when the input was converted to T, and the cut x <= u must hold for the original bound.
   static INLINE T SafeUpperBound(T u) { return HasCap(u) ? u : u * (1 + 2 * Limits<T>::kEps); }
 
   // Returns s = delta / r for term i of a row. It rounds as the vectorised pass does, for the
@@ -315,9 +317,9 @@ class SeparateKernel {
   }
 
   // Writes the index of each term's lowest piece, or 0 if the term is open. This is the first step
-  // for a row that is not plain. The summary that it returns decides which cut the row gets: it has
-  // the sums over the row, whether its input is valid, and which term lies farthest outside its
-  // bounds.
+  // for a row that is not plain. The summary that it returns decides which cut the row gets. It has
+  // the `value` of those pieces, the open terms' total rise, whether the row is valid, and the term
+  // that lies farthest outside its bounds, with that distance as `worst_excess`.
   INLINE RowSummary WriteLowestIndices(int64_t row) const {
     const EqualRows<T>& in = job_.in;
     const T* u = in.u.OfRow(row, in.n);
@@ -327,7 +329,6 @@ class SeparateKernel {
     const T* lowers = in.lower.OfRowIfPresent(row, in.n);
     int32_t* indices = job_.k + row * in.n;
 
-    // IsValidScale asks that r, delta or s be positive, and far from overflow and underflow.
     RowSummary summary{.is_valid = IsValidScale(in.r.Scalar(row)),
                        .value = 0,
                        .open_rise = 0,
@@ -345,7 +346,7 @@ class SeparateKernel {
         summary.is_valid &= IsValidScale(delta[i]) & IsValidScale(s);
       }
 
-      // SafeUpperBound is u, raised a little if a cast to T may have lowered it.
+      // SafeUpperBound is u, raised a little if the input's conversion to T may have lowered it.
       const T excess = Max(Max(-rise, -y[i]), x[i] - SafeUpperBound(u[i]));
       if (excess > summary.worst_excess) {
         summary.worst_excess = excess;
@@ -394,7 +395,7 @@ class SeparateKernel {
       job_.rhs[row] = 0;
     } else {
       indices[i] = kXUpperMark;
-      // The cut is -x >= -u, with u raised a little if a cast to T may have lowered it.
+      // The cut is -x >= -u, with u raised a little if its conversion to T may have lowered it.
       job_.rhs[row] = -SafeUpperBound(in.u.OfRow(row, in.n)[i]);
     }
     job_.violation[row] = excess;
@@ -411,7 +412,8 @@ class SeparateKernel {
     const EqualRows<T>& in = job_.in;
     const T* lower = in.lower.OfRowIfPresent(row, in.n);
     int32_t* indices = job_.k + row * in.n;
-    // This t is so large that the facet is violated by more than the tolerance, if any t does that.
+    // An open term's piece falls as its index grows. This t is so large that the facet is violated
+    // by more than the tolerance, if any t does that.
     const T t = IndexOfOpenTerms(1 - value, open_rise, job_.tol.Scalar(row));
     if (lower == nullptr) {
       std::replace(indices, indices + in.n, 0, int32_t(t));
@@ -461,7 +463,8 @@ class SeparateKernel {
 
 // Separates all the rows of the job that this thread can claim from the queue. Each thread of a
 // call runs this. The queue hands out ranges of rows, RunPass claims them, and an EqualRowsPass
-// splits each into blocks for the kernel. The rule kViolation asks for the most violated facet.
+// splits each into blocks for a SeparateKernel. The rule kViolation asks for the most violated
+// facet.
 template <class T>
 void Run(const SeparateJob<T>& job, RangeQueue& queue, int64_t thread) {
   if (job.rule == Rule::kViolation) {

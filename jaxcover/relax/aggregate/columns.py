@@ -1,10 +1,11 @@
 """Find weights for a group of covering rows, by Gilmore and Gomory's column generation.
 
 The rows `sum delta x y >= r` share their `y` columns. Each `y` multiplies a **block** of integer
-`x`, the **items**, and equal blocks are of one **kind**. A **pattern** is a feasible value of a
-block's `x`. Its **yields**, `yields @ x`, are what it adds to the rows for each unit of `y`. For
-any weights `pi >= 0` on the rows, pricing finds good patterns, and an upper bound `U_c` on the
-weighted yield of a pattern of kind `c`. Then
+`x`, the **items**. Blocks with the same coefficients and constraints are of one **kind**. A
+**pattern** is a feasible value of a block's `x`. The matrix `yields` has each item's coefficient in
+each row, so a pattern adds `yields @ x` to the rows for each unit of `y`. For any weights `pi >= 0`
+on the rows, pricing finds patterns of high **value** `pi . (yields @ x)`, and an upper bound `U_c`
+on the value of every pattern of kind `c`. Then
 
     sum_i U_kind(i) y_i >= pi . r
 
@@ -17,11 +18,11 @@ cuts from sums of rows, wants those cuts. The cutting-stock solver and a primal 
 the master's solution.
 
 `ColumnGeneration` holds the master LP, whose `patterns` are kept between runs, and whose solution
-is each pattern's `usage`. It has a `Pricer` for each kind, which searches with a limited
-**effort**. A row is **covered** once some pattern of the master adds to it. A kind is a knapsack if
-its only constraint is `A[0] @ x <= b[0]`, with no negative number. `Weights` hold a cut's `pi`, `U`
-and `need = pi . r`. Their **bound** is the least `t` for which `t s` satisfies the cut, and the
-best weights have the highest. A `Clock` is a budget of seconds and of deterministic work. `charge`
+is each pattern's `usage`, the amount of `y` that is given to it. It has a `Pricer` for each kind.
+A row is **covered** once some pattern of the master adds to it. A kind is a knapsack if its only
+constraint is `A[0] @ x <= b[0]`, with no negative number. `Weights` hold a cut's `pi`, `U` and
+`need = pi . r`. Their **bound** is the least `t` for which `t s` satisfies the cut, and the best
+weights have the highest. A `Clock` is a budget of seconds and of deterministic work. `charge`
 spends work, and `left` is 0 once either has run out.
 """
 
@@ -102,12 +103,13 @@ class ColumnGeneration:
         self.patterns: list[KindAndPattern] = []
         self.usage = np.zeros(0)
         self._seen: set[tuple[int, bytes]] = set()  # the patterns as keys, to skip repeats
-        self._is_covered = np.zeros(len(r), bool)  # whether some pattern has a yield in the row
+        self._is_covered = np.zeros(len(r), bool)  # whether some pattern adds to the row
 
-        # Each row is divided by its largest yield. The usages get a unit too, which brings the
-        # largest right-hand side to between 1 and `_LARGEST_RHS`.
-        largest_yields = [block.yields.max(axis=1).toarray().ravel() for block in blocks]
-        self._row_units = np.max(largest_yields, axis=0)
+        # The master is scaled. Each row is divided by the largest coefficient of any item in it.
+        # All right-hand sides, and so the solution, are then divided by `_usage_unit`, which brings
+        # the largest of them to between 1 and `_LARGEST_RHS`.
+        row_maxima = [block.yields.max(axis=1).toarray().ravel() for block in blocks]
+        self._row_units = np.max(row_maxima, axis=0)
         largest_rhs = np.max(r / self._row_units)
         self._usage_unit = max(largest_rhs / _LARGEST_RHS, min(largest_rhs, 1.0))
 
@@ -125,7 +127,8 @@ class ColumnGeneration:
         """Yield the best weights so far after each master LP, until none better can be found.
 
         The best are those whose cut needs the largest multiple of this supply of each kind. At
-        least one set of weights is yielded, even if the clock has run out or a row has no pattern.
+        least one set of weights is yielded, even if the clock has run out or no pattern is found
+        that adds to some row.
         """
         # The supplies are the coefficients of t, in the master's constraints after the rows.
         for kind, amount in enumerate(supply):
@@ -136,7 +139,7 @@ class ColumnGeneration:
             yield best
             return
         while self._master.run(self.clock) == Outcome.OPTIMAL:
-            # The master's first column is t. It counts t and the usages in `_usage_unit`.
+            # The master's first column is t. Its solution is scaled down by `_usage_unit`.
             usage = self._master.values()[_FIRST_PATTERN_COLUMN:]
             self.usage = np.maximum(usage, 0) * self._usage_unit
             # Weights whose bound reaches this, just below the master's value, are optimal.
@@ -145,7 +148,7 @@ class ColumnGeneration:
             yield best
             if best.bound(supply) >= target:
                 return
-            # With no new pattern, the last resort is to raise the pricers' effort.
+            # With no new pattern, the last resort is to let the pricers search for longer.
             if not has_new_patterns and not self._try_harder():
                 return
         yield best
@@ -170,7 +173,7 @@ class ColumnGeneration:
             self._is_covered |= yields > 0
             supply_entries = np.zeros(len(self.blocks))
             supply_entries[kind] = -1.0
-            # In the master, each row is divided by its largest yield.
+            # The master's rows are scaled: each is divided by its entry of `_row_units`.
             self._master.add_column(np.concatenate([yields / self._row_units, supply_entries]))
             self.patterns.append((kind, x.astype(np.int32)))
         return len(self.patterns) > count_before
@@ -216,9 +219,9 @@ class ColumnGeneration:
             The best weights so far, and whether a pattern was added.
         """
         duals = np.maximum(self._master.duals(), 0)
-        # In the master, each row is divided by its largest yield.
+        # The master's rows were divided by `_row_units`, so this gives the unscaled rows' duals.
         pi = duals[: len(self.r)] / self._row_units
-        # A pattern improves the master if it is worth more than the dual of its kind's supply.
+        # A pattern improves the master if its value exceeds the dual of its kind's supply limit.
         kind_duals = duals[len(self.r) :]
         for smoothing in (_SMOOTHING, 0.0):
             if best.bound(supply) >= target:
@@ -239,10 +242,11 @@ class ColumnGeneration:
         return best, False
 
     def _try_harder(self) -> bool:
-        """Raise the effort of every pricer that has left a gap, and say whether any effort rose.
+        """Raise the search limits of every pricer that has left a gap, and say whether any rose.
 
-        A gap is left where a pricer's bound is above its best pattern. This is the last resort when
-        pricing finds no new pattern, and the master is not yet proven optimal.
+        A gap is left if the pricer's upper bound exceeds the value of the best pattern it found.
+        The limits are on branch-and-bound nodes and on the states of dynamic programming. This is
+        the last resort when pricing finds no new pattern, and the master is not yet proven optimal.
         """
         has_risen = [pricer.try_harder() for pricer in self.pricers]
         return any(has_risen)
@@ -250,12 +254,13 @@ class ColumnGeneration:
     def _initial_weights(self) -> Iterator[Weights]:
         """Yield first weights, while adding patterns until every row has one that covers it.
 
-        The master LP is infeasible until then. After a first guess, it puts a weight of 1 on each
-        row that has no pattern yet. It gives up when that finds none for any of them, or when the
-        clock has run out and there are many.
+        The master LP is infeasible until then. After a first guess, it prices with a weight of 1 on
+        each row that is not yet covered. It gives up when that covers none of them, or when the
+        clock has run out and the master has more than `_ALWAYS_ADDED` patterns.
         """
         for kind, pricer in enumerate(self.pricers):
-            # Before the master's first solve, a knapsack gets the patterns of one item each.
+            # Before the master's first solve, add for each item the pattern that fills a knapsack
+            # with that item alone.
             if pricer.is_knapsack and not self.usage.size:
                 self.add((kind, x) for x in pricer.single_item_patterns())
         pi = self._guess_weights()
@@ -275,9 +280,10 @@ class ColumnGeneration:
     def _guess_weights(self) -> np.ndarray:
         """Return row weights to start from, before there is a master's solution.
 
-        If the first kind is a knapsack, a row weighs as much as the capacity that its item takes,
-        which in cutting stock gives the bound of the total length ordered over the stock's length.
-        Otherwise it weighs `1 / r`.
+        If the first kind is a knapsack, a row's weight is in proportion to `yields @ A[0]`. In
+        cutting stock that is the length of the item that the row demands, and the cut then says
+        that the total length of the rolls used is at least the total length ordered. Otherwise the
+        weights are in proportion to `1 / r`.
         """
         block = self.blocks[0]
         inverse_rhs: np.ndarray = 1 / self.r

@@ -1,4 +1,4 @@
-"""Check the SCIP plug-in on the small models of the stress run. This needs the extra `scip`.
+"""Check the SCIP plug-in on small random models, as a stress test. This needs the extra `scip`.
 
 SCIP solves each model with and without jaxcover's separator, and its final dual bound is compared
 with the exact optimum. `reference` holds the model and that optimum. A **fault** is a message that
@@ -38,7 +38,8 @@ _WORKER = Worker(__name__)
 
 def separator_faults(reference: ExactReference) -> Iterator[str]:
     """Yield a fault if SCIP fails or its bound is too high with the separator, but not without."""
-    # `forms` names for each row the way to write it, or is None to write all as they are.
+    # The model's `transformation` describes another way to write it. Its `forms` name
+    # a quadratic formulation for each row, or are None to write each as a single inequality.
     quadratic = written_in_forms(reference.problem, reference.model.transformation.forms)
     wrong = _wrong_bounds(reference, quadratic, with_separator=True)
     if wrong and not _wrong_bounds(reference, quadratic, with_separator=False):
@@ -63,7 +64,7 @@ def _wrong_bounds(
 def _bound_in_child_process(
     quadratic: QuadraticModel, with_heuristics: bool, with_separator: bool
 ) -> float:
-    """Return SCIP's final bound, or NaN if it gives up, crashes or hangs.
+    """Return SCIP's final bound, or NaN if it ends with an error, crashes or hangs.
 
     A process that was suspended for a while looks like one that hangs, so after a crash or a
     timeout the solve is tried once more.
@@ -79,7 +80,7 @@ def _bound_in_child_process(
 def _solve_for_bound(
     quadratic: QuadraticModel, with_heuristics: bool, with_separator: bool
 ) -> float:
-    """Run SCIP within its limits, and return its final bound, or NaN if it ends with an error.
+    """Run SCIP with node and time limits, and return its final bound, or NaN after an error.
 
     An exception in the separator is jaxcover's own, and is raised again.
     """
