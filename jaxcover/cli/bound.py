@@ -1,9 +1,10 @@
 """The command `jaxcover bound`, which bounds the optimum of a cut list or of a model file.
 
-A cut list is a file of cutting-stock orders, which is read as an `Instance`. By default it is
-solved by column generation, which also gives a cutting plan. For any other method it is first
-written as the bilinear model of Rahman and Mahajan's paper. `--whole` asks for a plan with an
-integer number of stocks.
+A cut list is a file of orders, each a length and a demand, to be cut from as few stocks (rolls or
+bars) as possible. It is read as an `Instance`. By default it is solved by column generation, which
+also gives a cutting plan: the cutting patterns, and how often each is used. Those counts may be
+fractional unless `--whole` asks for integers. For any other method the list is first written as the
+bilinear model of Rahman and Mahajan's paper.
 
 A model file is one that SCIP reads. The library's bounding methods get its linear constraints and
 covering rows, `sum_i delta_i x_i y_i >= r`, as a `Problem`. That always minimises, so the objective
@@ -22,7 +23,7 @@ a violated row gives, and `--policy` names a trained network that chooses instea
 
 A round is one LP solve, and a step is one iteration of the dual method, which solves no LP. The
 method reports its state as it goes, as a `Result` that a `_LatestState` keeps, so that the command
-can print a valid bound after Ctrl-C.
+can print a valid bound after Ctrl-C. Results go to stdout, and `print_note` writes to stderr.
 """
 
 import argparse
@@ -89,8 +90,9 @@ def register(commands: options.Subcommands) -> None:
 def _add_method_options(group: options.OptionGroup) -> None:
     """Add the options that choose the bounding method and the cuts that it uses.
 
-    A cut's depth is its distance from the LP's solution. `_StoreAsExplicit` stores a value and adds
-    the option's name to `args.explicit_options`.
+    An RLT constraint here is a knapsack constraint on some `x`, times the `y` that multiplies all
+    those `x` in the covering rows. The deepest facet is the one farthest from the LP's solution.
+    `_StoreAsExplicit` stores a value and adds the option's name to `args.explicit_options`.
     """
     group.add_argument(
         "--method",
@@ -153,10 +155,10 @@ class _StoreAsExplicit(argparse.Action):
         value: Any,
         option_string: str | None = None,
     ) -> None:
-        """Store an option's value, and note that the user gave it, even if it is the default.
+        """Store an option's value, and record that the user gave it, even if it is the default.
 
-        This is the action of `--rule` and `--max-rounds`, whose mere use turns `--method auto` into
-        a loop of LP solves.
+        This is the action of `--rule` and `--max-rounds`, which apply only to a method that solves
+        LPs in rounds. Typing either makes `--method auto` choose such a method.
         """
         setattr(namespace, self.dest, value)
         namespace.explicit_options = {*namespace.explicit_options, self.dest}
@@ -185,7 +187,7 @@ def run(args: argparse.Namespace) -> int:
     _check_method_options(args)
     _check_options_suit_file(args)
     _check_output_files(args)
-    _note_unused_options(args)
+    _warn_of_unused_options(args)
     if is_model_file(args.file):
         given = _read_model_file(args)
     else:
@@ -233,8 +235,9 @@ def _check_options_suit_file(args: argparse.Namespace) -> None:
     """Raise a ValueError if an option is for a cut list and the file is a model, or the reverse.
 
     Such an option would otherwise be silently ignored. `--kerf` is the blade's width, and the
-    `_column` options name headings of a cut list's table. `--whole` also needs column generation,
-    which other options can rule out.
+    `_column` options name headings of a cut list's table. `--solution` names a file in which to
+    save a model's solution. `--whole` also needs column generation, which other options can rule
+    out.
     """
     if is_model_file(args.file):
         if args.whole or args.kerf:
@@ -250,13 +253,14 @@ def _check_options_suit_file(args: argparse.Namespace) -> None:
         raise ValueError("--whole works with patterns, so it takes no --policy, --method or --cuts")
 
 
-def _note_unused_options(args: argparse.Namespace) -> None:
+def _warn_of_unused_options(args: argparse.Namespace) -> None:
     """Tell the user of each option that has no effect on this kind of file, or on this method.
 
     These are not errors, because the result is still the one that was asked for, and a script may
     pass the same options with cut lists and with model files.
     """
     if is_model_file(args.file):
+        # `--decimal` names a cut list's decimal mark, and `--plan` adds its plan to JSON output.
         for_cut_lists = {
             "--stock-length": args.stock_length,
             "--decimal": args.decimal,
@@ -265,7 +269,7 @@ def _note_unused_options(args: argparse.Namespace) -> None:
         for flag, value in for_cut_lists.items():
             if value:
                 print_note(f"{flag} is not used: it is for a cut list, and this is a model file")
-    elif args.explain:
+    elif args.explain:  # this option shows how a model's covering rows were detected
         print_note("--explain is not used: it is for a model file, and this is a cut list")
     if args.method == "extended" and "rule" in args.explicit_options:
         print_note("--rule is not used: --method extended has every facet from the start")
@@ -378,9 +382,9 @@ def _bound_until_interrupted(
 ) -> tuple["Result", "Plan | None"]:
     """Return the method's result and any cutting plan or, after Ctrl-C, the last that it reported.
 
-    If it has reported nothing by then, the KeyboardInterrupt goes on. A state that is reported on
-    the way has no `upper_bound` for a cutting plan, so that is set here, to the plan's number of
-    stocks.
+    If it has reported nothing by then, the KeyboardInterrupt propagates. Column generation's
+    intermediate results have no `upper_bound`, so that is set here, to the number of stocks that
+    the plan uses, rounded up to a float.
     """
     from jaxcover.cutting_stock.plan import total_rounded_up
     from jaxcover.model.result import Outcome
@@ -420,7 +424,7 @@ def _bound(
             callback=callback,
         )
     if args.method == "extended":
-        # This raises if the LP would be too large, before the model is built in vain.
+        # This raises if the LP would have too many constraints, before the model is built in vain.
         check_extended_formulation_size(source)
     return _bound_problem(cutting_stock.bilinear_model(source), given, args, callback), None
 
@@ -448,7 +452,7 @@ def _bound_problem(
     context = SolveContext.of(problem, time_limit=args.time_limit, callback=callback, gap=given.gap)
     if given.start is not None and given.start.solution is not None:
         # Check the user's start, repair it if it is not quite feasible, and make it the incumbent.
-        # The mark ensures that no worse solution is reported.
+        # `mark_as_start` ensures that no worse solution is reported.
         offer_or_repair(context.incumbent, given.start.solution, context.clock)
         context.incumbent.mark_as_start()
     return run_method(context, _implied_method(args), args.cuts, **loop_options)
@@ -475,7 +479,7 @@ def _implied_method(args: argparse.Namespace) -> str:
 def _print_outcome(
     given: _BoundInput, result: "Result", plan: "Plan | None", args: argparse.Namespace
 ) -> None:
-    """Print the result, a note if its bound is missing or unconverged, and any cutting plan.
+    """Print the result, a warning if its bound is missing or unconverged, and any cutting plan.
 
     `--plan` adds the plan to the output of `--json`, with the `labels`, which are the user's names
     for the orders.
@@ -492,11 +496,12 @@ def _print_outcome(
             fields["labels"] = instance.labels
     print_result(fields, as_json=args.json)
 
-    # Only the dual method sets `reason` and `residual`, which is its distance from convergence.
+    # Only the dual method sets `reason`, which says why its bound is infinite, and `residual`,
+    # which is its distance from convergence.
     if result.reason:
         print_note(f"no finite bound: {result.reason}")
     elif result.residual is not None and result.status != "converged":
-        print_note(_convergence_note(result.residual))
+        print_note(_convergence_warning(result.residual))
     if instance is not None and plan is not None and not args.json:
         cut_lists.print_plan(instance, plan, has_integer_usage=args.whole)
 
@@ -505,8 +510,8 @@ def _result_fields(result: "Result", sign: float) -> dict[str, Any]:
     """Return the fields to print, with the file's own sign of the objective.
 
     `upper_bound` is the cost of the best solution, and is left out for a maximisation, where that
-    would be no upper bound. `residual` is the dual method's distance from convergence. The table
-    leaves out a field that is None.
+    would be no upper bound. `residual` is the dual method's distance from convergence. A field that
+    is None is printed only in JSON output.
     """
     return {
         "status": result.status,
@@ -522,8 +527,8 @@ def _result_fields(result: "Result", sign: float) -> dict[str, Any]:
     }
 
 
-def _convergence_note(residual: float) -> str:
-    """Return the note for a dual method that stopped early, with this relative residual.
+def _convergence_warning(residual: float) -> str:
+    """Return the warning for a dual method that stopped early, with this relative residual.
 
     The residual is that method's distance from convergence. It tells the user roughly how much the
     bound could still improve. It is only an estimate, since the method's primal point is not quite

@@ -126,8 +126,9 @@ def _run_train(args: argparse.Namespace) -> int:
     """Train a policy that selects cuts, and return the exit status.
 
     The first `imitation` iterations copy a baseline that takes the cut which raises the LP's bound
-    most, and a batch has `episodes` episodes. The score, printed as `mean_gain`, measures how much
-    a batch's cuts raised that bound. `file_kind` is the tag that a policy's saved file carries.
+    most, and a batch has `episodes` episodes. The score, printed as `mean_gain`, is that bound's
+    rise since the episode began, averaged over a batch's steps and episodes. `file_kind` is the
+    string by which a checkpoint file says that it holds a policy.
     """
     from jaxcover.learn import CutEnv, train
 
@@ -142,7 +143,8 @@ def _run_train_writer(args: argparse.Namespace) -> int:
 
     `args.family` names the generators of the random models. With `cuts="products"` the writer also
     learns cuts that use RLT constraints. The score, printed as `mean_bound`, is the mean bound that
-    its cuts give on a batch. `file_kind` is the tag that a writer's saved file carries.
+    its cuts give on a batch of those models. `file_kind` is the string by which a checkpoint file
+    says that it holds a writer.
     """
     from jaxcover.learn import train_writer
 
@@ -153,15 +155,16 @@ def _run_train_writer(args: argparse.Namespace) -> int:
 def _train_with_progress(
     training: Callable[..., object], args: argparse.Namespace, *, file_kind: str, score_name: str
 ) -> int:
-    """Run a training with a progress line, print where it stands, and return the exit status.
+    """Run a training with a progress line, print a summary, and return the exit status.
 
-    After Ctrl-C it still prints that, if an iteration has been finished.
+    After Ctrl-C it still prints the summary, if an iteration has been finished.
 
     Args:
         training: the library's training function, with its command's own options filled in.
-        file_kind: the tag that its checkpoint carries: "writer", or "checkpoint" for a policy.
-            The count of iterations is read back from that file.
-        score_name: what to call the score that it reports after each iteration.
+        file_kind: the string by which the checkpoint file says what it holds: "writer", or
+            "checkpoint" for a policy. The count of iterations is read back from that file.
+        score_name: what to call the score, the measure of the network's cuts that the training
+            maximises and reports after each iteration.
     """
     from jaxcover.learn.fitting import checkpoint
 

@@ -140,7 +140,8 @@ def _decode(data: bytes) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise ValueError(f"the file looks like {encoding} but is damaged") from None
-        # Code pages agree on digits and separators, and other text only names things.
+        # Code pages agree on digits and separators, so a wrong guess can garble only words, such as
+        # headings and labels.
         return data.decode("cp1252", errors="replace")
 
 
@@ -235,8 +236,8 @@ class NumberReader:
             cells: all cells that will be read. The first that is a number under only one mark,
                 such as `2,5`, shows which mark the file uses.
             decimal_mark: the mark that the user named, which overrides that.
-            is_point_usual: whether the file's format makes `1.250` mean 1.25 where nothing else
-                shows the mark.
+            is_point_usual: whether files of this format, such as comma-separated ones, usually have
+                a decimal point. `1.250` then means 1.25 where nothing else shows the mark.
         """
         texts = dict.fromkeys(cell.text for cell in cells)
         self._values = {text: values_by_decimal_mark(text) for text in texts}

@@ -17,11 +17,14 @@ The public call `separate` runs `most_violated_cut` for its default *rule*, "vio
 rules start from that cut, and seek the facet that is farthest from the point. So a cut is first a
 `CutChoice`, with indices `k` that they can still replace, and then a `Cut`, `a . x + b . y >= rhs`.
 Both have each row's `violation` and `status`. That is `SATISFIED`, `VIOLATED` if a facet is broken
-by more than `tol`, `OUT_OF_BOUNDS` if a bound is, or `INVALID` for bad data. A cut that is a bound
-has the negative code `X_LOWER`, `X_UPPER` or `Y_LOWER` in `k` at its term, and 0 at the others.
+by more than `tol`, `OUT_OF_BOUNDS` if a bound is, or `INVALID` for *bad data*: a point that is not
+finite, an `r`, `delta` or `s` that is not positive or could overflow or underflow a coefficient, or
+bounds that are not integers with `0 <= lower <= u`. A cut that is a bound has the negative code
+`X_LOWER`, `X_UPPER` or `Y_LOWER` in `k` at its term, and 0 at the others. A `CutChoice` also has
+`is_cap`, which says where `k` is a cap's index, and `write_cut` turns it into a `Cut`.
 
 A `Cover` holds the data of a batch of rows, with the terms along the last axis. A `lower` of None
-is 0. `scaled_terms` returns its `s`, its `u`, and whether each term's data is valid. `xp` is NumPy
+is 0. `scaled_terms` returns its `s`, its `u`, and whether each term's data is usable. `xp` is NumPy
 or `jax.numpy`, as the arrays require. `materialized` is the identity, but makes XLA store a value,
 so that all its uses see one rounding. `precision(dtype)` has the dtype's limits, such as its least
 normal number `tiny` and its largest number `huge`. `reciprocal` is `1 / v` with a known error on
@@ -89,12 +92,12 @@ class Cut(Batched):
 
     @property
     def violated(self) -> Bool[Array, "*batch"]:
-        """`(...)`, whether the point violates the cut: `VIOLATED` or `OUT_OF_BOUNDS`."""
+        """For each row, whether the point violates the cut: `VIOLATED` or `OUT_OF_BOUNDS`."""
         return _is_violated(self.status)
 
     @property
     def depth(self) -> Float[Array, "*batch"]:
-        """`(...)`, the distance from the point to the cut, negative if the point satisfies it."""
+        """Each cut's distance from the point, negative if the point satisfies it."""
         return _depth(self.a, self.b, self.violation)
 
 
@@ -127,10 +130,10 @@ def _depth(a: Array, b: Array, violation: Array) -> Array:
     """
     xp = namespace(a)
     cut_norm = norm(a, b)
-    if_empty = xp.where(violation > 0, xp.inf, xp.zeros_like(cut_norm))
+    depth_if_zero_norm = xp.where(violation > 0, xp.inf, xp.zeros_like(cut_norm))
     has_coefficients = cut_norm > 0
     depth = violation * reciprocal(xp.where(has_coefficients, cut_norm, 1))
-    return xp.where(has_coefficients, depth, if_empty)
+    return xp.where(has_coefficients, depth, depth_if_zero_norm)
 
 
 class CutChoice(NamedTuple):
@@ -152,8 +155,8 @@ class CutChoice(NamedTuple):
 def most_violated_cut(cover: Cover, x: Array, y: Array, tol: Array, branch: bool = False) -> Cut:
     """Return each row's most violated bound or facet.
 
-    With `branch`, a formula for the common case is tried first, and the general one runs only if
-    some row needs it. That saves time on a CPU.
+    With `branch`, a quicker formula is tried first, and the one that handles bad data, broken
+    bounds and open terms runs only if some row has any. That saves time on a CPU.
     """
     return write_cut(cover, choose_first_cut(cover, x, y, tol, branch))
 
@@ -168,11 +171,11 @@ def choose_first_cut(cover: Cover, x: Array, y: Array, tol: Array, may_branch: b
     if not may_branch or cover.lower is not None:
         return choose_most_violated(cover, x, y, tol)
     xp = namespace(x)
-    quick_choice = _choose_in_ordinary_rows(cover, x, y, tol)
-    is_all_ordinary = xp.all(xp.isfinite(quick_choice.violation))
+    quick_choice = _choose_by_quick_formula(cover, x, y, tol)
+    is_quick_choice_valid = xp.all(xp.isfinite(quick_choice.violation))
     # `cond` is an if-else that JAX can trace: it runs only one of the two functions.
     choice = cond(
-        is_all_ordinary,
+        is_quick_choice_valid,
         lambda: quick_choice,
         lambda: choose_most_violated(cover, x, y, tol),
     )
@@ -180,14 +183,14 @@ def choose_first_cut(cover: Cover, x: Array, y: Array, tol: Array, may_branch: b
 
 
 def write_cut(cover: Cover, choice: CutChoice) -> Cut:
-    """Return the chosen cut with its coefficients and its full right-hand side.
+    """Return the chosen cut with its coefficients and its right-hand side.
 
     This is the last step of every separation rule. `choice.rhs` lacks what the lower bounds add:
-    `a . lower` in a facet, and `lower` itself in the bound `x >= lower`. Rounding is in the safe
-    direction.
+    `a . lower` in a facet, and `lower` itself in the bound `x >= lower`. Rounding only ever
+    weakens the cut.
     """
     xp = namespace(cover.r)
-    # Since this r depends on the choice, computing s again costs a GPU no kernel of its own.
+    # r is made to depend on `choice.status`, so that computing s needs no GPU kernel of its own.
     # `cut_coefficients` then gives a and b of the pieces, or of the bound, that k encodes.
     r = xp.where(choice.status == Status.INVALID.value, 1, cover.r)
     s = scaled_terms(cover, r[..., None]).s
@@ -318,8 +321,9 @@ def choose_most_violated(cover: Cover, x: Array, y: Array, tol: Array) -> CutCho
     signed_index = xp.where(is_open, 0, xp.where(is_cap, -k, k))
     signed_index = materialized(signed_index.astype("int32"))
 
-    # One pass over each row finds two `sums` and the worst bound: the least of `-excess` (`key`),
-    # its term (`place`), and `_most_broken_bound(*bound_arguments)` at that term (`carried`).
+    # A term's `excess` is its largest violation of a bound. One pass over each row finds two
+    # `sums`, the least `-excess` (`key`), the term that has it (`place`), and `_most_broken_bound`
+    # at that term (`carried`), which is a lower bound's negative code or an upper bound's `u`.
     is_valid = is_usable & xp.isfinite(x) & xp.isfinite(y)
     excess = xp.where(is_valid, _excess_over_bounds(u, x, y, lower), math.inf)
     values_unless_open = xp.where(is_open, 0, a * rise + b * y)
@@ -362,9 +366,9 @@ def _facet_or_bound(
     is_bound = ~(is_invalid | is_facet)
 
     # `last_axis_indices` is 0, 1, ..., n - 1, so this marks the term whose bound is the cut.
-    is_its_term = last_axis_indices(k) == xp.where(is_bound, bound.term, -1)[..., None]
+    is_term_of_bound = last_axis_indices(k) == xp.where(is_bound, bound.term, -1)[..., None]
     code = xp.where(bound.code_or_u < 0, bound.code_or_u, X_UPPER).astype("int32")
-    bound_k = xp.where(is_its_term, code[..., None], 0)
+    bound_k = xp.where(is_term_of_bound, code[..., None], 0)
     bound_rhs = xp.where(is_bound & (bound.code_or_u > 0), -bound.code_or_u, 0)  # -x >= -u
     bound_violation = xp.where(is_bound, bound.excess, 0)
 
@@ -384,7 +388,7 @@ def _excess_over_bounds(u: Array, x: Array, y: Array, lower: Array | None) -> Ar
     """Return the largest of `lower - x`, `x - u` and `-y`, which is positive outside the bounds.
 
     A row in which this exceeds the tolerance gets a bound for its cut. `safe_upper_bound` first
-    raises a very large `u` by a few ulps, since a cast may have lowered it.
+    raises a very large `u` by a few ulps, since conversion to this dtype may have rounded it down.
     """
     xp = namespace(u, x, y)
     x_excess = xp.maximum(-above_lower(lower, x), x - safe_upper_bound(u))
@@ -394,10 +398,10 @@ def _excess_over_bounds(u: Array, x: Array, y: Array, lower: Array | None) -> Ar
 def _most_broken_bound(u: Array, x: Array, y: Array, lower: Array | None = None) -> Array:
     """Return one number that names the bound which each term breaks most.
 
-    It is one number so that a single reduction can carry it along with the row's worst excess. For
-    `x >= lower` and `y >= 0` it is their negative code. For `x <= u` it is `u` itself, which the
-    cut needs for its right-hand side. `safe_upper_bound` raises a very large `u` by a few ulps,
-    since a cast may have lowered it.
+    It is one number so that the reduction which finds a row's most violated bound can return it
+    too. For `x >= lower` and `y >= 0` it is their negative code. For `x <= u` it is `u` itself,
+    which the cut needs for its right-hand side. `safe_upper_bound` raises a very large `u` by a few
+    ulps, since conversion to this dtype may have rounded it down.
     """
     xp = namespace(x)
     excess = _excess_over_bounds(u, x, y, lower)  # the largest of lower - x, x - u and -y
@@ -406,12 +410,12 @@ def _most_broken_bound(u: Array, x: Array, y: Array, lower: Array | None = None)
     return xp.where(is_x_lower, X_LOWER, xp.where(is_y_lower, Y_LOWER, safe_upper_bound(u)))
 
 
-def _choose_in_ordinary_rows(cover: Cover, x: Array, y: Array, tol: Array) -> CutChoice:
+def _choose_by_quick_formula(cover: Cover, x: Array, y: Array, tol: Array) -> CutChoice:
     """Choose the most violated facet by a single sum, for a cover with no lower bounds.
 
-    This is the fast path on a CPU. It is enough for an *ordinary* row: one with good data, a point
-    within the bounds, and no open term. Any other row gets a violation that is not finite, and
-    needs the general formula.
+    This is the fast path on a CPU. It is enough for an *ordinary* row: one with no bad data, no
+    broken bound and no open term. Any other row gets a violation that is not finite, which tells
+    the caller to run the slower `choose_most_violated`.
     """
     xp = namespace(x)
     s, u, is_usable = scaled_terms(cover)

@@ -55,7 +55,7 @@ def cuts_from_padded(values: np.ndarray, indices: np.ndarray, rhs: Array, column
     """Build cuts from `(cuts, width)` arrays of coefficients and of their column `indices`.
 
     Formulas that work on many covering rows at once give their cuts in this rectangular form, with
-    a coefficient of 0 as padding. `columns` is the width of the sparse matrix that results.
+    a coefficient of 0 as padding. `columns` is the number of variables in the problem.
     """
     count, width = values.shape
     starts = np.arange(count + 1) * width
@@ -65,12 +65,12 @@ def cuts_from_padded(values: np.ndarray, indices: np.ndarray, rhs: Array, column
 def cuts_from_flat(
     values: np.ndarray, indices: np.ndarray, starts: np.ndarray, rhs: Array, columns: int
 ) -> Cuts:
-    """Build cuts from their coefficients in CSR form. The arrays are changed in place, and kept.
+    """Build cuts from their coefficients in CSR form. The arrays are modified, and not copied.
 
     Cut `i` has the `values` and column `indices` from `starts[i]` to `starts[i + 1]`. A column may
     occur several times in one cut, and then gets the sum of its coefficients. That happens where
-    several products of a covering row have a factor in common. `columns` is the width of the
-    matrix.
+    several products of a covering row have a factor in common. `columns` is the number of
+    variables in the problem.
     """
     longest_cut = np.diff(starts).max(initial=0)
     A = sparse.csr_array((values, indices, starts), shape=(len(starts) - 1, columns))
@@ -87,8 +87,8 @@ def weighted_sum_cut(A: sparse.csr_array, weights: np.ndarray, rhs_parts: np.nda
 
     `rhs_parts` are numbers that add up to the right-hand side, and are already weighted. Each
     coefficient is raised by a bound on the rounding error of its sum, which is an ulp of its
-    magnitude for each summand, and one more. The Lagrangian methods use this to sum the
-    inequalities behind their bound into a single cut, with which an LP can prove that bound.
+    magnitude for each summand, and one more. A Lagrangian relaxation gets a valid inequality from
+    each subproblem's minimum. Summed here, they give one cut with which an LP proves its bound.
     """
     entries_per_column = np.bincount(A.indices, minlength=A.shape[1])
     error = (entries_per_column + 1) * EPS * (weights @ abs(A))

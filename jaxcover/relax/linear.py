@@ -1,9 +1,10 @@
 """The function `relax.solve`, for a problem that has no covering rows: an LP or a MILP.
 
 Users call it on the linear relaxations and restrictions that `extended_form`, `Result.relaxation`
-and `fix_x` build from a problem with bilinear covering rows. `CheckedMilp` does the solving, first
-by a few nodes of our own branch and bound, with proven LP bounds, and then by HiGHS. This module
-turns what it finds into a `Result`.
+and `fix_x` build from a problem with covering rows, which are the bilinear constraints
+`sum_i delta_i x_i y_i >= r`. `CheckedMilp` does the solving, first by a few nodes of our own branch
+and bound, with proven LP bounds, and then by HiGHS. This module turns what it finds into a
+`Result`.
 
 A `SolveContext` has what belongs to one call: the problem and a well-scaled copy of it
 (`prepared`), the best checked solution (`incumbent`), the time limit (`clock`) and the callback.
@@ -30,10 +31,10 @@ def solve(
 ) -> Result:
     """Solve an LP or MILP with HiGHS.
 
-    `bound`, `upper_bound` and `solution` are those of this linear problem. The solution is
-    checked against it, and an LP's bound is proven from its duals. The status is "optimal" only
-    if the two meet. On Ctrl-C, `callback` gets the bounds so far before the KeyboardInterrupt
-    goes on.
+    The result has a lower `bound` on this linear problem's minimum, which for an LP is proven from
+    its duals, and any `solution`, checked against the problem, with its cost as `upper_bound`. The
+    status is "optimal" only if the two bounds meet. On Ctrl-C, `callback` gets the bounds so far
+    before the KeyboardInterrupt propagates.
     """
     require_linear(problem)
     return solve_linear(SolveContext.of(problem, time_limit, callback))
@@ -49,7 +50,7 @@ def solve_linear(context: SolveContext, max_own_nodes: int = MAX_OWN_NODES) -> R
             0, a MILP goes straight to HiGHS.
     """
     milp = CheckedMilp(context.incumbent, context.prepared.scaled)
-    progress = context.progress(method=None)
+    progress = context.progress(method=None)  # the result of a linear problem names no method
     # A result has a function that builds its relaxation, and a linear problem is its own.
     relaxation = functools.partial(copy.copy, context.prepared.problem)
 

@@ -76,9 +76,9 @@ class Aggregator:
     def is_short_of_blocks(self) -> bool:
         """Return whether a master's solution uses more patterns than its group has blocks.
 
-        Each block takes one pattern, so the model cannot hold that solution. The SCIP plug-in then
-        delays its aggregated cuts. `masters` pairs each group with its master LP, whose `plan`
-        lists the patterns that it uses.
+        Each block takes one pattern, so the model cannot hold that solution. The all-cap cut then
+        cannot close the gap, and the SCIP plug-in lets SCIP's own separators go first. `masters`
+        pairs each group with its master LP, whose `plan` lists the patterns that it uses.
         """
         return any(len(master.plan()) > len(group.y) for group, master in self.masters)
 
@@ -128,19 +128,20 @@ class _GroupSeparator:
         self._is_y_integer = problem.integer[group.y]
         # In a block whose x are all fixed, the products with y are linear terms.
         self._is_linear = np.array([np.all(problem.lower[x] == problem.upper[x]) for x in group.x])
+        # The latest row weights from column generation, and the supply that it ran for. That supply
+        # is None if the clock cut the run short.
         self._weights: Weights | None = None
-        # The supply for which column generation has found those weights, if it was not cut short.
         self._solved_supply: np.ndarray | None = None
         self._aggregated_rows: dict[bytes, _AggregatedRow] = {}  # by their weights
 
     def all_cap_cut(self, point: np.ndarray, tol: float) -> Cuts:
-        """Return `sum_i U_i y_i >= pi . r` for the best weights, if the point violates it.
+        """Return `sum_i U_i y_i >= pi . r` for the weights that make it most violated, if it is.
 
-        The weights may be fractional, and are the best for the point's supply of `y` of each kind.
-        A kind that the point does not use is given a small supply, or its `U` could be anything and
-        the cut weak. That floor is lowered if no violated cut is found. The cut's mixed-integer
-        rounding is preferred, where it has one and that is violated. `tol` is relative to the
-        right-hand side.
+        The weights may be fractional, and depend only on the point's supply of each kind. Every
+        supply is raised to at least `floor` times the largest, or the `U` of a kind that the point
+        does not use could be anything, and the cut weak. A lower `floor` is tried if no violated
+        cut is found. The cut's mixed-integer rounding is preferred, where it has one and that is
+        violated. `tol` is relative to the right-hand side.
         """
         group = self.group
         y = np.maximum(point[group.y], 0)
@@ -158,9 +159,10 @@ class _GroupSeparator:
     def facet_cuts(self, point: np.ndarray, rule: Rule, tol: float) -> list[Cuts]:
         """Return a violated facet of each aggregated row that has one, as a list of one `Cuts`.
 
-        It first adds the rows for roundings of the weights of the last all-cap cut, and for equal
-        weights. `rule` says which facet a row gets, such as the most violated, and a violation up
-        to `tol` counts as none. The list is empty if there is no aggregated row.
+        It first stores more aggregated rows: those for the last all-cap cut's weights, rounded to
+        integers, and that with a weight of 1 on every row. `rule` says which facet a row gets, such
+        as the most violated, and a violation up to `tol` counts as none. The list is empty if there
+        is no aggregated row.
         """
         assert self._weights is not None
         pi = self._weights.pi
@@ -217,9 +219,9 @@ class _GroupSeparator:
         """Return the mixed-integer rounding of an all-cap cut, or None if it has none.
 
         If the `y` of all blocks with a variable `x` are integers with the same coefficient, their
-        sum must reach the right-hand side over that coefficient, rounded up. The other `y` can make
-        up the fraction instead. They are those of linear terms, which are blocks whose `x` are all
-        fixed. In a group with only linear terms, every `y` must be such an integer.
+        sum must reach the right-hand side over that coefficient, rounded up. Any other `y` is in a
+        linear term, which is a block whose `x` are all fixed, and is treated as the continuous part
+        of the rounding. In a group with only linear terms, every `y` must be such an integer.
         """
         U = cut.coefficients
         must_be_in_sum = ~self._is_linear | self._is_linear.all()
@@ -228,7 +230,8 @@ class _GroupSeparator:
         is_in_sum = self._is_y_integer & equals_largest
         if not is_in_sum[must_be_in_sum].all():
             return None
-        # The margins round the needed count down, and the other coefficients up.
+        # The factors with `EPS` cover rounding errors, by lowering `needed` and raising the
+        # coefficients of the continuous part.
         needed = cut.rhs / largest * (1 - EPS)
         # This ceiling takes a number that is nearly an integer for that integer.
         rhs = float(integrality.ceil(needed))
@@ -253,8 +256,9 @@ class _GroupSeparator:
     def _add_aggregated_row(self, pi: np.ndarray) -> None:
         """Sum the rows with these integer weights, price each kind for its `U`, and keep the sum.
 
-        `facet_cuts` separates the rows that are kept. A sum is not kept if it is known already, or
-        too large in its coefficients, or if there are enough such rows or no time is left.
+        `facet_cuts` separates the rows that are kept. A sum is not kept if it is known already or
+        has a coefficient above `_LARGEST_COEFFICIENT`, or if the group has `_MAX_AGGREGATED_ROWS`
+        already or no time is left.
         """
         key = pi.tobytes()
         clock = self.master.clock
