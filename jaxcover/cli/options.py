@@ -112,7 +112,10 @@ def add_json(group: OptionGroup) -> None:
 
 
 def add_policy(group: OptionGroup) -> None:
-    """Add the option `--policy`, which names a network's saved file or one that we ship."""
+    """Add the option `--policy`, which names a network's saved file or one that we ship.
+
+    We ship two of the class `Writer`. "writer-v2" can also output a cut over all rows together.
+    """
     group.add_argument(
         "--policy",
         metavar="CHECKPOINT",

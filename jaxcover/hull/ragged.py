@@ -2,17 +2,17 @@
 
 The rows `sum_i delta_i x_i y_i >= r` are written as `sum_i s_i x_i y_i >= 1`, where
 `s = delta / r`. Each product is a *term*, and each `x_i` and `y_i` is a column of one vector `z`.
-They are *ragged*: they have any lengths, and their terms lie one after another in flat arrays. A
-term's *box* is `lower <= x <= u`, in integers, and `y_lower <= y <= y_upper`. A *node* of a search
-tree may tighten those, and a cut that uses a tightened bound is *local*.
+The rows are *ragged*: they have any lengths, and their terms lie one after another in flat arrays.
+A term's *box* is `lower <= x <= u`, in integers, and `y_lower <= y <= y_upper`. A *node* of a
+search tree may tighten those, and a cut that uses a tightened bound is *local*.
 
 A *piece* is a linear function `a x + b y - shift` that is at least `min(1, s x y)` in the box, for
 integer `x`. It is part of a facet of the row's convex hull, with an index `k` from `lower + 1` to
 `u + 1`, or one of McCormick's two overestimators of `s x y`. A cut takes one piece for each term,
 and says that their sum is at least 1. So each term has two *entries* in it, its coefficients `a`
-and `b`.
+and `b`. A term's *lowest* piece is the one with the least value at the point.
 
-`row_cuts` chooses the pieces, and writes each cut so that an LP solver can take it as it is: valid
+`row_cuts` chooses the pieces, and forms each cut so that an LP solver can take it as it is: valid
 in exact arithmetic, with no column twice, and with coefficients that the solver neither drops nor
 refuses. A C++ kernel does the same where it can be used. A cut's *depth* is its distance from the
 point.
@@ -106,18 +106,21 @@ class RaggedCover:
         return RaggedRows(starts=self.starts, owners=self.owners)
 
     def gather(self, values: Array) -> Array:
-        """Look up a per-column array, such as `z`, at each term's `x` and `y`: `(terms, 2)`."""
+        """Look up a per-column array, such as `z`, at the columns of each term's `x` and `y`.
+
+        The result has the shape `(terms, 2)`.
+        """
         gathered: Array = values.take(self.columns, mode="clip")
         return gathered
 
     def box_at(self, node: NodeBounds | None) -> tuple[Box, TightenedBounds]:
         """Return each term's box at a node, and which of its bounds the node has tightened.
 
-        The box decides which pieces are valid, and the flags which of them are local. The cover's
-        own bounds hold too, and with no node they are the box.
+        The box decides which pieces are valid, and the flags which of them make a cut local. The
+        box lies within the bounds at the root, and with no node it equals them.
         """
         xp = namespace(self.u)
-        # The first piece's index, lower + 1, must fit the dtype. A smaller lower bound holds too.
+        # The least index k, lower + 1, must fit the dtype. Reducing a lower bound keeps it valid.
         largest_lower = precision(self.u.dtype).max_index - 1
         if node is None:
             lower = None if self.lower is None else xp.minimum(self.lower, largest_lower)
@@ -212,7 +215,8 @@ def most_violated_pieces(
     Their sum is the row's most violated cut. The result also has the index `k` of each term's
     lowest piece of the hull. A term with an unbounded `x > lower` and `y = 0` is *open*: its pieces
     only tend to 0 as `k` grows, so none is lowest. The open terms of a row all get one index, which
-    is large enough to keep most of the violation beyond `tol`.
+    is so large that their pieces take less than half of the margin by which the violation would
+    otherwise exceed `tol`.
     """
     xp = namespace(x)
     sy = s * y
@@ -260,8 +264,8 @@ def row_cuts(
 
     The rule "violation" takes the most violated cut. The rules "deep" and "deepest" seek the hull's
     facet of greatest depth, roughly or exactly, and take it if it is deeper than that. A row that
-    no point of the box can cover gets `0 >= 1`. A row gets no cut if it reads a value of `z` that
-    is not finite, or if its `s` is out of the dtype's range.
+    no point of the box satisfies gets `0 >= 1`. A row gets no cut if `z` is not finite in one of
+    its columns, or if its `s` is out of the dtype's range.
     """
     xp = namespace(z)
     limits = precision(z.dtype)
@@ -270,29 +274,29 @@ def row_cuts(
     box, tightened = cover.box_at(node)
     given_x, given_y = _split_factors(cover.gather(z))
     x, y = box.clip(given_x, given_y)
-    # This has each term's lowest piece at the clipped point, and each row's violation with those.
+    # This has each term's lowest piece at the point clipped to the box, and each row's violation.
     lowest = most_violated_pieces(s, box, tightened, layout, x, y, tol)
 
     is_valid = xp.isfinite(given_x) & xp.isfinite(given_y)
     is_valid &= (s >= 1 / limits.max_scale) & (s <= limits.max_scale)
     is_violated = materialized((lowest.violation > tol) & ~layout.any(~is_valid))
     # The pieces are summed into cuts, whose depth is measured at the unclipped point.
-    cuts = _write_cuts(cover, lowest.pieces, given_x, given_y, tol)
+    cuts = _sum_into_cuts(cover, lowest.pieces, given_x, given_y, tol)
 
     if rule != "violation":
         deep_k = _indices_of_deep_rule(rule, s, box, layout, x, y, is_violated)
         deep_pieces = hull_pieces(s, box, tightened, deep_k, x, y)
-        deep_cuts = _write_cuts(cover, deep_pieces, given_x, given_y, tol)
+        deep_cuts = _sum_into_cuts(cover, deep_pieces, given_x, given_y, tol)
         is_deeper = materialized(deep_cuts.depth > cuts.depth)
         cuts = _select_cuts(layout, is_deeper, deep_cuts, cuts)
 
-    is_infeasible = _cannot_cover(s, box, layout, tol)
+    is_infeasible = _is_unsatisfiable(s, box, layout, tol)
     if node is None:
         is_local = xp.zeros_like(is_infeasible)
     else:
-        # The cut `0 >= 1` is local if the row can be covered at the root.
+        # The cut `0 >= 1` is local if the row can be satisfied at the root.
         root_box, _ = cover.box_at(None)
-        is_local = ~_cannot_cover(s, root_box, layout, tol)
+        is_local = ~_is_unsatisfiable(s, root_box, layout, tol)
     contradiction = _constant_cuts(rhs=1, depth=xp.inf, is_local=is_local)
     cuts = _select_cuts(layout, is_infeasible, contradiction, cuts)
 
@@ -311,18 +315,21 @@ def _indices_of_deep_rule(
     """
     sy = namespace(y).minimum(s * y, precision(y.dtype).huge)
     rise = above_lower(box.lower, x)
+    # This only bundles the search's arrays, where `rise` is x - lower and `w` is s y.
     terms = TermsAtPoint(s=s, u=box.u, rise=rise, w=sy, lower=box.lower, layout=layout)
     lowest_k = lowest_piece_index(box.u, x, sy, box.lower)
-    # `terms` only bundles the arrays. The search runs in the violated rows, and returns each k.
+    # The search runs in the violated rows, and returns each term's k.
     return deep_indices(rule, terms, lowest_k, is_violated)
 
 
-def _write_cuts(cover: RaggedCover, pieces: TermPieces, x: Array, y: Array, tol: Array) -> RowCuts:
-    """Sum each row's pieces into a cut, and measure its depth at each term's unclipped `x` and `y`.
+def _sum_into_cuts(
+    cover: RaggedCover, pieces: TermPieces, x: Array, y: Array, tol: Array
+) -> RowCuts:
+    """Sum each row's pieces into a cut, and measure its depth at the LP's point `(x, y)`.
 
     The right-hand side is 1 plus the pieces' constants `shift`, rounded down, so that the cut is
     valid in exact arithmetic. Coefficients of one column are added and rounded up. The depth is 0
-    where the point does not violate the cut by more than `tol`.
+    where the point, which may lie outside the box, does not violate the cut by more than `tol`.
     """
     xp = namespace(x)
     layout = cover.layout
@@ -335,8 +342,8 @@ def _write_cuts(cover: RaggedCover, pieces: TermPieces, x: Array, y: Array, tol:
 
     entries = xp.stack([pieces.a, pieces.b], axis=-1)
     if cover.merge_steps is not None:
-        # Some row uses a column twice. One of that column's entries in the row collects them all,
-        # and `merge_steps` is each entry's offset to that one. `sum_by` adds the entries by target.
+        # Some row uses a column twice. Its entries in that row are summed into one of them, the
+        # target, and `merge_steps` is each entry's offset to its target.
         positions = xp.arange(entries.size, dtype="int32").reshape(entries.shape)
         targets = positions + cover.merge_steps
         entries = sum_by(targets, entries, entries.size).reshape(entries.shape)
@@ -363,7 +370,7 @@ def _scale_into_range(layout: RaggedRows, entries: Array, rhs: Array) -> tuple[A
 
     Such a factor causes no rounding error. The coefficients must lie from `LEAST_COEFFICIENT` to
     `LARGEST_COEFFICIENT`. One that is still too small is raised to the former, which is valid since
-    no column is negative. `entries` has the shape `(terms, 2)`.
+    every variable is nonnegative. `entries` has the shape `(terms, 2)`.
 
     Returns:
         The new entries, and each cut's factor, by which the caller must multiply `rhs`.
@@ -388,8 +395,8 @@ def _scale_into_range(layout: RaggedRows, entries: Array, rhs: Array) -> tuple[A
 def _is_in_range(coefficients: Array, rhs: Array) -> bool:
     """Return whether these positive coefficients and right-hand sides all suit a solver.
 
-    If so, no cut needs scaling. The constants are the least and the largest value that a cut's
-    numbers may have, so that a solver neither drops nor refuses them.
+    If so, no cut needs scaling. A solver may drop a number below `LEAST_COEFFICIENT`, and refuse
+    one above `LARGEST_COEFFICIENT`.
     """
     least = coefficients.min()
     largest = max(coefficients.max(), rhs.max())
@@ -406,15 +413,15 @@ def _power_of_two_below(values: Array) -> Array:
     return ((bits >> mantissa_bits) << mantissa_bits).view(values.dtype)
 
 
-def _cannot_cover(s: Array, box: Box, layout: RaggedRows, tol: Array) -> Array:
-    """Return whether each row sums to below `1 - tol` with every factor at its upper bound.
+def _is_unsatisfiable(s: Array, box: Box, layout: RaggedRows, tol: Array) -> Array:
+    """Return whether each row sums to below `1 - tol` with every `x` and `y` at its upper bound.
 
-    Such a row gets the cut `0 >= 1`. The sum is rounded up, so that a row which can be covered is
+    Such a row gets the cut `0 >= 1`. The sum is rounded up, so that a row which can be satisfied is
     never called infeasible.
     """
     xp = namespace(s)
     if box.y_upper is None:
-        # Any x above 0 could cover the row, and with none it falls short by 1.
+        # With y unbounded, any x > 0 can satisfy the row. If every u is 0, it is violated by 1.
         return (layout.max(box.u) == 0) & (tol < 1)
     can_be_positive = (box.u > 0) & (box.y_upper > 0)  # this avoids 0 * inf
     largest_sum = layout.sum(xp.where(can_be_positive, s * box.u * box.y_upper, 0))
@@ -425,7 +432,7 @@ def _cannot_cover(s: Array, box: Box, layout: RaggedRows, tol: Array) -> Array:
 def _constant_cuts(rhs: float, depth: float, is_local: Array | bool) -> RowCuts:
     """Return the cut `0 >= rhs` for every row, in scalars that `_select_cuts` broadcasts.
 
-    `0 >= 1` marks a row that cannot be covered, and `0 >= 0` a row that has no cut.
+    `0 >= 1` marks a row that cannot be satisfied, and `0 >= 0` a row that has no cut.
     """
     return RowCuts(entries=0, rhs=rhs, depth=depth, is_local=is_local)  # type: ignore[arg-type]
 
@@ -435,7 +442,7 @@ def _select_cuts(
 ) -> RowCuts:
     """Choose between two cuts in each row.
 
-    Every candidate is computed for all rows at once, so this takes the place of an `if`.
+    Both alternatives are computed for all rows at once, so this takes the place of an `if`.
     """
     xp = namespace(condition)
     at_entries = layout.spread(condition)[:, None]

@@ -24,7 +24,9 @@ NaN or a value out of range, and `INFEASIBLE` if the row has no feasible point. 
 that the hull only comes very near the point. `DEFAULT_TOL` is the tolerance on violations.
 
 A `Cover` holds the data of a batch of rows, with the terms along the last axis. A `lower` of None
-is 0, and a `u` of None is infinite. `ShiftedTerms` holds each term's `s`, `lower` and `width`.
+is 0, and a `u` of None is infinite. `ShiftedTerms` holds each term's `s`, `lower` and `width`,
+which describe it with `x` shifted down to `rise`.
+
 `xp` is NumPy or `jax.numpy`, as the arrays require. `materialized` is the identity, but makes XLA
 store a value, so that all its uses see one rounding. `precision(dtype)` has the dtype's limits,
 such as its least normal number `tiny` and its largest number `huge`. Its `up(n)` and `down(n)` are
@@ -68,19 +70,19 @@ def sampling_kernel(cover: Cover, x: Array, y: Array, to_choose: Array, to_round
     """Return one draw for each row whose point `(x, y)` is in its hull, and zeros for any other.
 
     `to_choose` and `to_round` hold a uniform random number in [0, 1) for each term. The first
-    chooses the covering term, and the second rounds `x`.
+    chooses the term that covers the row, and the second rounds `x`.
     """
     xp = namespace(x, y)
     limits = precision(x.dtype)
-    # Separation gives the status SATISFIED if a point is in its hull, to within the default
-    # tolerance. The other rows get u = 0 and the point 0, so that no NaN spreads.
-    choice = choose_most_violated(cover, x, y, tol=xp.asarray(DEFAULT_TOL, x.dtype))
-    status = materialized(choice.status)
-    is_kept = xp.broadcast_to((status == Status.SATISFIED.value)[..., None], x.shape)
-    terms = ShiftedTerms.from_cover(cover, is_kept)
+    # The search for the most violated cut or bound gives the status SATISFIED if a point is in its
+    # hull, within the tolerance. The other rows get u = 0 and the point 0, so that no NaN spreads.
+    separation = choose_most_violated(cover, x, y, tol=xp.asarray(DEFAULT_TOL, x.dtype))
+    status = materialized(separation.status)
+    is_in_hull = xp.broadcast_to((status == Status.SATISFIED.value)[..., None], x.shape)
+    terms = ShiftedTerms.from_cover(cover, is_in_hull)
     rise = xp.minimum(x, upper_bounds_of(cover)) - terms.lower
-    rise = xp.where(is_kept, xp.maximum(rise, 0), 0)
-    y = xp.where(is_kept, xp.maximum(y, 0), 0)
+    rise = xp.where(is_in_hull, xp.maximum(rise, 0), 0)
+    y = xp.where(is_in_hull, xp.maximum(y, 0), 0)
     share = xp.minimum(shares_at(terms, xp.minimum(rise, terms.width), y), 1)
     # An infinite u was replaced by a large finite one, and x may lie past that.
     terms = terms._replace(width=xp.maximum(terms.width, rise))
@@ -128,11 +130,11 @@ def _final_status(cover: Cover, separation_status: Array, total_share: Array, x:
     # Allow for the search's tolerance and for rounding. `share_sum_error` bounds the relative
     # rounding error of the sum, and takes only the number of terms and the dtype from `x`.
     is_sum_below_one = total_share < 1 - DEFAULT_TOL - 2 * share_sum_error(x)
-    is_only_near = (separation_status == Status.SATISFIED.value) & is_sum_below_one
-    status = xp.where(is_only_near, Status.NOT_ATTAINED.value, separation_status)
+    is_not_attained = (separation_status == Status.SATISFIED.value) & is_sum_below_one
+    status = xp.where(is_not_attained, Status.NOT_ATTAINED.value, separation_status)
     if cover.u is not None:
-        is_empty = xp.all(xp.broadcast_to(cover.u, x.shape) == 0, axis=-1)
-        is_infeasible = is_empty & (separation_status != Status.INVALID.value)
+        is_every_u_zero = xp.all(xp.broadcast_to(cover.u, x.shape) == 0, axis=-1)
+        is_infeasible = is_every_u_zero & (separation_status != Status.INVALID.value)
         status = xp.where(is_infeasible, Status.INFEASIBLE.value, status)
     return status.astype("int32")
 
@@ -147,14 +149,14 @@ def _conditional_mean_rises(
     """
     xp = namespace(rise)
     limits = precision(rise.dtype)
-    if_taking_all = rise * reciprocal(xp.maximum(probability, limits.tiny))
+    unclipped_if_chosen = rise * reciprocal(xp.maximum(probability, limits.tiny))
     least = xp.maximum(1 - terms.lower, xp.zeros_like(rise))  # the chosen x is at least 1
-    if_chosen = xp.minimum(xp.maximum(if_taking_all, least), terms.width)
+    if_chosen = xp.minimum(xp.maximum(unclipped_if_chosen, least), terms.width)
 
     left_over = rise - probability * if_chosen
     otherwise = left_over * reciprocal(xp.maximum(1 - probability, limits.eps))
-    takes_all = (probability > 0) & (if_taking_all < terms.width)
-    return if_chosen, xp.where(takes_all, 0, xp.clip(otherwise, 0, terms.width))
+    is_nothing_left_over = (probability > 0) & (unclipped_if_chosen < terms.width)
+    return if_chosen, xp.where(is_nothing_left_over, 0, xp.clip(otherwise, 0, terms.width))
 
 
 def _choose_term(probability: Array, uniform: Array) -> Array:

@@ -1,9 +1,13 @@
 """Put `CutEnv` or `RoundEnv` behind Gymnasium's interface, for libraries that expect it.
 
-In those environments an agent adds cuts to an LP to raise its *bound*, the LP's proven value. The
-model has `m` covering rows `sum_i delta_i x_i y_i >= r` of `n` terms. In `CutEnv` an action is the
-number of one candidate cut, which is *legal* if the LP's solution violates it. In `RoundEnv` it is
-an `Action`, whose continuous parameters `k` specify a cut for each row. It may hold a `Joint`,
+In those environments an agent adds cuts to an LP to raise its *bound*, the lower bound on the
+optimum that the LP's duals prove. The model has `m` covering rows `sum_i delta_i x_i y_i >= r` with
+integer `x`, each of `n` products, or *terms*. In `CutEnv` an action is the number of one candidate
+cut, which is *legal* if the LP's solution violates it.
+
+In `RoundEnv` an `Action` adds a round of cuts. Its `k` has an *index* for each term, which selects
+an edge `a x + b y = 1` of the convex hull of `delta x y >= r`, or mixes two edges if it is
+fractional. A row's cut is `sum_i (a_i x_i + b_i y_i) >= 1`. The action may also hold a `Joint`,
 which specifies one more cut over all rows.
 
 The environments are pure functions of a state of JAX arrays. `GymEnv` holds that `state` and its
@@ -52,9 +56,8 @@ class GymEnv(gymnasium.Env[Any, Any]):
     ) -> None:
         """Wrap the environment, and work out the spaces of its observations and actions.
 
-        `largest_index` is the upper limit for sampling `k`, which in `RoundEnv` picks an edge of
-        each term's convex hull. It may not exceed the largest such index that float32 handles
-        exactly.
+        `largest_index` is the upper limit for sampling `RoundEnv`'s indices `k`. It may not exceed
+        the largest index that float32 handles exactly.
         """
         if render_mode is not None:
             raise ValueError(
@@ -66,8 +69,8 @@ class GymEnv(gymnasium.Env[Any, Any]):
         self.env = env
         self.state: Any = None
 
-        # The state is only traced, and not computed. JAX cannot run in a forked worker, which must
-        # get as far as `reset`, since its parent shows the error from there.
+        # The state is only traced, and not computed. JAX cannot run in a forked worker, and `reset`
+        # is left to say so, since the parent process shows the errors that are raised there.
         state_shapes = jax.eval_shape(lambda: env.init(jax.random.key(0)))
         self.observation_space = _observation_space(state_shapes.observation)
         if isinstance(env, CutEnv):
@@ -79,7 +82,7 @@ class GymEnv(gymnasium.Env[Any, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         """Start a new episode, and return its first observation and `info`."""
-        # JAX would hang in a forked worker. Raise an error there, with this advice.
+        # JAX would hang in a forked worker. Raise an error there, which advises the call below.
         require_jax('AsyncVectorEnv(..., context="spawn")')
         super().reset(seed=seed)
         episode_seed = int(self.np_random.integers(2**31))
@@ -91,7 +94,7 @@ class GymEnv(gymnasium.Env[Any, Any]):
         if self.state is None:
             raise gymnasium.error.ResetNeeded("call reset before step")
         self.state = self.env.step(self.state, _from_gym_action(action))
-        # The state's own `terminated` holds at any end. Gymnasium's leaves out a truncation.
+        # The state's own `terminated` is True after a truncation too, but Gymnasium's is not.
         truncated = bool(self.state.truncated)
         terminated = bool(self.state.terminated) and not truncated
         observation = _to_gym_observation(self.state.observation)
@@ -108,7 +111,7 @@ class GymEnv(gymnasium.Env[Any, Any]):
 def _from_gym_action(action: Any) -> Any:
     """Turn a dict into an `Action`, and a dict under "joint" into a `Joint`. Keep all else.
 
-    Gymnasium's spaces yield plain dicts, where `RoundEnv.step` takes those records.
+    Gymnasium's spaces yield plain dicts, where `RoundEnv.step` takes those dataclasses.
     """
     if not isinstance(action, dict):
         return action
@@ -118,24 +121,25 @@ def _from_gym_action(action: Any) -> Any:
 
 
 def _to_gym_observation(observation: Any) -> np.ndarray | dict[str, np.ndarray]:
-    """Return a bare array as a NumPy array, and a pytree as a dict of its nonempty arrays by path.
+    """Return a lone array as a NumPy array, and a pytree as a dict of its nonempty arrays by path.
 
-    Gymnasium's spaces cannot describe our own records. A path is a leaf's field names, joined by
+    Gymnasium's spaces cannot describe dataclasses. A path is a leaf's field names, joined by
     "/". Entries that are not finite become 0.
     """
     arrays = {
         path: np.where(np.isfinite(array), array, np.zeros_like(array))
         for path, array in arrays_by_path(observation).items()
     }
-    if "" in arrays:  # the path of a bare array
+    if "" in arrays:  # the observation is a single array, whose path is empty
         return arrays[""]
     return {path: array for path, array in arrays.items() if array.size}
 
 
 def _observation_space(observation_shapes: Any) -> spaces.Space[Any]:
-    """Return the space of the converted observations, given a pytree of their shapes and dtypes.
+    """Return Gymnasium's space of observations, given a pytree of their shapes and dtypes.
 
-    It converts an observation of zeros as a real one would be, so that the two always match.
+    It converts an observation of zeros to NumPy arrays just as `step` converts a real one, so that
+    the two always match.
     """
     zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), observation_shapes)
     example = _to_gym_observation(zeros)
@@ -147,7 +151,8 @@ def _observation_space(observation_shapes: Any) -> spaces.Space[Any]:
 def _widest_box(example: np.ndarray) -> spaces.Box:
     """Return the space of all arrays that have the example's shape and dtype.
 
-    Gymnasium requires limits for an observation, and a user's features may take any value.
+    Gymnasium requires limits for an observation, but ours may come from a function that the user
+    supplies, and so may take any value.
     """
     dtype = example.dtype
     if dtype.kind == "f":
@@ -163,15 +168,15 @@ def _round_action_space(
 ) -> spaces.Dict:
     """Return the space of `RoundEnv`'s actions, as a dict of the fields of `Action`.
 
-    `state_shapes` is a state whose arrays need only have shapes. `k` specifies each row's cut by
-    the index of an edge of each term's convex hull, which may be fractional, up to `largest_index`.
-    `rows` marks the rows to cut, `drop` the LP's earlier cuts to remove, and `stop` ends the
-    episode. A joint cut has coefficients `a` and `b` for each term's `x` and `y`, and `prices`, a
-    Lagrange multiplier for each linear constraint.
+    `state_shapes` is a state whose arrays need only have shapes. The indices `k` go up to
+    `largest_index`. `rows` marks the rows to cut, `drop` the LP's earlier cuts to remove, and
+    `stop` ends the episode. A joint cut has coefficients `a` and `b` for each term's `x` and `y`,
+    and `prices`, a Lagrange multiplier for each linear constraint.
     """
     term_shape = (env.m, env.n)
+    # The model, `instance`, has the linear constraints `A z >= b`. The LP has those, and then room
+    # for a fixed number of cuts.
     constraints = len(state_shapes.instance.b)
-    # The LP has the model's constraints, and then room for a fixed number of cuts.
     most_cuts = len(state_shapes._lp.b) - constraints
     space = spaces.Dict(
         k=spaces.Box(1, largest_index, term_shape, np.float32),

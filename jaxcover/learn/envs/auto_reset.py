@@ -62,13 +62,14 @@ class AutoReset:
 
     @jit_with_env
     def init(self, key: Key[Array, ""]) -> Transition:
-        """Start the first episode, and return it as a transition that has ended nothing.
+        """Start the first episode, and return it as a transition with both of its flags False.
 
         `step` takes the last transition, so a loop needs this one to begin with.
         """
         first_key, later_key = jax.random.split(key)
         state = self.env.init(first_key)
-        false = state.terminated & False  # It comes from the state, to lie on the same devices.
+        # This False is computed from the state, so that JAX puts it on the same devices.
+        false = state.terminated & False
         return Transition(
             state=state,
             reward=state.reward,
@@ -83,7 +84,7 @@ class AutoReset:
         """Take the action in the last transition's state, and start anew if the episode ends."""
         after = self.env.step(last.state, action)
         reset_key, later_key = jax.random.split(key_from_words(last._key))
-        # An environment's own `terminated` holds at any end, a truncation included.
+        # An environment's own `terminated` is True whenever the episode is over, even if truncated.
         return Transition(
             state=jax.lax.cond(after.terminated, lambda: self.env.init(reset_key), lambda: after),
             reward=after.reward,

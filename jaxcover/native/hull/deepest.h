@@ -17,6 +17,9 @@
 // - G is convex, so it lies under its chord. A deeper facet needs 4 t times the chord to exceed the
 //   best D^2 so far.
 //
+// Without lower bounds, a term's best index for weight t lies next to the positive root of the
+// quartic `t s^2 k^4 + w k^3 - x k - t`, which is estimated and then refined by Newton steps.
+//
 // "deepest" bisects the remaining intervals until none is left, and "deep" bisects twice. The
 // proofs are in docs/mathematics.md. The search runs in double for both dtypes T, so that squares
 // cannot overflow. It works at the clipped point, the nearest with rise >= 0 and y >= 0.
@@ -71,7 +74,8 @@ class DeepFacetSearch {
   INLINE double* x() { return Data(kRise); }
   // Returns the array into which the caller writes the point's y.
   INLINE double* y() { return Data(kY); }
-  // Returns the array of indices, which the caller fills before the search and reads after it.
+  // Returns the array of indices, which the caller fills with those of the most violated facet
+  // before the search, and reads after it.
   INLINE double* indices() { return Data(kIndex); }
 
   // Gives the terms lower bounds, and turns the x that has been filled in into rise = x - lower, in
@@ -100,8 +104,8 @@ class DeepFacetSearch {
       SearchRoughly(weights);
     }
     // A probe does not keep its indices, so they are chosen again, for the weight that is the best
-    // probe's aim. The second argument is the number of Newton steps: enough for the exact choice,
-    // or just one.
+    // probe's aim. The second argument is the number of Newton steps: enough to find each term's
+    // best index, or just one.
     ChooseIndices(best_.aim, rule == Rule::kDeepest ? kExactNewtonSteps : 1);
 
     const FacetSums after = SumFacet</*kAtClippedPoint=*/false>();
@@ -164,7 +168,7 @@ class DeepFacetSearch {
   }
 
   // Returns V and Q for the facet with the current indices, at the clipped point or the given one.
-  // The probes use the former, and the final comparison of depths the latter.
+  // The probes use the former, and the test of whether the search found a deeper facet the latter.
   template <bool kAtClippedPoint>
   INLINE FacetSums SumFacet() {
     V value = {};
@@ -200,7 +204,7 @@ class DeepFacetSearch {
             .squared_depth = 2 * aim * violation};
   }
 
-  // Stores the clipped point and each term's last index, and returns the interval of weights to
+  // Stores the clipped point and each term's largest index, and returns the interval of weights to
   // search. The current indices must be those of the most violated facet.
   //
   // That facet is the probe at the left end, t = 0. The right end has no facet. It is a weight
@@ -217,9 +221,9 @@ class DeepFacetSearch {
       Set(kClippedW, i, w);
       Set(kLastIndex, i, u <= max_index ? u + 1 : max_index);  // a larger u has no cap
 
-      // The pieces of a term with no cap and y = 0 < rise keep decreasing in k, so at weight 0 it
-      // takes the largest index. A w below kTiny, the least normal number of T, counts as 0, since
-      // it may have been flushed to zero when its index was chosen.
+      // A term is called open if it has no cap and y = 0 < rise. Its pieces keep decreasing in k,
+      // so at weight 0 it takes the largest index. A w below kTiny, the least normal number of T,
+      // counts as 0, since it may have been flushed to zero when its index was chosen.
       const auto is_open = (u > max_index) & (w < Broadcast(Limits<T>::kTiny)) & (rise > 0);
       Set(kIndex, i, is_open ? max_index : Get(kIndex, i));
 
@@ -230,7 +234,7 @@ class DeepFacetSearch {
     // The probe at t = 0, from the sums of the current indices at the clipped point.
     const Probe left = MakeProbe(0, SumFacet</*kAtClippedPoint=*/true>());
 
-    // No facet has 1 - V above the left gain, nor by Cauchy-Schwarz a Q below length^2 / n.
+    // No facet has 1 - V above the gain at t = 0, nor by Cauchy-Schwarz a Q below length^2 / n.
     const double length = Simd<double>::Sum(least_lengths);
     const double max_aim = left.gain * n_ / (2 * length * length) * (1 + 32 * kEps);
     const Probe right{.t = max_aim, .gain = left.gain / 2, .aim = max_aim, .squared_depth = 0};
@@ -241,7 +245,8 @@ class DeepFacetSearch {
   // than the best so far. It is the geometric mean of the least and the greatest weight at which
   // one still could be.
   INLINE double NextWeight(const Probe& left, const Probe& right) const {
-    // The chord of G is `intercept - fall * t / right.t`, lowered by a few ulps.
+    // The chord of G is `intercept - fall * t / right.t`, lowered by a few ulps. So `fall` is how
+    // much it drops from t = 0 to the right probe.
     const double ratio = left.t / right.t;
     const double fall = Max(left.gain - right.gain, 0.0) / (1 - ratio);
     const double intercept = left.gain + fall * ratio - 4 * kEps;
@@ -265,8 +270,7 @@ class DeepFacetSearch {
   }
 
   // Chooses the facet for weight t, and returns its probe, which it keeps as the best if it is the
-  // deepest so far. Each index comes from the root of a quartic, which is refined by `newton_steps`
-  // Newton steps.
+  // deepest so far. The root of each term's quartic is refined by `newton_steps` Newton steps.
   INLINE Probe TryWeight(double t, int newton_steps) {
     ChooseIndices(t, newton_steps);
     const Probe probe = MakeProbe(t, SumFacet</*kAtClippedPoint=*/true>());
@@ -302,8 +306,8 @@ class DeepFacetSearch {
   // Leaves the probe of a facet near the deepest in `best_`. It splits the interval of weights
   // twice, and each time keeps the side on which the new probe's aim lies. This is the rule "deep".
   //
-  // Depth hardly changes near the best indices, so a probe here takes its indices from a first
-  // estimate, which no step of Newton's method refines.
+  // Depth hardly changes near the best indices, so a probe here takes its indices from the
+  // estimated roots of the quartics, with no Newton step.
   INLINE void SearchRoughly(Interval weights) {
     constexpr int kProbes = 2;
     for (int i = 0; i < kProbes; ++i) {
@@ -324,12 +328,12 @@ class DeepFacetSearch {
   // Sets each term's index to the one that minimises its piece plus t (a^2 + b^2). Together these
   // are the facet for weight t.
   //
-  // Without lower bounds, that index is within one of the positive root of the quartic
-  // `t s^2 k^4 + w k^3 - x k - t`. Newton's method comes near the root, and one test chooses
-  // between two integers. With too few `newton_steps` it is only near the best. With lower bounds
-  // it is exact.
+  // Without lower bounds, that index is within one of the quartic's positive root, so it takes the
+  // better of two integers near that. With too few `newton_steps` the result is only near the best.
+  // With lower bounds it is exact.
   //
-  // Each stage is a loop of its own, so that the CPU can overlap the terms' chains of divisions.
+  // The estimate, each Newton step and the rounding are separate loops over the terms, so that the
+  // CPU can overlap the terms' chains of divisions.
   NOT_INLINED void ChooseIndices(double t, int newton_steps) {
     if (has_lower_) {
       ChooseIndicesByBisection(t);
@@ -344,19 +348,19 @@ class DeepFacetSearch {
 
   // Returns t s^2 for the terms from i on, clipped so that no product with it overflows.
   INLINE V WeightTimesSquaredScale(double t, int64_t i) {
-    // It is the leading coefficient in the equation for a term's best index at weight t.
+    // It is the leading coefficient of each term's quartic.
     return Min(t * Get(kS, i) * Get(kS, i), Broadcast(kMaxFactor));
   }
 
-  // Sets each term's index to an estimate of the positive root of t s^2 k^4 + w k^3 - x k - t. The
-  // best index for weight t lies next to that root, and Newton's method starts from here.
+  // Sets each term's index to an estimate of the positive root of t s^2 k^4 + w k^3 - x k - t, from
+  // which Newton's method starts.
   //
   // The estimate is the k at which the larger of the two positive monomials overtakes the larger of
   // the two negative ones. In logarithms that takes only sums, and approximate logarithms will do.
   INLINE void EstimateRoots(double t) {
     constexpr double kMaxLogRoot = 40;  // past every index
     // The NumPy and JAX form of this search holds the weight as sqrt(t). Taking the approximate
-    // logarithm of that gives both the same start.
+    // logarithm of that here too gives both forms the same estimate.
     const V log_t = 2 * ApproximateLog2(Broadcast(std::sqrt(t)));
     for (int64_t i = 0; i < padded_n_; i += kLanes) {
       const V log_s = ApproximateLog2(Get(kS, i));
@@ -373,7 +377,6 @@ class DeepFacetSearch {
 
   // Moves each term's index k, which is still fractional here, by one Newton step towards the
   // positive root of `t s^2 k^4 + w k^3 - x k - t`, and clips it to the term's range of indices.
-  // The best index for weight t lies next to that root.
   INLINE void TakeNewtonStep(double t) {
     const V held_t = Broadcast(Min(t, kMaxFactor));  // t, clipped against overflow
     for (int64_t i = 0; i < padded_n_; i += kLanes) {
@@ -410,6 +413,7 @@ class DeepFacetSearch {
       const V h_denominator = is_next_the_cap ? 2 * k - 1 : 4 * k_squared - 1;
       const V h_polynomial = is_next_the_cap ? 3 * k_squared - 2 * k : k_squared - 0.5;
 
+      // These are how much k + 1 lowers the piece and t (a^2 + b^2), times one positive factor.
       const V value_saved = (Get(kClippedRise, i) - k_squared * Get(kClippedW, i)) * h_denominator;
       // WeightTimesSquaredScale is t s^2, clipped like t.
       const V length_saved =
@@ -442,12 +446,14 @@ class DeepFacetSearch {
       for (int64_t width = widest; width > 0; width /= 2) {
         const V k = Floor(0.5 * (low + high));
         const auto is_next_the_cap = k == u;
-        const V denominator = 2 * k - 1 - lower;  // of piece k. The next has 2 more, or is the cap
+        // This is the denominator of a_k. That of a_(k+1) is 2 more, unless k + 1 is the cap.
+        const V denominator = 2 * k - 1 - lower;
         const V common = is_next_the_cap ? denominator : denominator * (denominator + 2);
         const V a_sum = is_next_the_cap ? one : 2 * denominator + 2;
         const V b_sum_over_s =
             k * (is_next_the_cap ? k - 1 + denominator : 2 * (k * (denominator + 1) - 1));
 
+        // These are the inequality's left and right sides. If it holds, k + 1 beats k.
         const V saved = rise * common + held_t * a_sum;
         const V added = k * (k - lower) * (w * common + t_s_squared * b_sum_over_s);
         const auto is_beaten = (saved > added) & (low < high);

@@ -1,19 +1,21 @@
-"""Draw the small models of the stress run, which the exact oracle can solve by enumeration.
+"""Draw small random models for stress tests of the methods that bound a model's optimum.
+
+The **oracle** finds the exact optimum to compare with, by enumerating a model's integer points.
 
 A model has one to three covering **rows** `sum_i delta_i x_i y_i >= r` with integer `x`, on one to
-three columns `y`. A **block** is one `y` with the `x` that multiply it, and `blocks` maps each `y`
-to its `x`. Linear constraints put knapsacks on the blocks and tie the blocks together. A
-`DrawnModel` has this model as `plain`, with short decimals as its numbers. Its `Transformation`
-gives the equivalent but badly scaled model that the bounding methods under test get. `runner.py`
-calls `draw`.
+three columns `y`. Each product is a **term**. A **block** is one `y` with the `x` that multiply it,
+and `blocks` maps each `y` to its `x`. Linear constraints put knapsacks on the blocks and tie the
+blocks together. A `DrawnModel` has this model as `plain`, with short decimals as its numbers. Its
+`Transformation` gives the equivalent but badly scaled model that the methods under test get.
+`runner.py` calls `draw`.
 
 A `ModelBuilder` collects a model. Its `column(cost, lower, upper)` adds a variable and returns its
 number, and `constrain(coefficients, lower, upper)` adds a linear constraint. A `Row` takes the
 numbers of its `x` and `y`, then `r`, `delta` and any linear terms.
 
 `dice` is a random generator, with `chance(p)`, `pick` among options, `integer` in a range, and
-`tenths` for a multiple of 0.1 in a range. A stored report resumes by the run's seed and the model's
-number alone, which seed it, so the order of the draws must stay as it is.
+`tenths` for a multiple of 0.1 in a range. It is seeded by the run's seed and the model's number.
+A saved run resumes from those two alone, so the order of the draws must stay as it is.
 """
 
 import math
@@ -74,7 +76,7 @@ def draw(seed: int, number: int) -> DrawnModel:
     if dice.chance(0.3):
         _add_linear_terms(dice, builder)
     plain = builder.problem(offset=dice.pick(0, 0, 0, 100, -7.5))
-    # From a dense array, A gets 32-bit indices. The medium models test those of 64 bits.
+    # From a dense array, A gets 32-bit indices. `medium_drawing.py` covers those of 64 bits.
     plain = plain.replace(A=plain.A.toarray())
     return DrawnModel(plain, _draw_transformation(dice, plain))
 
@@ -99,7 +101,7 @@ def _draw_structure(dice: _Dice) -> ModelBuilder:
         y = _add_integer_y(dice, builder) if is_integer else _add_continuous_y(dice, builder)
         blocks[y] = []
 
-    # With 0, no `x` has a cost.
+    # This multiplies the cost of every `x`, so in some models none has a cost.
     x_cost_scale = 1 if dice.chance(0.6) else 0
     for _ in range(dice.integer(1, 3)):
         _add_row(dice, builder, blocks, x_cost_scale)
@@ -107,8 +109,7 @@ def _draw_structure(dice: _Dice) -> ModelBuilder:
         if xs and dice.chance(0.75):
             _add_knapsack(dice, builder, xs)
         if dice.chance(0.25):
-            # This adds a fixed charge: a binary with a cost, which must be 1 if `y` is positive.
-            _add_set_up(dice, builder, y)
+            _add_fixed_charge(dice, builder, y)
     _add_linking_constraints(dice, builder, blocks)
     return builder
 
@@ -147,7 +148,7 @@ def _add_continuous_y(dice: _Dice, builder: ModelBuilder) -> int:
 
 
 def _add_row(dice: _Dice, builder: ModelBuilder, blocks: _Blocks, x_cost_scale: int) -> None:
-    """Add a covering row with a term in some of the blocks, and enter its `x` in those blocks.
+    """Add a covering row on a random subset of the `y`, and add each term's `x` to its block.
 
     `x_cost_scale` multiplies the cost of each new `x`, and is 0 in a model where no `x` has a cost.
     """
@@ -177,24 +178,24 @@ def _new_or_shared_x(dice: _Dice, builder: ModelBuilder, blocks: _Blocks, cost_s
 
 
 def _add_knapsack(dice: _Dice, builder: ModelBuilder, xs: list[int]) -> None:
-    """Add a knapsack on these columns that some integer point fills exactly.
+    """Add a knapsack on these columns whose capacity some integer point uses exactly.
 
     It is an inequality, a range or an equality. At times it is divided by 10, so that its numbers
-    are not exact in binary. The point that fills it lies on the boundary, where a method that
-    rounds wrongly would cut it off.
+    are not exact in binary. That point lies on the boundary, where a method that rounds wrongly
+    would cut it off.
     """
     weights = {x: dice.pick(1, dice.integer(1, 5)) for x in xs}
     capacity = 0
     for x, weight in weights.items():
-        largest_count = min(int(builder.columns[x].upper), 3)
-        capacity += weight * dice.integer(1, largest_count)
+        largest_x = min(int(builder.columns[x].upper), 3)
+        capacity += weight * dice.integer(1, largest_x)
     lower = dice.pick(-math.inf, -math.inf, capacity - 2, capacity)
     divisor = dice.pick(1, 1, 10)
     coefficients = {x: weight / divisor for x, weight in weights.items()}
     builder.constrain(coefficients, lower / divisor, capacity / divisor)
 
 
-def _add_set_up(dice: _Dice, builder: ModelBuilder, y: int) -> None:
+def _add_fixed_charge(dice: _Dice, builder: ModelBuilder, y: int) -> None:
     """Add a fixed charge: `y <= M indicator` for a new binary with a cost, and M up to 1e9.
 
     A big M tests the methods where an integrality tolerance would let `y` be positive for free.
@@ -205,9 +206,10 @@ def _add_set_up(dice: _Dice, builder: ModelBuilder, y: int) -> None:
 
 
 def _add_linking_constraints(dice: _Dice, builder: ModelBuilder, blocks: _Blocks) -> None:
-    """Add up to five constraints across the blocks, some of which a presolve would substitute.
+    """Add up to five constraints across the blocks, to make the rows depend on each other.
 
-    They make the rows depend on each other, as in real models.
+    Real models have such constraints. Some are equalities, by which a presolve could eliminate a
+    column.
     """
     xs = _every_x(blocks)
     x = dice.pick(*xs)
@@ -230,9 +232,9 @@ def _add_linking_constraints(dice: _Dice, builder: ModelBuilder, blocks: _Blocks
         halves = builder.column(upper=12, integer=True)
         builder.constrain({y: 2, halves: -1}, 0, 0)
     if dice.chance(0.15):  # a capacity that can be raised at a cost
-        overtime = builder.column(cost=dice.tenths(0.1, 3))
-        usage = {x: 1, y: dice.tenths(0.1, 1), overtime: -1}
-        builder.constrain(usage, -math.inf, dice.integer(1, 4))
+        extra_capacity = builder.column(cost=dice.tenths(0.1, 3))
+        coefficients = {x: 1, y: dice.tenths(0.1, 1), extra_capacity: -1}
+        builder.constrain(coefficients, -math.inf, dice.integer(1, 4))
 
 
 def _add_linear_terms(dice: _Dice, builder: ModelBuilder) -> None:
@@ -263,11 +265,11 @@ def _add_linear_terms(dice: _Dice, builder: ModelBuilder) -> None:
 def _draw_transformation(dice: _Dice, plain: Problem) -> Transformation:
     """Draw a transformation for this model, with scale factors from 1e-9 to 1e9.
 
-    Each continuous column, constraint and row, and the cost, is divided by its scale factor, a
-    power of ten that is called its unit. `ulps` perturbs right-hand sides in their last bit,
-    `copies` adds columns that equal multiples of others, and a nonzero `objective` adds a column
-    that equals the cost. `forms` names for each row a way to rewrite it as general quadratic
-    constraints.
+    Each continuous column, constraint and row, and the objective, is divided by its scale factor, a
+    power of ten that is called its unit. `ulps` perturbs right-hand sides in their last bit, and
+    `copies` adds columns that equal multiples of others. A nonzero `objective` adds a column that
+    equals the objective, by an equality with that factor on both sides. `forms` names for each row
+    one of the `FORMS`, the ways to rewrite it as general quadratic constraints.
     """
     max_exponent = dice.pick(0, 2, 5, 9, 9)
     has_individual_units = dice.chance(0.6)
