@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcover as jc
+from jaxcover.model.prepare.propagation import ConstraintProjector
 from jaxcover.model.prepare.rlt import find_rlt_constraints
 from jaxcover.model.terms import TermTable
 
@@ -140,3 +141,18 @@ def test_work_stays_linear_where_one_x_meets_every_y_and_every_constraint():
     )
     rlt = find_rlt_constraints(problem, TermTable.of(problem))
     assert rlt.sizes.nnz == len(rlt.y) == n
+
+
+@pytest.mark.parametrize(("huge", "capacities"), [(1e15, [4]), (1e17, [])])
+def test_a_knapsack_holds_beside_huge_columns_that_cancel(huge, capacities):
+    """`x0 + x1 + huge - 1 - huge <= 3` allows a total of 4, but at 1e17 the sum loses the 1."""
+    problem = jc.Problem(
+        c=np.zeros(5),
+        A=[[1, 1, 1, -1, -1]],
+        A_upper=3,
+        lower=[0, 0, huge, 1, huge],
+        upper=[5, 5, huge, 1, huge],
+        integer=[True, True, False, False, False],
+    )
+    _, b = ConstraintProjector(problem, problem.upper).project(np.array([0, 1]))
+    assert b.tolist() == capacities

@@ -221,12 +221,21 @@ class ConstraintProjector:
         constraints = self._A[containing_x]
         constraint = row_of_each_entry(constraints)
 
-        least = least_contributions(constraints, self.lower, self.upper)
-        of_others = np.where(np.isin(constraints.indices, x), 0, least)
-        b = self._b[containing_x] - np.bincount(constraint, of_others, len(containing_x))
-        # Integers add exactly, so only the other contributions need a margin for rounding.
-        inexact_magnitudes = np.where(of_others != np.round(of_others), np.abs(of_others), 0)
-        b = b + _SUM_ERROR * np.bincount(constraint, inexact_magnitudes, len(containing_x))
+        def constraint_total(values: np.ndarray) -> np.ndarray:
+            """Return the sum of `values` over the entries of each constraint."""
+            return np.bincount(constraint, values, len(containing_x))
+
+        is_in_x = np.isin(constraints.indices, x)
+        bounds = np.where(is_in_x, 0, _minimizing_bounds(constraints, self.lower, self.upper))
+        of_others = constraints.data * bounds
+        b = self._b[containing_x] - constraint_total(of_others)
+        # Integers multiply and add exactly unless they are huge, so they need no rounding margin.
+        is_fractional = (constraints.data != np.round(constraints.data)) | (
+            bounds != np.round(bounds)
+        )
+        is_huge = constraint_total(np.abs(of_others)) >= EXACT_INTEGER_LIMIT
+        is_inexact = is_fractional | is_huge[constraint]
+        b = b + _SUM_ERROR * constraint_total(np.where(is_inexact, np.abs(of_others), 0))
 
         A = constraints[:, x].toarray()
         largest_activity = np.sum(A * np.where(A > 0, self.upper[x], self.lower[x]), axis=1)
