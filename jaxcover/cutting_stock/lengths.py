@@ -91,8 +91,9 @@ def split_length(text: str) -> list[LengthPart]:
     """
     if is_number(text):
         return [LengthPart(text)]
-    words = text[:_LONGEST_LENGTH].translate(_SYMBOLS_TO_ASCII).split()
-    text = " ".join(words)
+    text = " ".join(text.translate(_SYMBOLS_TO_ASCII).split())
+    if len(text) > _LONGEST_LENGTH:
+        return []
     part = _parse_part(text)
     if part is not None:
         return [part]

@@ -118,3 +118,8 @@ def test_several_stock_lengths_are_refused_on_the_command_line(capsys, words):
     with pytest.raises(SystemExit, match="2"):
         main(["bound", "a.csv", *(f"--stock-length={word}" for word in words)])
     assert "several" in capsys.readouterr().err
+
+
+def test_a_unit_far_from_its_number_is_not_cut_off(tmp_path):
+    instance, _ = reading(tmp_path, f"length,qty\n70{' ' * 70}cm,2\n", "2400 mm")
+    assert instance == Instance(2400, [700], [2])
