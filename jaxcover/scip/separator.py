@@ -101,7 +101,7 @@ class _RunSchedule:
         root_bound: the LP's value in the latest of them.
         has_raised_root_bound: whether the bound ever rose after we had added cuts.
         cuts_on_trial: the number of cuts in the latest round, until we know if they helped.
-        has_too_few_patterns: whether the aggregator's solution needs more patterns than the model
+        has_too_few_y: whether the aggregator's solution needs more patterns than the model
             has `y`, each of which can take only one. The aggregated cut cannot close the gap then.
         last_root_lp: SCIP's count of LPs at our latest call at the root, or None before the first.
     """
@@ -111,7 +111,7 @@ class _RunSchedule:
     root_bound: float = -np.inf
     has_raised_root_bound: bool = False
     cuts_on_trial: int = 0
-    has_too_few_patterns: bool = False
+    has_too_few_y: bool = False
     last_root_lp: int | None = None
 
 
@@ -219,8 +219,8 @@ class CoverSeparator(pyscipopt.Sepa):
                 return SCIP_RESULT.DELAYED
             self._separate_at_root(run)
         # The tree gets no cuts if ours never raised the root's bound and the aggregator's master LP
-        # uses more patterns than the model has `y`, which is what `has_too_few_patterns` records.
-        elif self._schedule.has_raised_root_bound or not self._schedule.has_too_few_patterns:
+        # uses more patterns than the model has `y`.
+        elif self._schedule.has_raised_root_bound or not self._schedule.has_too_few_y:
             self._separate_in_tree(run)
         added = run.cuts_added - added_before
         self.cuts_added += added
@@ -257,10 +257,9 @@ class CoverSeparator(pyscipopt.Sepa):
     def _should_delay(self, run: SeparationRun) -> bool:
         """Return whether to wait at the root until SCIP's own separators find no more cuts.
 
-        We wait if the aggregator's master LP uses more patterns than the model has `y`, which
-        `has_too_few_patterns` records. The aggregated cut cannot close the gap then. Where SCIP
-        reaches the same bound without that cut, it only makes the LP degenerate, which leaves
-        SCIP's branching with little to go by.
+        We wait if the aggregator's master LP uses more patterns than the model has `y`. The
+        aggregated cut cannot close the gap then. Where SCIP reaches the same bound without that
+        cut, it only makes the LP degenerate, which leaves SCIP's branching with little to go by.
 
         SCIP calls a delayed separator again on the same LP once the others have found nothing, so a
         second call on one LP ends the wait. `last_root_lp` is SCIP's count of LPs at our previous
@@ -271,11 +270,11 @@ class CoverSeparator(pyscipopt.Sepa):
             self._find_aggregated_cuts(run, run.lp_point())  # only to generate the patterns
             assert self._aggregator is not None
             # A block is one `y` with the `x` that multiply it.
-            schedule.has_too_few_patterns = self._aggregator.is_short_of_blocks()
+            schedule.has_too_few_y = self._aggregator.is_short_of_blocks()
         current_lp = self.model.getNLPs()
         is_first_call_on_lp = schedule.last_root_lp != current_lp
         schedule.last_root_lp = current_lp
-        return schedule.has_too_few_patterns and is_first_call_on_lp
+        return schedule.has_too_few_y and is_first_call_on_lp
 
     def _separate_at_root(self, run: SeparationRun) -> None:
         """Add aggregated cuts if any are due and violated, and else single-row cuts.
