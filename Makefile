@@ -8,13 +8,13 @@ QUICK := --xla_backend_optimization_level=0
 QUICKER := --xla_cpu_use_fusion_emitters=false
 # The tests spend most of their time tracing and importing. Source locations slow the first, and
 # modules without cached bytecode the second.
-test test-slow test-oldest test-newest: export JAX_TRACEBACK_IN_LOCATIONS_LIMIT = 0
-test test-slow test-oldest test-newest: export OPENBLAS_NUM_THREADS = 1
+test test-array test-slow test-oldest test-newest: export JAX_TRACEBACK_IN_LOCATIONS_LIMIT = 0
+test test-array test-slow test-oldest test-newest: export OPENBLAS_NUM_THREADS = 1
 unexport PYTHONDONTWRITEBYTECODE
 
 KERNEL_TESTS := tests/hull tests/backends tests/separator
 
-.PHONY: demo test test-slow test-oldest test-newest lint docs
+.PHONY: demo test test-array test-slow test-oldest test-newest lint docs
 
 demo: .venv/installed
 	$(BIN)/python experiments/demo.py
@@ -22,12 +22,14 @@ demo: .venv/installed
 PYTEST = XLA_FLAGS="$(QUICK) $$(XLA_FLAGS=$(QUICKER) $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null && echo $(QUICKER))" \
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
-# The second run holds the array kernels, fully optimised, to the same exact checks as the native one.
 test: .venv/installed-dev
 	$(PYTEST) -m "not slow"
+
+# This holds the array kernels, fully optimised, to the same exact checks as the native one.
+test-array: .venv/installed-dev
 	JAXCOVER_KERNEL=array $(BIN)/pytest -q -n 2 --dist loadfile -m "both_kernels and not slow" $(KERNEL_TESTS)
 
-# The scripts in experiments/, simulated clusters, the notebook, training, and whole stress runs.
+# The scripts in experiments/, simulated clusters, the notebook, training, stress runs and replays.
 test-slow: .venv/installed-dev
 	$(PYTEST) -m slow
 

@@ -37,7 +37,13 @@ def gurobi_has_a_licence():
     return True
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def marked_if_slow(page):
+    """These pages train networks and run stress tests."""
+    is_slow = page.name in ("learning.md", "environments.md", "stress.md")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if is_slow else [])
+
+
+@pytest.mark.parametrize("page", [marked_if_slow(page) for page in PAGES])
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")

@@ -29,6 +29,7 @@ def test_bounds_and_optimum(number):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [0, 1, 10, 15])  # the larger ones take up to minutes
 def test_conv_s(number):
     row, instance = case(number)

@@ -27,6 +27,7 @@ def test_summaries_of_known_curves():
     assert "| policy | 56.3 |  | 86.5 | 2 | 33 | 1.00 |" in str(report)
 
 
+@pytest.mark.slow
 def test_policy_is_scored_on_fixed_instances_against_the_extended_lp(monkeypatch):
     # By this clock every timed call takes one second, so the first guess of dual ascent is enough.
     clock = types.SimpleNamespace(perf_counter=itertools.count().__next__)

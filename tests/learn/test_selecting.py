@@ -139,6 +139,7 @@ def test_a_nodes_snapshot_has_the_nodes_bounds(monkeypatch):
         np.testing.assert_array_equal(at.cover.u, u)
 
 
+@pytest.mark.slow
 def test_joint_cuts_at_every_node_leave_the_optimum(monkeypatch):
     monkeypatch.setattr(separator, "_ITERATIONS_PER_CALL", 0)
     rng, joint_cuts = np.random.default_rng(0), 0

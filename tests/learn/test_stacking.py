@@ -19,6 +19,7 @@ def test_a_padded_instance_has_the_bounds_of_its_own(number):
         assert jc.bound(padded, "extended", cuts).bound == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_both_environments_start_on_a_batch_and_offer_no_cut_for_padding():
     first = [jc.cutting_planes(p, cuts="bounded", max_rounds=1).bound for p in PROBLEMS]
     real = np.arange(4) < np.array([2, 3, 4])[:, None]

@@ -88,6 +88,7 @@ def test_damaged_checkpoint_is_named(tmp_path, damage, message):
         Policy.load(tmp_path / "bad.json")
 
 
+@pytest.mark.slow
 def test_any_network_and_optimizer_train_on_a_pytree_and_resume(tmp_path):
     env = CutEnv(2, 2, 3, features=lambda _, pool: {"depth": pool.depth, "k": (pool.k,)})
     network = Network({"w": [jnp.array(-1.0)]}, lambda p, seen: p["w"][0] * seen["depth"].ravel())

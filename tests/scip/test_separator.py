@@ -51,6 +51,7 @@ def random_model(seed):
     return model
 
 
+@pytest.mark.slow
 def test_optimum_is_unchanged_on_random_models(monkeypatch):
     monkeypatch.setattr(separator, "_ITERATIONS_PER_CALL", 0)
     cuts = dropped = 0

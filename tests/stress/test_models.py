@@ -135,6 +135,7 @@ def test_implied_integer_must_be_an_integer_to_the_tolerance(monkeypatch, off, c
     assert found == [": the solution is not feasible"] * caught
 
 
+@pytest.mark.slow
 def test_failure_is_saved_and_replayed_and_a_run_resumes(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     words = ["stress", "--report", "run.json", "--json", "--models"]
@@ -153,6 +154,7 @@ def test_failure_is_saved_and_replayed_and_a_run_resumes(tmp_path, monkeypatch, 
     assert main([*words, "3", "--seed", "1"]) == main([*words, "3", "--terms", "4"]) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", sorted(ROOT.glob("tests/data/failed-models/*.json")), ids=lambda p: p.stem
 )

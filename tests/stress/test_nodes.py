@@ -71,6 +71,7 @@ def with_field(name, change):
     return wrap
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "fault"),
     [

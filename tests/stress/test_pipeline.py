@@ -38,6 +38,7 @@ def test_a_chunk_follows_the_devices_memory(platform, statistics, terms):
     assert runner.default_chunk_terms(device) == terms
 
 
+@pytest.mark.slow
 def test_only_a_flag_for_each_row_and_the_wanted_rows_go_to_the_host(monkeypatch, tmp_path):
     copied, fetch, size = [], jax.device_get, 2**16
 

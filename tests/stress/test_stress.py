@@ -186,6 +186,7 @@ def test_row_where_rounding_could_hide_the_deepest_facet():
     assert stress.replay(ROOT / "tests/data/failed-rows/near-tie.json") == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["native", "array"])
 def test_rows_where_a_flushed_number_could_hide_the_deepest_facet(kernel):
     flushed = ("y", "depth", "squares")
