@@ -80,7 +80,6 @@ class Row:
         weights = checked_vector("delta", delta, len(x))
         (rhs,) = checked_vector("r", r, 1)
         coefficients = {} if linear is None else _checked_linear_terms(linear)
-        # This raises unless the signs are allowed, and the magnitudes are from 1e-30 to 1e30.
         _require_data_in_range(np.asarray(rhs), weights, np.array(list(coefficients.values())))
         # The class is frozen, so its fields cannot be assigned.
         self.__dict__.update(
@@ -143,11 +142,9 @@ class Rows(Sequence[Row]):
         if linear is None:
             linear_matrix = sparse.csr_array((num_rows, 0))
         else:
-            # This is a CSR copy, which must have `num_rows` rows and may have any number of
-            # columns.
+            # The string allows any number of columns, and names that axis in an error message.
             linear_matrix = checked_csr("linear", linear, num_rows, "columns")
         is_kept = terms.delta != 0
-        # This raises unless the signs are allowed, and the magnitudes are from 1e-30 to 1e30.
         _require_data_in_range(rhs, np.where(is_kept, terms.delta, 1.0), linear_matrix.data)
 
         kept_starts = terms.starts
@@ -171,7 +168,7 @@ class Rows(Sequence[Row]):
         return len(self.r)
 
     def __getitem__(self, index: Any) -> Any:
-        """Return one `Row`, whose arrays are views of these, or a tuple of them for a slice."""
+        """Return one `Row`, or a tuple of them for a slice. The arrays are views, not copies."""
         positions = range(len(self))  # this resolves a negative index, and refuses a bad one
         if isinstance(index, slice):
             return tuple(self[j] for j in positions[index])
@@ -259,19 +256,19 @@ def row_of_each_term(rows: Rows) -> np.ndarray:
 def without_linear_terms(rows: Rows) -> Rows:
     """Return the rows with their products alone.
 
-    It serves the methods for lower bounds that cannot handle linear terms. The result is a
-    relaxation if every linear term is negative, as it is once a model's positive ones have been
-    rewritten as products with a factor that is fixed at 1.
+    It serves the solvers that find cuts for the products only. The result is a relaxation if every
+    linear term is negative, as it is once a model's positive ones have been rewritten as products
+    with a factor that is fixed at 1.
     """
     fields = vars(rows) | {"linear": None}
     return assemble(Rows, **fields)
 
 
 def linear_terms(rows: Rows, columns: int) -> sparse.csr_array:
-    """Return the linear terms' coefficients as a new `(rows, columns)` matrix, even if it is empty.
+    """Return the linear terms' coefficients as a new matrix, for a model with this many `columns`.
 
-    `rows.linear` may be None or narrower than the model, while this can multiply `z`. It is a copy
-    because SciPy sorts a matrix in place.
+    `rows.linear` may be None or have fewer columns than the model, while the result can always
+    multiply `z`. It is a copy because SciPy sorts a matrix's entries in place.
     """
     shape = (len(rows), columns)
     if rows.linear is None:
@@ -281,18 +278,19 @@ def linear_terms(rows: Rows, columns: int) -> sparse.csr_array:
 
 
 def least_right_hand_sides(rows: Rows, lower: np.ndarray) -> np.ndarray:
-    """Return the least sum that each row's positive terms must reach, given the columns' `lower`.
+    """Return the least sum that each row's positive terms must reach.
 
     Cuts are derived for rows with no negative term, which need this right-hand side. It is `r` plus
-    the absolute value of the negative linear terms at those bounds. It is rounded down, so that the
-    row which is left is a relaxation. Raise a ValueError if it is not positive.
+    the absolute value of the negative linear terms at the columns' lower bounds, `lower`. It is
+    rounded down, so that the row without those terms is a relaxation. Raise a ValueError if it is
+    not positive.
     """
     linear = linear_terms(rows, len(lower))
     negative_part = linear.multiply(linear < 0)
-    moved_right = -(negative_part @ np.maximum(lower, 0))
+    moved_to_rhs = -(negative_part @ np.maximum(lower, 0))
     num_linear_terms = np.diff(linear.indptr)
-    rounding_error = (num_linear_terms + 2) * EPS * (moved_right + np.abs(rows.r))
-    rhs = np.where(moved_right > 0, rows.r + moved_right - rounding_error, rows.r)
+    rounding_error = (num_linear_terms + 2) * EPS * (moved_to_rhs + np.abs(rows.r))
+    rhs = np.where(moved_to_rhs > 0, rows.r + moved_to_rhs - rounding_error, rows.r)
     if np.any(rhs < _LEAST_MAGNITUDE):
         raise ValueError(
             f"rows[{np.argmin(rhs)}] has nothing to cover: r must be positive once the negative "
@@ -529,7 +527,8 @@ def _lengths_of_lists(value: Any) -> list[int] | None:
 def _is_ragged(value: Any) -> bool:
     """Return whether an argument holds one list for each row, and is no rectangular array.
 
-    That is so if its lists differ in length, and also if a NumPy array holds them as objects.
+    That is so if its lists differ in length, and also if a NumPy array holds them as objects. Such
+    an argument cannot be broadcast, so `Rows` must concatenate its lists.
     """
     if hasattr(value, "dtype") and value.dtype != object:
         return False

@@ -1,4 +1,4 @@
-"""Run a kernel on NumPy arrays, with no need for JAX. `dispatch` is the caller.
+"""Run a kernel on NumPy arrays, with no need for JAX. The module `dispatch` calls this one.
 
 A kernel is a formula that treats each covering row `sum_i delta_i x_i y_i >= r` of a batch
 independently, and returns a record: a dataclass whose fields are arrays. Its arguments are a
@@ -6,9 +6,9 @@ independently, and returns a record: a dataclass whose fields are arrays. Its ar
 `x` and `y` of shape `(..., n)`, which has any number of batch axes and then one number for each
 term, or product, of a row. Their full shape is that to which all arguments broadcast.
 
-Separation and minimisation run in C++ if that was built, and otherwise by the quick passes of
-`fallback`: a few NumPy operations that are right for most rows, and leave the rest to the formula.
-Every other kernel runs as its formula.
+The kernels that find a row's cut or minimise a linear cost over it run in C++ if that was built,
+and otherwise by the quick passes of `fallback`: a few NumPy operations that are right for most
+rows, and leave the rest to the formula. Every other kernel runs as its formula.
 
 A `Kernel` holds the formula, the names of its `terms`, its default settings, and any quick pass and
 C++ routine (`native_operation`), which names the class of its `record`. `Fields` are a record's
@@ -48,6 +48,7 @@ def run(
     scalars = _as_scalars(kernel, dtype, settings) if settings else _default_scalars(kernel, dtype)
     operation = kernel.native_operation
     if operation is not None and native.active() and terms[0].dtype is dtype:
+        # This returns None if an array would first have to be cast, broadcast or made contiguous.
         fields = native_calls.try_call_without_copies(operation, cover, terms, scalars)
         if fields is not None:
             return _make_record(operation.record, fields, terms[0].ndim)
@@ -76,9 +77,10 @@ def _make_record(record_type: type[Record], fields: Fields, term_ndim: int) -> R
 
 
 def _as_scalars(kernel: Kernel, dtype: np.dtype, settings: dict[str, float]) -> list[np.ndarray]:
-    """Return all the kernel's settings in its order, as arrays with no axis. Defaults fill gaps.
+    """Return all the kernel's settings as 0-d arrays, with the default for any that is not given.
 
-    The formula and the C++ both take them by position, and in the result's dtype.
+    The formula and the C++ both take them in the order of `default_settings`, and in the result's
+    dtype.
     """
     all_settings = kernel.default_settings | settings
     return [np.array(value, dtype) for value in all_settings.values()]
@@ -100,7 +102,7 @@ def _cast_and_broadcast(
     """
     named_terms = dict(zip(kernel.term_names, terms, strict=True))
     shape = broadcast_shape(cover, **named_terms)
-    with np.errstate(over="ignore"):  # the kernel reports a row that overflows as invalid
+    with np.errstate(over="ignore"):  # a row that overflows gets an error status from the kernel
         cover = cast_cover(cover, np, dtype)
         terms = [np.asarray(array, dtype) for array in terms]
     terms = [array if array.shape == shape else np.broadcast_to(array, shape) for array in terms]
@@ -158,8 +160,9 @@ def _run_fallback(
 def _flatten_batch(cover: Cover, terms: list[np.ndarray]) -> tuple[Cover, list[np.ndarray]]:
     """Return the cover and the per-term arrays with one batch axis, so that rows can be sliced.
 
-    The arrays in `terms` must already be broadcast to the full shape `(..., n)`. A per-term array
-    of the cover that has no batch axis stays as it is, and holds for all rows.
+    The arrays in `terms` must already be broadcast to the full shape `(..., n)`. The cover has
+    per-term arrays too: `delta` and the bounds of `x`. One of those that has no batch axis stays as
+    it is, and holds for all rows.
     """
     shape = terms[0].shape
     batch_axes = len(shape) - 1
@@ -173,15 +176,16 @@ def _flatten_batch(cover: Cover, terms: list[np.ndarray]) -> tuple[Cover, list[n
     def flatten_if_batched(array: Array) -> Array:
         return array if array.ndim < 2 else flatten(array, shape)
 
-    # This is the cover with a new `r`, and with the function applied to each per-term array.
+    # This is the cover with a new `r`, and with `flatten_if_batched` applied to its other arrays.
     flat_cover = with_arrays(cover, flatten(cover.r, shape[:-1]), flatten_if_batched)
     return flat_cover, [_merge_batch_axes(array, batch_axes) for array in terms]
 
 
 def _merge_batch_axes(array: np.ndarray, batch_axes: int) -> np.ndarray:
-    """Return the array with its first `batch_axes` axes merged into one, or with a new one.
+    """Return the array with its first `batch_axes` axes merged into one.
 
-    The rows of any batch can then be sliced along one axis.
+    The rows of any batch can then be sliced along one axis. With no batch axis, the array gets a
+    leading axis of length 1.
     """
     if batch_axes == 1:
         return array

@@ -24,7 +24,11 @@ from jaxcover.cli.terminal import (
 
 
 def _parser() -> argparse.ArgumentParser:
-    """Build the parser of the whole command line, with a subparser for each command."""
+    """Build the parser of the whole command line, with a subparser for each command.
+
+    In the help text, a check is one of the self-tests that `stress` and `check-device` run, and the
+    CPU kernel is the library's optional C++ extension or the Python code that stands in for it.
+    """
     parser = argparse.ArgumentParser(
         prog="jaxcover",
         description=(jaxcover.__doc__ or "").partition("\n")[0],
@@ -75,7 +79,7 @@ def _run_command(args: argparse.Namespace) -> int:
         warnings.showwarning = lambda message, *_, **__: print_note(f"note: {message}")
         status = _print_version() if args.version else args.run(args)
     if sys.stdout:
-        sys.stdout.flush()  # here, so that output which is lost counts as an error
+        sys.stdout.flush()  # now, so that `main` can report a failed write as an error
     return status
 
 
@@ -93,9 +97,9 @@ def _print_version() -> int:
 def _error_message(error: Exception) -> str:
     """Return the line that tells the user of an error, in place of a traceback.
 
-    An error of an unexpected type comes from a user's own function that `jaxcover stress` is
-    testing, from `jax.distributed`, or from a bug of ours. In Python's development mode it is
-    raised again, so that its traceback shows.
+    An error of an unexpected type comes from a user's own function that the command
+    `jaxcover stress` is testing, from `jax.distributed`, or from a bug of ours. In Python's
+    development mode it is raised again, so that its traceback shows.
     """
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"

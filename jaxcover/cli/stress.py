@@ -9,8 +9,10 @@ models medium in size.
 A row's terms are its products `x_i y_i`, and a rule says which of its violated cuts to return. A
 fault is one way in which an answer is wrong. A row or model with any fault is a failure, and is
 saved to a file as a case, which `--replay` runs again. A `Report`, or a `ModelReport` for models,
-holds a run's counts, and a run can resume from a saved one. A run on rows can be spread over
-several processes by `jax.distributed`.
+holds a run's counts, and a run can resume from a saved one. A `Report` also has the smallest
+failure, which is the failing row with the fewest terms and then the numbers nearest to 1. Its
+description is a text that shows its faults, its data and the cut that was returned. A run on rows
+can be spread over several processes by `jax.distributed`.
 """
 
 import argparse
@@ -106,7 +108,9 @@ def _add_row_options(group: options.OptionGroup) -> None:
     """Add the options that shape the random rows, and choose the separator that is tested.
 
     `jaxcover.separate` is the library's own separator, and `(a, b, rhs)` is the cut
-    `a . x + b . y >= rhs`. A cut's depth is its distance from the point that it cuts off.
+    `a . x + b . y >= rhs`. Besides a valid cut, it promises a facet of the row's convex hull: the
+    most violated one (the rule "violation"), the one farthest from the point that is cut off
+    ("deepest"), or one that is nearly as far ("deep").
     """
     options.add_integer(group, "--terms", default=16, help="Give a row this many terms.")
     group.add_argument(
@@ -209,7 +213,7 @@ def run(args: argparse.Namespace) -> int:
 def _refuse_row_options(args: argparse.Namespace) -> None:
     """Raise a ValueError if a run on models has an option for rows that is not at its default.
 
-    Such an option would otherwise be silently ignored. A scratch parser supplies the defaults.
+    Such an option would otherwise be silently ignored. A temporary parser supplies the defaults.
     """
     defaults = argparse.ArgumentParser()
     _add_row_options(defaults)
@@ -265,8 +269,8 @@ def _test_rows(args: argparse.Namespace) -> tuple["Report", int]:
     """Test the kernels on random rows, print the report, and return it with the exit status.
 
     `args.arrays` names the library whose arrays the separator gets. `args.check` says whether to
-    test "all" that our own separator promises, or only that its cuts are valid. In a cluster, only
-    the first process saves a report after Ctrl-C.
+    test only the "validity" of its cuts, or "all" its results, such as whether a cut is the one
+    that the rule asks for. In a cluster, only the first process saves a report after Ctrl-C.
     """
     import jax
 
@@ -283,7 +287,7 @@ def _test_rows(args: argparse.Namespace) -> tuple["Report", int]:
         check=args.check or "all",
         **_separator_keyword(args.separator),
     )
-    # The library that links CPU processes greets on stdout, where it would spoil the result.
+    # The library that connects CPU processes logs to stdout, where it would spoil the report.
     is_distributed = jax.process_count() > 1
     with silenced(STDOUT_DESCRIPTOR) if is_distributed else contextlib.nullcontext():
         is_first_process = jax.process_index() == 0
@@ -295,10 +299,10 @@ def _test_rows(args: argparse.Namespace) -> tuple["Report", int]:
 def _print_row_report(report: "Report", *, as_json: bool) -> None:
     """Print the report of a run on rows, with its main counts first and its environment last.
 
-    `exact_rows` counts those that were also checked in rational arithmetic. `separator_rows` and
-    `projected_rows` count those on which the class `Separator`, which separates the rows of a whole
-    sparse model, and the projection onto a row's convex hull were tested too. The environment is
-    the devices and the libraries' versions.
+    `exact_rows` counts the rows that were also checked in rational arithmetic. `separator_rows`
+    counts those that also tested the class `Separator`, which separates the rows of a whole sparse
+    model, and `projected_rows` those that tested the projection onto a row's convex hull. The
+    environment is the devices and the libraries' versions.
     """
     fields = {
         "rows": report.rows,
@@ -313,7 +317,8 @@ def _print_row_report(report: "Report", *, as_json: bool) -> None:
         print_result(fields, as_json=True)
         return
 
-    # The table leaves out what is None: here the lists, and the counts of checks that did not run.
+    # Fields that are None are not printed. That hides the details of failures, and the counts of
+    # checks that did not run.
     fields.update(
         dtypes=", ".join(report.dtypes),
         cases=None,
@@ -364,8 +369,8 @@ def _run_until_interrupted(
 ) -> tuple[_AnyReport, int]:
     """Run a test with a progress line, and return its report and the exit status so far.
 
-    After Ctrl-C that is the latest report, which is saved so that the run can be resumed. With
-    `--report` the library has done that already, and otherwise it goes to a new file.
+    After Ctrl-C it returns the latest progress report, which is saved so that the run can be
+    resumed. With `--report` the library has saved it already, and otherwise it goes to a new file.
 
     Args:
         start_run: the library's function that runs the test, with its other options filled in.
@@ -421,7 +426,8 @@ def _replay_command(report: "Report | ModelReport", args: argparse.Namespace) ->
     """Return the shell command that replays a run's smallest failing row, or else its first case.
 
     It repeats the options that say what was tested, or the replay would test our own separator.
-    They name the separator, the array library that it takes, and how strictly it is checked.
+    They name the separator and the array library that it takes, and say whether only the validity
+    of its cuts is checked.
     """
     smallest = getattr(report, "smallest_failure", None)
     case = smallest.case if smallest else report.cases[0]
@@ -439,7 +445,7 @@ def _replay_case(args: argparse.Namespace) -> int:
     """Test one saved row or model again, print its faults, and return the exit status.
 
     For a row, `args.arrays` names the library whose arrays the separator gets, and `args.check`
-    says how strictly it is checked.
+    says whether to test "all" its results or only the "validity" of its cut.
     """
     from jaxcover.stress.cases import replay, replay_row
     from jaxcover.stress.models.cases import KINDS

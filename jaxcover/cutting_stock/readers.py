@@ -57,7 +57,8 @@ def read(
     Args:
         path: the file.
         stock_length: needed for a table or a list. As text it may have a unit, such as "2.4 m".
-        decimal: the decimal mark, needed only where the file leaves `1,250` in doubt.
+        decimal: the decimal mark, needed only if the file does not show whether `1,250` means 1.25
+            or 1250.
         kerf: the blade's width, which may have a unit too.
         length_column, count_column: the headings of a table's lengths and demands, where they are
             not recognised.
@@ -139,7 +140,7 @@ def _build_instance(
         raise ValueError("a table or a list of lengths needs --stock-length")
 
     all_orders = _parse_orders(layout, numbers)
-    # The last of these warns of an order that looks like a spreadsheet's sum of the others.
+    # `_notes_on_totals` warns of an order that looks like a spreadsheet's sum of the others.
     notes = [*layout.notes, *_notes_on_totals(layout, all_orders)]
     orders = [order for order in all_orders if order.demand != 0]
 
@@ -151,19 +152,19 @@ def _build_instance(
     stock_length = stock.in_unit(units.common, if_bare=units.common)
     _check_stock_in_file(layout, stock_length, given_stock, units)
 
-    demands = _checked_demands(layout, orders, stock_length, units)
+    demand_by_order = _checked_demands(layout, orders, stock_length, units)
     _check_declared_count(layout, numbers)
-    if not demands:
+    if not demand_by_order:
         raise ValueError("there is no order with a demand above zero")
     instance = Instance(
         stock=stock_length,
-        lengths=[order.length for order in demands],
-        demands=demands.values(),
+        lengths=[order.length for order in demand_by_order],
+        demands=demand_by_order.values(),
         kerf=_kerf_in_common_unit(kerf, stock, units),
-        labels=[order.label for order in demands] if layout.labels else None,
+        labels=[order.label for order in demand_by_order] if layout.labels else None,
     )
 
-    if units.note:
+    if units.note:  # a unit had to be assumed
         notes.append(units.note)
     notes += _notes_on_zero_demands(all_orders)
     return instance, notes
@@ -179,6 +180,7 @@ def _number_reader(layout: Layout, decimal_mark: str | None) -> NumberReader:
     for order in layout.orders:
         cells += [order.length, order.demand]
     present = [cell for cell in cells if cell is not None]
+    # `numbers_in` splits the cells into plain numbers, without units or fractions.
     return NumberReader(numbers_in(present), decimal_mark, layout.is_point_usual)
 
 
@@ -191,14 +193,14 @@ def _parse_orders(layout: Layout, numbers: NumberReader) -> list[_ParsedOrder]:
     """
     labels = layout.labels or {}
     pieces = [(order.length.text, labels.get(order.length.line)) for order in layout.orders]
-    unread_copies = collections.Counter(pieces)
+    count_by_unparsed_piece = collections.Counter(pieces)
     orders = []
     for cells, piece in zip(layout.orders, pieces, strict=True):
-        if cells.demand is None and piece not in unread_copies:
+        if cells.demand is None and piece not in count_by_unparsed_piece:
             continue
         length = Length.from_cell(cells.length, numbers, "length")
         if cells.demand is None:
-            demand = Fraction(unread_copies.pop(piece))
+            demand = Fraction(count_by_unparsed_piece.pop(piece))
         else:
             demand = numbers.read(cells.demand, "demand")
         orders.append(_ParsedOrder(cell=cells.length, length=length, demand=demand))
@@ -219,13 +221,13 @@ def _notes_on_totals(layout: Layout, orders: list[_ParsedOrder]) -> list[str]:
         return []
     total_length = sum(order.length.value for order in orders)
     total_demand = sum(order.demand for order in orders)
-    total_ordered_length = sum(order.length.value * order.demand for order in orders)
+    total_length_times_demand = sum(order.length.value * order.demand for order in orders)
 
     for order in (orders[-1], orders[0]):
         length = order.length.value
         other_lengths = total_length - length
-        others_ordered_length = total_ordered_length - length * order.demand
-        if length not in (other_lengths, others_ordered_length):
+        others_length_times_demand = total_length_times_demand - length * order.demand
+        if length not in (other_lengths, others_length_times_demand):
             continue
         has_demands = not layout.lists_single_pieces
         if has_demands and order.demand != total_demand - order.demand:
@@ -256,7 +258,7 @@ def _check_stock_in_file(
         return
     if given_stock.in_unit(units.common, if_bare=units.common) != stock_length:
         cause = f"the stock length here, {decimal_text(stock_length)}, is not the one given"
-        raise LineError(line, _with_hint_for_lists(cause, layout))
+        raise LineError(line, _with_hint_if_only_lengths(cause, layout))
 
 
 def _checked_demands(
@@ -294,10 +296,10 @@ def _check_declared_count(layout: Layout, numbers: NumberReader) -> None:
     count = layout.declared_count
     if count is not None and numbers.read(count, "count") != len(layout.orders):
         cause = f"the count is {count.text}, but {len(layout.orders)} lines of orders follow"
-        raise LineError(count.line, _with_hint_for_lists(cause, layout))
+        raise LineError(count.line, _with_hint_if_only_lengths(cause, layout))
 
 
-def _with_hint_for_lists(cause: str, layout: Layout) -> str:
+def _with_hint_if_only_lengths(cause: str, layout: Layout) -> str:
     """Add advice to an error about a file's count or stock length, if it has only single pieces.
 
     Such a file may be just a list of lengths, whose first two were taken for the count and the
@@ -312,7 +314,7 @@ def _with_hint_for_lists(cause: str, layout: Layout) -> str:
 
 
 def _kerf_in_common_unit(kerf: Length, stock: Length, units: LengthUnits) -> Fraction:
-    """Return the kerf in the instance's unit, or raise a ValueError if its own is in doubt.
+    """Return the kerf in the common unit, or raise a ValueError if the kerf's unit is in doubt.
 
     A bare kerf is in doubt if the stock's unit is not the common one, since it could be in either.
     A kerf with a unit cannot be converted if no other length has one.

@@ -3,6 +3,7 @@
 It minimises `c . z + offset` over its variables `z`, called *columns*. These are subject to their
 bounds, to linear *constraints* `A_lower <= A z <= A_upper`, and to covering *rows*
 `sum_i delta_i x_i y_i >= r`, where each `x` is an integer column and each `y` a nonnegative one.
+Each product is a *term*. A row may also have *linear terms*, each a coefficient times a column.
 
 A problem is immutable, and its constructor checks and copies every argument. That is too slow for
 the solvers' inner loops, so most of the functions below change a copy without those checks.
@@ -83,15 +84,15 @@ class Problem:
         offset: float = 0.0,
         names: Sequence[str] | None = None,
     ) -> None:
-        """Copy the user's data into arrays of full length, and refuse what is no valid model."""
+        """Copy the user's data, broadcast scalars to vectors, and refuse an invalid model."""
         if np.ndim(c) != 1 or not np.size(c):
             raise ValueError(f"c must have shape (columns,), not {np.shape(c)}")
         columns = np.size(c)
         matrix = _checked_matrix(A, columns)
         constraints = matrix.shape[0]
         # `checked_vector` broadcasts a scalar to this length, and refuses NaN and other shapes.
-        flags = checked_vector("integer", integer, columns)
-        require("integer", flags, (flags == 0) | (flags == 1), "True or False for each column")
+        mask = checked_vector("integer", integer, columns)
+        require("integer", mask, (mask == 0) | (mask == 1), "True or False for each column")
         self.__dict__.update(  # since the dataclass is frozen
             c=checked_vector("c", c, columns),
             rows=rows if isinstance(rows, Rows) else tuple(rows),
@@ -100,7 +101,7 @@ class Problem:
             A_upper=checked_vector("A_upper", A_upper, constraints),
             lower=checked_vector("lower", lower, columns),
             upper=checked_vector("upper", upper, columns),
-            integer=flags.astype(bool),
+            integer=mask.astype(bool),
             offset=float(offset),
             names=None if names is None else tuple(names),
         )
@@ -124,7 +125,7 @@ class Problem:
     def _check_rows(self) -> None:
         """Refuse a row that names a missing or possibly negative column, or a continuous `x`.
 
-        The cuts are valid only for nonnegative factors and an integer `x`.
+        The cuts derived from a row are valid only for nonnegative factors and an integer `x`.
         """
         # All rows as one `Rows`, in whichever form they were given.
         rows = checked_rows(self.rows)
@@ -153,7 +154,7 @@ class Problem:
 
 
 def _checked_matrix(A: ArrayLike | Sparse | None, columns: int) -> sparse.csr_array:
-    """Return a CSR copy of the user's constraint matrix, which must be finite. None is empty."""
+    """Return a CSR copy of `A`, which must be finite. None stands for no constraints."""
     if A is None:
         return sparse.csr_array((0, columns))
     # This checks the shape. The string names the first axis, which may have any length.
@@ -183,7 +184,7 @@ def require_linear(problem: Problem) -> None:
 def replace_unchecked(problem: Problem, **changes: Any) -> Problem:
     """Return a copy with some fields changed, without the cost of the constructor's checks.
 
-    The new values must be in their final form: arrays of the full shape and the right dtype.
+    Nothing is broadcast or cast, so each new array must already have the right shape and dtype.
     """
     fields = vars(problem) | changes
     return assemble(Problem, **fields)  # sets the fields without calling `__init__`

@@ -22,9 +22,9 @@ def trusted_csr(
 
     The arrays must form a valid CSR matrix, since nothing checks them. SciPy's constructor would
     take a tenth of the time of finding 5,000 cutting planes, which are returned in such a matrix.
-    So this sets the attributes itself, if they are the ones that the installed version has.
+    So this sets the attributes itself, unless the installed SciPy has some that we do not know.
     """
-    defaults = _default_attributes()  # SciPy's other attributes, or None if they are unfamiliar
+    defaults = _default_attributes()  # all but the shape and arrays, or None if any is unknown
     if defaults is None:
         return sparse.csr_array((data, indices, indptr), shape=shape)
     array = sparse.csr_array.__new__(sparse.csr_array)
@@ -81,8 +81,8 @@ def selection_matrix(
 ) -> sparse.csr_array:
     """Return the matrix `M` with `M @ z == values * z[columns]` for each `z` of length `width`.
 
-    The heuristics use it to write sparse constraints on chosen columns, and to map their own
-    variables to a problem's columns.
+    The primal heuristics use it to write sparse constraints on chosen variables of an optimisation
+    model, and to map their own variables to the model's.
     """
     count = len(columns)
     coordinates = (np.arange(count), columns)
