@@ -77,9 +77,10 @@ def _separation_kernel(
 ) -> Kernel[Record]:
     """Return the kernel of one rule of separation, filled in with what all have in common.
 
-    They all take a point `(x, y)` and a tolerance, and have one derivative rule. On a CPU each gets
-    `branch=True`, with which it tries a quicker formula first, and the general one only if some row
-    needs that.
+    They all take a point `(x, y)` and a tolerance up to which a violation counts as none, and they
+    share one derivative rule. On a CPU each gets `branch=True`. It then first tries a formula that
+    omits special cases, such as invalid data or a point outside its bounds, and runs the complete
+    one only if some row is such a case.
 
     `native_operation` names the rule's C++ routine. `has_many_passes` says that the formula goes
     over its arrays so often that a CPU should take them in parts that fit its cache. `has_loop`
@@ -87,7 +88,7 @@ def _separation_kernel(
     """
     return Kernel(
         formula=formula,
-        term_names=("x", "y"),
+        term_names=("x", "y"),  # the arguments that have a number for each term of a row
         default_settings={"tol": DEFAULT_TOL},
         tangent=cut_tangent,  # the derivative rule
         native_operation=native_operation,

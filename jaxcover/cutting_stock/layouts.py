@@ -204,11 +204,11 @@ def _length_demand_layout(body: list[Line], stock: Cell, count: Cell) -> Layout:
         # Skip the first line if it is a header that names the length and then the demand.
         if columns == (_LENGTH_COLUMN, _DEMAND_COLUMN):
             body = body[1:]
-    # This refuses far more lines than an instance can have orders.
+    # A file with far more lines than the limit on the number of orders is refused before parsing.
     tables.check_order_line_count(body)
     delimiter = _guess_delimiter(body)
     records = list(split_records(body, delimiter))
-    _check_columns_are_not_shifted(records, delimiter)
+    _check_length_and_demand_come_first(records, delimiter)
     return Layout(
         orders=[_length_then_demand(record) for record in records],
         is_point_usual=delimiter != ";",
@@ -217,7 +217,7 @@ def _length_demand_layout(body: list[Line], stock: Cell, count: Cell) -> Layout:
     )
 
 
-def _check_columns_are_not_shifted(records: list[TextRecord], delimiter: str) -> None:
+def _check_length_and_demand_come_first(records: list[TextRecord], delimiter: str) -> None:
     """Raise a `LineError` if some record's first two numbers may not be its length and demand.
 
     Between commas or spaces, a number such as `1,250` splits in two, and its line then has more
@@ -304,6 +304,7 @@ def _could_be_bin_packing(cells: list[Cell], stock_length: Fraction | None) -> b
     count, stock, *pieces = (cell.text for cell in cells)
     if not (count.isdecimal() and is_number(stock)):
         return False
+    # The second number is read both ways, with a point and with a comma as its decimal mark.
     if stock_length is None or stock_length in values_by_decimal_mark(stock).values():
         return True
     return count == str(len(pieces))
@@ -468,7 +469,11 @@ def _guess_cells(line: Line) -> list[str]:
 
 
 def _count_leading_lengths(line: Line) -> int:
-    """Return how many of a line's first cells are numbers or lengths. An order has at least two."""
+    """Return how many of a line's first cells are numbers, perhaps with units.
+
+    This tells an order's line, which starts with a length and a demand, from a title or a single
+    length.
+    """
     return len(list(itertools.takewhile(is_length, _guess_cells(line))))
 
 

@@ -1,9 +1,14 @@
 """Solve cutting stock by Gilmore and Gomory's column generation, with both bounds proven.
 
+A stock is one bar or roll of raw material, and an order demands a number of pieces of one length.
+A pattern is one way to cut a stock into pieces, and its usage is how many stocks are cut that way.
+The aim is to meet all demands with the fewest stocks.
+
 Users call `optimize`, and `jaxcover bound` calls `optimize_to_gap`. The master LP chooses the usage
-of each known pattern, which is how many stocks are cut that way, and a knapsack problem prices new
-patterns. A round is one solve of that LP. Its final value is the optimum of the bilinear model (CS)
-of Rahman and Mahajan's paper, in which pattern i is cut a continuous number `y_i` of times.
+of each known pattern, and a knapsack problem prices new patterns. A round is one solve of that LP.
+Its final value is the optimum of the bilinear model (CS) of Rahman and Mahajan's paper. That model
+minimises `sum_i y_i` subject to `sum_i x_ij y_i >= demand_j`, where pattern i has `x_ij` pieces of
+order j and the continuous usage `y_i`.
 
 After each round the LP's duals give a cut `U * sum_i y_i >= need`, where `U` is the most that one
 pattern is worth at those duals and `need` is the worth of all demands. So `need / U` is a lower
@@ -45,9 +50,9 @@ def optimize(
     the plan feasible even if a limit ends the run. A round is one master LP, after which `callback`
     gets the result so far, with no `upper_bound` yet, and a function that gives its plan.
 
-    With `whole`, a diving heuristic finds a plan that uses an integer number of stocks and cuts
-    each demand exactly. The bound is then an integer, and the status is "optimal" if the plan meets
-    it.
+    With `whole`, a diving heuristic finds a plan that uses an integer number of stocks and yields
+    exactly the pieces demanded. The bound is then an integer, and the status is "optimal" if the
+    plan uses just that many stocks.
 
     >>> result, plan = optimize(Instance(10, lengths=[6, 4, 3], demands=[5, 2, 9]))
     >>> result.status, round(result.bound, 6), plan.total
@@ -96,16 +101,19 @@ def _generate_columns(
 ) -> tuple[Result, Plan]:
     """Run rounds until no better pattern is found, the gap is reached, or a limit is hit.
 
-    It returns the best bound and the last round's plan. The master LP always yields a first round.
-    After each round, `callback` gets the result so far and a function that builds its plan.
+    It returns the best bound and the last round's plan. There is at least one round, even if no
+    time is left. After each round, `callback` gets the result so far and a function that builds its
+    plan.
     """
     master = master_lp(instance, progress.clock)
-    one_stock = np.ones(1)  # there is one kind of stock, and the bound counts multiples of it
+    # The master LP allows several kinds of stock, and minimises the multiple that is needed of a
+    # given supply of each. With a supply of a single stock, that is the number of stocks.
+    one_stock = np.ones(1)
     for rounds, dual_cut in enumerate(master.run(one_stock), start=1):
         progress.record(dual_cut.bound(one_stock))
         bound = progress.history[-1]
-        # `dual_cut` is the cut `U * sum y >= need` of the best duals so far. The result builds an
-        # LP with that one cut on demand, as the proof of its bound.
+        # `dual_cut` is the cut `U * sum y >= need` with the highest `need / U` so far. The result
+        # builds an LP with that one cut if asked, as the proof of its bound.
         relaxation = functools.partial(relaxation_of, instance, dual_cut.U[0], dual_cut.need)
         if callback:
             result_so_far = progress.result(Outcome.RUNNING, relaxation, cuts=1)
@@ -115,7 +123,7 @@ def _generate_columns(
             break
 
     plan = plan_from_lp(instance, master.plan())
-    upper_bound = total_rounded_up(plan)
+    upper_bound = total_rounded_up(plan)  # its number of stocks, rounded up to the next float
     if bounds_meet(bound, upper_bound):
         status = Outcome.OPTIMAL
     elif has_reached_gap:
@@ -137,5 +145,6 @@ def _is_plan_within_gap(
     lp_stocks = sum(usage for _, _, usage in lp_solution)
     if relative_gap(bound, lp_stocks) > gap:
         return False
+    # The exact plan's number of stocks is a fraction, which is rounded up to the next float.
     exact_stocks = total_rounded_up(plan_from_lp(instance, lp_solution))
     return relative_gap(bound, exact_stocks) <= gap

@@ -154,7 +154,8 @@ class CutEnv(Env):
             key = jax.random.key(0)
         if is_batch(instance):
             keys = jax.random.split(key, len(instance.c))
-            # Round so as to relax the LP first, since `vmap` would cast to the nearest floats.
+            # `vmap` would round the data to the nearest floats of JAX's dtype, which could make the
+            # bound invalid. So they are first rounded in the direction that relaxes the LP.
             return jax.vmap(self.start)(episodes.round_outwards(instance), keys)
         return self._first_state(self._normalize(instance), key)
 
@@ -165,10 +166,11 @@ class CutEnv(Env):
         This is the compiled part of `start`.
         """
         key_words = key_to_words(key)
-        # `assemble` skips the constructor, so the fields that `_observe` computes can be left out.
-        unobserved = assemble(State, **self._solve_first_lp(instance), _key=key_words)
-        observed_fields = self._observe(unobserved, unobserved.step_count, unobserved.lp_status)
-        return dataclasses.replace(unobserved, **observed_fields)
+        # `assemble` skips the constructor, so the state can lack the candidates, the observation
+        # and the other fields that `_observe` then computes from the solved LP.
+        incomplete = assemble(State, **self._solve_first_lp(instance), _key=key_words)
+        observed_fields = self._observe(incomplete, incomplete.step_count, incomplete.lp_status)
+        return dataclasses.replace(incomplete, **observed_fields)
 
     @jit_with_env
     def step(self, state: State, action: Int[Array, ""] | int) -> State:
@@ -210,7 +212,7 @@ class CutEnv(Env):
         )
 
     def _observe(self, state: State, step_count: Array, lp_status: Array) -> dict[str, Any]:
-        """Propose candidates at the state's LP solution, and return the fields that follow.
+        """Propose candidates at the state's LP solution, and return new values of some fields.
 
         They are the fields of `State` that describe the agent's situation after `step_count` steps:
         what it observes, what it may do, and whether the episode is over. The first state and every
@@ -251,7 +253,8 @@ def try_cut(state: State, action: Array) -> CutTrial:
     return CutTrial(
         cut=cut,
         bound=jnp.where(is_added, new_bound, state.bound),
-        # Without a cut the solve has at most refined the basis, and a step must change nothing.
+        # Even without a cut, the solver's iterative refinement may alter the vertex and the duals.
+        # An illegal action must not change them.
         basis=tree_where(is_legal, solution.basis, state._basis),
         status=jnp.where(is_legal, solution.status, state.lp_status),
         is_added=is_added,

@@ -1,7 +1,8 @@
 // Loads the terms of ragged rows into SIMD vectors, and finds each term's lowest piece at a point.
 //
-// Ragged rows are covering rows `sum s x y >= 1` of any lengths. Each product, or term, takes its
-// integer x and its y from two columns of a vector z. A run is a stretch of consecutive terms,
+// Ragged rows are covering rows `sum s x y >= 1` of any lengths. Each product, or term, has a
+// positive coefficient s, an integer variable x and a continuous one y. The point is a vector z,
+// with a value for each variable, or column, of the model. A run is a stretch of consecutive terms,
 // which may span several rows. A term's box is lower <= x <= u and y_lower <= y <= y_upper. Its
 // global box holds at every node of a search tree, and the current node may tighten it. With
 // kSimpleBounds, the only bounds are 0 <= x <= u and y >= 0 and there is no node, which saves much
@@ -10,7 +11,8 @@
 // A piece is an affine function `a x + b y - shift` that is nowhere below min(1, s x y) in the box,
 // so one piece for each term, summed, is at least 1. The lowest pieces at a point thus give the cut
 // that it violates most. A piece is local if its validity depends on a bound that the node has
-// tightened. With w = s y and rise = x - lower, the pieces are:
+// tightened. The hull is the convex hull of a row's feasible points, and the hull's pieces are
+// those that make up its facets. With w = s y and rise = x - lower, the pieces are:
 //
 //   the hull's, for lower < k <= u:    (rise + k (k - 1) w) / (2k - 1 - lower)
 //   its cap, of index k = u + 1:       u w
@@ -39,8 +41,8 @@ constexpr double kLargestCoefficient = 0x1p30;
 template <class T, int kArrays>
 class ScratchArrays {
  public:
-  // Makes each array hold `size` numbers, and a whole vector after them. That extra space lets a
-  // loop load and store whole vectors up to the end. If the arrays have to grow, their contents are
+  // Makes each array hold `size` numbers, and one SIMD vector after them. That extra space lets a
+  // loop load and store full vectors up to the end. If the arrays have to grow, their contents are
   // lost. There are kArrays arrays of at least kLeastSize numbers, and the first starts at
   // `first_`. A cache line has kLineBytes bytes, or kLineItems numbers.
   INLINE void Reserve(int64_t size) {
@@ -124,10 +126,10 @@ struct TermVector {
     }
     const V last_index_less_one = box.u <= kMaxIndex ? box.u : Simd<T>::Broadcast(kMaxIndex - 1);
     // LowestIndexLessOne is floor(sqrt(x / w)), which is inf or NaN at y = 0. Min ignores a NaN in
-    // its first argument, so both give the last index.
+    // its first argument, so both give the largest k: the cap's, or kMaxIndex if there is no cap.
     const V k = Min(LowestIndexLessOne<T>(s, x, y), last_index_less_one) + 1;
-    // At x = y = 0 every piece is 0, and the formula gives the last index. A term with no cap takes
-    // the first instead.
+    // At x = y = 0 every piece is 0, and the formula gives the largest k. A term with no cap takes
+    // k = 1 instead.
     return (x == 0) & (box.u > kMaxIndex) ? Simd<T>::Broadcast(1) : k;
   }
 
@@ -213,11 +215,12 @@ struct TermVector {
 
   // Replaces each piece by McCormick's s (y_lower x + u (y - y_lower)), where that is lower at the
   // point by the factor kTieMargin, just above 1. So the given piece wins a tie. McCormick's is
-  // left out where its constant term `shift` is above kMaxShift, since rounding would then swallow
-  // the violation.
+  // left out where its constant term `shift` is above kMaxShift, since rounding errors could then
+  // exceed the cut's violation.
   INLINE void TryMcCormickOfYLower(PieceVector<T>& pieces) const {
     const V raised_s = s * Limits<T>::kRoundUpB;
-    const V y_lower = box.y_lower * (1 - 2 * Limits<T>::kEps);  // a cast may have raised it
+    // Converting the bound to T may have rounded it up, so it is lowered by two machine epsilons.
+    const V y_lower = box.y_lower * (1 - 2 * Limits<T>::kEps);
     const V a = Max(raised_s * y_lower, Simd<T>::Broadcast(kLeastCoefficient));
     const V b = raised_s * box.u;
     const V shift = b * y_lower;
@@ -239,8 +242,8 @@ struct BoundArrays {
   const T* y_lower;
   const T* y_upper;
 
-  // Returns the arrays without their first `count` terms. An absent one stays null. This moves a
-  // run's bounds on to one of its rows.
+  // Returns the arrays without their first `count` terms. A null array, for a bound that was not
+  // given, stays null. This makes a run's bounds start at the first term of one of its rows.
   INLINE BoundArrays Skip(int64_t count) const {
     const auto skip = [=](const T* array) INLINED { return array ? array + count : nullptr; };
     return {.lower = skip(lower), .u = skip(u), .y_lower = skip(y_lower), .y_upper = skip(y_upper)};
@@ -271,8 +274,8 @@ struct TermRun {
 
   // Returns one vector of terms, from position `offset` in the run on, with their boxes at the node
   // and the point clipped to those. Lanes past the run's end hold arbitrary values. A term's
-  // `nan_if_invalid` is 0, or NaN if its point is not finite or its s is out of range, so that one
-  // sum shows bad input.
+  // `nan_if_invalid` is 0, or NaN if its point is not finite or its s is too large or too small
+  // for T. A single sum over the terms then detects bad input.
   INLINE TermVector<T, kSimpleBounds> Load(int64_t offset) const {
     TermVector<T, kSimpleBounds> terms;
     terms.s = Simd<T>::Load(s + offset);
@@ -359,11 +362,11 @@ class RunGatherer {
   // Returns the run of `count` terms from `first_term` on, with their point and the node's bounds
   // gathered from their columns. It stays valid until the next call. Its arrays are contiguous, so
   // that they can be loaded as SIMD vectors. `gathered_` and `copies_` are ScratchArrays, whose
-  // members are named by enums such as kX and kCopyOfS.
+  // work arrays are numbered by enums such as kX and kCopyOfS.
   INLINE TermRun<T, kSimpleBounds> Gather(int64_t first_term, int64_t count) {
     TermRun<T, kSimpleBounds> run = {};
     gathered_.Reserve(count);
-    // Each such call reads an array with a number for each column. It writes those of the terms' x
+    // GatherColumns reads an array with a number for each column. It writes those of the terms' x
     // into its first output, and those of their y into its second.
     GatherColumns(in_.z, first_term, count, gathered_[kX], gathered_[kY]);
     run.x = gathered_[kX];

@@ -65,8 +65,8 @@ Element* MemberOf(void* array, int64_t number, int64_t size) {
   return static_cast<Element*>(array) + number * size;
 }
 
-// Returns the arrays of the basis with this number in a batch of them. The solver reads its start
-// and writes its result through these. T and Index are const for the start.
+// Returns the arrays of the basis with this number in a batch of them. The solver reads its
+// starting basis and writes its final one through these. T and Index are const for the former.
 template <class T, class Index>
 BasisArrays<T, Index> BasisOf(const BasisBuffers& buffers, int64_t number, int64_t columns) {
   BasisArrays<T, Index> basis;
@@ -108,11 +108,12 @@ void SolveRange(const LpBatch& batch, ItemRange range) {
 bool SolveOnThreads(const LpBatch& batch, int64_t count, bool is_float64, ffi::ThreadPool& pool) {
   const auto solve_range = is_float64 ? SolveRange<double> : SolveRange<float>;
   const int64_t entries_per_lp = (batch.constraints + batch.columns) * batch.columns;
-  // A range with fewer matrix entries than this constant is not worth a thread.
+  // A range with fewer matrix entries than kLeastEntriesPerRange is not worth a thread.
   const int64_t least_lps_per_range = kLeastEntriesPerRange / entries_per_lp + 1;
   // A thread may start after this call has returned, so it holds its own copies of all this.
   const auto queue = std::make_shared<RangeQueue>(count, least_lps_per_range, pool.num_threads());
   const auto work = [batch, solve_range, queue](int64_t thread) {
+    // Claim takes a range that no thread has taken yet, and Finish counts it as done for Wait.
     ItemRange range;
     while (queue->Claim(thread, range)) {
       try {
@@ -133,10 +134,11 @@ bool SolveOnThreads(const LpBatch& batch, int64_t count, bool is_float64, ffi::T
 
 // Receives XLA's buffers, and solves every LP in them from its basis.
 //
-// An attempt on one LP takes at most `max_pivots` pivots, and uses Bland's rule after `bland_after`
-// of them. A relative violation up to `tolerance` counts as none. The floating-point arrays must be
-// all float32 or all float64, and `tight` and `status` int32. The order of the parameters is that
-// of the binding below, and of the arrays in the Python caller.
+// The simplex method takes at most `max_pivots` pivots on an LP, and uses Bland's rule after
+// `bland_after` of them. If it fails or is inaccurate, it restarts up to three times, each time
+// with the same limits. A constraint's relative violation up to `tolerance` counts as none. The
+// floating-point arrays must be all float32 or all float64, and `tight` and `status` int32. The
+// parameters must be in the order in which they are declared to XLA and passed by Python.
 ffi::Error SolveBatch(ffi::ThreadPool pool, int64_t max_pivots, int64_t bland_after,
                       double tolerance, ffi::AnyBuffer c, ffi::AnyBuffer A, ffi::AnyBuffer b,
                       ffi::AnyBuffer upper, ffi::AnyBuffer tight, ffi::AnyBuffer edges,

@@ -2,9 +2,10 @@
 
 A covering row is `sum_i delta_i x_i y_i >= r`, with an integer `x`. Each `x` is expanded in binary
 **digits**, `x = sum_k 2^k b_k`. A term `x y` is then `sum_k 2^k w_k`, where the **digit product**
-`w_k` replaces `b_k y`: it is at most `y`, and is 0 unless `b_k` is 1. A term with a fixed factor
-is linear as it is, and needs no digits. HiGHS searches that MILP for a few nodes. The caller,
-`SolutionSearch`, keeps only the `x` that it finds, and solves for the other columns again.
+`w_k` replaces `b_k y`: it is at most `y`, and is 0 unless `b_k` is 1. A term with a **fixed
+factor**, an `x` or `y` whose bounds are equal, is linear as it is, and needs no digits. HiGHS
+searches that MILP for a few nodes. The caller, `SolutionSearch`, keeps only the `x` that it finds,
+and solves for the other columns again.
 
 The large neighbourhood search solves one such sub-MIP after another. Each **neighbourhood** frees
 the `x` of a few related rows or blocks, and fixes all other `x` at the incumbent, which is the best
@@ -91,7 +92,7 @@ def count_digits(problem: Problem) -> int:
 
     The search for a solution skips a sub-MIP that has too many.
     """
-    # That matrix has a column for each digit.
+    # `_digit_values` is the matrix that gives each `x` from its digits, with a column for each.
     return int(_digit_values(problem).shape[1])
 
 
@@ -109,7 +110,7 @@ def _digit_values(problem: Problem) -> sparse.csr_array:
     x_upper = np.maximum(implied_upper(problem)[x_columns], 1)
     digit_counts = np.clip(np.floor(np.log2(x_upper)) + 1, 1, _MAX_DIGITS).astype(int)
 
-    # The number of each `x`, repeated once for each of its digits.
+    # For each digit, the position of its `x` in `x_columns`.
     x_of_digit = repeat_indices(digit_counts)
     digits = np.arange(len(x_of_digit))
     first_digit = np.cumsum(digit_counts) - digit_counts
@@ -142,8 +143,8 @@ def _digit_products(problem: Problem, rows: Rows, digit_values: sparse.csr_array
     Terms with the same two factors use the same ones. The upper bound of a digit product is that of
     its `y`, or the value at which it alone satisfies each of its rows if that is less, since more
     is of no use. The result has each product's digit, `y` column and upper bound, and its
-    coefficients in the rows and in each term's `delta x y / r`. The sub-MIP's constraints are built
-    from those.
+    coefficients in the rows and in each term's share of its row, `delta x y / r`. The sub-MIP's
+    constraints are built from those.
 
     Args:
         rows: the problem's covering rows, each scaled so that its `r` is near 1.
@@ -278,22 +279,24 @@ class LargeNeighbourhoodSearch:
         """Prepare the search in a scaled problem, whose relaxation has this solution.
 
         The terms whose `x` is positive in that solution help to decide which rows and blocks are
-        related.
+        related, and so are freed together.
         """
         self._problem = problem
         self._rows = rows_in_arrays(problem.rows)
         self._relaxed_point = relaxed_point
         self._rng = np.random.default_rng(0)
         self._terms_to_free = float(_FIRST_NEIGHBOURHOOD_TERMS)  # in one neighbourhood
-        self.is_exhausted = False
+        self.is_exhausted = False  # whether HiGHS has solved the sub-MIP of the whole problem
 
     def search_once(self, incumbent: Incumbent, clock: Clock) -> np.ndarray | None:
         """Search one neighbourhood, and return a point that is cheaper than the incumbent, or None.
 
         The neighbourhood is the whole problem if there is no incumbent, or once `_terms_to_free`
-        has reached the number of all terms. Beyond that, a larger value gives HiGHS more
-        branch-and-bound nodes. It grows when HiGHS solves a sub-MIP and finds nothing better, or
-        cannot solve that of the whole problem. It shrinks when HiGHS cannot solve a smaller one.
+        has reached the number of all terms. HiGHS's node limit then rises in proportion to any
+        further increase. `_terms_to_free` grows when HiGHS solves a sub-MIP and finds nothing
+        better, or cannot solve that of the whole problem. It shrinks when HiGHS cannot solve a
+        smaller one.
+
         `is_exhausted` tells the caller that the sub-MIP of the whole problem is solved, so that it
         can stop.
         """
