@@ -90,8 +90,8 @@ class Hull:
     def vertices(self) -> Iterator[Point]:
         """Yield each vertex `(x, y)`: one term covers `r` alone, and every other `x` is at a bound.
 
-        They come in the order of the covering term's `x`. Its `y` is rounded up, so that the point
-        is feasible in exact arithmetic.
+        They come in the order of `k`, the covering term's `x`. Its `y` is rounded up, so that the
+        point is feasible in exact arithmetic.
         """
         finite_bounds = [(0, bound) if 0 < bound < math.inf else (0,) for bound in self._u]
         # This factor is a few ulps above 1, which outweighs the rounding errors in y.
@@ -116,7 +116,10 @@ class Hull:
                 yield self._unit_vector(i), self._zeros()
 
     def facets(self) -> Iterator[Facet]:
-        """Yield the bounds that are facets, and then the others in order of their largest index."""
+        """Yield the variables' bounds that are facets, and then the other facets.
+
+        Each of the latter has an index for each term, and they come in order of the largest one.
+        """
         if not self._live:
             return
         yield from self._bound_facets()
@@ -159,8 +162,8 @@ class Hull:
         """
         zero = np.zeros(())[()]  # a NumPy scalar, like the `rhs` of any single row
         for i, bound in enumerate(self._u):
-            # With x or y of term i at 0 the others must cover r. That is a facet only if their x
-            # can vary, which takes two terms with u > 0, or one with u >= 2.
+            # With x or y of term i at 0, other terms must cover r. That face is a facet only if
+            # their x can vary, which takes two terms with u > 0, or one with u >= 2.
             others_can_vary = sum(min(self._u[j], 2) for j in self._live if j != i) > 1
             if bound == 0 or others_can_vary:
                 yield Facet(a=self._zeros(), b=self._unit_vector(i), rhs=zero)
@@ -175,7 +178,8 @@ class Hull:
 def _shape_of_single_row(cover: Cover, n: int | None) -> tuple[int, ...]:
     """Return the shape `(n,)` of a cover's one row, from its arrays or from the caller's `n`.
 
-    Raise a ValueError if the cover has several rows, or if nothing shows the number of terms.
+    Raise a ValueError if the cover has several rows, or if `n` is None and neither `u` nor `delta`
+    has an axis whose length is the number of terms.
     """
     # `broadcast_shape` gives the common shape of the cover's per-term arrays and any others. A
     # dummy array of length n makes them broadcast against that length.

@@ -87,7 +87,7 @@ class SolutionHeuristic(pyscipopt.Heur):
         """Keep a root LP's solution for the full search, and build solutions from the patterns.
 
         `scaled_point` is the LP's solution in our scaled problem. A feasible solution that is built
-        goes to our incumbent, and is offered to SCIP later.
+        is kept in `_incumbent` if it is our cheapest so far, and is offered to SCIP later.
         """
         # A `RelaxedSolution` is a point with a dual for each linear constraint. It gets zeros here.
         no_duals = np.zeros(self._incumbent.prepared.scaled.A.shape[0])

@@ -15,7 +15,7 @@ that it comes from, or `SEVERAL_ROWS`, which is -1.
 By default each violated row gives its deepest cut, the one farthest from the LP's point. A policy
 (a `Selector`), such as a trained network, may choose instead. It gets a `Snapshot`, a record of the
 LP with its solution, duals and cuts, which `ScipObserver` expresses in the user's columns and
-constraints. It may also ask for a joint cut, which is a weighted sum over all rows.
+constraints. It may also ask for a joint cut, which is one inequality from all rows together.
 """
 
 import collections
@@ -80,8 +80,8 @@ class SeparationRun:
         self._model = model
         self._separator = separator
         self.prepared = prepared
-        # This finds the rows' cuts under a node's bounds. `bounds_in_use` lets an experiment forbid
-        # cuts to rely on some kinds of bound.
+        # This finds the rows' cuts under a node's bounds. `bounds_in_use` says whether they may use
+        # the lower bounds of `x`, and the bounds of `y`. Only experiments turn either off.
         self._rows = ScipNodeRows(prepared.given, bounds_in_use)
         self._variables = [model.getTransformedVar(variable) for variable in detected.variables]
 
@@ -97,8 +97,9 @@ class SeparationRun:
             np.intersect1d(self._columns_with_node_bounds, factors).astype(int).tolist()
         )
 
-        # `active` rewrites cuts over the variables that presolve has left. `hazard` says why SCIP's
-        # tolerances make cuts unsafe for this model, and is None if they do not.
+        # `active` rewrites cuts over the variables that presolve has left. `hazard` is None, or
+        # names a number in the model so large or small that SCIP's tolerances could turn a valid
+        # cut into a wrong answer. `_quadratic.constraints` are the user's quadratic constraints.
         self.active = ActiveVariables(model, separator, self._variables, factors)
         self.hazard = find_hazard(model, prepared, self._variables, detected._quadratic.constraints)
         self.observer = ScipObserver(model, detected, prepared) if has_policy else None
@@ -147,7 +148,8 @@ class SeparationRun:
         gives its deepest cut.
         """
         node_bounds = self._node_bounds(self._factors_with_node_bounds)
-        # A global bound that SCIP finds later counts as the node's, which only makes a cut local.
+        # Global bounds are read only at the root. If SCIP tightens one later, a cut that uses it is
+        # marked as local, which is needless but safe.
         if self._model.getDepth() == 0:
             self._rows.set_global_bounds(node_bounds)
         if select:
@@ -172,25 +174,27 @@ class SeparationRun:
         those of our columns at the current node.
         """
         assert self.observer is not None
-        # The rows under the node's upper bounds, padded to equal length.
+        # The rows under the node's upper bounds, padded to the same number of products. `batch.x`
+        # has the columns of each row's `x`.
         batch = self._rows.batch_for_policy(point, node_bounds.upper)
         # The policy sees the node's bounds on all columns for which SCIP keeps them up to date.
         bounds = self._node_bounds(self._columns_with_node_bounds)
         lower = np.minimum(bounds.lower, bounds.upper)
         snapshot = self.observer.snapshot(batch, point, lower, bounds.upper)
         # The policy specifies each cut by a row, in `chosen.rows`, and one index for each of that
-        # row's products, in `chosen.k`. An index picks a linear overestimate of the fraction of the
-        # row that its product covers, and the cut says that these sum to at least 1.
+        # row's products, in `chosen.k`. An index picks a linear overestimate of
+        # `min(1, delta x y / r)`, and the cut says that these sum to at least 1.
         chosen = selection.checked_selection(snapshot, select(snapshot))
         owners, cuts = selection.build_selected_cuts(snapshot, chosen)
         is_joint = owners == SEVERAL_ROWS
 
-        # The joint cut is a sum over all rows, so it is scaled by their number. Rounding that up to
-        # a power of two keeps the scaling exact.
+        # The joint cut comes with a right-hand side of 1, but sums over all rows, so it is
+        # multiplied by their number. Rounding that up to a power of two keeps the scaling exact.
         joint_scale = 2.0 ** np.ceil(np.log2(len(batch.x)))
         scales = np.where(is_joint, joint_scale, 1)
         scaled = Cuts(sparse.diags_array(scales) @ cuts.A, scales * cuts.rhs)
-        # SCIP would read a tiny coefficient as zero, which could make the cut invalid.
+        # SCIP would read a tiny coefficient as zero, which could make the cut invalid. Increasing
+        # it only weakens the cut.
         cuts = self.active.with_tiny_coefficients_raised(scaled)
         violations = cuts.rhs - cuts.A @ point
         if not np.any(violations > _MIN_VIOLATION * scales):
@@ -205,7 +209,7 @@ class SeparationRun:
     def add_cuts(
         self, cuts: Cuts, owners: np.ndarray, is_local: np.ndarray, is_forced: bool = False
     ) -> int:
-        """Give SCIP those of the cuts that it can hold safely, and return how many it took.
+        """Give SCIP the cuts that have no extreme coefficient, and return how many it took.
 
         SCIP may later remove a cut from its LP, unless it is global and comes from several rows.
         With `is_forced`, the cuts bypass SCIP's own test of efficacy and its cut selection.
@@ -214,7 +218,8 @@ class SeparationRun:
         model = self._model
         added_before = self.cuts_added
         # Move the constant column to the right-hand side, and rewrite the cuts over the variables
-        # that presolve has left. A cut is safe if no coefficient is then too small or too large.
+        # that presolve has left. A cut is safe if each coefficient's magnitude is then well above
+        # SCIP's epsilon, under which it would be read as zero, and well below the inverse of that.
         active_cuts, is_safe = self.active.rewrite(unfold_cuts(cuts, self.prepared.columns))
         for index in np.flatnonzero(is_safe).tolist():
             owner = owners[index]
@@ -237,7 +242,7 @@ class SeparationRun:
         """Build the LP row for one of these cuts, which are over the variables left by presolve.
 
         Those variables are `self.active.variables`. With `is_removable`, SCIP may later take the
-        row out of its LP. It is not in the LP yet, and the caller must release it.
+        cut out of its LP. The LP row is not in the LP yet, and the caller must release it.
         """
         model = self._model
         lp_row = model.createEmptyRowSepa(
@@ -258,7 +263,7 @@ class SeparationRun:
         return lp_row
 
     def has_binding_cut(self, latest: int) -> bool:
-        """Return whether any of our `latest` cuts has a positive dual, and so supports the bound.
+        """Return whether any of our `latest` cuts has a positive dual in SCIP's current LP.
 
         `latest` is how many of the newest cuts to look at, of which only a few dozen are
         remembered. The separator asks this about its last round of cuts, and separates more rarely
@@ -300,16 +305,16 @@ class ScipObserver:
         self._rounds = itertools.count()
 
     def remember_cut(self, name: str, owner: int, cut: Cuts) -> None:
-        """Keep a cut over our columns, to show the policy while the LP has a row `name`."""
+        """Keep a cut over our columns, to show the policy while SCIP has the LP row `name`."""
         self._cuts[name] = (owner, cut)
 
     def snapshot(
         self, batch: PaddedBatch, point: np.ndarray, lower: np.ndarray, upper: np.ndarray
     ) -> Snapshot:
-        """Return what a policy sees of SCIP's current LP. Each call counts as a round of cuts.
+        """Return what a policy sees of SCIP's current LP. Each call advances its `round` by 1.
 
         Args:
-            batch: the covering rows under the node's bounds, padded to equal length.
+            batch: the covering rows under the node's bounds, padded to the same number of products.
             point: the LP's solution over our columns.
             lower, upper: the node's bounds on those.
         """
@@ -331,7 +336,7 @@ class ScipObserver:
             owners=np.array([owner for owner, _ in cuts_in_lp.values()], int),
             round=next(self._rounds),
         )
-        # A column that our own presolve has fixed, such as an objective variable, stays fixed.
+        # A column that is fixed in `presolved`, such as the substituted variable, stays fixed.
         is_fixed = problem.lower == problem.upper
         return dataclasses.replace(
             self._observer.snapshot(solved),
@@ -347,10 +352,10 @@ class ScipObserver:
     ) -> np.ndarray:
         """Return the dual of each of the user's linear constraints, from the LP row of its name.
 
-        Presolve may scale or negate a constraint. So the dual's magnitude is corrected by the ratio
-        of the two norms, and it is positive if the point is nearer to the constraint's lower bound
-        than to its upper one. A constraint that has no LP row gets 0. The duals go into a policy's
-        snapshot.
+        Presolve may scale or negate a constraint. So the dual's magnitude is multiplied by the LP
+        row's norm and divided by the constraint's. Its sign is positive if the point is nearer to
+        the constraint's lower bound than to its upper one. A constraint that has no LP row gets 0.
+        The duals go into a policy's snapshot.
         """
         magnitudes = np.zeros(len(self._constraint_names))
         for index, name in enumerate(self._constraint_names):
@@ -367,9 +372,9 @@ class ScipObserver:
 def _objective_scale(model: pyscipopt.Model, detected: Detected) -> float:
     """Return the factor by which SCIP's presolve has divided the objective.
 
-    A policy's duals are multiplied by it, to be in the user's units. PySCIPOpt does not report it.
-    It is the median ratio of a variable's original cost to its present one, since presolve changes
-    few costs in any other way.
+    The duals in a snapshot are multiplied by it, to be in the user's units. PySCIPOpt does not
+    report it. It is the median ratio of a variable's original cost to its present one, since
+    presolve changes few costs in any other way.
     """
     variables = [model.getTransformedVar(variable) for variable in detected.variables]
     costs = np.array([variable.getObj() if variable.isActive() else 0.0 for variable in variables])

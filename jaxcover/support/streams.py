@@ -14,7 +14,8 @@ from collections.abc import Iterator
 def silenced(descriptor: int) -> Iterator[None]:
     """Discard whatever is written to this file descriptor within the block.
 
-    That affects every thread, so only the command line may pass 1 (stdout) or 2 (stderr).
+    That affects every thread, so only the `jaxcover` command, which owns its process, may pass 1
+    (stdout) or 2 (stderr).
     """
     _flush_c_streams()
     with open(os.devnull, "wb") as null_device:
@@ -29,6 +30,6 @@ def silenced(descriptor: int) -> Iterator[None]:
 
 
 def _flush_c_streams() -> None:
-    """Write out the C library's buffers, so that their text goes where it was meant to go."""
+    """Flush C's stdio buffers, so that their text is written before a descriptor is redirected."""
     if os.name == "posix":
         ctypes.CDLL(None).fflush(None)

@@ -13,11 +13,12 @@
 // that it claims. kHasDelta and kHasLower say which inputs are present, so that rows without them
 // pay nothing.
 //
-// EqualRows holds the batch's inputs. Each has its `data`, which is null if it is absent, and
-// `OfRow` and `Stride` say where a row's numbers start and how far apart rows lie. `x_or_c` and
-// `y_or_d` are the point or the costs. PaddedRows copies the broadcast inputs, with spare space
-// after them. A RowBlock is up to kBlockRows consecutive rows, a RowView points to the inputs of
-// one row, and a slice (TermSlice) is the `count` terms from `offset` on that fill one vector.
+// EqualRows holds the inputs of rows of equal length. Each input has its `data`, which is null if
+// it is absent, and `OfRow` and `Stride` say where a row's numbers start and how far apart rows
+// lie. `x_or_c` and `y_or_d` are the point or the costs. PaddedRows copies the broadcast inputs,
+// with spare space after them. A RowBlock is up to kBlockRows consecutive rows, a RowView points to
+// the inputs of one row, and a slice (TermSlice) is the `count` terms from `offset` on that fill
+// one vector.
 //
 // T is float or double, and V is a vector of `kLanes` of them. A slice's Extent says how it is
 // loaded and stored: kInside if it is full, and at a row's end either whole (kSpills), which
@@ -99,6 +100,7 @@ struct RowView {
 
   // Calls `visit(slice)` for each vector of the row's terms, in order. Lanes past the row's end
   // load as a term with u = 0 and zeros for the point or the costs, which adds nothing to the row.
+  // kTail is the Extent of a last slice that is not full.
   template <class Visit>
   INLINE void ForEachSlice(Visit visit) const {
     constexpr int64_t kLanes = Simd<T>::kLanes;
@@ -135,7 +137,7 @@ struct RowView {
   }
 
   // Returns each term's r / delta, or NaN where that is invalid. It is the product x y with which
-  // the term covers the row alone. Minimisation finds the term's cheapest x and y from it.
+  // the term alone reaches r. Minimisation finds the term's cheapest x and y from it.
   template <class Slice>
   INLINE V NeededProduct(Slice slice) const {
     if constexpr (!kHasDelta) {
@@ -173,6 +175,7 @@ class PaddedRows {
     PadIfBroadcast(rows_.y_or_d, y_or_d_);
   }
 
+  // Returns the batch's inputs for a kernel to read. The broadcast ones point to the copies.
   const EqualRows<T>& rows() const { return rows_; }
 
  private:
@@ -205,9 +208,9 @@ template <class T, bool kHasDelta, bool kHasLower, Extent kTail>
 struct RowBlock {
   static constexpr bool kHasLowerBounds = kHasLower;
 
-  // Takes `count` rows from `first_row` on, and computes each one's 1 / r. An r that is out of
-  // range becomes NaN. Done for the whole block at once, these divisions stay out of the loop over
-  // the terms.
+  // Takes `count` rows from `first_row` on, and computes each one's 1 / r. An r outside
+  // [1 / kMaxScale, kMaxScale] becomes NaN. Done for the whole block at once, these divisions stay
+  // out of the loop over the terms.
   INLINE RowBlock(const EqualRows<T>& in, int64_t first_row, int64_t count)
       : in(in), first_row(first_row), count(count) {
     if (in.r.is_broadcast) {
@@ -235,7 +238,8 @@ struct RowBlock {
     const int64_t x_stride = in.x_or_c.Stride(n);
     const int64_t y_stride = in.y_or_d.Stride(n);
     // This starts from a view of the block's first row. kTail is the Extent of each row's last
-    // slice, and `position` is a row's number within the block.
+    // slice, `position` is a row's number within the block, and `first_term` is where the row
+    // starts in an output that has a number for each term.
     for (auto row = RowAt<kTail>(0); row.position < end; ++row.position) {
       row.r = r[row.position];
       row.inverse_r = inverse_r[row.position];
@@ -286,7 +290,7 @@ struct RowBlock {
 template <bool kHasDelta, bool kHasLower, class T, class Kernel>
 INLINE void RunBlocks(Kernel& kernel, const EqualRows<T>& in, ItemRange range) {
   constexpr int64_t kLanes = Simd<T>::kLanes;
-  int64_t spilling_end = range.end;
+  int64_t spilling_end = range.end;  // the rows before this one get the Extent kSpills
   if (in.n % kLanes != 0) {
     const int64_t rows_per_vector = (kLanes + in.n - 1) / in.n;
     spilling_end -= rows_per_vector;

@@ -152,7 +152,7 @@ class HighsLP:
         highs_model.set_options(self.raw, options)
 
     def add_constraints(self, A: sparse.csr_array, lower: np.ndarray) -> None:
-        """Add the constraints `A z >= lower`, which the caller must have conditioned.
+        """Add the constraints `A z >= lower` on the columns `z`. The caller must condition them.
 
         A cutting-plane loop adds its cuts with this, and the next solve starts from the old basis.
         """
@@ -180,7 +180,10 @@ class HighsLP:
         _raise_if_refused(status)
 
     def set_entry(self, constraint: int, column: int, value: float) -> None:
-        """Change one coefficient of the constraint matrix."""
+        """Change one coefficient of the constraint matrix.
+
+        Column generation updates its master LP with this, when it is reused for a new cut.
+        """
         _raise_if_refused(self.raw.changeCoeff(constraint, column, value))
 
     def set_bounds(self, lower: np.ndarray, upper: np.ndarray) -> None:
@@ -204,7 +207,7 @@ class HighsLP:
 
         After a failure it tries again with no basis and no presolve, since a basis can be
         ill-conditioned after many changes, and presolve cannot always tell why there is no optimum.
-        After a second failure it tries the other simplex method.
+        After a second failure it switches from the dual simplex method to the primal, or back.
         """
         status = self._run_once(clock)
         if status == Outcome.SOLVER_FAILED:
@@ -217,7 +220,7 @@ class HighsLP:
     def start_afresh(self, **options: Any) -> None:
         """Forget the basis, leave out presolve from now on, and set these further options.
 
-        This prepares a second try, after a solve that failed or whose answer could not be proven.
+        This prepares a second try, after a solve that failed or whose answer failed lp.py's check.
         """
         self.raw.clearSolver()
         self.set_options(presolve="off", **options)
@@ -272,7 +275,7 @@ class HighsLP:
         seconds = clock.left
         work_per_iteration = iteration_work(raw.getNumRow(), raw.getNumCol(), raw.getNumNz())
         max_iterations = min(1 + clock.work_left / work_per_iteration, _MAX_ITERATIONS)
-        # HiGHS's time limit counts all runs of this instance, and its iteration limit only one.
+        # HiGHS's time limit counts all runs of `raw` so far, and its iteration limit only this one.
         self.set_options(
             time_limit=seconds + raw.getRunTime(), simplex_iteration_limit=int(max_iterations)
         )
@@ -399,8 +402,8 @@ class HighsMilp:
         """Solve the MILP, and return the status that HiGHS claims.
 
         It does not start if HiGHS's set-up alone would exceed the budget of work. Most of HiGHS's
-        failures occur only with presolve or only without it, so one that leaves no point is
-        followed by a try with the other setting.
+        failures occur only with presolve or only without it, so a failure before any solution is
+        found is followed by a try with the other setting.
         """
         if highs_model.estimate_setup_work(self._model) > clock.work_left:
             return Outcome.TIME_LIMIT

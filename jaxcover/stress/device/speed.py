@@ -47,7 +47,7 @@ def benchmark_data(rows: int, n: int, dtype: str) -> dict[str, np.ndarray]:
     """
     rng = np.random.default_rng(0)
     shape = (rows, n)
-    scale = _BOUNDARY_SCALE / n
+    scale = _BOUNDARY_SCALE / n  # this factor on the random points puts them near the boundary
     r = rng.uniform(10, 100, rows)
     u = rng.integers(1, 51, shape)
     x = rng.random(shape) * u * min(scale, 1)
@@ -59,7 +59,7 @@ def benchmark_data(rows: int, n: int, dtype: str) -> dict[str, np.ndarray]:
 
 
 def plain_formula(r: Array, u: Array, x: Array, y: Array) -> tuple[Array, ...]:
-    """Return the most violated cut's `k`, `violation`, `status`, `a` and `b`, as a user would.
+    """Return the most violated cut's `k`, `violation`, `status`, `a` and `b`, with no checks.
 
     With `s = 1 / r`, each term takes the index `k = ceil(sqrt(x / (s y)))` and the linear function
     `(x + k (k - 1) s y) / (2 k - 1)`. For `k > u` it takes `s u y`, which is called the cap. The
@@ -110,8 +110,8 @@ def kernel_calls(rows: int, n: int, dtype: str) -> Calls:
 def arrays_moved(name: str) -> int:
     """Return how many per-term arrays the kernel or baseline of this name reads and writes.
 
-    Each reads three. A cut is three more, `k`, `a` and `b`, and a point only two. This turns a time
-    into bytes per second.
+    Each reads three: `u`, and the point or the costs. It writes three for a cut, `k`, `a` and `b`,
+    or two for a point, `x` and `y`. The count turns a time into bytes per second.
     """
     return 5 if name in ("minimize", "project", "sample") else 6
 
