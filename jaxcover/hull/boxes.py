@@ -6,8 +6,9 @@ that is at least that share at every integer `x`. The shares of a feasible point
 so one piece for each term, summed, is a valid cut.
 
 The pieces of the row's convex hull use `lower <= x <= u`. They have the indices
-`k = lower + 1 .. u + 1`, and the last one, `s u y`, is the *cap*. With `y_lower <= y <= y_upper`,
-McCormick's two overestimators of `s x y` are pieces too. These four bounds are the term's *box*.
+`k = lower + 1 .. u + 1`. Piece `k` is 1 at the points of `s x y = 1` with `x = k - 1` and `x = k`,
+except for the last one, `s u y`, which is the *cap*. With `y_lower <= y <= y_upper`, McCormick's
+two overestimators of `s x y` are pieces too. These four bounds are the term's *box*.
 
 A `Separator`, which finds cuts for an LP, gives each term its lowest piece at the LP's point. A
 piece that uses a bound which a branch-and-bound node has tightened is *local*: it holds only below
@@ -95,8 +96,8 @@ def hull_pieces(
 ) -> TermPieces:
     """Return the pieces of the hull that have the indices `k`, with their values at `(x, y)`.
 
-    Each is `a (x - lower) + b y`, so its constant is `a lower`. These are the pieces that a cut
-    takes unless one of McCormick's is lower.
+    Each is `a (x - lower) + b y`, so its `shift` is `a lower`. These are the pieces that a cut
+    takes unless one of McCormick's has a smaller value.
     """
     is_cap = k > box.u
     # `piece_coefficients` returns the `a` and `b` of piece `k`, both rounded up.
@@ -120,10 +121,10 @@ def with_mccormick(
     is `s (y_lower x + u (y - y_lower))`.
 
     Returns:
-        The pieces, and where they were replaced.
+        The pieces, and a mask of the terms whose piece was replaced.
     """
     limits = precision(x.dtype)
-    # `ULPS_B` ulps outweigh the rounding error of a coefficient, so every one below is rounded up.
+    # Raise `s` by a few ulps, which outweigh the rounding errors in the coefficients made from it.
     s = s * limits.up(ULPS_B)
     candidates = []
     if box.y_upper is not None:
@@ -146,8 +147,8 @@ def _mccormick_from_y_upper(
     """Return the piece `s (y_upper (x - lower) + lower y)` of each term.
 
     This is McCormick's overestimator from the bounds `y <= y_upper` and `x >= lower`, which
-    replaces the hull's piece where it is lower. At `x = lower` the hull has a piece that is as low,
-    so this one gets the value `inf` there, and is not chosen.
+    replaces the hull's piece where its value is smaller. At `x = lower` the hull has a piece whose
+    value is as small, so this one gets the value `inf` there, and is not chosen.
     """
     assert box.y_upper is not None
     xp = namespace(x)
@@ -166,10 +167,11 @@ def _mccormick_from_y_lower(
     """Return the piece `s (y_lower x + u (y - y_lower))` of each term.
 
     This is McCormick's overestimator from the bounds `y >= y_lower` and `x <= u`, which replaces
-    the hull's piece where it is lower. It gets the value `inf` where it is of no use: where `u` is
-    so large that the cap's index `u + 1` is past the dtype's limit (`has_cap` is False), where the
-    cap is as low because `x = u` or `y_lower = 0`, and where its constant exceeds the dtype's
-    `max_shift`, so that its rounding error would exceed the cut's violation.
+    the hull's piece where its value is smaller. It gets the value `inf` where it is of no use:
+
+    - `u` is so large that this dtype's formulas treat `x` as unbounded (`has_cap` is False).
+    - The cap's value is as small, because `x = u` or `y_lower = 0`.
+    - Its `shift` exceeds `max_shift`, beyond which the rounding error would hide a cut's violation.
     """
     assert box.y_lower is not None
     xp = namespace(x)
@@ -188,8 +190,8 @@ def _mccormick_from_y_lower(
 def select_pieces(condition: Array, if_true: TermPieces, if_false: TermPieces) -> TermPieces:
     """Choose between two pieces in each term.
 
-    This builds one cut from the best candidate of each term. A `shift` of None or an `is_local` of
-    False that both have stays so, and costs no array.
+    Callers use it to replace some of the pieces of a cut. A `shift` of None, which means 0,
+    or an `is_local` of False stays so if both pieces have it, and costs no array.
     """
     xp = namespace(condition)
     a = xp.where(condition, if_true.a, if_false.a)

@@ -57,7 +57,7 @@ def lp_lines(problem: Problem, names: Sequence[str] = (), label: str = "limit") 
 
 
 def _lp_constraints(problem: Problem, names: Sequence[str], label: str) -> Iterator[str]:
-    """Yield the linear constraints in the LP format. An empty one gets a term of coefficient 0.
+    """Yield the linear constraints in the LP format. One with no entries gets a zero term.
 
     Constraint `i` is named `{label}{i}`. One with two bounds is written as two, with a suffix on
     each name. `names` are those of the columns.
@@ -160,7 +160,7 @@ def mps_lines(problem: Problem, names: Sequence[str]) -> Iterator[str]:
 
 
 def _mps_line(code: str, first: str, second: str, value: object = "") -> str:
-    """Format a data line of an MPS file. Short names stand where the fixed format has them.
+    """Format a line of MPS data, in the fixed format if no name has more than 8 characters.
 
     `code` is a type such as `UP`, or empty. `first` and `second` are the line's two names, such as
     a column and a constraint.

@@ -1,6 +1,7 @@
 // SIMD vectors of VECTOR_BYTES bytes, and the operations on them that the kernels need. The kernels
 // are the vectorised loops that find cuts and minimise costs over batches of covering rows. A
-// covering row is `sum x y >= r`, and its cut is `a . x + b . y >= rhs`.
+// covering row is `sum x y >= r`, and its cut is `a . x + b . y >= rhs`. A sparse cut is one that
+// is stored as a row of a CSR matrix.
 //
 // The vectors are GCC's vector extensions: arithmetic, comparisons and `mask ? a : b` act on each
 // element, or lane, by itself. A comparison gives a mask, which has all bits set in the lanes where
@@ -18,7 +19,7 @@ struct Simd {
   typedef T V __attribute__((vector_size(VECTOR_BYTES)));
   typedef int32_t Ints __attribute__((vector_size(sizeof(int32_t) * kLanes)));
 
-  // Returns a vector with `value` in every lane.
+  // Returns a vector with `value` in every lane. Subtracting zero, unlike adding it, keeps a -0.
   static INLINE V Broadcast(T value) { return value - V{}; }
 
   // Returns the vector (0, 1, 2, ...). Comparing it with a count gives the mask of that many
@@ -200,9 +201,8 @@ INLINE V InterleaveSecondHalves(V a, V b) {
 }
 
 // Packs the positive lanes of `v` into `kept_values`, and their `labels` into `kept_labels`, and
-// returns how many there are. This turns dense coefficients into sparse ones with no branch.
-//
-// It may overwrite a whole vector's worth of both outputs.
+// returns how many there are. This turns a cut's dense coefficients and their column numbers into
+// sparse ones, with no branch. It may overwrite a whole vector's worth of both outputs.
 template <class V, class T>
 INLINE int StorePositive(V v, const int32_t* labels, T* kept_values, int32_t* kept_labels) {
   int count = 0;
@@ -304,7 +304,8 @@ typedef uint64_t LaneBits __attribute__((vector_size(VECTOR_BYTES)));
 // in the search for the cut that is farthest from a point, and far quicker than std::log2.
 INLINE Vector<double> ApproximateLog2(Vector<double> v) {
   const LaneBits leading = (LaneBits)v << 1 >> 33;  // without the sign
-  // Put into the low bits of kIntegerShift = 2^52, an integer is added to that double.
+  // Writing an integer into the low bits of kIntegerShift = 2^52 gives the double 2^52 plus that
+  // integer. So `shifted` has the bits of 2^52 + leading.
   const LaneBits shifted = leading | (LaneBits)Simd<double>::Broadcast(kIntegerShift);
   const Vector<double> fixed_point = (Vector<double>)shifted - kIntegerShift;
   // kLog2Bias is the exponent's bias of 1023, less a little that makes the approximation's error
@@ -320,7 +321,7 @@ INLINE Vector<double> ApproximateExp2(Vector<double> exponent) {
   // kLog2Bias is the exponent's bias of 1023, less a little that makes the approximation's error
   // symmetric.
   const Vector<double> fixed_point = Floor((exponent + kLog2Bias) * 0x1p20);
-  // Adding kIntegerShift = 2^52 leaves an integer in the low bits of the double.
+  // Adding kIntegerShift = 2^52 leaves `fixed_point`, as an integer, in the low bits of `shifted`.
   const LaneBits shifted = (LaneBits)(fixed_point + kIntegerShift);
   return (Vector<double>)(shifted << 32);
 }

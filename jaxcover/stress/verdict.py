@@ -8,8 +8,9 @@ calls `faults` for rows that look wrong in floats and for a few others, and `cas
 row.
 
 A term's **piece** of index `k` is the line through the two points at which it satisfies the row
-alone with `x = k - 1` and `x = k`. The last, `k = u + 1`, is horizontal. A facet of the row's
-convex hull sums one piece for each term, and `row.facet(k)` gives its coefficients `a` and `b`. A
+alone with `x = k - 1` and `x = k`. The last, `k = u + 1`, is horizontal. A piece's **value** is
+`a (x - lower) + b y`, which is 1 on that line. A facet of the row's convex hull says that the
+values of one piece for each term sum to at least 1, and `row.facet(k)` gives its `a` and `b`. A
 **blend** is a cut whose indices may be fractional, and interpolates between neighbouring pieces. A
 facet's **depth** is its distance from the point. The separator's **rule** says which facet it must
 return: the most violated ("violation"), one at least as deep as that ("deep"), or the deepest
@@ -67,7 +68,7 @@ def faults(drawn: DrawnRows, answers: Answers | BareCut, rule: str) -> list[str]
     allowance = Fraction(rounding_allowance(drawn.x.dtype, len(drawn.x)))
     found = _cut_faults(row, drawn, answers, rule, allowance)
 
-    # A device may read a subnormal y as zero, so the cut passes if it is right either way.
+    # The hardware may read a subnormal y as zero, so the cut passes if it is right either way.
     is_subnormal = np.abs(drawn.y) < precision(drawn.y.dtype).tiny
     if found and np.any(is_subnormal):
         flushed = drawn._replace(y=np.where(is_subnormal, 0, drawn.y))
@@ -75,6 +76,7 @@ def faults(drawn: DrawnRows, answers: Answers | BareCut, rule: str) -> list[str]
             found = []
 
     found += _minimum_faults(row, drawn, answers, allowance)
+    # A blend ignores the lower bounds, so it must be valid without them.
     without_lower_bounds = exact.Row(row.r, row.u, row.delta)
     return found + _blend_faults(without_lower_bounds, answers, allowance)
 
@@ -109,7 +111,7 @@ def _squared_norm(coefficients: Iterable[Fraction]) -> Fraction:
     return sum((value * value for value in coefficients), Fraction(0))
 
 
-def _is_empty(row: exact.Row) -> bool:
+def _is_infeasible(row: exact.Row) -> bool:
     """Return whether every `u` is 0, so that no point satisfies the row and it has no facet."""
     return all(u == 0 for u in row.u)
 
@@ -151,17 +153,17 @@ def _cut_faults(
     if not _has_right_violation(answers, point, limits, allowance):
         found.append("violation is not rhs - a . x - b . y")
 
-    # The point's largest violation of a bound, with a huge `u` widened by the allowance.
-    least_excess = _largest_bound_violation(row, point, limits, allowance)
+    # The separator may round up a `u` beyond `max_index`, so a slight violation of it is excused.
+    unexcused_violation = _largest_bound_violation(row, point, limits, allowance)
     if answers.status == Status.OUT_OF_BOUNDS:
-        excess = _largest_bound_violation(row, point, limits, Fraction(0))
+        bound_violation = _largest_bound_violation(row, point, limits, Fraction(0))
         (violation,) = fractions_of(answers.violation)
-        is_within_bounds = excess < _TOLERANCE * (1 - allowance)
-        if is_within_bounds or violation < least_excess * (1 - allowance):
+        is_within_bounds = bound_violation < _TOLERANCE * (1 - allowance)
+        if is_within_bounds or violation < unexcused_violation * (1 - allowance):
             found.append("the cut is not the most violated bound")
         return found
     # Only SATISFIED and VIOLATED, the two lowest statuses, come with a facet.
-    if answers.status > Status.VIOLATED or least_excess > _TOLERANCE * (1 + allowance):
+    if answers.status > Status.VIOLATED or unexcused_violation > _TOLERANCE * (1 + allowance):
         return [*found, _wrong_status(answers)]
 
     # Past the dtype's largest index a term counts as unbounded.
@@ -194,9 +196,9 @@ def _largest_bound_violation(
 ) -> Fraction:
     """Return the point's largest violation of a bound on `x`, or of `y >= 0`.
 
-    A `u` beyond the dtype's largest index counts as larger by the allowance. The result is 0 or
-    less for a point within its bounds. If it exceeds the tolerance, the separator must return the
-    most violated bound in place of a facet.
+    A `u` beyond `max_index` counts as larger by the allowance, since the separator may round it up.
+    The result is 0 or less for a point within its bounds. If it exceeds the tolerance, the
+    separator must return the most violated bound in place of a facet.
     """
     violations = [-y for y in point.y]
     for x, lower, u in zip(point.x, row.lower, row.u, strict=True):
@@ -245,21 +247,21 @@ def _choice_faults(
 ) -> list[str]:
     """Return the faults of a facet that has the wrong status, or is not the one the rule asks for.
 
-    The point may lie below its lower bounds by noise within the tolerance. It is then raised to
-    them, and neither the status nor the depth is judged. Under every rule, a cut whose status is
-    not VIOLATED must be the most violated facet.
+    The point may lie below its lower bounds by up to the tolerance. It is then clipped to them, and
+    neither the status nor the depth is judged. Under every rule, a cut whose status is not VIOLATED
+    must be the most violated facet.
     """
     clipped = _ExactPoint(
         x=[max(x, Fraction(lower)) for x, lower in zip(point.x, row.lower, strict=True)],
         y=[max(y, Fraction(0)) for y in point.y],
     )
-    is_noisy = clipped != point
-    best_k, supremum = row.most_violated(clipped.x, clipped.y)
+    was_clipped = clipped != point
+    best_k, violation_supremum = row.most_violated(clipped.x, clipped.y)
     # A separator returns no index above `max_index`. So the most violated facet may be out of its
     # reach if a term with no upper bound is at that limit, or has `y = 0`.
     reachable_k, is_best_out_of_reach = _limit_indices(row, best_k, clipped, limits)
     largest_violation = row.violation(reachable_k, clipped.x, clipped.y)
-    error = allowance * (1 + abs(supremum))
+    error = allowance * (1 + abs(violation_supremum))
 
     found = []
     says_violated = answers.status == Status.VIOLATED
@@ -267,7 +269,7 @@ def _choice_faults(
         is_status_wrong = largest_violation < _TOLERANCE - error
     else:
         is_status_wrong = largest_violation > _TOLERANCE + error
-    if is_status_wrong and not is_noisy:
+    if is_status_wrong and not was_clipped:
         found.append(_wrong_status(answers))
 
     k = answers.k.tolist()
@@ -279,9 +281,9 @@ def _choice_faults(
         elif not is_best_out_of_reach:
             # Rounding may take any of several tied facets for the most violated one.
             rivals = [shallowest_at_ties(row, reachable_k, clipped.x, clipped.y, allowance)]
-        if not is_noisy and _is_any_deeper(row, k, rivals, clipped, allowance, limits.tiny):
+        if not was_clipped and _is_any_deeper(row, k, rivals, clipped, allowance, limits.tiny):
             found.append("another facet is deeper")
-    elif not (is_noisy and is_best_out_of_reach):
+    elif not (was_clipped and is_best_out_of_reach):
         required = largest_violation
         if is_best_out_of_reach:  # Half of the largest violation is then enough.
             required = min(largest_violation, largest_violation / 2)
@@ -295,7 +297,7 @@ def _limit_indices(
 ) -> tuple[list[int], bool]:
     """Limit the indices of the most violated facet to those that a separator can return.
 
-    An unbounded term's best index may be beyond the dtype's largest, or be None because each of its
+    In `best_k`, an unbounded term's index may be beyond `max_index`, or be None because each of its
     pieces has a lower value at the point than the one before. A separator cannot be blamed for
     missing such a facet.
 
@@ -320,10 +322,10 @@ def shallowest_at_ties(
 ) -> list[int]:
     """Return the least deep facet that rounding may take for the most violated one, `best_k`.
 
-    A neighbouring piece ties with a term's best one if its value at the point is higher by no more
-    than the allowance. Of the tied pieces, the one whose coefficients have the largest norm gives
-    the least depth. The rule "deep" may take any of them for the most violated facet, so its cut
-    need only be as deep as this one.
+    That facet has each term's piece of least value at the point. A neighbouring piece ties with it
+    if its value is higher by no more than the allowance. Of the tied pieces, the one whose
+    coefficients have the largest norm gives the least depth. The rule "deep" may take any of them
+    for the most violated facet, so its cut need only be as deep as this one.
     """
     shallowest = []
     for i, best in enumerate(best_k):
@@ -343,10 +345,10 @@ def shallowest_at_ties(
 def _rivals_of_deepest(row: exact.Row, k: list[int], point: _ExactPoint) -> list[list[int]]:
     """Return the facets that facet `k` must be as deep as, if it claims to be the deepest.
 
-    In a row with few facets that is the deepest of all, found by enumeration. In a larger row it
-    is each facet that differs from `k` by 1 in one index.
+    In a row with few facets that is the deepest of all, found by enumeration. Otherwise it is each
+    facet that differs from `k` by 1 in one index, up to float32's `max_index` in an unbounded term.
     """
-    if _is_empty(row):
+    if _is_infeasible(row):
         return []
     piece_counts = [
         math.inf if u is None else u + 1 - lower for lower, u in zip(row.lower, row.u, strict=True)
@@ -378,7 +380,7 @@ def _is_any_deeper(
     Depths near `tiny`, the smallest normal float, underflow in a separator and cannot be compared.
     If the result is True, a separator that returned `k` has broken its rule.
     """
-    if _is_empty(row):
+    if _is_infeasible(row):
         return False
     margin = 4 * allowance
     own_violation = max(row.violation(k, point.x, point.y), Fraction(0)) + margin

@@ -4,13 +4,14 @@ In an episode, each *round* adds cuts to the LP of a model, the state's `instanc
 covering rows `sum_i delta_i x_i y_i >= r`. A *policy* maps the episode's `(state, key)` to an
 action. In the environment `RoundEnv` those are a `RoundState` and an `Action`, which specifies a
 cut for each row. A *writer* is a network that reads only the model, and so would give the same cuts
-in every round: it is the usual first policy, and a fixed *rule* follows it. A writer is recognised
-by its method `action`. A *joint* cut is one over all covering rows, which only some environments
-have room for. A `select` is a policy for a real solver: SCIP, or `cutting_planes`, our loop on
-HiGHS. It maps a `Snapshot`, the record of the solver's model, LP solution and round, to cuts.
+in every round. It is the usual first policy, and is followed by a *baseline*, a policy that is not
+learned. A writer is recognised by its method `action`. A *joint* cut is one over all covering rows,
+which only some environments accept. A `select` is a policy for a real solver: SCIP, or
+`cutting_planes`, our loop on HiGHS. It maps a `Snapshot`, the record of the solver's model, LP
+solution and round, to cuts.
 
-`Followed` lets its `policy` play the first `rounds` rounds, and its `rule` the rest. It is public,
-and the benchmark `evaluate` wraps every writer in it.
+`Followed` uses its `policy` in the first `rounds` rounds, and a second policy, `rule`, in the rest.
+It is public, and the benchmark `evaluate` wraps every writer in it.
 """
 
 import dataclasses
@@ -52,7 +53,8 @@ class Followed:
     def __call__(self, state: Any, key: Any = None) -> Any:
         """Return the action of `policy` in the first rounds, and that of `rule` afterwards.
 
-        Given a snapshot in place of a state, it acts as a `select`.
+        The state's `step_count` counts the rounds that are done, and `key` is a PRNG key. Given a
+        snapshot in place of a state, it acts as a `select`.
         """
         if isinstance(state, Snapshot):
             return self.select(state)
@@ -71,12 +73,12 @@ class Followed:
     def select(self, snapshot: Snapshot) -> Any:
         """Return the cuts of `policy` or `rule`, by the round, for `cutting_planes` or SCIP.
 
-        The snapshot's `round` counts the rounds that are done. Either part may be a writer, an
-        object with a method `select`, or itself a `select`.
+        The snapshot's `round` counts the rounds that are done. Each of the two policies may be a
+        writer, an object with a method `select`, or itself a `select`.
         """
         rounds_done = snapshot.round or 0
         current_policy: Any = self.policy if rounds_done < self.rounds else self.rule
-        # A writer's own `select` would switch to a fixed rule after one round.
+        # A writer has a method `select` too, but that switches to a baseline after one round.
         if is_writer(current_policy):
             return current_policy.action(snapshot)
         if hasattr(current_policy, "select"):
@@ -87,10 +89,10 @@ class Followed:
 def _in_fixed_structure(state: RoundState, action: Any) -> Action:
     """Return the action in the one pytree structure that all actions in this state can take.
 
-    The two branches of `jax.lax.cond` must agree on that. So where the LP has room for a joint cut,
+    The two branches of `jax.lax.cond` must agree on that. So if the environment accepts joint cuts,
     an action without one gets zeros, which specify no cut. `broadcast_action` expands each field to
     its full shape and dtype. A `Joint` specifies its cut by the coefficients `a` and `b` of each
-    term's `x` and `y`, and by Lagrange multipliers, which it calls `prices`.
+    `x_i` and `y_i`, and by `prices`, the Lagrange multipliers of the model's RLT constraints.
     """
     full_action = broadcast_action(state, action)
     if full_action.joint is not None or not state.takes_joint_cuts:
@@ -105,7 +107,7 @@ def is_writer(policy: Any) -> bool:
 
 
 def call_policy(policy: Any, state: Any, key: Any) -> Any:
-    """Return a policy's action. A writer adds its joint cut if the environment has room for one.
+    """Return a policy's action. A writer adds its joint cut if the environment accepts one.
 
     This lets callers treat writers like other policies. A writer's `action` includes the joint cut,
     whereas calling it gives only the cuts of single rows.

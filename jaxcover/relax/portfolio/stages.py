@@ -14,8 +14,8 @@ and the **extended** method reach it by the simplex method. The **dual method**,
 cutting-plane method with aggregated cuts. Those come from sums of rows, and suit a **dense** model,
 in which rows share most of their `y`. The loop first gets a short **trial**, and goes on only if
 its bound is near the best. The argument `cuts` selects a relaxation: "bounded" for the hulls,
-"unbounded" for hulls that ignore the upper bounds of `x`, "aggregated" for the loop's, and
-"products" for that of the RLT bound.
+"unbounded" for hulls that ignore the upper bounds of `x`, "aggregated" for the one with aggregated
+cuts, and "products" for that of the RLT bound.
 
 A `Clock` is a budget of seconds and of **work**, a deterministic estimate of running time. Its
 `share(f)` gives a clock with the fraction `f` of what is left, and `bounded(work)` one that has
@@ -25,10 +25,11 @@ fraction of the time. If it needs more, it **pauses** for stages 2 and 3, so tha
 solution in any case.
 
 `Portfolio` is one run, which `jaxcover.bound` starts, and `Settings` has its thresholds. Its
-`_context` is a `SolveContext`: the model, as given and scaled, the clock, and the **incumbent**,
-which is the best solution so far. Its `_state` runs each bounding method, and combines their
-results. `_state.relaxed` is the point and duals of the best relaxation. A `ResumableMethod` is a
-bounding method whose `run` goes on from where its `clock` stopped it. See also docs/models.md.
+`_context` is a `SolveContext`: the user's model `prepared.problem`, its scaled form
+`prepared.scaled`, the clock, and the **incumbent**, which is the best solution so far. Its `_state`
+runs each bounding method, and combines their results. `_state.relaxed` is the point and duals of
+the best relaxation. A `ResumableMethod` is a bounding method whose `run` goes on from where its
+`clock` stopped it. See also docs/models.md.
 """
 
 import dataclasses
@@ -132,6 +133,7 @@ class Portfolio:
         # This copy of the context has a callback that reports the best of all methods.
         self._context = self._state.context
         self._clock = context.clock
+        # `rows_in_arrays` concatenates the rows, so its `x` has one entry for each term.
         self._term_count = len(rows_in_arrays(context.prepared.problem.rows).x)
         self._is_huge = self._term_count > self._settings.huge_terms
         # It runs the heuristics of stages 2 and 4, and asks `is_done` between its attempts.
@@ -223,7 +225,7 @@ class Portfolio:
     def _has_rlt_constraints(self) -> bool:
         """Return whether the model has RLT constraints, which may raise the bound of the hulls."""
         problem = self._context.prepared.scaled
-        # The `TermTable` lists the terms, and the result has one `y` for each constraint.
+        # A `TermTable` lists the terms. `y` has the column that multiplies each RLT constraint.
         return len(find_rlt_constraints(problem, TermTable.of(problem)).y) > 0
 
     def _solve_rlt_relaxation(self) -> None:
@@ -251,9 +253,10 @@ class Portfolio:
     def _run_dual(self, cuts: str) -> None:
         """Run the dual method on the relaxation that `cuts` selects, and HiGHS if that fails.
 
-        It gets no budget of work, since it has its own iteration limit. It may first run to a
-        coarse tolerance. Stages 2 and 3 then show the gap, and that decides whether it goes on to
-        its full tolerance. A huge model is too much for HiGHS, and keeps the dual method's bound.
+        It gets no budget of work, since it has its own iteration limit. It may first stop at a
+        looser tolerance than its default. Stages 2 and 3 then show the gap, and that decides
+        whether it goes on to the default. A huge model is too much for HiGHS, and keeps the dual
+        method's bound.
         """
         driver = dual_driver(self._context_until_pause(work=np.inf), cuts)
         if not self._is_huge:
@@ -286,7 +289,7 @@ class Portfolio:
         which a rough bound may already meet. The tolerance is then a fraction of that gap.
         """
         settings = self._settings
-        # The dual method's RLT constraints, if it has any, with an entry of `y` for each.
+        # The dual method's RLT constraints, if any. `rlt.y` has the column that multiplies each.
         rlt = driver.best.model.products
         if self._is_huge and rlt and len(rlt.y):
             return settings.coarse_tolerance
@@ -294,10 +297,10 @@ class Portfolio:
         return min(settings.tolerance_per_gap * wanted_gap, settings.coarse_tolerance)
 
     def _needs_full_tolerance(self) -> bool:
-        """Return whether the dual method should go on from its coarse tolerance to its full one.
+        """Return whether the dual method should go on to its default tolerance.
 
-        The dual method may first stop at a loose tolerance, so that stages 2 and 3 can show the
-        gap. On a huge model, going on is not worth the time if the relative gap to the solution is
+        It may first stop at a looser one, so that stages 2 and 3 can show the relative gap between
+        the bound and the incumbent. On a huge model, going on is not worth the time if that gap is
         at least `wide_gap` anyway.
         """
         if not self._may_go_on():
@@ -309,8 +312,8 @@ class Portfolio:
         """Use the simplex method on a relaxation where the dual method has not converged.
 
         The extended method builds one LP with all constraints of the rows' hulls, and is used if
-        that is small enough. Otherwise the lifted method adds them as they are violated. `lp_work`
-        is the budget if there is no time limit.
+        that is small enough. Otherwise the lifted method adds them as they are violated. Hulls that
+        ignore the upper bounds have infinitely many. `lp_work` is the budget with no time limit.
         """
         if not self._may_go_on():
             return
@@ -417,7 +420,7 @@ def _is_dense(problem: Problem) -> bool:
     bipartite graph of rows and `y` columns, with an edge for each term. Its connected components
     must have two rows on average, and at least half of the edges that they could have.
     """
-    rows = rows_in_arrays(problem.rows)
+    rows = rows_in_arrays(problem.rows)  # concatenated, so `rows.y` has each term's `y` column
     row_count = len(rows)
     term_count = len(rows.y)
     y_columns, y_of_term = np.unique(rows.y, return_inverse=True)
