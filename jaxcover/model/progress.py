@@ -39,7 +39,7 @@ class Progress:
         max_rounds: int | None = None,
         incumbent: Incumbent | None = None,
     ) -> None:
-        """Start a run with no bounds yet. With no `incumbent`, the result has no solution."""
+        """Start a run of the named method. With no `incumbent`, the result has no solution."""
         self.method = method
         self.clock = clock
         self.history: list[float] = []
@@ -84,16 +84,17 @@ class Progress:
         Args:
             status: why the method stopped.
             relaxation: builds the last relaxation, if the user asks for it.
-            point: that relaxation's solution. If there is an incumbent, it is a point of the
-                scaled problem, and may have further columns at its end.
+            point: that relaxation's solution. If there is an incumbent, it is in the units of
+                the scaled copy of the problem that methods work on, and may end with auxiliary
+                variables that the method has added.
             details: further fields of the `Result`. They may override `rounds` and `upper_bound`.
         """
         verdict = self.verdict
         if verdict.has_met and status == Outcome.INFEASIBLE:
             status = Outcome.OPTIMAL  # the user gave a solution, feasible within tolerance
         if self._incumbent and point is not None:
-            # Methods work on a scaled copy of the user's problem, which `prepared` holds. Drop the
-            # method's own columns, undo the scaling, and keep only the user's columns.
+            # `prepared` holds the scaled copy. Drop the auxiliary variables, undo the scaling, and
+            # keep only the `prepared.columns` variables that the user's problem has.
             prepared = self._incumbent.prepared
             scaled_point = point[: len(prepared.scaled.c)]
             point = prepared.point(scaled_point)[: prepared.columns]

@@ -91,6 +91,6 @@ def _long_dot_down(left: np.ndarray, right: np.ndarray) -> float:
 
 def _split(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Split each value into `high + low`, of 26 bits each, so that products of halves are exact."""
-    stretched = values * _VELTKAMP_FACTOR
-    high = stretched - (stretched - values)
+    scaled = values * _VELTKAMP_FACTOR  # 2^27 + 1
+    high = scaled - (scaled - values)
     return high, values - high

@@ -1,15 +1,16 @@
-"""Propose the pool of cuts that a policy chooses from, and describe each cut by features.
+"""Propose a pool of cuts, and describe each by features for a *policy*, which chooses among them.
 
-A covering row is `sum_i delta_i x_i y_i >= r` with integers `x <= u`. A *piece* is one edge
-`a x + b y` of a term's convex hull, and the index `k` says which. The last piece, `k = u + 1`, is
-the *cap*, which uses `y` alone. One piece for each term, summed, gives a facet
-`a . x + b . y >= 1` of the row's hull.
+A covering row is `sum_i delta_i x_i y_i >= r` with integers `0 <= x <= u` and `y >= 0`. Each
+summand is a *term*. A *piece* `a x + b y` is the left side of one edge `a x + b y >= 1` of the
+convex hull of `delta x y >= r`, and the index `k` says which. The last piece, `k = u + 1`, is the
+*cap*, which uses `y` alone. One piece for each term, summed, gives a facet `a . x + b . y >= 1` of
+the row's hull.
 
-The *pool*, `Candidates`, holds four such facets for each of `m` rows of `n` terms: the most
-violated, the deepest, the *all-cap* one that takes every term's cap, and the deepest *perturbed* by
-moving each index at random. A candidate is *legal* if the LP's solution violates it. Its *depth* is
-its distance from that solution. Its features do not depend on `n`, `m` or the units of cost, so
-that one policy fits any model.
+The *pool*, `Candidates`, holds such a facet of four *kinds* for each of `m` rows of `n` terms: the
+most violated, the deepest, the *all-cap* one that takes every term's cap, and the deepest
+*perturbed* by moving each index at random. A candidate is *legal* if the LP's solution violates it.
+Its *depth* is its distance from that solution. Its features do not depend on `n`, `m` or the units
+of cost, so that one policy fits any model.
 
 A `Snapshot` records a model and its LP: the costs `c`, the solution `point`, the rows' data
 `cover`, and each term's `x_columns` and `y_columns`. `namespace(array)` is NumPy or `jax.numpy`,
@@ -98,9 +99,9 @@ class Candidates:
 def propose_candidates(snapshot: Snapshot, key: Array) -> Candidates:
     """Return the pool at the snapshot's LP solution. The key draws the perturbed candidates.
 
-    The snapshot's cover must have `u` of shape `(m, n)`. In the all-cap candidate, a term whose
-    `u` is infinite, or beyond the largest `k` that its dtype allows, has no cap and takes its most
-    violated piece.
+    The snapshot's cover must have `u` of shape `(m, n)`. Indices are limited to `2^23` in float32
+    and `2^30` in float64, and a term with a larger `u` has no cap. In the all-cap candidate it
+    takes its piece from the most violated facet.
     """
     cover = snapshot.cover
     u = upper_bounds_of(cover)
@@ -109,7 +110,7 @@ def propose_candidates(snapshot: Snapshot, key: Array) -> Candidates:
     # `separate` finds each row's best facet by the given measure, and `k` has its indices.
     most_violated = separate(cover, x, y, "violation").k
     deepest = separate(cover, x, y, "deepest").k
-    last = last_index(u).astype("int32")  # the cap's, or else the largest that the dtype allows
+    last = last_index(u).astype("int32")  # the cap's index, or the limit if there is no cap
     perturbed = jnp.clip(deepest + _draw_index_moves(key, deepest.shape), 1, last)
     all_cap = jnp.where(has_cap(u), last, most_violated)
     k = jnp.stack([most_violated, deepest, all_cap, perturbed], axis=1)
@@ -134,10 +135,10 @@ def _draw_index_moves(key: Array, shape: tuple[int, ...]) -> Array:
     """Return an array of random numbers from -1, 0 and 1.
 
     They move the indices of the perturbed candidates. They are the numbers that
-    `jax.random.randint(key, shape, -1, 2)` gives, but come from one loop of the random generator in
-    place of its two.
+    `jax.random.randint(key, shape, -1, 2)` gives, but compile to one call of the random bit
+    generator in place of its two.
     """
-    # The draw is flat, or the compiler would unroll the generator over the short axes.
+    # Draw a 1-D array, or XLA would unroll the generator over the short axes of `shape`.
     draw_bits = functools.partial(jax.random.bits, shape=(math.prod(shape),), dtype="uint32")
     bits = jax.vmap(draw_bits)(jax.random.split(key))
     three = np.uint32(3)
@@ -152,18 +153,20 @@ def default_features(
     """Return the `FEATURES` of each candidate, as a table of shape `(4 m, len(FEATURES))`.
 
     Each lies between -1 and 1. Illegal candidates get zeros. This is what a policy observes in
-    `CutEnv` by default. "price" is the cost of satisfying the cut with its cheapest column alone,
-    and "overlap" the fraction of its squared norm on columns that are nonzero in the LP's solution.
+    `CutEnv` by default, where each candidate is an action. "parallelism" is the cut's cosine with
+    the objective, and "orthogonality" is 1 less its largest cosine with an earlier cut. "price" is
+    the cost of satisfying it with its cheapest column alone, and "overlap" the fraction of its
+    squared norm on columns that are nonzero in the LP's solution.
     """
     xp = namespace(candidates.a)
     # Each cut is held over its row's `2 n` columns: first the `x`, and then the `y`.
     columns = xp.concatenate([snapshot.x_columns, snapshot.y_columns], axis=-1)
     cut = xp.concatenate([candidates.a, candidates.b], axis=-1)
     columns_per_row = cut.shape[-1]
-    # If no `x` or `y` has a cost, `indirect_costs` estimates what each costs through constraints.
+    # If no `x` or `y` has a cost, `indirect_costs` estimates what each costs by forcing others up.
     c = snapshot.c if snapshot.indirect_costs is None else snapshot.indirect_costs
     costs = c[columns][:, None]
-    is_used = (cut > 0).astype(cut.dtype)
+    in_support = (cut > 0).astype(cut.dtype)
     is_x = np.arange(columns_per_row) < columns_per_row // 2
     is_nonzero = snapshot.point[columns] > _NONZERO_VALUE
 
@@ -173,8 +176,8 @@ def default_features(
             cut**2,
             cut**2 * is_nonzero[:, None],
             cut * costs,
-            is_used,
-            is_used * is_x[None, None],
+            in_support,
+            in_support * is_x[None, None],
         ]
     )
     norm = xp.sqrt(squared_norm)
@@ -194,7 +197,7 @@ def default_features(
         "support": support / columns_per_row,
         "integer_support": _safe_ratio(x_support, support),
         "orthogonality": 1 - _safe_ratio(xp.max(dots_with_earlier, axis=-1), norm),
-        # `row_duals` is what each row's earlier cuts add to the LP's bound.
+        # `row_duals` sums dual times right-hand side over each row's earlier cuts.
         "row_dual": _safe_ratio(snapshot.row_duals, xp.max(snapshot.row_duals))[:, None],
         "price": _relative_to_best_legal(cost_to_meet, candidates.legal),
         "overlap": _safe_ratio(squares_on_nonzero, squared_norm),

@@ -77,14 +77,16 @@ class Instance:
         """Return an instance with the problem's optimum, less its objective's constant `offset`.
 
         The problem's columns keep their numbers. Positive lower bounds become constraints. A
-        column that can be negative counts from its lower bound, which may be an implied one, and
-        a last column that is fixed at 1 carries the cost of that shift.
+        column that can be negative is replaced by `z - lower`, where that bound may be an implied
+        one. The constant that this adds to the objective is the cost of a new column fixed at 1.
 
         A variable that only represents the objective, as `t` does in `min t` with `t >= c . z`, is
-        substituted, so that the costs lie on the columns, where an agent's features see them. Its
-        column stays, fixed. A linear term in a row becomes a product with a new column that is
-        fixed at 1. The negative ones are taken at their columns' lower bounds, which relaxes the
-        model.
+        substituted, so that an agent observes the costs on the other columns. Its own column stays,
+        fixed.
+
+        A problem's covering rows may also have linear terms `e z[j]`. One with `e > 0` becomes a
+        product with a new column that is fixed at 1. In one with `e < 0`, `z[j]` is replaced by its
+        lower bound, which relaxes the model.
         """
         return convert_to_instance(problem, "learn.Instance")
 
@@ -129,7 +131,8 @@ def is_batch(instance: Instance) -> bool:
 def check_lp_size(columns: int, constraints: int, caller: str = "an environment") -> None:
     """Raise a ValueError if an LP is too large to be held as a dense matrix.
 
-    The message points to the cutting-plane loop on HiGHS, which takes a policy for any size.
+    The message points to the cutting-plane loop on HiGHS, which lets an agent choose the cuts for
+    a model of any size.
     """
     if columns > MAX_COLUMNS or constraints > MAX_CONSTRAINTS:
         raise ValueError(
@@ -150,13 +153,13 @@ def convert_to_instance(problem: Problem, caller: str) -> Instance:
     """
     if not problem.rows:
         raise ValueError("the problem has no covering row to cut")
-    # A constraint with two sides counts twice, and each row starts with one cut.
+    # A constraint with two sides counts twice, and the LP starts with `sum x >= 1` for each row.
     most_constraints = 2 * problem.A.shape[0] + len(problem.rows)
     check_lp_size(len(problem.c), most_constraints, caller)
 
-    # In `given`, each linear term of a row has become a product with a column fixed at 1.
-    # `presolved` also substitutes a variable that only represents the objective, which may leave a
-    # cost on an unbounded column.
+    # A user's row may have linear terms `e z[j]`. In `given`, those with `e > 0` have become
+    # products with a column fixed at 1. `presolved` also eliminates the `t` of an objective such as
+    # `min t` with `t >= c . z`, which may leave a cost on an unbounded column.
     prepared = Prepared(problem)
     problem = prepared.presolved if _has_cheaper_bounds(prepared.presolved) else prepared.given
     problem = _to_standard_form(problem, caller)
@@ -178,7 +181,7 @@ def convert_to_instance(problem: Problem, caller: str) -> Instance:
         cover=Cover(batch.cover.r, batch.cover.u, batch.cover.delta),
         x_columns=batch.x,
         y_columns=batch.y,
-        # For an agent's features: if no `x` or `y` has a cost, what each costs via constraints.
+        # If no `x` or `y` has a cost, an agent observes what each costs by forcing others up.
         indirect_costs=indirect_costs(problem),
         integer=other_integers if other_integers.any() else None,
     )
@@ -228,7 +231,7 @@ def _minimize_column(problem: Problem, column: int, sign: int, caller: str) -> f
     """
     unit_vector = np.eye(1, len(problem.c), column)[0]
     auxiliary = replace_unchecked(problem, c=sign * unit_vector, offset=0.0)
-    # `bound` is the public call. Its method "lifted" solves the LP over the rows' convex hulls.
+    # The method that `relax.bound` calls "lifted" solves the LP over the rows' convex hulls.
     least = bound(auxiliary, "lifted").bound
     if least == np.inf:
         return 0.0  # The model is infeasible, so any bound holds.
@@ -237,7 +240,7 @@ def _minimize_column(problem: Problem, column: int, sign: int, caller: str) -> f
 
     if not problem.names:
         name = f"column {column}"
-    # SCIP's file readers add columns of these names, so the user would not know them.
+    # SCIP's file readers add a column for a nonlinear objective. The user would not know its name.
     elif problem.names[column] in OBJECTIVE_VARIABLES.values():
         name = "the nonlinear part of the objective"
     else:
@@ -278,8 +281,8 @@ def _shift_to_nonnegative(problem: Problem) -> Problem:
     cost_of_shift = dot_down(problem.c, shift)  # the dot product, rounded down
     if not cost_of_shift:
         return shifted
-    widened = append_columns(shifted, ["cost_of_shift"], lower=1, upper=1)
-    return replace_unchecked(widened, c=np.append(problem.c, cost_of_shift))
+    with_cost_column = append_columns(shifted, ["cost_of_shift"], lower=1, upper=1)
+    return replace_unchecked(with_cost_column, c=np.append(problem.c, cost_of_shift))
 
 
 # Random instances
@@ -306,33 +309,32 @@ def random_instance(key: Key[Array, ""], n: int, m: int) -> Instance:
     """Draw cutting stock with `n` patterns and `m` orders, and random costs on both `x` and `y`.
 
     An order is a demand for items of one length. An `x` counts the items of one order in one
-    pattern, and a `y` says how often its pattern is cut. Each order is a covering row, and each
-    pattern has a knapsack constraint. The columns are the `x`, pattern by pattern, and then the
-    `y`.
+    pattern, and a `y` says how many times its pattern is used. Each order is a covering row, and
+    each pattern has a knapsack constraint. The columns are the `x`, pattern by pattern, and then
+    the `y`.
 
     Without costs on `x` the one cut `sum_i u_i y_i >= r` for each row would raise the LP's value as
     far as any cuts of single rows can, and there would be nothing to learn.
     """
-    length_draw, stock_draw, x_cost_draw, y_cost_draw, demand_draw, order_cost_draw = (
+    length_draw, capacity_draw, x_cost_draw, y_cost_draw, demand_draw, order_cost_draw = (
         draw_uniform_arrays(key, (m,), (n,), (n, m), (n,), (m,), (m,))
     )
     lengths = _uniform_between(0.08, 0.4, length_draw)
-    # `stocks` are the knapsacks' capacities. Together they hold two items of every order, so that
-    # the LP is feasible at any n and m.
-    mean_stock = jnp.maximum(1, 2.5 * lengths.sum() / n)
-    stocks = mean_stock * _uniform_between(0.8, 1.2, stock_draw)
-    u = jnp.floor(stocks / lengths[:, None])
+    # Together the knapsacks hold two items of every order, so that the LP is feasible at any n, m.
+    mean_capacity = jnp.maximum(1, 2.5 * lengths.sum() / n)
+    capacities = mean_capacity * _uniform_between(0.8, 1.2, capacity_draw)
+    u = jnp.floor(capacities / lengths[:, None])
     knapsacks_on_x = jnp.kron(jnp.eye(n), lengths)
     knapsacks = jnp.pad(knapsacks_on_x, ((0, 0), (0, n)))
 
-    # Some orders are dear and some cheap, so that it matters which row is cut.
+    # Some orders cost far more than others, so that it matters which row gets the next cut.
     order_costs = 5 ** _uniform_between(-1.0, 1.0, order_cost_draw)
     x_costs = order_costs * _uniform_between(0.5, 1.5, x_cost_draw)
     y_costs = _uniform_between(1.0, 3.0, y_cost_draw)
     return Instance(
         c=jnp.concatenate([x_costs.ravel(), y_costs]),
         A=-knapsacks,
-        b=-stocks,
+        b=-capacities,
         upper=jnp.concatenate([u.T.ravel(), jnp.full(n, jnp.inf)]),
         cover=Cover(_uniform_between(10.0, 100.0, demand_draw), u),
         x_columns=jnp.arange(n * m).reshape(n, m).T,

@@ -4,10 +4,11 @@ A file holds no code and no pytree structure, only each array under its *path* i
 as `"w/0"`. `ArraysByPath` is such a dict. Reading a file needs a *template*: a pytree with the
 right structure, shapes and dtypes.
 
-There are three *kinds* of file. One of kind `NETWORK` (a user's network) or `WRITER` (a network
-that writes cuts) holds each array in base64, with its dtype and shape. One of kind `POLICY` (the
-built-in `Policy`, trained with the default optimiser) holds float32 arrays as nested lists, and
-Adam's state under names of its own. docs/environments.md describes the formats.
+There are three *kinds* of file. `NETWORK` is for a user's own neural network, and `WRITER` for the
+library's graph network that generates cutting planes for an integer program. Both hold each array
+in base64, with its dtype and shape. `POLICY` is for the library's small network that scores
+candidate cutting planes, trained with the default optimiser, Adam. It holds float32 arrays as
+nested lists, and Adam's state under names of its own. docs/environments.md describes the formats.
 
 A `Checkpoint` is a file's contents: the `params`, and perhaps a `StoredTraining` with the run's
 settings, its number of iterations and the optimiser's state. The module `records` reads and writes
@@ -84,8 +85,8 @@ def arrays_by_path(tree: Any) -> ArraysByPath:
 def template_of(shapes: dict[str, tuple[int, ...]]) -> ArraysByPath:
     """Return a template of float32 arrays with these shapes.
 
-    Its arrays are broadcast, and so take no memory, whatever sizes a damaged file suggests. A
-    built-in network is loaded against this, with sizes that are read from the file itself.
+    Its arrays are broadcast, and so take no memory, whatever sizes a damaged file suggests. The
+    library's own networks need that, since they read their layers' widths from the file itself.
     """
     return {name: np.broadcast_to(np.float32(0), shape) for name, shape in shapes.items()}
 
@@ -234,7 +235,7 @@ def _from_lists(lists: dict[str, Any], prefix: str = "") -> ArraysByPath:
 
 
 def _adam_to_lists(state: ArraysByPath) -> dict[str, Any]:
-    """Return the state of optax's Adam as a `POLICY` file has it: a count, and two moments.
+    """Return the state of optax's Adam as a `POLICY` file has it: a step count and two moments.
 
     `_ADAM_MOMENTS` maps each moment's field in the file to the start of its paths in optax.
     """
@@ -245,7 +246,7 @@ def _adam_to_lists(state: ArraysByPath) -> dict[str, Any]:
 
 
 def _adam_from_lists(fields: dict[str, Any]) -> ArraysByPath:
-    """Return the state of optax's Adam, from the count and the two moments in a `POLICY` file.
+    """Return the state of optax's Adam, from the step count and two moments in a `POLICY` file.
 
     Training needs it to resume. `_ADAM_MOMENTS` maps each moment's field in the file to the start
     of its paths in optax. `records.count` reads a field that must be an integer `>= 0`.

@@ -8,7 +8,8 @@
 // direction in which `z` moves when tight constraint `i` gains a unit of slack. A constraint's
 // *rates* say how fast its slack grows along each edge. In a *pivot*, a violated constraint
 // *enters* the basis, and the ratio test chooses one that *leaves*. A *walk* is a sequence of
-// pivots. It is *stuck* if no edge helps the violated constraint, which suggests infeasibility.
+// pivots. It is *stuck* if no edge reduces the entering constraint's violation, which suggests
+// infeasibility.
 //
 // The inverse is only ever updated, so its rounding errors build up (*drift*), and the bound is
 // proven from the duals by proof.h. The *loss* is the relative duality gap between the vertex's
@@ -105,7 +106,7 @@ class DualSimplex {
       // A `variation` above 0 weighs the violations differently in the choice of the entering
       // constraint, so each further attempt takes another path.
       const int variation = std::max(attempt - 1, 0);
-      // Pivot to the end, refine the final basis, and prove its bound or the LP's infeasibility.
+      // Pivot to the end, apply iterative refinement, and prove a bound or the LP's infeasibility.
       outcome = JudgeWalk(Walk(variation));
       const bool has_large_loss = outcome.loss > kRetryLoss * tolerance_;
       if (outcome.status != kFailed && !has_large_loss) {
@@ -141,8 +142,8 @@ class DualSimplex {
   // Takes in a new LP: stores its nonzeros, its largest cost, and each constraint's Euclidean norm
   // and allowed violation. The choice of pivots is relative to these.
   //
-  // The allowed violation is the tolerance times the absolute value of the right-hand side, or
-  // times the norm where that is 0. For this purpose an upper bound is clipped to
+  // The allowed violation is the tolerance times `size`, which is the absolute value of the
+  // right-hand side, or the norm where that is 0. For this purpose an upper bound is clipped to
   // `[1, 1 / tolerance]`, so that an infinite one allows a finite amount.
   void Load(const DenseLp<T>& lp) {
     lp_ = lp;
@@ -356,7 +357,7 @@ class DualSimplex {
   }
 
   // Stores the dual of every constraint by its number: the basis's where it is tight, and else 0.
-  // The refinement of the duals and the proof of the bound need them in that order.
+  // Their iterative refinement and the proof of the bound need them in that order.
   void SpreadDuals() {
     std::fill(all_duals_.begin(), all_duals_.end(), 0);
     for (int64_t i = 0; i < columns_; ++i) {
@@ -439,10 +440,9 @@ class DualSimplex {
 
   // Returns the status kInfeasible if a stuck walk's Farkas ray proves it, and else kFailed.
   //
-  // No edge helps the violated constraint `entering`, so its stored rates are not positive. With
-  // the multiplier 1 on it, and the negated rates on the tight constraints, the constraints add up
-  // to `0 >= v`, where `v > 0` is its violation. That is checked as a positive bound on the LP with
-  // all costs 0.
+  // No edge reduces the violation `v > 0` of the constraint `entering`, so its stored rates are not
+  // positive. With the multiplier 1 on it, and the negated rates on the tight constraints, the
+  // constraints add up to `0 >= v`. That is checked as a positive bound on the LP with all costs 0.
   Outcome TryToProveInfeasible(int64_t entering) {
     std::fill(all_duals_.begin(), all_duals_.end(), 0);
     for (int64_t i = 0; i < columns_; ++i) {

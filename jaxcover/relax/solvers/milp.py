@@ -7,7 +7,7 @@
 2. What that cannot finish goes to HiGHS, which takes a binary at 1e-6 for 0. With a **big M**,
    which is a coefficient far larger than another in its constraint, that is a different answer.
    So each solution is rounded, solved again for its continuous columns, and checked. If a gap is
-   then left, we branch, and give HiGHS each child.
+   then left between its cost and the lower bound, we branch, and give HiGHS each child.
 
 `CheckedMilp` does both steps, on a stack of open nodes. Each `_MilpNode` has bounds on the columns,
 and a lower bound on the cost within them. A node is **closed** once it needs no more search, and
@@ -85,7 +85,8 @@ class CheckedMilp:
     def __init__(self, incumbent: Incumbent, problem: Problem, **options: Any) -> None:
         """Start the search with one open node, the root, which has the problem's own bounds.
 
-        `point` will be a solver's last point, before any check, and `nodes` counts solved nodes.
+        `point` will be the last solution from the LP solver or HiGHS, before rounding and checking.
+        `nodes` counts solved nodes.
 
         Args:
             problem: the incumbent's scaled problem or a restriction of it, which must be linear.
@@ -152,9 +153,9 @@ class CheckedMilp:
     def run_highs(self, clock: Clock) -> Outcome:
         """Leave the whole problem to HiGHS, and return the status.
 
-        Of any earlier search only the bound is kept. HiGHS runs again on each node that is opened
-        because a solution of its own did not survive rounding. The heuristics call this directly,
-        since they need a point and no proof.
+        Of any earlier search only the bound is kept. If rounding makes HiGHS's solution infeasible
+        or more costly, we branch, and HiGHS runs again on each child. The heuristics call this
+        directly, since they need a solution and no proof.
         """
         if not self._has_integers:
             return self._solve_as_lp(clock)
@@ -193,8 +194,8 @@ class CheckedMilp:
     def _settle_unbounded_relaxation(self, clock: Clock, max_own_nodes: int) -> Outcome:
         """Return whether a MILP whose LP relaxation is unbounded is infeasible or unbounded.
 
-        With rational data, such a MILP is itself unbounded unless it has no point at all. A branch
-        and bound with a zero objective, whose nodes `max_own_nodes` limits, looks for any point. If
+        With rational data, such a MILP is itself unbounded unless it is infeasible. A branch and
+        bound with a zero objective and the node limit `max_own_nodes` looks for any solution. If
         that proves neither, the status is "unbounded", which is then known only of the relaxation.
         """
         no_costs = replace_unchecked(self._problem, c=np.zeros_like(self._problem.c), offset=0.0)
@@ -209,8 +210,8 @@ class CheckedMilp:
         """Branch depth first with `ProvenLP`, for a limited number of nodes and part of the budget.
 
         Returns the status if every node is closed or an LP is unbounded, and otherwise None. The
-        problem then goes to HiGHS. That cannot be trusted with a big M, so there we search far
-        more nodes.
+        problem then goes to HiGHS. If the problem has a big M, HiGHS cannot be trusted, so we
+        search far more nodes.
         """
         # A problem with more nonzeros gets fewer nodes, since each LP takes longer.
         node_budget = min(max_nodes, _MAX_NODES_TIMES_ENTRIES // (1 + self._problem.A.nnz))
@@ -240,9 +241,9 @@ class CheckedMilp:
     ) -> tuple[_MilpNode, list[_MilpNode]]:
         """Prune or branch on a node whose LP has the solution `point`.
 
-        A point that is nearly integer is offered to the incumbent. If it is integer and yet leaves
-        a gap, a big M may have made the LP's solution inaccurate, so the LP is scaled anew for the
-        node's bounds and solved again.
+        A point that is nearly integer is offered to the incumbent. If it is integer and yet the
+        node cannot be pruned, a big M may have made the LP's solution inaccurate, so the LP is
+        scaled anew for the node's bounds and solved again.
 
         Returns:
             The node, perhaps with a better bound, and its children: none if it is to be closed.
@@ -264,14 +265,14 @@ class CheckedMilp:
         node = node.with_bound_at_least(lp.bound * rescaled.units.cost * self._cost_unit)
         if self._can_prune(node):
             return node, []
-        # With a big M, a binary can switch its constraint off while within any tolerance of 0.
+        # Times a big M, even a tiny fractional part can relax a constraint, so branch on any.
         return node, _split(self._problem, node, point, tolerance=0)
 
     def _run_highs_on_top_node(self, clock: Clock) -> Outcome:
         """Give HiGHS the node on top of the stack, and return the status that it claims.
 
         This is one run of step 2. `_record_answer` then checks HiGHS's solution, and closes or
-        splits the node, even if Ctrl-C has ended the run.
+        branches on the node, even if Ctrl-C has ended the run.
         """
         problem = self._problem
         node = self._open_nodes[-1]
@@ -284,7 +285,7 @@ class CheckedMilp:
             offset=problem.offset * _COST_FACTOR,
         )
         options = {**self._options, "mip_feasibility_tolerance": node.tolerance}
-        if self._has_big_m:  # there presolve often removes the optimum
+        if self._has_big_m:  # HiGHS's presolve then often removes the optimum
             options["presolve"] = "off"
         highs = HighsMilp(restricted, **options)
         status = Outcome.RUNNING
@@ -299,7 +300,7 @@ class CheckedMilp:
         """Offer HiGHS's solution for the top node, and close that node with HiGHS's bound.
 
         If HiGHS claims an optimum but a gap is left after rounding, the node is searched again: as
-        two children, or with a tighter tolerance if no integer column is fractional.
+        two children, or with a tighter feasibility tolerance if no integer column is fractional.
         """
         # HiGHS was given the costs times this factor.
         claimed_bound = highs.claimed_bound(status) / _COST_FACTOR
