@@ -1,11 +1,12 @@
 // The extension module `jaxcover.native._native`: the table of its entry points, and what they need
 // to run a kernel.
 //
-// A kernel is a SIMD routine, which finds cuts for bilinear covering rows, minimises a cost over
-// such rows, or takes steps of PDHG. It is called from Python on NumPy arrays, or by a compiled JAX
-// program through XLA's foreign function interface (FFI). Its entry point packs the arguments into
-// a struct, called a job, and passes that to RunHere or RunOnThreads. These choose the vector width
-// for this CPU, and call the overload of `Run` for that type of job.
+// A kernel is a SIMD routine, which finds cuts for covering rows `sum_i delta_i x_i y_i >= r` with
+// integer x, minimises a cost over such rows, or takes steps of PDHG. It is called from Python on
+// NumPy arrays, or by a compiled JAX program through XLA's foreign function interface (FFI). Its
+// entry point packs the arguments into a struct, called a job, and passes that to RunHere or
+// RunOnThreads. These choose the vector width for this CPU, and call the overload of `Run` for that
+// type of job.
 //
 // A job for several threads consists of independent items, such as rows. A RangeQueue hands them to
 // the threads in ranges of consecutive ones. OwnThreads and XlaThreads start those threads, from
@@ -52,6 +53,7 @@ namespace jaxcover::baseline {
 #define END_TARGET PRAGMA(GCC pop_options)
 #endif
 
+// Compiles a copy of the kernels for CPUs with AVX2, which RunHere may choose at run time.
 BEGIN_TARGET("avx2,fma")
 #define VECTOR_BYTES 32
 namespace jaxcover::avx2 {
@@ -59,6 +61,7 @@ namespace jaxcover::avx2 {
 }
 END_TARGET
 
+// Compiles a copy of the kernels for CPUs with AVX-512, which RunHere may choose at run time.
 BEGIN_TARGET("fma,avx512f,avx512dq,avx512vl,avx512bw")
 #define VECTOR_BYTES 64
 namespace jaxcover::avx512 {
@@ -147,7 +150,7 @@ struct XlaThreads {
 };
 
 // Runs a job over `items` > 0 independent items, such as rows, on this thread and as many others as
-// are worth it. A thread takes at least `min_items` at a time, except at the end of the batch.
+// are worth it. A thread takes at least `min_items` at a time, except in the last range.
 //
 // Returns false if a thread ran out of memory.
 template <class Job, class Threads>
@@ -171,14 +174,14 @@ struct Buffer {
   void* data;
   int64_t size;  // in elements
 
-  // Returns the data as items of type T, which must be the array's dtype.
+  // Returns the data as elements of type T, which must be the array's dtype.
   template <class T>
   T* As() const {
     return static_cast<T*>(data);
   }
 
-  // Returns the data as items of type T, or null for an empty array. That is how Python passes an
-  // optional input that is None.
+  // Returns the data as elements of type T, or null for an empty array. That is how Python passes
+  // an optional input that is None.
   template <class T>
   T* AsOptional() const {
     return size > 0 ? As<T>() : nullptr;
@@ -202,9 +205,9 @@ class TupleArrays {
     }
   }
 
-  // Acquires the buffers of the tuple's items from `first` on, by the buffer protocol with these
-  // `flags`. Returns false, with a Python exception set, unless they are `count` <= kCapacity such
-  // arrays.
+  // Acquires the buffers of the tuple's elements from `first` on, by the buffer protocol with these
+  // `flags`. Returns false, with a Python exception set, unless they are exactly `count` such
+  // arrays. `count` must be at most kCapacity, the length of `views_`.
   bool Hold(PyObject* tuple, int first, int count, int flags) {
     if (PyTuple_Size(tuple) != first + count) {
       PyErr_Format(PyExc_TypeError, "wrong number of arrays");
@@ -264,13 +267,14 @@ void AdviseHugePages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes)
 #include "hull/calls.h"
 #include "pdhg/calls.h"
 
-// Returns the FFI handler for covering rows of equal length, from hull/calls.h, in the capsule that
-// `jax.ffi.register_ffi_target` takes.
+// Returns the FFI handler that finds cuts for, or minimises a cost over, covering rows that all
+// have the same number of products `x y`. It comes from hull/calls.h, and is returned in the
+// capsule that `jax.ffi.register_ffi_target` takes.
 PyObject* EqualRowsCapsule(PyObject*, PyObject*) {
   return PyCapsule_New(reinterpret_cast<void*>(JaxcoverRows), nullptr, nullptr);
 }
-// Returns the FFI handler for the cuts of covering rows of any lengths, from hull/calls.h, in the
-// capsule that `jax.ffi.register_ffi_target` takes.
+// Returns the FFI handler that finds cuts for covering rows whose numbers of products `x y` may
+// differ, from hull/calls.h, in the capsule that `jax.ffi.register_ffi_target` takes.
 PyObject* RaggedRowsCapsule(PyObject*, PyObject*) {
   return PyCapsule_New(reinterpret_cast<void*>(JaxcoverRaggedRows), nullptr, nullptr);
 }
@@ -282,8 +286,8 @@ PyObject* SimplexCapsule(PyObject*, PyObject*) {
 
 // Python's `vector_width([widest])`, which returns the name of the vector width in use.
 //
-// Given 0 (baseline), 1 (AVX2) or 2 (AVX-512), it first switches to that width, or to the widest
-// that the CPU has if that is narrower. Tests run every variant of the kernels in this way.
+// Given 0 (16-byte vectors), 1 (AVX2) or 2 (AVX-512), it first switches to that width, or to the
+// widest that the CPU has if that is narrower. Tests run every variant of the kernels in this way.
 PyObject* VectorWidthFromPython(PyObject*, PyObject* args) {
   int widest = -1;
   if (!PyArg_ParseTuple(args, "|i", &widest)) {

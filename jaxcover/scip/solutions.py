@@ -33,7 +33,8 @@ def checked_start(detected: Detected, values: dict[int, float]) -> Incumbent:
 
     The check is our own, and not SCIP's. It fills in the auxiliary variables, and repairs a start
     that is feasible only to a solver's tolerance. Callers use the result as a solution of the whole
-    model, which can be reported.
+    model, which can be reported. An indicator constraint can be checked only if it is "bounded",
+    which means that the variables' bounds give it a big M.
     """
     if not detected._is_quadratic:
         raise ValueError(
@@ -104,9 +105,9 @@ def _checked_point(detected: Detected, point: np.ndarray) -> Incumbent:
     if column_violation(linear, point) or not _passes_scips_check(detected, point):
         raise ValueError("SCIP's solution fails its own check")
 
-    # An `Incumbent` takes a point both as it is and scaled. A `Prepared` is a problem with its
-    # scaling, whose factors are `units.columns`. It needs no covering rows (our bilinear
-    # constraints) here, since the point has been checked already.
+    # An `Incumbent` takes a point both as it is and divided by the columns' scale factors,
+    # `units.columns`. A `Prepared` is a problem with those factors. Its bilinear constraints,
+    # `rows`, can be left out here, since the point has been checked already.
     prepared = Prepared(replace_unchecked(linear, rows=()))
     incumbent = Incumbent(prepared)
     scaled_point = point / prepared.units.columns
@@ -152,7 +153,7 @@ def _quiet_copy(model: pyscipopt.Model) -> pyscipopt.Model:
 def _scip_solution(
     model: pyscipopt.Model, detected: Detected, point: np.ndarray
 ) -> pyscipopt.scip.Solution:
-    """Return a point as a solution object of `model`, which is the detected model or a copy."""
+    """Return a point as a solution object of `model`, which is `detected._model` or its copy."""
     columns = _columns_in_scips_order(detected)
     solution = model.createOrigSol()
     for variable, column in zip(model.getVars(), columns, strict=True):

@@ -1,5 +1,8 @@
 """Choose where the dual method runs, and run it there: on the host, or compiled on devices.
 
+The dual method seeks Lagrange multipliers that prove a lower bound on the cost of a problem with
+linear constraints and covering **rows**, `sum_i delta_i x_i y_i >= r` with integer `x`.
+
 A **method**, which is restarted Halpern PDHG or a gradient ascent, is a set of pure functions.
 `prepare` makes its data and its start from the `model`, a `Lagrangian` with the problem's arrays.
 `begin` makes its first state, `advance` takes some steps, `restart_if_due` may restart, and the
@@ -123,7 +126,7 @@ class MethodRunner:
     def is_single_process(self) -> bool:
         """Whether no other process takes part in this run.
 
-        Only then may the driver act alone, as it does for a last bound after Ctrl-C.
+        Only then may the driver act alone, as it does to prove a last lower bound after Ctrl-C.
         """
         return not (self._requested and self._requested.spans_processes)
 
@@ -255,8 +258,9 @@ def default_devices(
     """
     if not isinstance(method, RestartedHalpernPdhg):  # any other runs in JAX alone
         return [_default_device()]
-    size = model.x.size + model.c.size + model.A_value.size
-    step_seconds = size * (_NATIVE_SECONDS if native.active() else _NUMPY_SECONDS)
+    # A step's time grows with the number of terms, columns and entries of `A`.
+    element_count = model.x.size + model.c.size + model.A_value.size
+    step_seconds = element_count * (_NATIVE_SECONDS if native.active() else _NUMPY_SECONDS)
     # Compiling pays off if it takes less than this. `_REPAYMENT` is a margin above 1, since the
     # device's steps take time too.
     compiling_budget = min(steps * step_seconds, seconds) / _REPAYMENT
@@ -264,7 +268,7 @@ def default_devices(
     does_accelerator_repay = (
         compiling_budget > _ACCELERATOR_COMPILING_SECONDS and _may_have_accelerator()
     )
-    # JAX is lost in a process that was forked after JAX had started: it would hang there.
+    # `jax_is_lost` says that this process was forked after JAX had started, so JAX would hang.
     if jax_is_lost() or not (does_cpu_repay or does_accelerator_repay):
         return None
     device = _default_device()
@@ -323,7 +327,7 @@ def pad_program(
     changes no result. These spares come after the program's own. The padding is spread over many of
     them, since a GPU would serialise the additions into a single one.
     """
-    own = _ProgramSizes(
+    unpadded = _ProgramSizes(
         terms=len(iterate.w),
         entries=len(program.A_value),
         rlt_entries=len(program.W_row),
@@ -331,21 +335,22 @@ def pad_program(
         constraints=len(iterate.duals),
         rows=len(iterate.row_duals),
     )
-    padded = _padded_sizes(own, device_count)
+    padded = _padded_sizes(unpadded, device_count)
     # `_ARRAYS_BY_LENGTH` lists the fields that have each of those sizes.
     lengths = {
         name: getattr(padded, size) for size, names in _ARRAYS_BY_LENGTH.items() for name in names
     }
-    spare_columns = range(own.columns, padded.columns)
-    spare_constraints = range(own.constraints, padded.constraints)
-    # For each array of indices, those that its padding is spread over.
+    spare_columns = range(unpadded.columns, padded.columns)
+    spare_constraints = range(unpadded.constraints, padded.constraints)
+    # For each array of indices, those that its padding is spread over. `x`, `y` and `row` hold each
+    # term's two columns and its covering row.
     index_ranges = {
         "x": spare_columns,
         "y": spare_columns,
         "A_column": spare_columns,
         "A_row": spare_constraints,
         "W_row": spare_constraints,
-        "row": range(own.rows, padded.rows),
+        "row": range(unpadded.rows, padded.rows),
         "W_term": range(padded.terms),  # any will do, since these entries are 0
     }
 
@@ -356,7 +361,8 @@ def pad_program(
             indices = index_ranges[name]
             padding = indices.start + np.arange(count) * len(indices) // max(count, 1)
         else:
-            # Padding is 0, except for infinite `A_lower` and `A_upper`, and a `scale` of 1.
+            # Padding is 0, except that the constraints' bounds are infinite, and a term's `scale`,
+            # which is `delta / r`, is 1.
             padding = np.full(count, _PADDING_VALUES.get(name, 0))
         return np.append(values, padding.astype(values.dtype))
 
@@ -366,44 +372,44 @@ def pad_program(
     return ConicProgram(**pad_fields(program)), Iterate(**pad_fields(iterate))
 
 
-def _padded_sizes(own: _ProgramSizes, device_count: int) -> _ProgramSizes:
-    """Return the sizes that a program of the sizes `own` is padded to, with spare indices.
+def _padded_sizes(unpadded: _ProgramSizes, device_count: int) -> _ProgramSizes:
+    """Return the sizes that a program's arrays are padded to, with spare indices.
 
     At least one spare column, constraint and row give the padded terms and entries somewhere
     harmless to point. `entries` are those of `A`, and `rlt_entries` those of `W`. A small program
     gets powers of two, and a large one up to a quarter more terms. The sizes that are sharded
     become multiples of the number of devices. An empty `W` stays empty.
     """
-    largest = max(own.terms, own.columns + 1, own.constraints + 1, own.rows + 1)
-    if max(largest, own.entries) <= _SMALL_SIZE:
+    largest = max(unpadded.terms, unpadded.columns + 1, unpadded.constraints + 1, unpadded.rows + 1)
+    if max(largest, unpadded.entries) <= _SMALL_SIZE:
         size = _next_power_of_two(largest, least=_LEAST_PADDED_SIZE)
         sizes = _ProgramSizes(
             terms=size,
-            entries=_next_power_of_two(own.entries, least=2 * size),
-            rlt_entries=_next_power_of_two(own.rlt_entries, least=2 * size),
+            entries=_next_power_of_two(unpadded.entries, least=2 * size),
+            rlt_entries=_next_power_of_two(unpadded.rlt_entries, least=2 * size),
             columns=size,
             constraints=size,
             rows=size,
         )
     else:
-        sizes = _large_padded_sizes(own)
+        sizes = _large_padded_sizes(unpadded)
     return sizes._replace(
         terms=_next_multiple(sizes.terms, device_count),
         entries=_next_multiple(sizes.entries, device_count),
-        rlt_entries=_next_multiple(sizes.rlt_entries, device_count) if own.rlt_entries else 0,
+        rlt_entries=_next_multiple(sizes.rlt_entries, device_count) if unpadded.rlt_entries else 0,
     )
 
 
-def _large_padded_sizes(own: _ProgramSizes) -> _ProgramSizes:
+def _large_padded_sizes(unpadded: _ProgramSizes) -> _ProgramSizes:
     """Round a large program's sizes up to standard ones, with spare columns, constraints and rows.
 
-    `own` has the sizes before padding. A standard size is 4, 5, 6 or 7 times a power of two. The
-    spares give the padded terms and entries somewhere harmless to point. All sizes first grow by
-    the factor by which the terms do, so that models of one kind change all their sizes together,
-    and few combinations of sizes are compiled.
+    A standard size is 4, 5, 6 or 7 times a power of two. The spares give the padded terms and
+    entries somewhere harmless to point. All sizes first grow by the factor by which the terms do,
+    so that models of similar proportions change all their sizes together, and few combinations of
+    sizes are compiled.
     """
-    terms = _next_standard_size(own.terms)
-    growth = terms / max(own.terms, _SMALL_SIZE)
+    terms = _next_standard_size(unpadded.terms)
+    growth = terms / max(unpadded.terms, _SMALL_SIZE)
 
     def grow(size: int) -> int:
         return _next_standard_size(max(round(size * growth), size))
@@ -413,18 +419,19 @@ def _large_padded_sizes(own: _ProgramSizes) -> _ProgramSizes:
 
     return _ProgramSizes(
         terms=terms,
-        entries=grow(own.entries),
-        rlt_entries=grow(own.rlt_entries),
-        columns=grow_with_spares(own.columns),
-        constraints=grow_with_spares(own.constraints),
-        rows=grow_with_spares(own.rows),
+        entries=grow(unpadded.entries),
+        rlt_entries=grow(unpadded.rlt_entries),
+        columns=grow_with_spares(unpadded.columns),
+        constraints=grow_with_spares(unpadded.constraints),
+        rows=grow_with_spares(unpadded.rows),
     )
 
 
 def _next_standard_size(size: int) -> int:
-    """Round up to 4, 5, 6 or 7 times a power of two, and to at least a small program's size.
+    """Round an array's length up to 4, 5, 6 or 7 times a power of two, and at least `_SMALL_SIZE`.
 
-    This leaves four sizes to compile for each doubling, and adds at most a quarter to a large one.
+    This leaves four sizes to compile for each doubling, and adds at most a quarter to a length
+    above that minimum.
     """
     size = max(size, _SMALL_SIZE)
     unit = 1 << (size.bit_length() - 3)  # so the three leading bits are kept
@@ -461,6 +468,7 @@ class DevicePlacement:
         """The sharding in which each device has an even part of an array's first axis.
 
         The arrays over terms and matrix entries get this sharding, to divide the work of a step.
+        "rows" is only the name of the mesh's axis, and does not mean the covering rows.
         """
         from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
@@ -528,7 +536,7 @@ class DevicePlacement:
     def fetch(self, tree: Tree) -> Tree:
         """Return all of a tree of the devices' arrays as NumPy arrays, in every process.
 
-        The driver reads a method's reports, and proves its bounds, on the host.
+        The driver reads a method's reports, and proves lower bounds on the cost, on the host.
         """
         import jax
 

@@ -1,10 +1,11 @@
 """The search for a solution: which primal heuristic runs when, and for how long.
 
-The portfolio of methods "auto", the cutting-plane loop and the SCIP plug-in all look for solutions
-through `SolutionSearch`. It works on the **scaled** problem, which is the user's with its numbers
-brought near 1 by powers of two. The covering rows are `sum_i delta_i x_i y_i >= r` with an integer
-`x`, and a term's `x` and `y` are its **factors**. The search starts from a `RelaxedSolution`, which
-is the point and duals of a relaxation. These heuristics suggest points:
+The cutting-plane loop, the SCIP plug-in and the method "auto", which combines several ways to get a
+lower bound, all look for solutions through `SolutionSearch`. It works on the **scaled** problem,
+which is the user's with its numbers brought near 1 by powers of two. The covering rows are
+`sum_i delta_i x_i y_i >= r` with an integer `x`. Each product is a **term**, and its `x` and `y`
+are its **factors**. The search starts from a `RelaxedSolution`, which is the point and duals of a
+relaxation. These heuristics suggest points:
 
 - **Patterns** are values for all the `x` that multiply one `y`, which the **master LPs** of a
   column generation have found while separating cuts from sums of rows.
@@ -133,7 +134,7 @@ class SolutionSearch:
         self._incumbent = incumbent
         self._is_done = is_done
         self._settings = settings or SearchSettings()
-        self._problem = incumbent.prepared.scaled
+        self._problem = incumbent.prepared.scaled  # `prepared` has the problem with its scaling
         self._rows = rows_in_arrays(self._problem.rows)
         self._is_large = len(self._rows.x) > self._settings.large_terms
         # The planner picks a pattern for the `x` of each `y`. `_tried_choices` keeps the same
@@ -144,7 +145,7 @@ class SolutionSearch:
         self._seeds = itertools.count()  # a new random seed for each annealing
 
     def try_patterns(self, relaxed: RelaxedSolution, clock: Clock) -> None:
-        """Fix `x` at the patterns that the master LPs now use most, and complete that point.
+        """Complete the point whose `x` has the patterns of most weight in the master LP solutions.
 
         The cutting-plane loop calls this as it goes, so that it has a solution early.
         """
@@ -160,7 +161,7 @@ class SolutionSearch:
     def improve(self, relaxed: RelaxedSolution, clock: Clock) -> None:
         """Look for better solutions until the clock's time limit, which it must have.
 
-        The portfolio spends on this whatever time is left once its lower bound is computed.
+        The method "auto" spends on this whatever time is left once its lower bound is computed.
         """
         self._attempt(self._improve, relaxed, clock)
 
@@ -228,7 +229,8 @@ class SolutionSearch:
 
         An `x` that no pattern sets keeps its value in the relaxation, rounded.
         """
-        # This has the patterns' values in the `x` columns, and NaN in the others.
+        # This is a point with the patterns of most weight in the master LPs' solutions in its `x`
+        # columns, and NaN in the others.
         choice = self._planner.plan()
         if choice is None or choice.tobytes() in self._tried_choices:
             return
@@ -254,8 +256,8 @@ class SolutionSearch:
         larger duals lead it to points with more slack, which are more likely to be feasible.
         """
         settings = self._settings
-        for factor in _DUAL_FACTORS:
-            model = AnnealingModel(self._problem, relaxed.point, factor * relaxed.duals)
+        for multiple in _DUAL_FACTORS:
+            model = AnnealingModel(self._problem, relaxed.point, multiple * relaxed.duals)
             self._annealing_model = model
             # An assignment is a row's choice of a term. `visits` limits the sweeps times the
             # assignments, so a larger model gets fewer sweeps.
@@ -289,7 +291,8 @@ class SolutionSearch:
             point = construct_greedily(model, clock)
 
         is_feasible = self._incumbent.offer(point)
-        # In a large model an LP is slow, and has little to gain if the annealing set every column.
+        # In a large model the completion is slow, and has little to gain if the annealing has
+        # already chosen a value for every column that is not fixed.
         is_final = is_feasible and self._is_large and model.sets_all_columns
         if is_final:
             return point
@@ -297,8 +300,8 @@ class SolutionSearch:
         if not is_feasible and not is_completed and clock.left:
             # The annealing ignores any constraint that needs a factor to be larger. So HiGHS looks
             # briefly for a point in which no factor is lower, so that the covering rows still hold.
-            raised = with_factors_at_least(self._problem, point)
-            self._try_sub_mip(raised, clock, _RAISING_FRACTION, **_ROUGH_SEARCH)
+            restriction = with_factors_at_least(self._problem, point)
+            self._try_sub_mip(restriction, clock, _RAISING_FRACTION, **_ROUGH_SEARCH)
         return point
 
     def _repair(self, point: np.ndarray, clock: Clock) -> None:

@@ -1,12 +1,12 @@
 """Draw the medium models of the stress run, which have 50 to 1,000 covering rows.
 
-A covering **row** is `sum_i delta_i x_i y_i >= r` with integer `x` and the demand `r`. Each
-function in `STRUCTURES` adds `m` rows, and linear constraints that tie them together as in some
-real model. So the bounding methods meet long chains of equalities, free columns and big Ms. A
-`DrawnModel` has the model as `plain`, and a `Transformation` that gives the equivalent but badly
-scaled model which the methods get. `runner.py` calls `draw`, and `medium_checks.py` has the checks.
-A stored report resumes by the seed and a model's number alone, so the order of the draws must stay
-as it is.
+The stress run tests our methods for lower bounds on random models. A covering **row** is
+`sum_i delta_i x_i y_i >= r` with integer `x`, the weights `delta` and the demand `r`. Each function
+in `STRUCTURES` adds `m` rows, and linear constraints that tie them together as in some real model.
+So the methods meet long chains of equalities, free columns and big Ms. A `DrawnModel` has the model
+as `plain`, and a `Transformation` that gives the equivalent but badly scaled model which the
+methods get. `runner.py` calls `draw`, and `medium_checks.py` has the checks. A stored report
+resumes by the seed and a model's number alone, so the order of the draws must stay as it is.
 
 A `MediumModelBuilder` collects the model, and holds the random generator `rng`. Its
 `column(cost, lower, upper)` adds a variable and returns its number, and
@@ -40,7 +40,7 @@ class MediumModelBuilder(ModelBuilder):
     """
 
     def __init__(self, rng: np.random.Generator, decades: float) -> None:
-        """Start an empty model, and draw how many terms a row may have and whether `delta` is 1.
+        """Start an empty model, and draw the most products `x y` in a row and whether `delta` is 1.
 
         The rows' demands will spread over `decades` powers of ten.
         """
@@ -92,8 +92,8 @@ class _Arc(NamedTuple):
 def draw(seed: int, number: int) -> DrawnModel:
     """Return the random medium model with this `number` for this seed.
 
-    The functions in `STRUCTURES` take turns, the logarithm of the number of rows is uniform, and
-    one model in four is near infeasibility.
+    Successive numbers cycle through the functions in `STRUCTURES`. The logarithm of the number of
+    rows is uniform, and one model in four gets a constraint that brings it near infeasibility.
     """
     rng = np.random.default_rng([seed, number])
     # The rows' demands spread over `decades` powers of ten.
@@ -108,31 +108,30 @@ def draw(seed: int, number: int) -> DrawnModel:
 
 
 def _with_critical_budget(rng: np.random.Generator, problem: Problem) -> Problem:
-    """Add a budget on all `y` that leaves the model's relaxation barely feasible, or barely not.
+    """Bound a weighted sum of all `y`, so that the relaxation is barely feasible, or barely not.
 
-    The budget lies 0.3% to 30% above or below the least that the convex hulls of the rows allow. A
-    model that is infeasible already is returned as it is. This tests whether a method tells a
-    feasible relaxation from an infeasible one.
+    The relaxation is the LP in which each row is replaced by its convex hull. The new upper bound,
+    `budget`, lies 0.3% to 30% above or below the sum's minimum over that LP. If the LP is
+    infeasible already, the model is returned as it is. This tests whether a method tells a feasible
+    relaxation from an infeasible one.
     """
     y = rows_in_arrays(problem.rows).y
-    weights = np.zeros_like(problem.c)
-    weights[y] = rng.uniform(0.5, 2, len(y))
-    # The value of the LP in which each row is replaced by its convex hull.
-    least = hull_bound(problem.replace(c=weights))
+    coefficients = np.zeros_like(problem.c)
+    coefficients[y] = rng.uniform(0.5, 2, len(y))
+    least = hull_bound(problem.replace(c=coefficients))  # the sum's minimum over the relaxation
     if least == math.inf:
         return problem
     margin = rng.choice([-0.3, 0.3]) * 10 ** rng.uniform(-2, 0)
     budget = least * (1 + margin)
     rounded = float(f"{budget:.5g}")  # without the solver's noise
-    return append_constraints(problem, sparse.csr_array(weights[None]), -np.inf, rounded)
+    return append_constraints(problem, sparse.csr_array(coefficients[None]), -np.inf, rounded)
 
 
 def _draw_units(rng: np.random.Generator, plain: Problem) -> Transformation:
     """Draw a rescaling of the model, which at times also adds a column that equals the cost.
 
     Each continuous column, constraint and row, and the cost, is divided by its unit, a scale factor
-    from 1e-6 to 1e6. This tests that the methods do not depend on good scaling. The transformation
-    has no rounding errors `ulps` for the right-hand sides, and no `copies` of columns.
+    from 1e-6 to 1e6. This tests that the methods do not depend on good scaling.
     """
     max_exponent = rng.choice([0, 0, 3, 6])
 
@@ -151,9 +150,9 @@ def _draw_units(rng: np.random.Generator, plain: Problem) -> Transformation:
         constraint_units=constraint_units.tolist(),
         row_units=row_units.tolist(),
         cost_unit=float(cost_unit),
-        ulps=[0] * constraints,
-        copies=[],
-        objective=1.0 if has_objective_variable else 0.0,
+        ulps=[0] * constraints,  # no right-hand side gets a rounding error
+        copies=[],  # no column is duplicated
+        objective=1.0 if has_objective_variable else 0.0,  # 1 adds the column for the cost
     )
 
 
@@ -175,10 +174,10 @@ def _add_network(builder: MediumModelBuilder, m: int, arcs: list[_Arc]) -> None:
 
 
 def _add_chain(builder: MediumModelBuilder, m: int) -> None:
-    """Add `m` time periods with a row each, whose `y` use stock that is bought only now and then.
+    """Add `m` time periods with a row each, whose `y` use material bought only now and then.
 
-    Stock is carried forward, by a flow balance for each period that `_add_network` adds with the
-    rows. It may spoil, and may cost nothing to hold.
+    What is left is carried forward as inventory, which may spoil, and may cost nothing to hold.
+    `_add_network` adds the rows, and a flow balance for each period.
     """
     rng = builder.rng
     periods_between_purchases = rng.choice([1, 5, 30])
@@ -229,24 +228,25 @@ def _add_flow(builder: MediumModelBuilder, m: int) -> None:
         arcs.append(_Arc(tail=node, head=node - 1, column=builder.column(cost)))
         if node >= width:
             if rng.random() < 0.1:
-                across = builder.column(lower=-math.inf)
+                vertical_flow = builder.column(lower=-math.inf)
             else:
-                across = builder.column(cost, upper=40)
-            arcs.append(_Arc(tail=node - width, head=node, column=across))
+                vertical_flow = builder.column(cost, upper=40)
+            arcs.append(_Arc(tail=node - width, head=node, column=vertical_flow))
     _add_network(builder, m, arcs)
 
 
 def _add_patterns(builder: MediumModelBuilder, m: int) -> None:
     """Add `m` rows that share their `y`, and for each `y` a knapsack on the `x` that multiply it.
 
-    This is the shape of cutting stock, where a `y` counts the uses of one pattern.
+    This is the shape of cutting stock, where a `y` counts the rolls that are cut in one way, and
+    each of its `x` the pieces of one width from such a roll.
     """
     rng = builder.rng
     ys = [builder.column(cost) for cost in rng.uniform(1, 3, m // 2)]
     knapsacks: dict[int, dict[int, float]] = {y: {} for y in ys}
     for _ in range(m):
-        terms = rng.integers(2, 7)
-        row = builder.row(shared=rng.choice(ys, terms, replace=False))
+        y_count = rng.integers(2, 7)
+        row = builder.row(shared=rng.choice(ys, y_count, replace=False))
         for x, y in zip(row.x, row.y, strict=True):
             knapsacks[y][x] = rng.uniform(0.03, 0.25)
     for knapsack in knapsacks.values():
@@ -298,23 +298,23 @@ def _add_totals(builder: MediumModelBuilder, m: int) -> None:
 
 
 def _add_resources(builder: MediumModelBuilder, m: int) -> None:
-    """Add `m` rows that compete for resources, and one long row with a `y` from each of them.
+    """Add `m` rows that compete for resources, and one more row with a `y` from each of them.
 
     A resource is used by one `x` from each of eight rows, or by one `y` from each. A column for
     overtime raises its capacity at a cost, and its use may have a lower bound too.
     """
     rng = builder.rng
     rows = [builder.row(y_cost=1) for _ in range(m)]
-    for factor in rng.choice(["x", "y"], m // 2):
-        users = []
+    for x_or_y in rng.choice(["x", "y"], m // 2):
+        consuming_columns = []
         for i in rng.choice(m, 8, replace=False):
-            columns = rows[i].x if factor == "x" else rows[i].y
-            users.append(rng.choice(columns))
-        usage = {user: rng.uniform(0.5, 2) for user in users}
+            columns = rows[i].x if x_or_y == "x" else rows[i].y
+            consuming_columns.append(rng.choice(columns))
+        coefficients = {column: rng.uniform(0.5, 2) for column in consuming_columns}
         overtime = builder.column(cost=rng.uniform(2, 50))
         capacity = rng.uniform(3, 20)
         least_use = rng.choice([-math.inf, capacity / 2])
-        builder.constrain(usage | {overtime: -1}, least_use, capacity)
+        builder.constrain(coefficients | {overtime: -1}, least_use, capacity)
     builder.row(shared=[row.y[0] for row in rows])
 
 
