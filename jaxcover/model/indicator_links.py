@@ -6,8 +6,9 @@ entry takes capacity, and one with a negative entry adds capacity. A column and 
 **linked** if they do so in the same constraint.
 
 The Lagrangian decomposition and simulated annealing both count an indicator's cost as a set-up cost
-of the columns that it is linked to. A lower bound may count only the constraints that force the
-columns to zero, and a heuristic can count more.
+of the columns that it is linked to. The decomposition proves a lower bound on the optimum, so it
+may use only the constraints that force a column to zero when the indicator is 0. Annealing is a
+heuristic, and can use others too.
 """
 
 import numpy as np
@@ -22,11 +23,12 @@ def find_indicator_links(
 ) -> sparse.csr_array:
     """Return a matrix with 1 at `(group, indicator)` if they are linked, and with no other entry.
 
-    A group of columns is linked to an indicator if any one of its columns is.
+    A group is a set of columns that the caller charges one set-up cost for. It is linked to an
+    indicator if any one of its columns is.
 
     Args:
         A: the matrix of the constraints `A z <= b`.
-        is_counted: for each constraint, whether its links count.
+        is_counted: for each constraint, whether to look for links in it.
         is_indicator: for each column, whether it may be an indicator.
         groups: `(groups, columns)`, positive where a column belongs to a group. By default each
             column is a group by itself.

@@ -4,11 +4,12 @@ The SCIP plug-in adds no cuts at all if `find_hazard` finds a hazard: a number i
 comes within a safety factor of the trouble below. It is reported as a phrase for a warning. The
 factors, `_MAGNITUDE_MARGIN` and `_COEFFICIENT_MARGIN`, come from stress runs, and are no proof.
 
-SCIP reads a coefficient under `numerics/epsilon` as zero, after its presolve has put other
-variables, the active ones, in the place of our columns. `ActiveVariables` therefore rewrites each
-cut over those, and says whether SCIP can hold it. But SCIP also drops coefficients in all that it
-derives from our cuts, such as its own cuts and OBBT's bounds. That is harmless unless a variable is
-so large that such a coefficient matters, and scaling the cut does not help then.
+A variable is active if SCIP's presolve has neither fixed it nor substituted others for it. SCIP
+expresses a cut in active variables, and then reads a coefficient under `numerics/epsilon` as zero.
+`ActiveVariables` therefore rewrites each cut in the same way, and says whether SCIP would keep it
+intact. But SCIP also drops coefficients in all that it derives from our cuts, such as its own cuts
+and OBBT's bounds. That is harmless unless a variable is so large that such a coefficient matters,
+and scaling the cut does not help then.
 
 SCIP also counts a constraint as met within `numerics/feastol`. Where that is large beside the
 constraint's terms, presolve may keep only solutions that our cuts then rightly remove. Where it is
@@ -41,7 +42,7 @@ from jaxcover.support.rounding import EPS
 _MAGNITUDE_MARGIN = 1e3
 # The same for a coefficient.
 _COEFFICIENT_MARGIN = 1e2
-_TRIAL_COEFFICIENT = 2.0**20
+_LARGE_COEFFICIENT = 2.0**20
 
 
 def find_hazard(
@@ -53,8 +54,8 @@ def find_hazard(
     """Return the first hazard in the model, or None if it is safe to add cuts.
 
     The tests look in turn at the variables' magnitudes, the upper bounds of the `y`, the scaling of
-    the constraints, the objective's magnitude, costs under epsilon, and columns that are too large
-    for the tolerance on reduced costs.
+    the constraints, the objective's magnitude, costs under epsilon, and columns whose values are so
+    large that a reduced cost within SCIP's tolerance would matter to the objective.
 
     Args:
         prepared: our relaxation of the model.
@@ -124,14 +125,14 @@ def _column_magnitudes(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     satisfies its row with `x = 1`. The caller compares both with SCIP's tolerances.
     """
     rows = rows_in_arrays(problem.rows)
-    # Scaling gives an integer column the magnitude 1. Only the `x` keep that. Other integers get
-    # theirs from the constraints, such as an integer `w` from `w = 1e4 y`.
+    # `find_units` estimates the magnitudes, and gives every integer column 1. So it gets a copy of
+    # the problem in which only the `x` are integer. Other integers then get their magnitudes from
+    # the constraints, such as an integer `w` from `w = 1e4 y`.
     is_x = np.zeros(len(problem.c), bool)
     is_x[rows.x] = True
-    # `find_units` is our scaling, and estimates the magnitudes. It gets a copy of the problem in
-    # which only the `x` are integer.
     typical_magnitudes = find_units(replace_unchecked(problem, integer=is_x)).columns
 
+    # Estimate them again with each `y` forced up to `r / delta`, or to its upper bound if less.
     y_to_cover_alone = np.minimum(
         rows.r[row_of_each_term(rows)] / rows.delta, problem.upper[rows.y]
     )
@@ -163,8 +164,9 @@ def _constraint_hazard(
 ) -> str | None:
     """Describe a row, or a constraint on linked columns, that is badly scaled, if there is one.
 
-    Its coefficients may differ too widely, its terms may be nearly as small as SCIP's feasibility
-    tolerance, or a row's right-hand side may be so large that its rounding error is.
+    Its coefficients may differ too widely, or its terms may be nearly as small as SCIP's
+    feasibility tolerance. Or the rounding error of a row's right-hand side may approach that
+    tolerance.
     """
     problem = prepared.presolved
     rows = rows_in_arrays(problem.rows)
@@ -179,8 +181,9 @@ def _constraint_hazard(
     if smallest_magnitude < model.feastol() * _MAGNITUDE_MARGIN:
         return f"a constraint's terms are only about {smallest_magnitude:.0e}"
 
-    # `EPS` is the machine epsilon, so `r * EPS` is the rounding error of `r`. SCIP also gives each
-    # row a variable of its own, as large as `r`, so its epsilon limits `r` too.
+    # `EPS` is the machine epsilon, so `r * EPS` is the rounding error of `r`. SCIP also holds each
+    # row's left-hand side in an auxiliary variable as large as `r`, which could make a coefficient
+    # under SCIP's epsilon matter.
     largest_r = rows.r.max()
     if largest_r * _MAGNITUDE_MARGIN * max(EPS / model.feastol(), model.epsilon()) > 1:
         return f"a row's right-hand side is as large as {largest_r:.0e}"
@@ -221,11 +224,12 @@ def _objective_magnitude_hazard(
 def _tiny_cost_hazard(model: pyscipopt.Model) -> str | None:
     """Name a variable whose cost is under SCIP's epsilon while cost times range is not, if any.
 
-    SCIP's LP counts such a cost, and its objective propagator omits it. The propagator then makes
-    the other variables account for all of the LP's bound, and so may tighten their bounds wrongly.
-    SCIP puts `t_` before the names in its presolved problem.
+    SCIP's LP counts such a cost, and its objective propagator omits it. The propagator then
+    requires the other variables' costs alone to reach the LP's value, and so may tighten their
+    bounds wrongly. SCIP puts `t_` before the names in its presolved problem.
     """
     epsilon = model.epsilon()
+    # A wider or infinite range counts as the largest magnitude that is no hazard in a variable.
     largest_safe_range = 1 / (epsilon * _MAGNITUDE_MARGIN)
     for variable in model.getVars(transformed=True):
         cost = abs(variable.getObj())
@@ -311,7 +315,8 @@ class ActiveVariables:
         Args:
             column_variables: for each of our columns, the variable of SCIP's presolved problem.
             cut_columns: the columns that can appear in a cut.
-            separator: our plug-in, which owns the temporary LP rows that show substitutions.
+            separator: our plug-in. SCIP wants it as the origin of the temporary LP rows from which
+                we read what presolve has substituted for a column.
         """
         self._least_coefficient = model.epsilon() * _COEFFICIENT_MARGIN
         self._constants = np.zeros(len(column_variables))
@@ -376,12 +381,12 @@ def _substitution(
     """
     if variable.isActive():
         return [(variable, 1.0)], 0.0
-    trial = model.createEmptyRowSepa(separator, "jaxcover_trial", lhs=0.0, rhs=None)
-    model.addVarToRow(trial, variable, _TRIAL_COEFFICIENT)
+    lp_row = model.createEmptyRowSepa(separator, "jaxcover_trial", lhs=0.0, rhs=None)
+    model.addVarToRow(lp_row, variable, _LARGE_COEFFICIENT)
     terms = [
-        (lp_column.getVar(), coefficient / _TRIAL_COEFFICIENT)
-        for lp_column, coefficient in zip(trial.getCols(), trial.getVals(), strict=True)
+        (lp_column.getVar(), coefficient / _LARGE_COEFFICIENT)
+        for lp_column, coefficient in zip(lp_row.getCols(), lp_row.getVals(), strict=True)
     ]
-    constant = trial.getConstant() / _TRIAL_COEFFICIENT
-    model.releaseRow(trial)
+    constant = lp_row.getConstant() / _LARGE_COEFFICIENT
+    model.releaseRow(lp_row)
     return terms, constant

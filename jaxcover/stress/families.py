@@ -1,14 +1,17 @@
-"""Draw the random rows of the stress test, which aim at the library's weak spots.
+"""Draw the random rows of the stress test, which aim at jaxcover's weak spots.
 
 A row is `sum_i delta_i x_i y_i >= r`, with integers `lower <= x <= u` and `y >= 0`. `DrawnRows`
 gives each a point `(x, y)` to separate from its convex hull, and costs `c` for `x` and `d` for `y`
 to minimise. `chunk.py` and `device/runner.py` call `draw` under `jax.vmap`.
 
 At a **vertex** a term satisfies the row alone: `x = k` for an integer `k`, and `y = r / (delta k)`.
-A **piece** is the line through the vertices `k - 1` and `k`, and a facet of the hull sums one for
-each term. A row's **family** says where its point lies: anywhere (generic), where two pieces tie,
-at a vertex, next to a facet, at zeros, at subnormal numbers, at extreme magnitudes, or outside the
-bounds. A row whose data is at the ends of the supported ranges is reported as the family "corners".
+**Piece** `k` is the linear function of `x - lower` and `y` that is 1 at the vertices `k - 1` and
+`k`. A facet of the hull says that a sum of pieces, one for each term, is at least 1.
+
+A row's **family** says where its point lies: anywhere (generic), where two pieces tie, at a vertex,
+next to a facet, at zeros, at subnormal numbers, at extreme magnitudes, or outside the bounds (off
+the box). A **corner** row has data near the least or greatest magnitudes that jaxcover accepts, and
+is reported as the family "corners" wherever its point lies.
 
 A row depends on the seed and on its own number alone, so that any device can draw any row. Its
 **uniforms**, which are random numbers in (0, 1), come from the counter-based generator SplitMix64.
@@ -181,8 +184,8 @@ def draw(
     # `_CORNERS` is the last family, so this picks one of the others.
     family = (per_row.family * _CORNERS).astype("int32")
 
-    # Any family can have any data: `delta` 1 or not, moderate or extreme magnitudes, and `u` also
-    # 0, huge or infinite. `r`, `delta` and the costs range from `10^-decades` to `10^decades`.
+    # In every family `delta` may be all ones, and `u` may be 0, huge or infinite. Otherwise `delta`
+    # ranges from `10^-decades` to `10^decades`, as do the costs and, in most rows, `r`.
     is_extreme = (family == _MAGNITUDES) | (per_row.extreme_data < 0.1)
     decades = jnp.where(is_extreme, _EXTREME_DECADES, _MODERATE_DECADES)
     r = jnp.where(
@@ -195,6 +198,7 @@ def draw(
 
     has_corners = stream >= FIRST_STREAM_WITH_CORNERS
     is_corner = (_later_digits(per_row.family) < _CORNER_PROBABILITY) & has_corners
+    # A corner row takes `r`, `delta` and each nonzero `u` from this draw, and rescales its costs.
     corner = _corner_data(seed, number, n, dtype)
     r = jnp.where(is_corner, corner.r, r)
     delta = jnp.where(is_corner, corner.delta, delta)
@@ -236,9 +240,9 @@ def mix_bits(word: Array) -> Array:
 
 
 def _uniforms(seed: Array, number: Array, lines: int, length: int) -> Array:
-    """Return float32 uniforms of shape `(lines, length)`, which the seed and row number decide.
+    """Return a `lines` by `length` table of float32 uniforms, hashed from the seed and row number.
 
-    On a CPU, `jax.random` would cost more than all the checks.
+    On a CPU, `jax.random` would take longer than testing jaxcover on the row.
     """
     seed_hash = mix_bits(seed.astype("uint64") + _SPLITMIX_INCREMENT)
     row_hash = mix_bits(seed_hash + number.astype("uint64") * _SPLITMIX_INCREMENT)
@@ -318,8 +322,8 @@ def _upper_bounds(per_term: _TermUniforms, per_row: _RowUniforms) -> Array:
 def _with_padding(u: Array, uniform: Array) -> Array:
     """Return the upper bounds, in 15% of the rows with `u = 0` for all but the first 1 to 3 terms.
 
-    A term with `u = 0` is always 0. So such a row is small enough for the checks in rational
-    arithmetic to try every facet, although all rows have arrays of one length.
+    A term with `u = 0` is always 0. So such a row has few enough facets for the stress test to try
+    them all in exact rational arithmetic, although all rows have arrays of one length.
     """
     kept_terms = 1 + (20 * uniform).astype("int32")
     is_padding = (uniform < 0.15) & (jnp.arange(len(u)) >= kept_terms)
@@ -327,18 +331,18 @@ def _with_padding(u: Array, uniform: Array) -> Array:
 
 
 def _corner_data(seed: Array, number: Array, n: int, dtype: DTypeLike) -> _CornerData:
-    """Draw `r`, `delta`, `delta / r` and `u` at the ends of their ranges, in any combination.
+    """Draw the data of a corner row: `r` and each `delta` tiny, near 1 or huge, and some huge `u`.
 
-    Overflow and underflow are likeliest there. The numbers are drawn as logarithms to base 2. Those
-    of `r` and `delta` get a random jitter of up to 0.5, so they start 1 inside the limit of the
-    range. In the result, `u = 0` marks a term that keeps its own bound, and `c_factor` and
-    `d_factor` multiply the row's own costs.
+    Overflow and underflow are likeliest in such rows. `draw` puts the result in the place of its
+    ordinary data, except where `u` is 0 here, and multiplies its costs by `c_factor` and
+    `d_factor`. The numbers are drawn as logarithms to base 2.
     """
     # The changed seed makes these independent of the row's other uniforms.
     table = _uniforms(~seed, number, lines=4, length=n + 1)
     delta_end, huge_u, u_exponent, delta_jitter = table[:, 1:]
     r_end, c_end, balanced_costs, r_jitter = table[:, 0]
-    # The library takes `r`, `delta` and `delta / r` from `1 / max_scale` to `max_scale`.
+    # The library takes `r`, `delta` and `delta / r` from `1 / max_scale` to `max_scale`. The 1
+    # leaves room for the random jitter of up to 0.5 on the logarithms of both `r` and `delta`.
     limit = math.log2(precision(np.dtype(dtype)).max_scale) - 1
 
     def end_of_range(uniform: Array) -> Array:
@@ -353,7 +357,7 @@ def _corner_data(seed: Array, number: Array, n: int, dtype: DTypeLike) -> _Corne
     log_u = u_exponent * jnp.finfo(dtype).maxexp * 0.5
     u = jnp.where(huge_u < 0.3, jnp.ceil(power_of_two(log_u)), 0)
 
-    # The costs of y are as drawn, or such that y costs about as much as x.
+    # The costs of y are left unscaled, or scaled so that y costs about as much as x.
     log_c = 0.2 * end_of_range(c_end)
     balanced_log_d = jnp.clip(log_c + log_delta - log_r, -0.8 * limit, 0.8 * limit)
     log_d = jnp.where(balanced_costs < 0.5, balanced_log_d, 0)
@@ -369,9 +373,9 @@ def _corner_data(seed: Array, number: Array, n: int, dtype: DTypeLike) -> _Corne
 def _lower_bounds(seed: Array, number: Array, u: Array) -> Array:
     """Draw integer lower bounds of at most `u` for 70% of the terms, and 0 for the others.
 
-    A row's bounds go up to 50, to 1e5, or to just below the largest `k` that the library allows a
-    piece in this dtype. One term in ten gets the largest bound that it can have. They test the
-    library on rows as they are deep in a search tree.
+    Each row draws a limit for them: 50, 1e5, or the largest lower bound that jaxcover accepts in
+    this dtype. One term in ten gets the lesser of that limit and its `u`. Such bounds test jaxcover
+    on rows as they are deep in a search tree.
     """
     # The changed seed makes these independent of the row's other uniforms.
     table = _uniforms(seed ^ 2**62, number, lines=2, length=len(u) + 1)
@@ -413,8 +417,8 @@ def _point_of_family(
     """Return the point of the row's family, and whether it is known to lie in the hull.
 
     The point's `x` counts from the lower bound. Under `vmap` there is no branching, so every
-    family's point is computed and one is selected. The checks use the flag, since no valid cut
-    removes a point of the hull.
+    family's point is computed and one is selected. The stress test fails a separator that cuts off
+    a point of the hull.
     """
     point = _generic_point(vertices, per_term, per_row)
     point = _select(family == _TIES, _tied_point(vertices, per_term), point)
@@ -433,7 +437,7 @@ def _point_of_family(
     point = _select((family == _MAGNITUDES) & is_changed, extreme, point)
     subnormal = _with_subnormals(point, vertices, per_term)
     point = _select((family == _SUBNORMALS) & is_changed, subnormal, point)
-    point = _select(family == _OFF_BOX, _off_the_box(point, vertices, per_term, per_row), point)
+    point = _select(family == _OFF_BOX, _outside_bounds(point, vertices, per_term, per_row), point)
 
     is_convex_combination = (family == _VERTICES) | (is_near_facet & (stretch >= 1))
     tiny = jnp.finfo(point.y.dtype).tiny
@@ -456,8 +460,9 @@ def _select(condition: Array, chosen: Point, otherwise: Point) -> Point:
 def _generic_point(vertices: _Vertices, per_term: _TermUniforms, per_row: _RowUniforms) -> Point:
     """Return a point within the bounds that may lie on either side of the hull's boundary.
 
-    Each term is about its vertex times its weight `share`, with a further random factor of up to 4
-    on `x` and up to 3 on `y`. This is the ordinary case, which some other families go on to alter.
+    Each term is about its vertex in `vertices` times its weight `share`. A further random factor of
+    up to 4 scales each `x`, and one of up to 3 scales all the row's `y`. This is the ordinary case,
+    which some other families go on to alter.
     """
     x = per_term.x * vertices.reach * _later_digits(per_term.special) * vertices.share * 4
     y = vertices.y * vertices.share * 3 * per_row.y_scale
@@ -478,8 +483,8 @@ def _tied_point(vertices: _Vertices, per_term: _TermUniforms) -> Point:
 def _feasible_point(vertices: _Vertices, per_term: _TermUniforms) -> Point:
     """Return a feasible point, at which the term with the largest `share` is at its vertex.
 
-    The other terms have `y = 0`, and `x` at either end of the range that is drawn from. No valid
-    cut may remove such a point.
+    The other terms have `y = 0`, and `x` either 0 or `reach` above its lower bound. No valid cut
+    may remove such a point.
     """
     is_at_vertex = jnp.arange(len(vertices.x)) == jnp.argmax(vertices.share)
     other_x = jnp.where(_later_digits(per_term.special) < 0.5, vertices.reach, 0)
@@ -525,8 +530,8 @@ def _extreme_point(vertices: _Vertices, per_term: _TermUniforms) -> Point:
 def _with_subnormals(point: Point, vertices: _Vertices, per_term: _TermUniforms) -> Point:
     """Return the point with a subnormal number in each term's `x`, its `y`, or both.
 
-    A fixed `x` stays as it is. The numbers are built from bits, because arithmetic on the device
-    may flush them to zero. They test the library on devices that do so.
+    An `x` with `lower = u` stays as it is. The numbers are built from bits, because arithmetic on
+    the device may flush them to zero. They test the library on devices that do so.
     """
     dtype = per_term.delta.dtype
     mantissa = _later_digits(per_term.delta) * 2**23 + 1
@@ -538,7 +543,7 @@ def _with_subnormals(point: Point, vertices: _Vertices, per_term: _TermUniforms)
     )
 
 
-def _off_the_box(
+def _outside_bounds(
     point: Point, vertices: _Vertices, per_term: _TermUniforms, per_row: _RowUniforms
 ) -> Point:
     """Return the point with some terms pushed past a bound, by a step from 1e-19 to 10.

@@ -43,7 +43,7 @@ class Worker:
     """
 
     def __init__(self, *modules: str) -> None:
-        """Note the modules that the child will import when it starts, but start no child yet."""
+        """Store the modules that the child will import when it starts, but start no child yet."""
         self._modules = modules
         self._process: subprocess.Popen[bytes] | None = None
         self._parent_pid = os.getpid()
@@ -162,7 +162,8 @@ def _write(pipe: IO[bytes], message: Any) -> None:
 def serve() -> None:
     """Answer the parent's requests for ever. This is the child's main program.
 
-    The answers keep the original stdout to themselves. What the functions print goes to stderr.
+    What the functions print is redirected to stderr, so that it cannot corrupt the answers, which
+    go to the original stdout.
     """
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)

@@ -1,16 +1,17 @@
 """Find the cuts of ragged rows in NumPy's own operations, where the C++ kernel was not built.
 
-Ragged rows are covering rows `sum s x y >= 1` of any lengths, held in a `RaggedCover`. Each
-product, or term, takes its integer `x <= u` and its `y` from two columns of a vector `z`, and has
-an entry in the row's cut for each. A query holds the rows, the point `z`, the bounds at a node of a
-search tree, the rule that chooses a cut, and the tolerance on violations.
+Ragged rows are covering rows `sum s x y >= 1` of any lengths, held in a `RaggedCover`, or cover.
+Each product, or term, has a coefficient `s > 0`. It takes its integer `x <= u` and its `y` from two
+columns of a vector `z`, and has an entry in the row's cut for each. A query holds the rows, the
+point `z`, the bounds at a node of a search tree, the rule that chooses a cut, and the tolerance on
+violations.
 
 A piece is a linear function `a x + b y` that is at least a term's `min(1, s x y)` at integer `x`.
 The point violates a row if its terms' lowest pieces sum to less than 1, and that sum is then a cut.
 Simple bounds are only `0 <= x <= u` and `y >= 0`. With `w = s y`, the pieces are then
 `(x + j (j + 1) w) / (2j + 1)` for `j = 0, ..., u - 1`, and the cap `u w`.
 
-A quick first pass finds the violated rows, and a second writes their cuts. Both take a block of
+A quick first pass finds the violated rows, and a second builds their cuts. Both take a block of
 rows at a time, which stays in the cache. They have shortcuts for simple bounds, and otherwise use
 the general formulas of `jaxcover.hull`. The caller is `host`, the back end for NumPy arrays.
 
@@ -37,15 +38,15 @@ from jaxcover.support.pytrees import assemble
 from jaxcover.support.types import Array
 
 _BLOCK_TERMS = 2**15
-_UNSCALED_INDEX_LIMIT = 2**22  # below it, `a = 1 / (2j + 1)` is above LEAST_COEFFICIENT
+_J_LIMIT = 2**22  # below it, `a = 1 / (2j + 1)` is above LEAST_COEFFICIENT
 
 
 def find_cuts(query: RaggedQuery, rows: np.ndarray | None, *, with_matrix: bool) -> CompressedCuts:
     """Return the cuts of the query's rows. A row that the point satisfies has none.
 
     Args:
-        rows: the rows to cut in this order, or None for all rows.
-        with_matrix: whether to write the cuts' coefficients, or leave their matrix empty.
+        rows: the rows to find cuts for, in this order, or None for all rows.
+        with_matrix: whether to return the cuts' coefficients, or leave their matrix empty.
     """
     with np.errstate(all="ignore"):
         if rows is None:
@@ -55,11 +56,11 @@ def find_cuts(query: RaggedQuery, rows: np.ndarray | None, *, with_matrix: bool)
 
 
 def _require_finite_inputs(query: RaggedQuery) -> None:
-    """Raise `NotFiniteError` if a row reads a `z` that is not finite, or has an `s` out of range.
+    """Raise `NotFiniteError` if a term's `x` or `y` is not finite, or its `s` is out of range.
 
-    Outside `[1 / max_scale, max_scale]`, a cut's coefficients could overflow or be subnormal. Every
-    `s` that a user can give is within that range for float64. `gather` reads the `x` and `y`
-    of every term from `z`.
+    The range is `[1 / max_scale, max_scale]`, and depends on the dtype. Outside it, a cut's
+    coefficients could overflow or be subnormal. Every `s` that a user can give is within the range
+    for float64. `gather` reads the `x` and `y` of every term from `z`.
     """
     cover = query.cover
     z = query.z
@@ -74,7 +75,7 @@ def _require_finite_inputs(query: RaggedQuery) -> None:
 def _violated_rows(query: RaggedQuery) -> np.ndarray:
     """Return the rows whose lowest pieces sum to less than 1 - tol, or to NaN.
 
-    This first pass writes no coefficients, so that satisfied rows cost little.
+    This first pass builds no cuts, so that satisfied rows cost little.
     """
     cover = query.cover
     totals = np.empty(len(cover.starts) - 1, query.z.dtype)
@@ -94,10 +95,11 @@ def _violated_rows(query: RaggedQuery) -> np.ndarray:
 def _lowest_values(block: RaggedCover, query: RaggedQuery) -> np.ndarray:
     """Return the value of each term's lowest piece, at the point clipped to the node's bounds.
 
-    The first pass sums these to find the violated rows. Each is the least of the convex hull's
-    lowest piece and McCormick's two overestimators of `s x y`, which use bounds on `y`.
+    The first pass sums these to find the violated rows. The candidates are the pieces that make up
+    the facets of the row's convex hull, and McCormick's two overestimators of `s x y`, which use
+    bounds on `y`.
     """
-    # A box holds the bounds on each term's `x` and `y`, and `k` is the index of the lowest piece.
+    # A box holds the bounds on each term's `x` and `y`, and `k` picks the hull's lowest piece.
     box, _ = block.box_at(query.node)
     given_x, given_y = _gather_point(block, query.z)
     x, y = box.clip(given_x, given_y)
@@ -114,9 +116,9 @@ def _lowest_values_for_simple_bounds(block: RaggedCover, z: Array) -> np.ndarray
     """Return the value of each term's lowest piece at `z`, in a few operations in place.
 
     The first pass sums these to find the violated rows. Each is the lesser of the cap and the piece
-    with `j = floor(sqrt(x / w))`, where `w = s y`. Past `u` that piece is no lower than the cap, so
-    neither `j` nor `x` need be clipped to `u`. Where `w` is 0 the piece is NaN, and the cap is
-    taken.
+    with `j = floor(sqrt(x / w))`, where `w = s y`. For `j >= u` that piece is no lower than the
+    cap, so `j` needs no clipping. Nor does `x`, since clipping it to `u` would change no result
+    below 1. Where `w` is 0 the piece is NaN, and the cap is taken.
     """
     x, y = _gather_point(block, z)
     x = _clipped_at_zero(x)
@@ -153,7 +155,7 @@ def _cuts_of_rows(query: RaggedQuery, rows: np.ndarray, with_matrix: bool) -> Co
         block = _select_rows(cover, rows[positions], lengths[positions])
         found = _try_simple_cuts(block, query)
         if found is None:
-            # The shortcut does not apply, so the general formula takes the block.
+            # The shortcut for simple bounds does not apply, and `row_cuts` handles every case.
             found = row_cuts(block, query.z, query.node, query.rule, dtype.type(query.tol))
         parts.append(_compress(found, block, rows[positions], with_matrix))
     return _concatenate(parts, dtype)
@@ -179,8 +181,9 @@ def _try_simple_cuts(block: RaggedCover, query: RaggedQuery) -> RowCuts | None:
     # This fills `a` and `b` with the coefficients of each term's lowest piece, and returns its `j`.
     j = write_lowest_pieces(block.s, block.u, clipped_x, clipped_y, a, b)
 
-    # No positive a is below 1 / (2j + 1), and no positive b below 2 s / 3.
-    is_none_too_small = j.max() < _UNSCALED_INDEX_LIMIT and block.s.min() >= 2 * LEAST_COEFFICIENT
+    # No positive a is below 1 / (2j + 1), and no positive b below 2 s / 3. `_J_LIMIT` keeps the
+    # former above `LEAST_COEFFICIENT`, the smallest coefficient that a cut may have.
+    is_none_too_small = j.max() < _J_LIMIT and block.s.min() >= 2 * LEAST_COEFFICIENT
     if not (is_none_too_small and b.max() <= LARGEST_COEFFICIENT):
         return None
     violation = 1 - block.layout.sum(a * x + b * y)
@@ -271,19 +274,20 @@ def _blocks_of_rows(starts: Array) -> Iterator[slice]:
     """
     row_count = len(starts) - 1
     first_rows = np.searchsorted(starts, np.arange(0, int(starts[-1]), _BLOCK_TERMS))
-    boundaries = sorted({*first_rows.tolist(), row_count})  # a long row spans several blocks' terms
+    # A row with more than `_BLOCK_TERMS` terms can repeat a boundary, so the set drops duplicates.
+    boundaries = sorted({*first_rows.tolist(), row_count})
     for begin, end in itertools.pairwise(boundaries):
         yield slice(begin, end)
 
 
 def _select_rows(cover: RaggedCover, rows: np.ndarray, lengths: Array) -> RaggedCover:
-    """Return a cover of just these rows in this order, which have so many terms each.
+    """Return a cover of just these rows in this order. `lengths` are their numbers of terms.
 
     The second pass takes its blocks in this way, since the violated rows are scattered.
     """
     starts = np.append(0, np.cumsum(lengths))
     row_of_term = repeat_indices(np.asarray(lengths))
-    offset_of_row = cover.starts[rows] - starts[:-1]  # from its place here to that in the cover
+    offset_of_row = cover.starts[rows] - starts[:-1]  # its start in `cover` less its new start
     terms = np.arange(starts[-1]) + offset_of_row[row_of_term]
     return _select_terms(cover, terms, starts=starts, row_of_term=row_of_term)
 
@@ -296,7 +300,7 @@ def _select_terms(
     Both passes make their blocks with this.
 
     Args:
-        starts: where each row starts among the selected terms, and then their number.
+        starts: where each row starts among the selected terms. The last entry counts the terms.
         row_of_term: the row of each selected term in the new cover. It may be None if the caller
             only takes sums over rows.
     """
@@ -310,5 +314,5 @@ def _select_terms(
             per_term[name] = values[terms]
         else:
             per_term[name] = values.take(terms, axis=0)
-    # `assemble` skips the constructor. The field `owners` is each term's row.
+    # `assemble` builds the cover without the constructor's checks. `owners` is each term's row.
     return assemble(RaggedCover, starts=starts, owners=row_of_term, **per_term)

@@ -34,15 +34,18 @@ from jaxcover.support.types import Float
 
 
 def lp_bound(instance: Instance, cuts: Facet) -> Float[AnyArray, ""]:
-    """Return the proven value of the instance's LP with `sum x >= 1` for each row, and these cuts.
+    """Return the dual bound of the instance's LP with `sum x >= 1` for each row, and these cuts.
 
     Its gradient comes from the duals: for a cut's `a` and `b` it is minus the cut's dual times the
-    LP's solution. It has one in the instance's `c`, `A`, `b` and `upper` too. The value is `inf`
-    if the LP is infeasible, and `-inf` if it was not solved.
+    LP's solution. It is differentiable in the instance's `c`, `A`, `b` and `upper` too. The value
+    is `inf` if the LP is infeasible, and `-inf` if it was not solved.
 
     Args:
         cuts: `a . x + b . y >= rhs` for each row, with `a` and `b` of shape `(..., m, n)`. The
             library's functions `blend`, `facet` and `separate` return such cuts.
+
+    In the example, `instance.cover` holds the rows, and `blend` interpolates between the facets of
+    their convex hulls, which have an integer index `k` for each term.
 
     >>> from jaxcover import blend
     >>> from jaxcover.learn import random_instance
@@ -58,7 +61,8 @@ def lp_bound(instance: Instance, cuts: Facet) -> Float[AnyArray, ""]:
             f"{shape} and cuts of shape {cuts.a.shape}: use jax.vmap for a batch"
         )
     m, n = shape
-    # Check the shapes and the LP's size. Cast all data to JAX's float, rounded to relax the LP.
+    # Check the shapes, and that a dense LP with `slots` more constraints is not too large. Cast all
+    # data to JAX's float, rounded to relax the LP.
     instance = episodes.normalize_instance(instance, n, m, slots=m + cuts.rhs.size)
     a = episodes.round_towards(cuts.a, np.inf).reshape(-1, m, n)
     b = episodes.round_towards(cuts.b, np.inf).reshape(-1, m, n)
@@ -75,7 +79,7 @@ def _bound_with_cuts(instance: Instance, a: Array, b: Array, right_hand_sides: A
     `sum x >= 1` for each row. `a` and `b` have shape `(cuts per row, m, n)`. The result is the
     bound, or `inf` if the LP is infeasible, or `-inf` if the solve failed.
     """
-    lp = episodes.build_first_lp(instance, empty_slots=0)
+    lp = episodes.build_first_lp(instance, empty_slots=0)  # reserve no room in `A` for later cuts
     # Spread each cut's coefficients over all the LP's columns.
     cuts = jax.vmap(lambda a, b: episodes.dense_cuts(instance, a, b))(a, b)
     cuts = cuts.reshape(len(right_hand_sides), len(lp.c))
@@ -115,8 +119,8 @@ _solve_with_arrays = jax.jit(simplex.solve)
 def _solve_natively(lp: LP, basis: Basis) -> SimplexSolution:
     """Solve one LP or a batch of them in C++. All arrays must have the same leading batch axes.
 
-    A batch of symbolic size is being exported, and an export takes no foreign call. It gets the
-    array operations. This is `solve_lp`'s fast path on a CPU.
+    This is `solve_lp`'s fast path on a CPU. A symbolic batch size means that `jax.export` is
+    serialising the program, which must then have no foreign call, so the JAX simplex runs instead.
     """
     batch_shape = lp.c.shape[:-1]
     if any(jax.export.is_symbolic_dim(size) for size in batch_shape):
@@ -162,7 +166,8 @@ def _call_native_simplex(
     XLA passes arrays by position, so their order here must match that of `SolveBatch` there.
 
     Args:
-        max_pivots: the most pivots of one attempt.
+        max_pivots: the most pivots from one starting basis. After a failure or a large duality gap,
+            the method starts again from another, up to three times.
         bland_after: the number of pivots after which Bland's rule takes over.
         tolerance: the relative violation that counts as none.
     """

@@ -26,8 +26,9 @@ struct Coefficients {
 // Returns the coefficients of piece k = j + 1, rounded up, for a term with lower = 0 and j <= u. It
 // takes j because the lowest piece at a point has j = floor(sqrt(x / w)).
 //
-// They are written as a = 1 / (2j + 1) and b = s j (1 + a) / 2. The cap, where j = u, has the b of
-// a = 1. In this form few operations depend on the division, whose latency sets the speed.
+// They are written as a = 1 / (2j + 1) and b = s j (1 + a) / 2. For the cap, where j = u, putting
+// a = 1 into the latter gives its b = s u. In this form few operations depend on the division,
+// whose latency sets the speed.
 template <class T, class V>
 INLINE Coefficients<V> CoefficientsAfter(V s, V u, V j) {
   const V half_sj = j * (s * (Limits<T>::kRoundUpB / 2));
@@ -41,7 +42,7 @@ INLINE Coefficients<V> CoefficientsAfter(V s, V u, V j) {
 // Returns the coefficients of piece k, rounded up, for a term with lower = 0 and 1 <= k <= u + 1.
 template <class T, class V>
 INLINE Coefficients<V> CoefficientsOf(V s, V u, V k) {
-  // This helper takes the index less one.
+  // CoefficientsAfter(s, u, j) returns those of piece j + 1.
   return CoefficientsAfter<T>(s, u, k - 1);
 }
 
@@ -60,8 +61,8 @@ INLINE Coefficients<V> CoefficientsOf(V s, V u, V k, V lower) {
 // bound.
 //
 // The lowest piece has k = ceil(sqrt(x / w)), and j is the floor of that root. w is raised by a few
-// ulps, so that a root which is an integer gives the lower of the two tied pieces. The result is
-// inf or NaN where y = 0.
+// ulps, so that a root which is an integer, where two pieces tie, gives the smaller index. The
+// result is inf or NaN where y = 0.
 template <class T, class V>
 INLINE V LowestIndexLessOne(V s, V x, V y) {
   const V raised_w = y * (s * (1 + 4 * Limits<T>::kEps));
@@ -71,14 +72,15 @@ INLINE V LowestIndexLessOne(V s, V x, V y) {
 // Returns the index of each term's lowest piece, at `rise` = x - lower >= 0 and w >= 0.
 //
 // Piece k exceeds piece k + 1 by a positive multiple of `rise - k (k - lower) w`. So the lowest has
-// the least k with k (k - lower) w >= rise, clipped to the term's indices. A term with u above
+// the least k with k (k - lower) w >= rise, clipped to lower < k <= u + 1. A term with u above
 // kMaxIndex has no cap, and its indices end at that limit.
 template <class T, class V>
 INLINE V LowestIndex(V lower, V u, V rise, V w) {
   const V tiny = V{} + Limits<T>::kTiny;
   const V max_index = V{} + Limits<T>::kMaxIndex;
 
-  // The offset m = k - lower solves (lower + m) m = ratio. This form of the root does not cancel.
+  // The offset m = k - lower solves (lower + m) m = rise / w. That ratio is limited so that it
+  // stays finite, and this form of the root does not cancel.
   const V ratio = Min(rise / Max(w, tiny), 2 * max_index * max_index);
   const V half_lower = lower * T(0.5);
   const V root = ratio / Max(half_lower + Sqrt(MulAdd(half_lower, half_lower, ratio)), tiny);
