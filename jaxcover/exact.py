@@ -2,10 +2,11 @@
 
 A row is the set of points with `sum_i delta_i x_i y_i >= r`, where each `x_i` is an integer from
 `lower_i` to `u_i`, and `y_i >= 0`. Each product is a *term*. At `x = k`, a term covers the row
-alone with `y = r / (delta k)`, which is its *height* there. Its *piece* `k` is the linear function
-`a (x - lower) + b y` that is 1 at its points for `k - 1` and `k`. Its last piece, the *cap*, has
-the index `u + 1`, and is level with its last point. A facet of the hull takes one piece for each
-term, and says that their sum is at least 1. A `u` of None is infinite.
+alone with `y = r / (delta k)`, which is its *height* there. Its *piece* with the *index* `k` is the
+linear function `a (x - lower) + b y` that is 1 at both points `(x, height)` with `x = k - 1` and
+`x = k`. Its last piece, the *cap*, has the index `u + 1`, and is `y` divided by the height at `u`.
+A facet of the hull takes one piece for each term, and says that their sum is at least 1. A `u` of
+None is infinite.
 
 A `Row` holds one row's `r`, and tuples of its `u`, `delta` and `lower`. *The set* is its feasible
 points, and *the hull* their closed convex hull. `Numbers` is any iterable of numbers, and `_vector`
@@ -118,16 +119,17 @@ class Row:
     def most_violated(self, x: Numbers, y: Numbers) -> tuple[tuple[int | None, ...], Fraction]:
         """Return the most violated facet's indices, and the supremum of the violation.
 
-        The point must have `x >= lower` and `y >= 0`. An unbounded term with `y = 0` and
-        `x > lower` has no best index, since its pieces fall towards 0 for ever, and gets None.
+        The point must have `x >= lower` and `y >= 0`. Each term takes its piece of least value
+        there. A term with no `u`, `y = 0` and `x > lower` has none, since the values fall towards 0
+        as the index grows, and gets None.
         """
         indices: list[int | None] = []
         total = Fraction(0)
         for i, point in enumerate(zip(self._above_lower(x), _vector(y), strict=True)):
-            rise, term_y = point
-            if rise < 0 or term_y < 0:
+            x_above_lower, term_y = point
+            if x_above_lower < 0 or term_y < 0:
                 raise ValueError(f"x - lower and y must be >= 0, but term {i} is {point}")
-            if self.u[i] is None and term_y == 0 and rise > 0:
+            if self.u[i] is None and term_y == 0 and x_above_lower > 0:
                 indices.append(None)
                 continue
             k, value = self._lowest_piece(i, point)
@@ -136,9 +138,10 @@ class Row:
         return tuple(indices), 1 - total
 
     def deepest(self, x: Numbers, y: Numbers) -> tuple[tuple[int, ...], Fraction]:
-        """Return the indices and the squared depth of the facet that is farthest from the point.
+        """Return the indices of the deepest cut, and its squared distance from the point.
 
-        It tries every facet, so every term must have an upper bound, and the row must be small.
+        That value is negated for a facet that the point satisfies. Every facet is tried, so every
+        term must have an upper bound, and the row must be small.
         """
         x = _vector(x)
         y = _vector(y)
@@ -183,8 +186,8 @@ class Row:
         """Return the infimum of `c . x + d . y` over the set.
 
         The result has a status and the value, which is None where it is not finite. At a vertex of
-        the hull one term covers the row, and every other `x` is at its cheaper bound, which is
-        `resting_x`. So we try each term as the covering one.
+        the hull one term covers the row, and every other `x` is at its cheaper bound. So we try
+        each term as the covering one.
         """
         c = _vector(c)
         d = _vector(d)
@@ -194,25 +197,25 @@ class Row:
         if min(d) < 0 or any(cost < 0 and bound is None for cost, bound in costs_and_bounds):
             return Optimum("UNBOUNDED", None)
 
-        resting_x = self._resting_x(c, self.u)
-        resting_cost = _dot(c, resting_x)
+        x_at_bounds = self._cheaper_bounds(c, self.u)
+        cost_at_bounds = _dot(c, x_at_bounds)
         candidates = []  # each is a value, and whether it is only a limit
         for i, bound in enumerate(self.u):
             if bound is None and c[i] == 0 and d[i] > 0:
                 # This x costs nothing, so the y that covers the row tends to 0 as it grows.
-                candidates.append((resting_cost, True))
+                candidates.append((cost_at_bounds, True))
             elif bound != 0:
                 # This is the x at which term i covers the row at the least cost.
                 x = self._cheapest_x(i, c[i], d[i], bound)
-                extra_cost = c[i] * (x - resting_x[i]) + d[i] * self._height(i, x)
-                candidates.append((resting_cost + extra_cost, False))
+                extra_cost = c[i] * (x - x_at_bounds[i]) + d[i] * self._height(i, x)
+                candidates.append((cost_at_bounds + extra_cost, False))
         value, is_only_limit = min(candidates)  # in a tie, one that is attained comes first
         return Optimum("NOT_ATTAINED" if is_only_limit else "OPTIMAL", value)
 
     def is_valid(self, a: Numbers, b: Numbers, rhs: Any = 1) -> bool:
         """Return whether every point of the set satisfies `a . x + b . y >= rhs`.
 
-        With lower bounds a cut's `rhs` is not 1, so pass it.
+        For a facet `a . (x - lower) + b . y >= 1`, pass `rhs = 1 + a . lower`.
         """
         least = self.minimize(a, b)
         if least.status == "INFEASIBLE":
@@ -222,7 +225,7 @@ class Row:
     def removed_point(self, a: Numbers, b: Numbers, rhs: Any = 1) -> tuple[Vector, Vector] | None:
         """Return a point of the set that violates `a . x + b . y >= rhs`, or None if none does.
 
-        It is the witness that a failed check reports for an invalid cut.
+        It is the counterexample that is reported when a cut is found to be invalid.
 
         >>> Row(20, u=[5, 6]).removed_point([0, 0], [0.25, 0.25])
         ((Fraction(0, 1), Fraction(6, 1)), (Fraction(0, 1), Fraction(10, 3)))
@@ -254,7 +257,7 @@ class Row:
     def _piece(self, i: int, k: int) -> tuple[Fraction, Fraction]:
         """Return `a` and `b` of term `i`'s piece `k`, or raise a ValueError if there is none.
 
-        The line `a (x - lower) + b y = 1` passes through the term's points at `k - 1` and `k`.
+        The line `a (x - lower) + b y = 1` passes through `(x, height)` for `x = k - 1` and `x = k`.
         """
         lower = self.lower[i]
         u = self.u[i]
@@ -262,9 +265,9 @@ class Row:
             raise ValueError(f"k[{i}] must lie from {lower + 1} to u + 1, but is {k}")
         if u == 0:  # the term can cover nothing
             return Fraction(0), Fraction(0)
-        if u is not None and k == u + 1:  # the cap is level with the last point
+        if u is not None and k == u + 1:  # the cap is the horizontal line at the height of x = u
             return Fraction(0), 1 / self._height(i, u)
-        if k == 1:  # there is no point at x = 0, so this is the vertical line x = 1
+        if k == 1:  # no y covers the row at x = 0, so this is the vertical line x = 1
             return Fraction(1), Fraction(0)
         # Cramer's rule solves the equations of the two points.
         left_y = self._height(i, k - 1)
@@ -273,9 +276,9 @@ class Row:
         return (right_y - left_y) / determinant, -1 / determinant
 
     def _lowest_piece(self, i: int, point: Vector) -> tuple[int, Fraction]:
-        """Return the index and the value of term `i`'s lowest piece at a point `(x - lower, y)`.
+        """Return the index and value of term `i`'s piece that is least at `point = (x - lower, y)`.
 
-        The lowest pieces of all terms make up the most violated facet.
+        These pieces, one for each term, make up the most violated facet.
         """
 
         def value(k: int) -> Fraction:
@@ -311,7 +314,7 @@ class Row:
             return False
         return min((*self._above_lower(x), *y)) >= 0
 
-    def _resting_x(self, c: Vector, upper: Sequence[int | None]) -> Vector:
+    def _cheaper_bounds(self, c: Vector, upper: Sequence[int | None]) -> Vector:
         """Return each `x` at the bound that is cheaper for the costs `c`.
 
         That is where a minimiser has the terms that do not cover the row. `upper` is `u`, or a copy
@@ -346,7 +349,7 @@ class Row:
             if u == 0:
                 continue
             # The other x are at their cheaper bounds, and each y of negative cost is at `reach`.
-            x = list(self._resting_x(c, upper))
+            x = list(self._cheaper_bounds(c, upper))
             y = [Fraction(reach if cost < 0 else 0) for cost in d]
             covering_x = self._cheapest_x(i, c[i], max(d[i], Fraction(0)), u)
             x[i] = Fraction(covering_x)
@@ -372,9 +375,9 @@ def _dot(left: Vector, right: Vector) -> Fraction:
 def _argmin(f: Callable[[int], Fraction], first: int, last: int | None) -> int:
     """Return the least integer minimiser, from `first` to `last`, of an `f` that falls, then rises.
 
-    It finds a term's lowest piece and its cheapest `x` with no closed form. A short range is tried
-    in full. In a long or endless one, for which `last` is None, doubling finds a point at which `f`
-    has stopped falling, and bisection then finds the first such point.
+    It lets this module minimise over a term's indices, or its `x`, without a closed form. A short
+    range is tried in full. In a long or endless one, for which `last` is None, doubling finds a
+    point at which `f` has stopped falling, and bisection then finds the first such point.
     """
     if last is not None and last - first < _ENUMERATE_UP_TO:
         return min(range(first, last + 1), key=f)

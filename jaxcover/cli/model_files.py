@@ -79,7 +79,7 @@ def print_explanation(detected: "Detected") -> None:
 
 
 def print_unused_constraints(detected: "Detected") -> None:
-    """Print the first of the constraints that were dropped wholly, and count the rest.
+    """List the constraints that were dropped wholly, up to a limit, and count the rest.
 
     This is the short form of `--explain`, which `bound` prints by default, so that the user knows
     that the bound ignores them.
@@ -110,16 +110,16 @@ def result_for_whole_model(
     The user's `start` is reported unless a cheaper solution of the whole model has been found.
     """
     if detected.dropped:
-        result = _with_dropped_constraints_kept(detected, result, time_limit)
+        result = _enforce_dropped_constraints(detected, result, time_limit)
     if start is not None and (result.upper_bound is None or start.cost < result.upper_bound):
         result = _with_solution_of(start, result)
     return result
 
 
-def _with_dropped_constraints_kept(
+def _enforce_dropped_constraints(
     detected: "Detected", result: "Result", time_limit: float | None
 ) -> "Result":
-    """Return the result with a solution that keeps the dropped constraints too, or with none.
+    """Return the result with a solution that satisfies the dropped constraints too, or with none.
 
     The relaxation's solution counts only if it can be completed to such a one. Failing that, SCIP
     searches briefly. An unbounded relaxation only means that there is no bound. `time_limit` is the
@@ -148,9 +148,9 @@ def _with_dropped_constraints_kept(
 def _completion_clock(result: "Result", time_limit: float | None) -> "Clock":
     """Return the limits on completing the relaxation's solution, which are short after Ctrl-C.
 
-    A `Clock` limits the seconds, and also the work, which is counted from iterations so that runs
-    repeat. One unit of work takes about a second. Without Ctrl-C the seconds are a small allowance
-    beyond the user's `time_limit`, if there is one.
+    A `Clock` limits the seconds, and also the work, which is counted from iterations so that
+    results are reproducible. One unit of work takes about a second. Without Ctrl-C the seconds are
+    a small allowance beyond the user's `time_limit`, if there is one.
     """
     from jaxcover.support.clock import Clock
 
@@ -160,7 +160,7 @@ def _completion_clock(result: "Result", time_limit: float | None) -> "Clock":
 
 
 def _extra_seconds(time_limit: float | None) -> float | None:
-    """Return how far past the user's time limit one attempt at a solution of the model may go.
+    """Return the seconds past the time limit that one search for a feasible solution may take.
 
     The bounding method may have used up that limit, and the user should still get a solution.
     """
@@ -173,14 +173,14 @@ def _with_solution_of(incumbent: "Incumbent | None", result: "Result") -> "Resul
     """Give the result this incumbent's solution, or none, and the status that goes with it.
 
     Callers use this to put a solution of the whole model in the place of the relaxation's. A method
-    that has finished is "optimal" only if its bound meets the cost of this solution, and is
+    that has finished is "optimal" only if its bound reaches the cost of this solution, and is
     otherwise "converged". Even "infeasible" can become "optimal", since a start need be feasible
     only to a tolerance.
     """
     from jaxcover.model.result import Outcome
     from jaxcover.model.verify.solutions import Verdict
 
-    # A verdict has the bound, the solution and its cost, and `has_met` if the gap is closed.
+    # A verdict has the bound, the solution and its cost, and `has_met` says if the gap is closed.
     verdict = Verdict(result.bound) if incumbent is None else incumbent.verdict(result.bound)
     status = result.status
     has_finished = status in (Outcome.OPTIMAL, Outcome.CONVERGED, Outcome.INFEASIBLE)

@@ -97,9 +97,9 @@ def to_problem(model: pyscipopt.Model, *, envelopes: bool = True) -> Detected:
     `optimal` and `unbounded` are those of the relaxation.
 
     Args:
-        envelopes: whether the products that the objective depends on get linear bounds, and a
-            constraint such as `sum x y >= r z`, with a binary `z`, is a covering row too. Each such
-            product, and each such `1 - z`, is then a column, after those of the variables.
+        envelopes: whether the products that the objective depends on get envelopes, and
+            `sum x y >= r z`, with a binary `z`, is the covering row `sum x y + r (1 - z) >= r`.
+            Each such product, and each such `1 - z`, is then a column, after the variables' own.
     """
     detected = detect(model, envelopes=envelopes)
     if detected.dropped:
@@ -119,8 +119,9 @@ def to_problem(model: pyscipopt.Model, *, envelopes: bool = True) -> Detected:
 def detect(model: pyscipopt.Model, *, envelopes: bool) -> Detected:
     """Return the model's relaxation as `to_problem` does, but with no warning of what it lacks.
 
-    It is for a caller that tells the user itself, or that leaves the whole model with SCIP. With
-    `envelopes` the relaxation is stronger, and may have columns that are not SCIP's variables.
+    It is for a caller that tells the user itself, or that lets SCIP solve the whole model and only
+    helps it. With `envelopes` the relaxation is stronger, and may have columns that are not SCIP's
+    variables.
     """
     if model.getStage() == SCIP_STAGE.INIT:  # where any question about it would crash
         raise ValueError("the model holds no problem, as after freeProb()")
@@ -138,8 +139,8 @@ def detect(model: pyscipopt.Model, *, envelopes: bool) -> Detected:
 
     # An index below is one into `quadratic.constraints`, which are those with products.
     # `inferred.used` has those that gave a covering row, `inferred.lacking` says why one is not
-    # kept in full, and `inferred.notes` says what was deduced. With `with_indicators`,
-    # `sum x y >= r z` for a binary `z` is a row too.
+    # kept in full, and `inferred.notes` has a sentence for each deduced sign, bound and row. The
+    # option `with_indicators` makes `sum x y >= r z`, for a binary `z`, a row too.
     inferred = infer_rows(quadratic, with_indicators=envelopes)
     # Without these constraints the relaxation could be unbounded, so their products get envelopes.
     enveloped = constraints_needing_envelopes(quadratic, inferred) if envelopes else []
@@ -147,7 +148,7 @@ def detect(model: pyscipopt.Model, *, envelopes: bool) -> Detected:
         name = quadratic.constraints[index].name
         if index in enveloped:
             dropped[name] = "its products are kept only within linear bounds"
-        elif name == OBJECTIVE:
+        elif name == OBJECTIVE:  # SCIP's reader made this constraint of a nonlinear objective
             dropped[name] = "it has products"
         else:
             dropped[name] = reason
@@ -173,7 +174,8 @@ def _columns_of(
 ) -> Problem:
     """Return the variables and the linear objective as a minimisation with no constraints.
 
-    The `QuadraticModel` is built by adding the constraints to this. `c` is the cost vector.
+    The `QuadraticModel` is built by adding the constraints to this. `c` is the cost vector, and
+    `with_true_infinity` turns the large number that means infinity to SCIP into `inf`.
     """
     sign = -1 if maximize else 1
     return Problem(
@@ -204,8 +206,8 @@ def _read_constraints(
     """Sort the original constraints into linear or quadratic ones, indicators, and dropped ones.
 
     SCIP lets constraints share a name, but the reasons for dropping them are reported by name. So
-    one that may be reported gets its number added if its name is taken. `dropped` in the result
-    maps each such name to its reason.
+    one that may be reported gets its position in the model appended if its name is taken. `dropped`
+    in the result maps each such name to its reason.
     """
     column_by_pointer = {variable.ptr(): column for column, variable in enumerate(variables)}
     columns_by_name: dict[str, list[int]] = {}

@@ -4,8 +4,8 @@ A `Problem` is a mixed-integer linear model with *covering rows* `sum delta x y 
 variables are called columns. Preparing it takes four steps. Bounds that are nearly integers are
 rounded, or *snapped*, to them. The rows' linear terms are *folded* into products with a new last
 column that is fixed at 1. If the objective is one variable that a constraint defines, that variable
-is eliminated. Last, columns, constraints and costs are scaled by powers of two, the `units`: a
-value in the user's problem is its unit times the scaled value.
+is eliminated by substitution. Last, columns, constraints and costs are scaled by powers of two, the
+`units`: a value in the user's problem is its unit times the scaled value.
 
 A `Prepared` holds every stage. `problem` is the user's, which has `columns` columns, and `_own` is
 that after the first step. `given` is the problem after two steps, and `presolved` after three. The
@@ -67,8 +67,8 @@ class Prepared:
     def cuts(self, scaled: Cuts) -> Cuts:
         """Convert cuts of the scaled problem to cuts of the unscaled problem `given`.
 
-        They may have further columns at the end, which a method has added. Those are not scaled.
-        Cuts are converted before a user or a function that selects cuts sees them.
+        They may end in auxiliary columns of an extended formulation, which are not scaled. Cuts are
+        converted before they go to the user, to SCIP, or to a callback that selects cuts.
         """
         A = scaled.A.copy()
         further_columns = A.shape[1] - len(self.units.columns)
@@ -77,9 +77,10 @@ class Prepared:
         return Cuts(A, scaled.rhs)
 
     def relaxation(self, scaled: Cuts) -> Problem:
-        """Return the user's LP, with these cuts of the scaled problem in place of its rows.
+        """Return the user's problem as an LP, with these cuts in place of its covering rows.
 
-        Integrality is dropped. The user gets this from `Result.relaxation()`, to write or solve.
+        The cuts are given for the scaled problem, and integrality is dropped. The user gets this LP
+        from `Result.relaxation()`, to save to a file or solve.
         """
         # Undo the scaling, and move the column that is fixed at 1 to the right-hand side.
         cuts = presolve.unfold_cuts(self.cuts(scaled), self.columns)

@@ -19,12 +19,15 @@ on nothing that a method has computed being right. The caller is the loop of `so
 
 `model` is a `Lagrangian`, which holds the problem's arrays, with the RLT constraints in `products`.
 Each dual has a **range**, from `least_duals` to `greatest_duals`, outside which the bound is
-`-inf`. A `CostSplit` has the duals, and each term's costs on its `x` and `y` (`on_x`, `on_y`) and
-from the RLT constraints' duals (`on_w`). A `BoundProver` holds the model and `_lp`, its linear
-constraints and bounds, whose last constraints, from `_first_rlt` on, are the RLT ones. It returns a
-`ProvenBound`: the bound, its cuts and multipliers, and `row_duals`, which are what each row adds to
-it. A `_DualCorrector` holds the duals during a repair. `Cuts` are sparse inequalities `A z >= rhs`.
-A `Clock` is the time budget, whose `left` is 0 once it is spent.
+`-inf`. A `CostSplit` has the duals, and each term's costs on its `x` and `y` (`on_x`, `on_y`). An
+RLT constraint reads `capacity y - S w >= 0`, where `w` has the fraction of its row that each term
+covers, at most 1, and `on_w` is the cost that these constraints' duals put on `w`.
+
+A `BoundProver` holds the model and `_lp`, its linear constraints and bounds. The constraints from
+`_first_rlt` on are the RLT ones, without their `S w`. It returns a `ProvenBound`: the bound, its
+cuts and multipliers, and `row_duals`, which are what each row adds to it. A `_DualCorrector` holds
+the duals during a repair. `Cuts` are sparse inequalities `A z >= rhs`. A `Clock` is the time
+budget, whose `left` is 0 once it is spent.
 """
 
 import contextlib
@@ -56,7 +59,7 @@ from jaxcover.support.types import Array
 
 # This fraction of each term's cost stays out of its cut, so that rounding cannot leave its column
 # a negative reduced cost.
-_HELD_BACK = 1e-12
+_ROUNDING_MARGIN = 1e-12
 # A term's cost below this counts as 0, since its cut would be too badly scaled for an LP.
 _NEGLIGIBLE_COST = 1e-12
 # A multiplier past this has diverged.
@@ -133,10 +136,10 @@ class BoundProver:
     """
 
     def __init__(self, prepared: Prepared, clock: Clock, cuts: str) -> None:
-        """Build the model and its linear part, from the scaled problem in `prepared`."""
+        """Build the model and its linear part, from the presolved and scaled `prepared.scaled`."""
         # `cuts` names the relaxation: the rows' convex hulls with or without the bounds on `x`, or
         # with RLT constraints too. The margin keeps each dual a little inside its range.
-        built = build_on_host(prepared, cuts, margin=_HELD_BACK)
+        built = build_on_host(prepared, cuts, margin=_ROUNDING_MARGIN)
         self.model = built.model
         self._terms = built.terms  # a table of the terms' columns, which builds the cuts
         # The LP has no integrality, and has the upper bounds that its constraints imply.
@@ -153,7 +156,7 @@ class BoundProver:
         to dual infeasible columns.
 
         Args:
-            point: a guess at the LP's solution. It only says how large the columns are.
+            point: a guess at the LP's solution. Column bounds far from it count as infinite.
         """
         multipliers, point = self._sanitize(multipliers, point)
         as_given, is_tight = self._prove_unchanged(multipliers, point)
@@ -172,15 +175,17 @@ class BoundProver:
     ) -> ProvenBound | None:
         """Return a bound of `inf` if these multipliers are a Farkas ray, and else None.
 
-        For the model without costs, a bound above zero shows that there is no point at all.
+        For the model without costs, a bound above zero shows that it is infeasible.
 
         Args:
             point: a guess at the columns' values. Bounds far from it count as infinite.
-            repair: whether the duals may be moved. That goes on only while it looks promising.
+            repair: whether the duals may be moved. A few Newton steps are tried first, and more
+                only if they leave the estimated bound above zero.
         """
         ray, point = self._sanitize(ray, point)
         model = self.model
-        # The finite ends of the duals' ranges come from the costs of slack columns, so become 0.
+        # A finite end of a dual's range is 0, or comes from the cost of a column that is only in
+        # that constraint. Without costs, all are 0.
         without_costs = dataclasses.replace(
             model,
             c=0 * point,
@@ -193,12 +198,13 @@ class BoundProver:
         for passes in attempts:
             ray = _repair(without_costs, self._lp, ray, point, passes, self._clock)
             # This has the multipliers' cuts, and a dual solution of the LP with those cuts.
-            found = self._write_cuts(without_costs, ray, point)
+            found = self._build_cuts(without_costs, ray, point)
             if proves_infeasible(self._lp_with(found.cuts), found.duals):
                 return ProvenBound(
                     bound=np.inf, cuts=found.cuts, multipliers=ray, row_duals=found.row_duals
                 )
-            # `estimate` is the bound with all columns kept near `point`. A ray makes it positive.
+            # `estimate` is the bound if the columns stay in a box around `point`. A ray makes
+            # it positive.
             if found.estimate <= 0:
                 break
         return None
@@ -225,12 +231,12 @@ class BoundProver:
     ) -> tuple[ProvenBound, bool]:
         """Return the bound of these very multipliers, and whether it is tight.
 
-        It is tight if it is as high as it would be with all columns kept near `point`. A repair
-        could then gain nothing.
+        It is tight if, up to a tolerance, it is as high as it would be with all columns confined to
+        a box around `point`. A repair could then gain nothing.
         """
         # This has the multipliers' cuts, duals for the LP with them, and as its `estimate` the
-        # bound with all columns kept near `point`.
-        found = self._write_cuts(self.model, multipliers, point)
+        # bound with the columns in that box.
+        found = self._build_cuts(self.model, multipliers, point)
         lp = self._lp_with(found.cuts)
         # With None for a Farkas ray, this only looks for bounds that contradict each other.
         if proves_infeasible(lp, None):
@@ -247,13 +253,13 @@ class BoundProver:
         )
         return proof, is_tight
 
-    def _write_cuts(
+    def _build_cuts(
         self, model: Lagrangian, multipliers: Multipliers, point: np.ndarray
     ) -> _CutsAndDuals:
         """Return the multipliers' cut for each row, any joint cut, and the duals of their LP.
 
         The result also has an `estimate`: the bound that those duals would give if each column
-        had to stay within `_reach(point)` of `point`.
+        had to stay within the distance `_reach(point)` of its value in `point`.
 
         Args:
             model: the prover's own, or the same without costs.
@@ -261,8 +267,8 @@ class BoundProver:
         split = split_costs(model, multipliers)
         a = _cut_coefficients(split.on_x)
         b = _cut_coefficients(split.on_y)
-        in_cuts = split._replace(on_x=a, on_y=b)
-        row_duals = _safe_row_minima(model, in_cuts._replace(on_w=None))
+        cut_costs = split._replace(on_x=a, on_y=b)
+        row_duals = _safe_row_minima(model, cut_costs._replace(on_w=None))
         # Each row's cut is `a . x + b . y >= row_dual`, over the problem's columns.
         cuts = self._terms.cuts(a, b, row_duals)
         duals = np.append(split.duals, np.ones_like(row_duals))
@@ -270,9 +276,10 @@ class BoundProver:
         if model.products and len(model.products.y):
             assert split.on_w is not None
             # `on_w` is a sum over the RLT constraints, which may be an ulp off per summand.
+            # `products.term` has the term of each entry of `S`.
             summands = np.bincount(model.products.term).max()
             safe_on_w = split.on_w * (1 - summands * EPS)
-            row_duals = _safe_row_minima(model, in_cuts._replace(on_w=safe_on_w))
+            row_duals = _safe_row_minima(model, cut_costs._replace(on_w=safe_on_w))
             joint_cut = self._joint_cut(cuts, split.duals[self._first_rlt :], row_duals)
             cuts = stack_cuts([cuts, joint_cut], len(point))
             # The joint cut replaces the RLT constraints and the rows' cuts, which get no duals.
@@ -287,9 +294,9 @@ class BoundProver:
     def _joint_cut(self, row_cuts: Cuts, rlt_duals: Array, row_duals: np.ndarray) -> Cuts:
         """Return `sum (a . x + b . y) + sum dual capacity y >= sum row_duals`, rounded outwards.
 
-        The first sum is of the rows' cuts. The second is of the RLT constraints' parts on their
-        `y`, where `capacity` is the knapsack's. Rounding only ever weakens the cut. `row_duals`
-        must be the rows' minima with the costs that those constraints' duals put on the terms.
+        The first sum is of the rows' cuts. The second is over the RLT constraints, where `capacity`
+        is the knapsack's right-hand side. Rounding only ever weakens the cut. `row_duals` must be
+        the least cost over each row's points, with the costs `on_w` included.
         """
         left_sides = sparse.vstack([row_cuts.A, self._lp.A[self._first_rlt :]], format="csr")
         weights = np.append(np.ones_like(row_duals), rlt_duals)
@@ -302,16 +309,16 @@ def _cut_coefficients(term_costs: Array) -> np.ndarray:
     They are lowered so that rounding cannot leave a column a negative reduced cost. A negligible
     one would make the cut too badly scaled for an LP.
     """
-    return np.where(term_costs > _NEGLIGIBLE_COST, term_costs * (1 - _HELD_BACK), 0)
+    return np.where(term_costs > _NEGLIGIBLE_COST, term_costs * (1 - _ROUNDING_MARGIN), 0)
 
 
 def _safe_row_minima(model: Lagrangian, split: CostSplit) -> np.ndarray:
     """Return for each row a number that no point of it costs less than, at costs `>= 0`.
 
-    These are the right-hand sides of the cuts. A computed minimum is a sum of up to three positive
-    numbers that are each a few ulps off, so a relative margin is enough. NaN becomes 0, which
-    always holds. A row with no point at all has the minimum `inf`, so that any right-hand side is
-    valid, and gets 1.
+    These are the right-hand sides of the cuts. A computed minimum is the sum of one term's costs on
+    `x`, `y` and perhaps `w`. Each is nonnegative and a few ulps off, so a relative margin is
+    enough. NaN becomes 0, which always holds. An infeasible row has the minimum `inf`, so that any
+    right-hand side is valid, and gets 1.
     """
     minima = row_minima(model, split)
     lowered = minima * (1 - _MINIMUM_ULPS * EPS)
@@ -319,13 +326,13 @@ def _safe_row_minima(model: Lagrangian, split: CostSplit) -> np.ndarray:
 
 
 def _zero_if_diverged(values: np.ndarray) -> np.ndarray:
-    """Return the values in float64, with zero for each NaN or huge one that a run has left.
+    """Return the values in float64, with zero for each one that is NaN or huge.
 
     Any finite multipliers give a valid bound, so this lets a proof go on after an overflow.
     """
     values = np.asarray(values, float)
-    is_sound = np.abs(values) < _LARGEST_MULTIPLIER
-    return values if is_sound.all() else np.where(is_sound, values, 0)
+    is_usable = np.abs(values) < _LARGEST_MULTIPLIER
+    return values if is_usable.all() else np.where(is_usable, values, 0)
 
 
 # The repair.
@@ -351,8 +358,8 @@ def _repair(
     """Return nearby multipliers with no dual infeasible column, if `passes` can find them.
 
     Each pass takes one Newton step on the duals, which brings the reduced costs of a working set of
-    columns to zero. `is_held` marks that set: the dual infeasible columns, and those that should
-    have no reduced cost at the optimum. The passes end early if they cycle, or time is up.
+    columns to zero. That set has the dual infeasible columns, and those that should have no reduced
+    cost at the optimum. The passes end early if they cycle, or time is up.
 
     Args:
         lp: the model's linear part, with the tightest bounds that are known.
@@ -362,10 +369,10 @@ def _repair(
     corrector = _DualCorrector(model, lp.A, multipliers.constraints)
     absolute_A = abs(lp.A)
     # At the optimum, a column between its bounds has no reduced cost. If those are in the working
-    # set from the start, a whole chain of constraints is repaired in one pass.
-    # `in_rows` marks the columns of terms, whose reduced costs go to the rows.
+    # set from the start, constraints that are linked by them are all repaired in the same pass.
+    # `in_rows` marks the terms' `x` and `y`, whose reduced costs become the cuts' coefficients.
     is_interior = (model.lower < point) & (point < model.upper) & ~model.in_rows
-    is_held = (can_rise & can_fall) | ((can_rise | can_fall) & is_interior)
+    in_working_set = (can_rise & can_fall) | ((can_rise | can_fall) & is_interior)
 
     total_violations: list[str] = []  # before each pass, to seven digits
     for passes_done in range(passes):
@@ -381,9 +388,9 @@ def _repair(
         if passes_done > 0:
             # A column whose reduced cost is still not zero leaves the working set, unless it is
             # dual infeasible. This resolves equations that contradict each other.
-            is_held = is_held & (np.abs(reduced) <= noise)
-        is_held = is_held | is_infeasible
-        corrector.cancel_reduced_costs(is_held, reduced)
+            in_working_set = in_working_set & (np.abs(reduced) <= noise)
+        in_working_set = in_working_set | is_infeasible
+        corrector.cancel_reduced_costs(in_working_set, reduced)
 
     # A negative cost on the bounds of a column that can rise would by itself spoil the bound.
     # `multipliers.columns` is the part of each cost that the column's bounds take.
@@ -402,58 +409,58 @@ class _DualCorrector:
         self._least = model.least_duals
         self._greatest = model.greatest_duals
         self.duals = np.clip(duals, self._least, self._greatest)
-        # A step is measured in these units, so that large duals move most. The small constant lets
-        # a dual of zero move too.
+        # The repair's Newton steps are measured in these units, so that large duals move most. The
+        # small constant lets a dual of zero move too.
         self._scales = np.sqrt(np.abs(self.duals) + _ZERO_DUAL_WEIGHT)
         # A dual that falls to a tiny fraction of this is taken to be zero.
         self._largest_so_far = np.abs(self.duals)
         # This marks the duals that are fixed at an end of their range, and take no part in a step.
         self._is_fixed = self._least == self._greatest
 
-    def cancel_reduced_costs(self, is_held: np.ndarray, reduced: np.ndarray) -> None:
+    def cancel_reduced_costs(self, in_working_set: np.ndarray, reduced: np.ndarray) -> None:
         """Take the shortest step of the duals that brings some columns' reduced costs to zero.
 
-        This is one pass of the repair. `is_held` marks those columns, and `reduced` has all
+        This is one pass of the repair. `in_working_set` marks those columns, and `reduced` has all
         columns' reduced costs. A step is measured relative to `_scales`, so that large duals move
         most. Where there is no such step, it takes the best in the sense of least squares. As in an
         active-set method, a dual that passes an end of its range is fixed there for later steps,
-        until the residuals of equations that were left unsolved pull it back inside.
+        until moving it back inside would lower the squared residual.
         """
         duals = self.duals
-        held_columns = self._A[:, is_held]
-        violations = reduced[is_held]
+        working_columns = self._A[:, in_working_set]
+        violations = reduced[in_working_set]
         scales = np.where(self._is_fixed, 0, self._scales)
-        system = (sparse.diags_array(scales) @ held_columns).T
+        system = (sparse.diags_array(scales) @ working_columns).T
         step = _solve_least_squares(system, violations)
         moved = duals + scales * step
 
         residuals = violations - system @ step
         is_unsolved = np.abs(residuals) > _UNSOLVED * np.abs(violations).max()
-        pull = held_columns @ np.where(is_unsolved, residuals, 0)
-        is_pulled_up = (pull > 0) & (duals < self._greatest)
-        is_pulled_down = (pull < 0) & (duals > self._least)
-        self._is_fixed &= ~(is_pulled_up | is_pulled_down)
+        descent = working_columns @ np.where(is_unsolved, residuals, 0)
+        should_rise = (descent > 0) & (duals < self._greatest)
+        should_fall = (descent < 0) & (duals > self._least)
+        self._is_fixed &= ~(should_rise | should_fall)
         self._is_fixed |= (moved < self._least) | (moved > self._greatest)
 
         # A dual that has fallen to a tiny fraction of its largest value is meant to be zero.
         self._largest_so_far = np.maximum(self._largest_so_far, np.abs(moved))
-        is_cancelled = np.abs(moved) < _CANCELLED_DUAL * self._largest_so_far
-        self.duals = np.clip(np.where(is_cancelled, 0, moved), self._least, self._greatest)
+        is_negligible = np.abs(moved) < _CANCELLED_DUAL * self._largest_so_far
+        self.duals = np.clip(np.where(is_negligible, 0, moved), self._least, self._greatest)
 
 
 def _solve_least_squares(system: sparse.sparray, target: np.ndarray) -> np.ndarray:
     """Return the shortest step that brings `system @ step` nearest to `target`.
 
-    This is the repair's Newton step. Each equation is first scaled to length 1, and empty ones are
-    dropped. A sparse factorisation solves them if it is cheap and succeeds, and LSQR does
-    otherwise.
+    This is the repair's Newton step. Each equation is first scaled to norm 1, and those whose
+    coefficients are all zero are dropped. A sparse factorisation solves them if it is cheap and
+    succeeds, and LSQR does otherwise.
     """
     from scipy.sparse.linalg import lsqr, norm
 
-    lengths = norm(system, axis=1)
-    is_used = lengths > 0
-    system = sparse.diags_array(1 / lengths[is_used]) @ system.tocsr()[is_used]
-    target = target[is_used] / lengths[is_used]
+    norms = norm(system, axis=1)
+    is_used = norms > 0
+    system = sparse.diags_array(1 / norms[is_used]) @ system.tocsr()[is_used]
+    target = target[is_used] / norms[is_used]
     step = _solve_by_factoring(system, target)
     if step is not None:
         return step
@@ -466,9 +473,10 @@ def _solve_least_squares(system: sparse.sparray, target: np.ndarray) -> np.ndarr
 def _solve_by_factoring(system: sparse.csr_array, target: np.ndarray) -> np.ndarray | None:
     """Return the shortest least-squares solution of `system @ step = target`, by sparse LU.
 
-    It factors the damped augmented matrix `[[I, S^T], [S, -damping I]]` of `S = system`. Unlike the
-    normal equations, that stays sparse despite a long constraint. Returns None if the factors might
-    fill in too much, or a pivot is zero.
+    This is the first attempt at the repair's Newton step. It factors the damped augmented matrix
+    `[[I, M^T], [M, -damping I]]` of `M = system`. Unlike the normal equations, that stays sparse
+    even if `M` has a dense column. Returns None if the factors might fill in too much, or a pivot
+    is zero.
     """
     from scipy.sparse.csgraph import connected_components
     from scipy.sparse.linalg import splu
@@ -481,8 +489,8 @@ def _solve_by_factoring(system: sparse.csr_array, target: np.ndarray) -> np.ndar
         ],
         format="csc",
     )
-    # In the graph of the system, trees and chains have no fill, and each independent cycle leaves
-    # at most two unknowns. `_LARGEST_CORE` is the most that may be left, since they fill in.
+    # In the matrix's graph, nodes of degree 1 or 2 are eliminated cheaply. That leaves a core of at
+    # most two nodes for each independent cycle, whose factors may be dense.
     components = connected_components(augmented, return_labels=False)
     cycles = system.nnz - equations - unknowns + components
     if min(equations, unknowns, 2 * cycles) > _LARGEST_CORE:

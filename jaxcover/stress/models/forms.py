@@ -59,7 +59,7 @@ class _QuadraticBuilder:
 
 
 def _body(row: Row) -> Polynomial:
-    """Return the left side of a row as a polynomial. Terms in the same two columns are added up.
+    """Return a row's body as a polynomial. Products of the same two columns are added up.
 
     Every form starts from this.
     """
@@ -96,7 +96,8 @@ def _write_with_variable_rhs(builder: _QuadraticBuilder, row: Row) -> None:
 def _write_with_indicator(builder: _QuadraticBuilder, row: Row) -> None:
     """Write `body >= r on`, for a binary `on` that only other constraints force to be 1.
 
-    Two more binaries sum to 1, and `on` is at least their sum.
+    Two more binaries sum to 1, and `on` is at least their sum. This tests that a row is detected
+    when a binary multiplies its right-hand side.
     """
     on = builder.add_binary()
     first = builder.add_binary()
@@ -121,7 +122,8 @@ def _write_with_product_columns(builder: _QuadraticBuilder, row: Row, *, is_equa
     """Write the row as a linear constraint, in which a new column `z` replaces each product.
 
     With `is_equality`, `z` is free and `r z = delta x y`. Without it, `z >= 0` and
-    `r z <= delta x y`.
+    `r z <= delta x y`. This tests that a row is detected when each product is in a constraint of
+    its own.
     """
     linear_body: Polynomial = {}
     for monomial, value in _body(row).items():
@@ -162,7 +164,7 @@ def _write_with_binary_digits(builder: _QuadraticBuilder, row: Row) -> None:
 
 
 def _write_with_product_in_cost(builder: _QuadraticBuilder, row: Row, *, is_direct: bool) -> None:
-    """Write the row plainly, but move the cost of its first `y`, if positive, onto products.
+    """Write the row plainly, but move the cost of `y = row.y[0]`, if positive, onto products.
 
     Two binaries sum to 1, and a new column is at least the sum of their products with `y`. That
     column takes over the cost if `is_direct` is set. Otherwise a second one does, which a linear
@@ -174,14 +176,14 @@ def _write_with_product_in_cost(builder: _QuadraticBuilder, row: Row, *, is_dire
     if cost > 0:
         first = builder.add_binary()
         second = builder.add_binary()
-        cost_bearer = builder.add_column(lower=-math.inf)
+        column_with_cost = builder.add_column(lower=-math.inf)
         builder.constrain({first: 1, second: 1}, 1, 1)
-        builder.constrain({(y, *first): -1, (y, *second): -1, cost_bearer: 1}, 0)
+        builder.constrain({(y, *first): -1, (y, *second): -1, column_with_cost: 1}, 0)
         if not is_direct:
-            sum_of_products = cost_bearer
-            cost_bearer = builder.add_column(lower=0)
-            builder.constrain({cost_bearer: 1, sum_of_products: -1}, 0)
-        (cost_column,) = cost_bearer
+            sum_of_products = column_with_cost
+            column_with_cost = builder.add_column(lower=0)
+            builder.constrain({column_with_cost: 1, sum_of_products: -1}, 0)
+        (cost_column,) = column_with_cost
         builder.change_column("c", y, 0)
         builder.change_column("c", cost_column, cost)
     _write_plain(builder, row)
