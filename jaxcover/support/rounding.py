@@ -24,13 +24,20 @@ RELATIVE_SLACK = 1e-9
 _VELTKAMP_FACTOR = 2.0**27 + 1
 _MAX_EXACT_TERMS = 20_000
 _TERMS_PER_BLOCK = 64
+# Summands of a greater total magnitude could overflow in `math.fsum`, which would then raise.
+_LARGEST_MAGNITUDE = 2.0**1022
+# The products of the halves of a smaller product may underflow, and are then not exact.
+_LEAST_EXACT_PRODUCT = 2.0**-960
+# An underflow loses less than the least subnormal number, so this covers 2^52 of them.
+_UNDERFLOW_MARGIN = float(np.finfo(float).tiny)
 
 
 def dot_down(left: np.ndarray, right: np.ndarray) -> float:
     """Return the largest float64 that is not above `left . right`, or `-inf` on an overflow.
 
     Zero times infinity counts as 0. Past 20,000 nonzero products a faster method is used, whose
-    result may be lower by 2e-14 of the sum of their magnitudes.
+    result may be lower by 2e-14 of the sum of their magnitudes. A product that underflows lowers
+    the result too, by the least normal number.
 
     >>> dot_down(np.array([0.1, 1e20, -1e20]), np.array([3.0, 1, 1])), 0.1 * 3
     (0.3, 0.30000000000000004)
@@ -53,10 +60,14 @@ def dot_down(left: np.ndarray, right: np.ndarray) -> float:
                 left_low * right_low,
             ]
         )
-    if not np.isfinite(exact_products).all():
+        magnitude = np.abs(exact_products).sum()
+        may_underflow = np.any(np.abs(left * right) < _LEAST_EXACT_PRODUCT)
+    if not magnitude < _LARGEST_MAGNITUDE:
         return -math.inf
 
     summands = exact_products[exact_products != 0].tolist()
+    if may_underflow:
+        summands.append(-_UNDERFLOW_MARGIN)
     nearest = math.fsum(summands)
     remainder = math.fsum([*summands, -nearest])
     return nearest if remainder >= 0 else math.nextafter(nearest, -math.inf)
@@ -83,9 +94,9 @@ def _long_dot_down(left: np.ndarray, right: np.ndarray) -> float:
         block_starts = np.arange(0, len(left), _TERMS_PER_BLOCK)
         block_sums = np.add.reduceat(products, block_starts)
         magnitude = np.abs(products).sum()
-    if not np.isfinite(magnitude):
+    if not magnitude < _LARGEST_MAGNITUDE:
         return -math.inf
-    error = _TERMS_PER_BLOCK * EPS * magnitude + np.finfo(float).tiny
+    error = _TERMS_PER_BLOCK * EPS * magnitude + _UNDERFLOW_MARGIN
     return math.fsum([*block_sums.tolist(), -error])
 
 

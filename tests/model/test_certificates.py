@@ -110,3 +110,10 @@ def test_a_long_dot_product_is_still_rounded_down():
     left, right = np.random.default_rng(0).normal(size=(2, 30_000)) * [[1e6], [1]]
     exact = sum(Fraction(p) * Fraction(q) for p, q in zip(left, right, strict=True))
     assert 0 <= exact - Fraction(dot_down(left, right)) <= 2e-14 * np.abs(left) @ np.abs(right)
+
+
+def test_dot_products_stay_on_their_side_at_the_ends_of_the_range():
+    huge = np.full(2, 1e154)  # each product is finite, and their sum is not
+    assert (dot_down(huge, huge), dot_up(huge, huge)) == (-np.inf, np.inf)
+    tiny = np.array([1e-200])
+    assert dot_down(-tiny, tiny) < 0 < dot_up(tiny, tiny) < 1e-300
