@@ -56,7 +56,7 @@ def run(command: Callable[[], int]) -> NoReturn:
     finally:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
 
-    # Python's own shutdown would wait for HiGHS, and crash under a compiler that still runs.
+    # Python's own shutdown would wait for HiGHS, and crash if XLA is still compiling.
     if was_interrupted:
         _exit_without_shutdown(EXIT_INTERRUPTED)
     # It would also try again to flush a stream that cannot be written.
@@ -169,7 +169,7 @@ def _on_unraisable_exception(unraisable: "sys.UnraisableHookArgs") -> None:
 
 
 def _watchdog(wakeup_socket: socket.socket) -> None:
-    """Wait for Ctrl-C, and then start the countdown. Python writes each signal's number here."""
+    """Wait for Ctrl-C, and then start the countdown. Each signal's number arrives on the socket."""
     signal_number = None
     while signal_number != signal.SIGINT:
         (signal_number,) = wakeup_socket.recv(1)

@@ -1,8 +1,9 @@
 """How the commands talk to the user: results, notes, a progress line, and the exit status.
 
-Results go to stdout, and notes and progress to stderr. Text that comes from a user's file is
-escaped, so that it cannot drive the terminal. A stream that is closed, or whose reader has gone,
-does not stop a command, which may still have files to write.
+Results go to stdout. Progress goes to stderr, and so do notes, which are one-line errors, warnings
+and remarks. Text that comes from a user's file is escaped, so that the terminal does not obey any
+control sequences in it. A stream that is closed, or whose reader has gone, does not stop a command,
+which may still have files to write.
 """
 
 import contextlib
@@ -99,7 +100,7 @@ class ShowProgress(Protocol):
         """Replace the progress line's text, and move its bar to `done` if that is given.
 
         This is the type of the function that `progress_line` yields. `done` is the amount of work
-        so far, out of the total that it was given.
+        so far, out of the `total` that was passed to `progress_line`.
         """
 
 

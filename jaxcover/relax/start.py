@@ -9,9 +9,10 @@ a larger violation is refused.
 
 The public function `bound` calls `accept_start`. A start for a model file goes through
 `incumbent_from_start`. A `Prepared`, such as `incumbent.prepared`, holds two forms of the model.
-The **given** problem is the user's, with one more column that is fixed at 1 if a row has linear
-terms. The **scaled** one is that with its columns and constraints multiplied by powers of two.
-`units` has the factors from scaled to given values, and `columns` counts the user's columns.
+The **given** problem is the user's, except that any positive linear term in a covering row is
+written as a product with a new last column, fixed at 1. The **scaled** one is that with its columns
+and constraints multiplied by powers of two. `units` has the factors from scaled to given values,
+and `columns` counts the user's columns.
 """
 
 from collections.abc import Sequence
@@ -66,7 +67,7 @@ def accept_start(incumbent: Incumbent, start: ArrayLike, names: Sequence[str] = 
             f"{violation}, and no values of the other columns mend that for its x"
         )
     # The incumbent keeps a copy of the start. It reports that in place of a later solution which
-    # costs less than the proven lower bound, and so passed the check only by its tolerance.
+    # costs less than the proven lower bound, and so is feasible only within our tolerance.
     incumbent.mark_as_start()
 
 
@@ -75,18 +76,19 @@ def incumbent_from_start(
 ) -> Incumbent:
     """Check a start against a model with all its quadratic constraints, or raise a ValueError.
 
-    With one factor of each product fixed at the start, the model is linear. The result is an
-    incumbent of that linear problem, which holds the start or its repair. A `QuadraticModel` is a
-    model as read from a file: its `linear` part, and its quadratic `constraints`. The covering rows
-    may only relax those, so a check against the rows is not enough.
+    With one factor of each product fixed at its value in `start`, the model is linear. The result
+    is an incumbent of that linear problem, which holds the start or its repair. A `QuadraticModel`
+    is a model as read from a file: its `linear` part, and its quadratic `constraints`. The covering
+    rows derived from those can be weaker, so a check against the rows is not enough.
 
     Args:
-        auxiliary: columns whose values follow from the others, such as an objective's variable.
-            They are in no product, and no two share a constraint. Their values are computed here.
+        auxiliary: columns whose values follow from the others, such as one that stands for a
+            nonlinear objective. They are in no product, and no two share a constraint. Their values
+            are computed here.
     """
     point = _snap_to_bounds_and_integers(model.linear, start)
     # `with_factors_fixed` fixes the columns that it is given, here none, and then the factor with
-    # the smaller domain in each product.
+    # the narrower bounds in each product, preferring an integer one.
     no_columns = np.zeros(0, int)
     linear = with_factors_fixed(model, point, no_columns)
     if auxiliary:
@@ -98,12 +100,13 @@ def incumbent_from_start(
 
 
 def offer_or_repair(incumbent: Incumbent, values: np.ndarray, clock: Clock) -> None:
-    """Offer the incumbent a point. If it is not feasible, keep its `x` and solve for the rest.
+    """Offer the incumbent a point. If it is not feasible, fix its `x` and solve for the rest.
 
     This repairs a start that is feasible only to another solver's tolerance.
 
     Args:
-        values: those of the given problem's first columns. The rest are as near 0 as bounds allow.
+        values: the point, in the given problem. If it has too few entries, the remaining columns
+            are as near 0 as their bounds allow.
         clock: limits the time that the repair may take.
     """
     prepared = incumbent.prepared
@@ -116,11 +119,11 @@ def offer_or_repair(incumbent: Incumbent, values: np.ndarray, clock: Clock) -> N
 def _cheapest_values(linear: Problem, point: np.ndarray, columns: Sequence[int]) -> np.ndarray:
     """Return the cheapest value that the constraints allow each of these columns, at this point.
 
-    This fills in the columns of a start that follow from the others, such as an objective's
-    variable. No two of them may share a constraint, so each constraint gives an interval for one of
-    them. If the cheaper end of a column's interval is infinite, it takes the value nearest to 0.
-    Its own bounds hold in any case, so an interval that conflicts with them shows as a violated
-    constraint.
+    This fills in the columns of a start that follow from the others, such as one that stands for a
+    nonlinear objective. No two of them may share a constraint, so each constraint gives an interval
+    for one of them. If the cheaper end of a column's interval is infinite, it takes the value
+    nearest to 0. Its own bounds hold in any case, so an interval that conflicts with them shows as
+    a violated constraint.
     """
     without_them = point.copy()
     without_them[columns] = 0
@@ -153,9 +156,9 @@ def _as_checked_vector(start: ArrayLike, column_count: int) -> np.ndarray:
 
 
 def _as_point_of_given(prepared: Prepared, values: np.ndarray) -> np.ndarray:
-    """Return a point of the given problem that has these values in its first columns.
+    """Pad `values` at the end to a point of the given problem, which may have more columns.
 
-    Each further column, such as the one that is fixed at 1, gets its value that is nearest to 0.
+    Each missing column, such as the one that is fixed at 1, is as near 0 as its bounds allow.
     """
     given = prepared.given
     nearest_to_zero = np.clip(0, given.lower, given.upper)

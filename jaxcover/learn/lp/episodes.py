@@ -4,7 +4,7 @@ In an *episode* of a reinforcement-learning environment, an agent adds cuts to t
 `Instance`. That is a small dense model with linear constraints, and `m` covering rows
 `sum_i delta_i x_i y_i >= r` of `n` terms, with `x <= u`. Its `cover` holds the rows' data, and
 `x_columns` and `y_columns` each term's columns. A cut of one row is `a . x + b . y >= 1`. A *joint*
-cut is over all rows.
+cut may have terms of all rows.
 
 The LP is `min c . z` subject to `A z >= b` and `0 <= z <= upper`. Under `jit` its shape is fixed,
 so `A` has the instance's constraints and then a fixed number of *slots* for cuts. The first `m`
@@ -49,8 +49,9 @@ def normalize_instance(instance: Instance, n: int, m: int, slots: int) -> Instan
     """Return the instance in JAX's default float, with its rows' data broadcast to full shape.
 
     All episodes then have the same shapes and dtypes, and share their compiled programs. This
-    raises a ValueError if an array has the wrong shape, or if the LP would be too large with so
-    many slots. The error names the generator, which is the function that made the instance.
+    raises a ValueError if an array has the wrong shape, or if the LP with these slots has more
+    columns or constraints than we allow in a dense matrix. The error names the generator, which is
+    the function that made the instance.
     """
     columns = len(instance.c)
     expected_shapes = {
@@ -63,7 +64,6 @@ def normalize_instance(instance: Instance, n: int, m: int, slots: int) -> Instan
         found = jnp.shape(getattr(instance, name))
         if found != expected:
             raise ValueError(f"the generator's {name} must have shape {expected}, not {found}")
-    # The LP is held as a dense matrix, so its columns and constraints are limited in number.
     check_lp_size(columns, len(instance.b) + slots)
 
     def broadcast(value: types.Array | None, shape: tuple[int, ...]) -> Array | None:
@@ -82,9 +82,9 @@ def normalize_instance(instance: Instance, n: int, m: int, slots: int) -> Instan
         cover=cover,
         x_columns=jnp.asarray(instance.x_columns, "int32"),
         y_columns=jnp.asarray(instance.y_columns, "int32"),
-        # What each column costs through a constraint, as `y` does in `y <= M * indicator`. If no
-        # `x` or `y` has a cost of its own, these replace `c` in an agent's features. Otherwise they
-        # are None.
+        # Indirect costs estimate what a column costs by forcing others up, as `y` does in
+        # `y <= M * indicator`. If no `x` or `y` has a cost of its own, they replace `c` in an
+        # agent's features. Otherwise they are None.
         indirect_costs=broadcast(instance.indirect_costs, (columns,)),
     )
 
@@ -160,8 +160,8 @@ def dense_cuts(
         term_columns = jnp.concatenate([term_columns, instance.y_columns[row]], axis=-1)
         values = jnp.concatenate([a, b], axis=-1)
     all_columns = np.arange(len(instance.c), dtype="int32")
-    is_in_column = term_columns[..., None, :] == all_columns[:, None]
-    summands = jnp.where(is_in_column, values[..., None, :], 0)
+    is_same_column = term_columns[..., None, :] == all_columns[:, None]
+    summands = jnp.where(is_same_column, values[..., None, :], 0)
     coefficients = jnp.sum(summands, axis=-1)
 
     # A column in several terms gets a sum, which may have rounded down. Raise it to stay valid.
@@ -178,9 +178,10 @@ def take_snapshot(
 ) -> Snapshot:
     """Return the LP and the solution in its simplex `basis` as a `Snapshot`, with no derivative.
 
-    `owners` has the owner of each slot but the joint ones, and `bound` is the LP's proven value. In
-    the result, `duals` are the linear constraints', `cut_sides` the cuts' right-hand sides,
-    `cut_rows` their owners or -1, and `row_duals` the sum of the duals of each covering row's cuts.
+    `owners` has the owner of each slot that has one, and `bound` is a lower bound on the LP's value
+    that holds despite rounding. In the result, `duals` are the linear constraints', `cut_sides` the
+    cuts' right-hand sides, `cut_rows` their owners or -1, and `row_duals` the sum of the duals of
+    each covering row's cuts.
     """
     instance, lp, basis, bound = jax.lax.stop_gradient((instance, lp, basis, bound))
     first_slot = len(instance.b)
@@ -196,9 +197,9 @@ def take_snapshot(
         point=basis.z,
         cover=instance.cover,
         row_duals=_sum_duals_by_row(instance, basis, owner_of_each_slot),
-        # The cuts at unit norm, for the features that compare a new cut's direction with theirs.
+        # The cuts added so far, at unit norm, for features that compare a new cut with them.
         earlier=cuts / jnp.sqrt(jnp.where(squared_norms > 0, squared_norms, 1)),
-        # Optional estimates of what each column costs through constraints such as a big-M one.
+        # Optional estimates of what each column costs by forcing other columns up.
         indirect_costs=instance.indirect_costs,
         duals=duals[:first_slot],
         cuts=_sparse_cuts(model, cuts, owners),
@@ -210,7 +211,7 @@ def take_snapshot(
 
 
 def _sum_duals_by_row(instance: Instance, basis: Basis, owner_of_each_slot: Array) -> Array:
-    """Return for each covering row the sum of its cuts' duals, which they add to the bound.
+    """Return for each covering row the sum of its cuts' duals, their part of the dual objective.
 
     Only the constraints that are tight in the simplex basis have duals. Going through those is less
     work than going through the slots. An agent gets the sums as a feature.
@@ -230,8 +231,8 @@ def _sparse_cuts(model: Snapshot, cuts: Array, owners: Array) -> Entries:
     A slot with an owner has an entry for each `x` and `y` of that row. A column that occurs in the
     row twice has its coefficient at the first, and 0 at the second. A slot for a joint cut has an
     entry for every column. A snapshot lists its cuts in this form, which gives a graph network its
-    edges. `model` is the instance's snapshot. `owners` has the owner of each slot but the joint
-    ones, which come last.
+    edges. `model` is the instance's snapshot. `owners` has the owner of each slot but those for
+    joint cuts, which come last.
     """
     row_cuts = cuts[: len(owners)]
     joint_cuts = cuts[len(owners) :]
@@ -248,7 +249,8 @@ def _sparse_cuts(model: Snapshot, cuts: Array, owners: Array) -> Entries:
         return Entries(row=jnp.asarray(slots), column=columns.ravel(), value=values.ravel())
 
     joint_slots, joint_columns = np.indices(joint_cuts.shape, "int32")
-    # With explicit sharding, JAX cannot append a constant to a mapped array. So pad and add.
+    # With explicit sharding, JAX cannot append a constant to an array that `vmap` has batched. So
+    # pad and add.
     columns_in_front = jnp.pad(columns.ravel(), (0, joint_cuts.size))
     joint_columns_behind = np.pad(joint_columns.ravel(), (len(slots), 0))
     return Entries(
@@ -282,9 +284,9 @@ def violation_tolerance(dtype: jnp.dtype) -> float:
 def monotone_bound(new_bound: Array, old_bound: Array) -> Array:
     """Return the larger of the LP's bounds after and before a step, with the new one's derivative.
 
-    Cuts cannot lower the LP's value, but rounding can leave the new proven bound a little lower.
-    The agent's reward is the bound's gain, which must not be negative, and training needs its
-    derivative.
+    Cuts cannot lower the LP's value, but rounding can make the new lower bound on it a little less
+    than the old. The agent's reward is the bound's gain, which must not be negative, and training
+    needs its derivative.
     """
     larger = jax.lax.stop_gradient(jnp.maximum(new_bound, old_bound))
     return larger + _zero_with_derivative_of(new_bound)

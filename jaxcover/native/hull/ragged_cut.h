@@ -3,14 +3,15 @@
 // Ragged rows are covering rows `sum s x y >= 1` of any lengths. Each product, or term, takes its
 // integer x in [lower, u] and its y >= 0 from two columns of a vector z. A run holds the data of
 // consecutive terms. A piece is an affine function `a x + b y - shift` that is nowhere below a
-// term's min(1, s x y). The pieces of the convex hull are numbered by an index k, and bounds on y
-// add McCormick's two. One piece for each term gives the cut `a . x + b . y >= 1 + sum of shifts`.
+// term's min(1, s x y). One piece for each term gives the cut
+// `a . x + b . y >= 1 + sum of shifts`. The pieces that make up the facets of the row's convex hull
+// are numbered by an index k. Bounds on y add two more, from McCormick's inequalities.
 //
-// The most violated cut takes each term's lowest piece. A term is open if it has no usable upper
-// bound and y = 0 while x > lower, so that its pieces keep decreasing in k. A cut's depth is its
-// distance from z, and the rules "deep" and "deepest" also search for a deeper facet. A cut is
-// local if it uses a bound that the current node of a search tree has tightened. With
-// kSimpleBounds, the only bounds are 0 <= x <= u and y >= 0, and there is no node.
+// The most violated cut takes each term's lowest piece, the one of least value at z. A term is open
+// if its u is above the largest index and y = 0 while x > lower, so that its pieces keep decreasing
+// in k. A cut's depth is its distance from z, and the rules "deep" and "deepest" also search for a
+// deeper facet. A cut is local if it uses a bound that the current node of a search tree has
+// tightened. With kSimpleBounds, the only bounds are 0 <= x <= u and y >= 0, and there is no node.
 //
 // A CutBuilder builds the cuts of one thread. `in_` holds the call's inputs, with its `rule` and
 // the violation `tol` that counts as none. The methods work on the selected row, whose `n_` terms
@@ -23,9 +24,8 @@
 // LowestPieces has the coefficients and the sums of a row's lowest pieces. A RowCut is the finished
 // cut, with its `a`, `b`, `rhs`, `depth` and `is_local`. `scratch_` holds the arrays of both, and
 // `search_` is the deep rules' search, from deepest.h. T is float or double, and `Limits<T>` has
-// its machine epsilon kEps and its limit kMaxIndex on indices, above which a u is not usable.
-// Positive coefficients are kept between kLeastCoefficient and kLargestCoefficient, where solvers
-// neither drop nor refuse them.
+// its machine epsilon kEps and the largest index kMaxIndex. Positive coefficients are kept between
+// kLeastCoefficient and kLargestCoefficient, where solvers neither drop nor refuse them.
 
 // The cut `a . x + b . y >= rhs` of one row.
 template <class T>
@@ -138,8 +138,8 @@ class CutBuilder {
   // in `lowest`: the cut's violation, its total shift, whether it is local, and `max_coverage`, the
   // most that the row's sum of s x y can be within the bounds.
   //
-  // Open terms have no lowest piece. They all take one index, which depends on the rest of the row,
-  // so a row that has any is written a second time.
+  // Open terms have no lowest piece. Each takes the piece of index `lower + open_index`, where
+  // `open_index` depends on the rest of the row. So a row that has any needs a second pass.
   INLINE void ChooseLowestPieces(T* a, T* b, LowestPieces& lowest) const {
     const Run run = run_;
     // The sums are kept by lane. `value` leaves out the open terms, and `open_rise` is the sum of
@@ -148,9 +148,9 @@ class CutBuilder {
     T violation = 1 - Simd<T>::Sum(sums.value);
     if (__builtin_expect(AnyPositive(sums.open_rise), 0)) {
       const T open_rise = Simd<T>::Sum(sums.open_rise);
-      // This index is so large that the cut is violated by more than the tolerance, if any does
-      // that. An open term's piece then has at most the value a (x - lower), with the `a` of the
-      // next line.
+      // This index is large enough that the cut is violated by more than the tolerance, if that is
+      // possible. An open term's piece then has at most the value a (x - lower), where `a` is that
+      // of piece `open_index` for a term with s = 1, lower = 0 and u = inf.
       const T open_index = IndexOfOpenTerms(violation, open_rise, in_.tol);
       violation -= open_rise * CoefficientsOf<T>(T(1), Limits<T>::kInf, open_index).a;
       sums = WritePieces(run, open_index, a, b);
@@ -171,11 +171,10 @@ class CutBuilder {
     }
   }
 
-  // Writes the coefficients of each term's lowest piece into `a` and `b`, and returns their sums.
-  // If `open_index` is positive, an open term takes the hull's piece of index `lower + open_index`.
-  // The sums are kept by lane, and give the cut's violation, its right-hand side, whether it is
-  // local, and the most that the row's sum of s x y can be (`max_coverage`). A term's rise is
-  // `x - lower`.
+  // Writes the coefficients of each term's lowest piece into `a` and `b`, and returns sums over the
+  // terms, kept by lane. These give the cut's violation, its right-hand side, whether it is local,
+  // and the most that the row's sum of s x y can be (`max_coverage`). If `open_index` is positive,
+  // an open term takes the hull's piece of index `lower + open_index`. A term's rise is x - lower.
   INLINE PieceSums WritePieces(const Run& run, T open_index, T* a, T* b) const {
     PieceSums sums = {};
     ForEachVector([&](int64_t offset, auto is_in_row) INLINED {
@@ -193,7 +192,8 @@ class CutBuilder {
         pieces.Replace(is_open, terms.HullPieces(k));
       }
 
-      // `nan_if_invalid` is 0, or NaN if the term's point is not finite or its s is out of range.
+      // `nan_if_invalid` is 0, or NaN if the term's x or y is not finite, or if its s could make a
+      // coefficient overflow or underflow.
       const V value = (is_open ? V{} : pieces.value) + terms.nan_if_invalid;
       sums.value += is_in_row ? value : V{};
       sums.open_rise += is_open ? terms.Rise() : V{};
@@ -279,7 +279,7 @@ class CutBuilder {
     T rhs = shift > 0 ? (1 + shift) * (1 - sum_error) : 1;
     // `merge_steps` is a table that links the repeats of a column. It is null if no row has any.
     if (in_.merge_steps != nullptr) {
-      // The last argument multiplies all coefficients, to outweigh the rounding of those sums.
+      // The last argument multiplies all coefficients, to outweigh the rounding in adding them up.
       MergeRepeatedColumns(cut.a, cut.b, 1 + 4 * sum_error);
     }
 
@@ -329,7 +329,7 @@ class CutBuilder {
             .largest = largest};
   }
 
-  // Adds up the coefficients of each column that the row names more than once, and leaves zeros in
+  // Adds up the coefficients of each column that the row uses more than once, and leaves zeros in
   // all of their places but one. Then it multiplies all by `round_up`, which outweighs the
   // rounding. A solver takes only one coefficient for each column of a cut.
   //
@@ -357,8 +357,8 @@ class CutBuilder {
   // returns that factor. `least` and `largest` are the extremes of 1 and the cut's positive
   // coefficients, and `largest` also counts its right-hand side.
   //
-  // If both cannot be brought into range, the largest decides. A coefficient that is still too
-  // small is then raised, which is valid since every variable is nonnegative.
+  // If no factor brings both into range, it is chosen so that `largest` fits. A coefficient that is
+  // still below kLeastCoefficient is raised to it, which is valid as all variables are nonnegative.
   NOT_INLINED T ScaleIntoRange(T* a, T* b, T least, T largest) const {
     constexpr T kLeast = kLeastCoefficient;
     const T wanted_scale = least < kLeast ? 2 * kLeast / least : 1;
@@ -420,7 +420,7 @@ class CutBuilder {
     if constexpr (!kSimpleBounds) {
       search_.SetLowerBounds(lower);
     }
-    // This overwrites the search's indices. It also reports whether they are deeper, and their
+    // This overwrites the search's indices. It also reports whether their facet is deeper, and its
     // violation. Neither is needed, since the finished cuts are compared by their own depths.
     T unused_violation = 0;
     search_.FindDeeperFacet(in_.rule, unused_violation);

@@ -6,10 +6,11 @@ here returns or yields **faults**, which are messages that say what is wrong.
 and `DeviceFindings` collects the faults and the timings.
 
 The **kernels** are the library's functions of a `Cover`, a batch of rows
-`sum_i delta_i x_i y_i >= r` with integers `0 <= x <= u`. One is `separate`, which finds a cut by a
-`rule` such as the most violated facet of the row's convex hull. `DrawnRows` adds a random point and
-costs to each row. The **suspects**, which look wrong in floating point, and a few other rows get
-the **exact checks**, against the rational oracle `jaxcover.exact`.
+`sum_i delta_i x_i y_i >= r` with integers `0 <= x <= u`. Each product is a **term**. One kernel is
+`separate`, which finds a cut by a `rule` such as the most violated facet of the row's convex hull.
+A facet is specified by an integer **index** for each term. `DrawnRows` adds a random point and
+costs to each row. The **suspects**, whose results look wrong in floating point, and a few other
+rows get the **exact checks**, against the rational oracle `jaxcover.exact`.
 
 The larger compiled **programs** are compared with HiGHS. Two are learning environments that add
 cuts to an LP step by step: `CutEnv` one cut, and `RoundEnv` up to one for each row. The **dual
@@ -141,7 +142,8 @@ def stages(found: DeviceFindings) -> dict[str, Callable[[], None]]:
 def _kernel_checks() -> dict[str, Callable[[], Iterable[str]]]:
     """Return the checks of the kernels by their names, in both dtypes, or on a TPU in float32.
 
-    The keys of `SEPARATE` are the rules.
+    A check's name lists the kernels that it covers, with `separate` named by its rule. The keys of
+    `SEPARATE` are those rules.
     """
     dtypes = ["float32"] if platform() == "tpu" else ["float32", "float64"]
     found: dict[str, Callable[[], Iterable[str]]] = {}
@@ -162,17 +164,17 @@ def _faults_or_error(check: Callable[[], Iterable[str]]) -> Iterator[str]:
     """
     try:
         yield from check()
-    except Exception as error:  # a device may lack an operation, or give numbers that we refuse
+    except Exception as error:  # a device may lack an operation, or give invalid numbers
         first_line, _, _ = str(error).partition("\n")
         yield f"it raises {type(error).__name__}: {first_line}"
 
 
 def _kernel_timings() -> dict[str, dict[str, Any]]:
-    """Time each kernel in float32, and return its speed per term, in bytes, and relatively.
+    """Time each kernel in float32, and return its time per term, its bandwidth, and two ratios.
 
-    The relative times are its time divided by that of a plain copy of the data, and by that of the
-    textbook formula of a cut with no checks or safe rounding. `speed.race` times the calls in
-    turns, for median seconds.
+    `over_copy` is its time divided by that of a plain copy of the data. `over_formula` is its time
+    divided by that of the textbook formula of a cut, with no checks or safe rounding. `speed.race`
+    returns each call's median seconds, and `arrays_moved` counts the arrays it reads or writes.
     """
     rows = _TIMED_ROWS_ON_CPU if platform() == "cpu" else _TIMED_ROWS_ON_ACCELERATOR
     terms = rows * _TIMED_TERMS
@@ -193,7 +195,7 @@ def _kernel_timings() -> dict[str, dict[str, Any]]:
 def _program_timings(programs: dict[str, CheckedProgram]) -> dict[str, dict[str, Any]]:
     """Time each program's compiled call, and return the nanoseconds for one unit of its work."""
     calls = {name: program.call for name, program in programs.items()}
-    times = speed.race(calls, _TIMED_ROUNDS)
+    times = speed.race(calls, _TIMED_ROUNDS)  # each call's median seconds
     return {
         name: {"nanoseconds": 1e9 * times[name] / program.amount, "per": program.unit}
         for name, program in programs.items()
@@ -205,7 +207,7 @@ def _program_timings(programs: dict[str, CheckedProgram]) -> dict[str, dict[str,
 
 @functools.cache
 def _stress_rows(dtype: str) -> DrawnRows:
-    """Return the stress test's first rows for seed 0, on the host and with no lower bounds.
+    """Return a fixed batch of random rows on the host, in which every `x` has the lower bound 0.
 
     They aim at the kernels' weak spots, such as ties and extreme magnitudes, and several checks use
     them.
@@ -217,7 +219,7 @@ def _stress_rows(dtype: str) -> DrawnRows:
     return rows
 
 
-def _places_to_check(is_suspect: np.ndarray) -> set[int]:
+def _positions_to_check(is_suspect: np.ndarray) -> set[int]:
     """Return the rows of a batch that get the exact checks: the first few, and some suspects.
 
     Rational arithmetic is too slow for all rows. The result has their positions in the batch.
@@ -225,12 +227,12 @@ def _places_to_check(is_suspect: np.ndarray) -> set[int]:
     return {*range(_EXACT_ROWS), *np.flatnonzero(is_suspect)[:_EXACT_ROWS].tolist()}
 
 
-def _item_of(batch: Any, place: int) -> Any:
-    """Return the entry at the index `place` of every array in a pytree.
+def _item_of(batch: Any, position: int) -> Any:
+    """Return the entry at this position of every array in a pytree.
 
     The exact checks and HiGHS take one row or instance at a time.
     """
-    return jax.tree.map(lambda values: values[place], batch)
+    return jax.tree.map(lambda values: values[position], batch)
 
 
 def separation_faults(rule: str, dtype: str) -> Iterator[str]:
@@ -248,9 +250,9 @@ def separation_faults(rule: str, dtype: str) -> Iterator[str]:
     # `keeps_the_set` tests in floats that a cut holds at every feasible point of its row.
     is_cut_valid = checks.keeps_the_set(cover, answers.a, answers.b, answers.rhs)
     is_blend_valid = checks.keeps_the_set(cover, answers.blend_a, answers.blend_b, 1)
-    for place in _places_to_check(np.asarray(~(is_cut_valid & is_blend_valid))):
+    for position in _positions_to_check(np.asarray(~(is_cut_valid & is_blend_valid))):
         # These are the exact checks of the row at this position in the batch.
-        yield from verdict.faults(_item_of(rows, place), _item_of(answers, place), rule)
+        yield from verdict.faults(_item_of(rows, position), _item_of(answers, position), rule)
 
 
 def projection_faults(dtype: str) -> Iterator[str]:
@@ -261,30 +263,32 @@ def projection_faults(dtype: str) -> Iterator[str]:
     """
     rows = _stress_rows(dtype)
     with enable_x64(dtype == "float64"):
+        # This runs both kernels on the device, with no lower bounds on `x` other than 0.
         answers = points.point_answers(jax.device_put(rows), has_lower=False, key=jax.random.key(0))
         answers = jax.device_get(answers)
         with np.errstate(all="ignore"):
             is_suspect = np.any(list(points.suspects(rows, answers).values()), axis=0)
-        for place in _places_to_check(np.asarray(is_suspect)):
-            # These are the exact checks of the row at this position in the batch.
-            yield from points.exact_faults_at(rows, answers, place, arrays="jax", seed=0)
+        for position in _positions_to_check(np.asarray(is_suspect)):
+            # These are the exact checks of the row at this position in the batch. They draw more
+            # samples, on JAX arrays, to test for bias.
+            yield from points.exact_faults_at(rows, answers, position, arrays="jax", seed=0)
 
 
 def other_kernel_faults(dtype: str) -> Iterator[str]:
     """Yield the faults of `facet`, `contains` and `blend_index`, on a few well-scaled rows.
 
-    `facet` builds the facet that is specified by an integer index `k` for each term. It must be
-    valid, and no weaker than the exact one with its indices. `contains` says whether a point lies
-    in the hull, and must be right unless the point is very near the boundary. For costs
-    `c . x + d . y`, `blend_index` gives the indices of a blend `a . x + b . y >= 1` that must prove
-    the least cost `m` of a feasible point: `m a <= c` and `m b <= d`.
+    `facet` builds the facet with the indices `k`. It must be valid, and up to rounding no weaker
+    than the exact one. `contains` says whether a point lies in the hull, and must be right unless
+    the point is very near the boundary. For costs `c . x + d . y`, `blend_index` gives the indices
+    of a blend `a . x + b . y >= 1` that must prove the least cost `m` of a feasible point:
+    `m a <= c` and `m b <= d`.
     """
     # Random rows, each with a point `(x, y)` and costs `c` and `d`.
     arrays = speed.benchmark_data(_EXACT_ROWS, _KERNEL_TERMS, dtype)
     r, u, x, y, d = (arrays[name] for name in ("r", "u", "x", "y", "d"))
     c = np.abs(arrays["c"])
     k = np.ceil(d * (u + 1))  # random indices, since `d` is uniform from 0 to 1
-    allowance = checks.rounding_allowance(dtype, _KERNEL_TERMS)
+    relative_tolerance = checks.rounding_allowance(dtype, _KERNEL_TERMS)
 
     @jax.jit
     def run_kernels(cover: Cover) -> tuple:
@@ -297,8 +301,8 @@ def other_kernel_faults(dtype: str) -> Iterator[str]:
         row = exact.Row(r[i], u[i])
         coefficients = np.append(facets.a[i], facets.b[i])
         exact_coefficients = np.array(row.facet(k[i]), float).ravel()
-        is_tight = np.all(coefficients <= exact_coefficients * (1 + allowance))
-        if not (row.is_valid(facets.a[i], facets.b[i]) and is_tight):
+        is_strong_enough = np.all(coefficients <= exact_coefficients * (1 + relative_tolerance))
+        if not (row.is_valid(facets.a[i], facets.b[i]) and is_strong_enough):
             yield "facet is not that of its indices, rounded up"
 
         _, violation = row.most_violated(x[i], y[i])
@@ -323,16 +327,19 @@ def _instances() -> learn.Instance:
 
 
 def _checked_items(batch: Any) -> list[Any]:
-    """Copy a batch over the instances to the host, and return the first few, to check them."""
+    """Copy a pytree with one entry per instance to the host, and return the first few entries.
+
+    Only those are checked, since that takes LP solves with HiGHS.
+    """
     on_host = jax.device_get(batch)
-    return [_item_of(on_host, place) for place in range(_CHECKED_INSTANCES)]
+    return [_item_of(on_host, position) for position in range(_CHECKED_INSTANCES)]
 
 
 @functools.cache
 def _hull_bounds() -> np.ndarray:
     """Return the hull bound of each instance that is checked, as HiGHS finds it.
 
-    The environments' bounds may not exceed it, and the writer's must come near it.
+    An environment's LP value may not exceed it, and the writer's cuts must bring the LP near it.
     """
     problems = [instance.to_problem() for instance in _checked_items(_instances())]
     # The method "extended" solves one LP that describes every row's hull in full.
@@ -340,26 +347,27 @@ def _hull_bounds() -> np.ndarray:
 
 
 def check_cut_env() -> CheckedProgram:
-    """Check `CutEnv`, with the policy that always takes the first legal action."""
+    """Check `CutEnv`, with an agent that always takes the first legal action."""
     env = learn.CutEnv(_INSTANCE_SIZE, _INSTANCE_SIZE, _EPISODE_STEPS)
     return _check_episodes(env, lambda state: state.legal_action_mask.argmax())
 
 
 def check_round_env() -> CheckedProgram:
-    """Check `RoundEnv`, with the policy that adds each row's most violated cut."""
+    """Check `RoundEnv`, with an agent that adds each row's most violated cut."""
     env = learn.RoundEnv(_INSTANCE_SIZE, _INSTANCE_SIZE, _EPISODE_STEPS)
     return _check_episodes(env, learn.baselines.most_violated)
 
 
 def _check_episodes(
-    env: learn.CutEnv | learn.RoundEnv, policy: Callable[[Any], Any]
+    env: learn.CutEnv | learn.RoundEnv, choose_action: Callable[[Any], Any]
 ) -> CheckedProgram:
-    """Play an episode on each instance with this policy, and check the final bounds.
+    """Play an episode on each instance, and check the lower bounds that the environment reports.
 
-    HiGHS solves the final LP of the first few. Its value may not exceed the hull bound, and the
-    environment's own bound must agree with it. In most episodes the bound must have risen.
+    `choose_action` maps a state to the agent's action. HiGHS solves the final LP of the first few
+    episodes. Its value may not exceed the hull bound, and the reported bound must agree with it. In
+    most episodes that bound must have risen.
     """
-    step = jax.jit(jax.vmap(lambda state: env.step(state, policy(state))))
+    step = jax.jit(jax.vmap(lambda state: env.step(state, choose_action(state))))
     initial_states = env.start(_instances())
     states = initial_states
     for _ in range(_EPISODE_STEPS):
@@ -385,14 +393,16 @@ def check_dual_method() -> CheckedProgram:
     """Run the dual method on the device, and check the multipliers and the value that it finds.
 
     The bound that the multipliers prove must be near HiGHS's value of the same relaxation, and the
-    device's own value must be near that bound.
+    Lagrangian's value as the device computed it must be near that bound.
     """
-    # A random cutting-stock model. "products" adds RLT constraints: each knapsack times its y.
+    # A random cutting-stock model. "products" adds RLT constraints, which multiply each pattern's
+    # knapsack constraint on `x` by `y`, the number of times that the pattern is used.
     problem = sparse_problem(_DUAL_ROWS)
     lagrangian = jax.device_put(dual.lagrangian(problem, "products"))
     ascend = functools.partial(dual.ascend, lagrangian, steps=_DUAL_STEPS)
     found = jax.device_get(ascend())
-    # The method "lifted" solves that relaxation as an LP.
+    # "lifted" names the method that solves the same relaxation as an LP, in an extended
+    # formulation whose constraints are added once they are violated.
     lp_value = bound(problem, "lifted", "products").bound
     # With no steps, this only evaluates the bound of the given multipliers.
     proven = dual.solve(problem, cuts="products", start=found.multipliers, max_steps=0).bound
@@ -409,16 +419,17 @@ def check_writer() -> CheckedProgram:
     """Run the pretrained writer on the instances, and check its cuts and its precision.
 
     The cuts must be valid, and take the LP to 90% of the hull bound. The network also predicts
-    Lagrange multipliers for the columns `y` that several rows have in common. These must agree with
-    those of the same network in NumPy, which shows how much precision the device has lost.
+    Lagrange multipliers, here the logits that split the reduced cost of each `y` among its terms.
+    These must agree with those of the same network in NumPy, which shows how much precision the
+    device has lost.
     """
     network = learn.pretrained("writer")
 
-    def write(instance: learn.Instance) -> tuple[Any, Any]:
+    def run_network(instance: learn.Instance) -> tuple[Any, Any]:
         """Return the network's cut for each row, and the Lagrange multipliers it predicts."""
         return blend(instance.cover, network(instance)), network.multipliers(instance).y
 
-    call = functools.partial(jax.jit(jax.vmap(write)), _instances())
+    call = functools.partial(jax.jit(jax.vmap(run_network)), _instances())
     instances = _checked_items(_instances())
     outputs = _checked_items(call())
 
@@ -428,7 +439,7 @@ def check_writer() -> CheckedProgram:
         rows = map(exact.Row, instance.cover.r, instance.cover.u)
         if not all(map(exact.Row.is_valid, rows, cuts.a, cuts.b)):
             faults.append("a cut removes a feasible point")
-        _, multipliers_on_host = write(instance)
+        _, multipliers_on_host = run_network(instance)  # in NumPy, as its arrays are NumPy's
         if not np.allclose(multipliers, multipliers_on_host, rtol=0, atol=1e-3):
             faults.append("it differs from the same network on the host")
         if not _lp_value_with_cuts(instance, cuts) > 0.9 * hull_bound:
