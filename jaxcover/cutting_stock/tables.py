@@ -1,9 +1,10 @@
 """Read a cut list that is a table with a header, such as a CSV file from a spreadsheet.
 
-`find_layout`, which tells the formats of cut lists apart, calls this module. Each record of the
-table is an order: a length to be cut from the stock, and its demand, the number of such pieces.
-With no demand column, each record is a single piece. The stock is the bars or rolls that are cut
-up, and must all be of one kind and length.
+A cut list is a file with the orders of a cutting-stock problem. `find_layout`, which tells their
+formats apart, calls this module. Each record of the table is an order: a length to be cut from the
+stock, and its demand, the number of such pieces. With no demand column, each record is a single
+piece. The stock is the bars or rolls that are cut up, which must all have the same length, material
+and cross section.
 
 The header is the line that names the columns, and a heading is one such name. Title lines may come
 before it, so each delimiter is tried on each of the opening lines, which are the first few dozen.
@@ -66,7 +67,7 @@ _WORDS_THAT_KEEP_THEIR_S = {"pcs", "pieces", "copies", "species", "status", "thi
 _UNIT_WORDS = {"mm", "cm", "m", "in", "inch", "inche", "ft", "feet"}  # "inches" loses its "s"
 _UNIT_HEADING_WORDS = {"unit", "uom", "einheit", "unite"}
 _STOCK_WORDS = {"stock", "roll", "bar"}
-# Orders that differ in such a column would be cut from different kinds of stock.
+# Orders that differ in such a column could not be cut from the same bar or roll.
 _STOCK_PROPERTY_WORDS = {
     *("material", "materiau", "materiale", "werkstoff", "wood", "species", "timber", "alloy"),
     *("grade", "quality", "section", "profile", "profil", "querschnitt", "type", "colour", "color"),
@@ -231,8 +232,8 @@ def _header_without_demands(lines: list[Line], given: GivenHeadings) -> TableHea
 
     A table with numbers in another column does not count, since those could be demands under a
     heading that we do not know. The user must have named the column of lengths, or its heading must
-    say just "length", with at most a unit. White space is not tried as a delimiter. A table of a
-    single column counts only if the user has named that column.
+    say just "length", with at most a unit. A table of a single column counts only if the user has
+    named that column. `_VISIBLE_DELIMITERS` are all the delimiters but the space.
     """
     if given.demand is not None:
         return None
@@ -245,8 +246,8 @@ def _header_without_demands(lines: list[Line], given: GivenHeadings) -> TableHea
                 length_column = _column_headed(given.length, headings)
             else:
                 length_column = plain_length_column(headings)
-            is_given_column_alone = bool(given.length) and delimiter not in line.text
-            if length_column is None or not (len(headings) > 1 or is_given_column_alone):
+            is_one_named_column = bool(given.length) and delimiter not in line.text
+            if length_column is None or not (len(headings) > 1 or is_one_named_column):
                 continue
 
             records = list(split_records(lines[index + 1 :], delimiter))
@@ -323,8 +324,10 @@ def _best_matches(words_by_column: dict[int, set[str]], groups: tuple[set[str], 
 
     `words_by_column` has the words of each heading, and `groups` the known words for a length or
     for a demand, the preferred ones first. Within a group, a heading that is just one such word
-    beats a heading that only contains one, as `Cut length` does. A single letter counts only by
-    itself, and a heading such as `Stock length` or `Total quantity` does not count at all.
+    beats a heading that only contains one, as `Cut length` does. An abbreviation to one letter,
+    such as `L`, counts only as a whole heading. `Stock length` and `Total quantity` do not count at
+    all: words like "stock" and "total" (`_WORDS_OF_OTHER_COLUMNS`) show that something other than
+    an order's length or demand is meant.
     """
     for group in groups:
         exact = [
@@ -348,8 +351,8 @@ def _best_matches(words_by_column: dict[int, set[str]], groups: tuple[set[str], 
 def plain_length_column(headings: list[str]) -> int | None:
     """Return the one column whose heading says "length" and at most a unit, or else None.
 
-    Without a demand column, only this heading shows that a table is a cut list. So a looser one,
-    such as "width" or "cut length", does not count here.
+    Without a demand column, only this heading shows that a table is a cut list. So "width" and
+    "cut length", which can head the lengths in a table with demands, do not count here.
     """
     columns = []
     for column, heading in enumerate(headings):
@@ -368,7 +371,10 @@ def _columns_headed(name: str, headings: list[str]) -> list[int]:
 
 
 def _column_headed(name: str | None, headings: list[str]) -> int | None:
-    """Return the column with a heading that the user gave, if any. Two raise a ValueError."""
+    """Return the column with a heading that the user gave, if any.
+
+    It raises a ValueError if several columns have that heading.
+    """
     if not name:
         return None
     columns = _columns_headed(name, headings)
@@ -399,7 +405,8 @@ def _heading_words(heading: str) -> set[str]:
 def unit_in_heading(heading: str) -> str | None:
     """Return the unit that ends a heading, as in `Length (mm)`, `length_mm` or `Length in cm`.
 
-    It applies to the lengths in that column that have no unit of their own.
+    It applies to the lengths in that column that have no unit of their own. Quotation marks count
+    as words, since they stand for inches and feet.
     """
     words = re.findall(r"[a-z]+|[\"']", heading.lower())
     return unit_named(words[-1]) if len(words) > 1 else None
@@ -411,7 +418,7 @@ def unit_in_heading(heading: str) -> str | None:
 def layout_by_given_headings(lines: list[Line], given: GivenHeadings) -> Layout:
     """Return the cells of the orders in the table whose header has the user's headings.
 
-    If there is none, the error names a heading that is missing from the line that comes closest.
+    If no line has them all, the error names one that is missing from the line that has the most.
     """
     candidates = (
         split_line(line, delimiter) for line in opening_lines(lines) for delimiter in _DELIMITERS
@@ -460,14 +467,14 @@ def table_layout(lines: list[Line], header: TableHeader, label_column: int | Non
         labels = {record.line: record.text_at(label_column) for record in records}
     return Layout(
         orders,
-        # With these delimiters a decimal point is usual, so `1.250` means 1.25, not 1250, unless
-        # another number shows otherwise.
+        # Files with these delimiters usually write decimals with a point, so `1.250` means 1.25,
+        # not 1250, unless another number shows that the file uses decimal commas.
         is_point_usual=header.delimiter in (",", " "),
         notes=tuple(notes),
         unit=unit,
         labels=labels,
         # A first or last line with fewer filled cells than the rest, as when it lacks an order's
-        # name, may hold totals.
+        # name, may hold the columns' sums and be no order. That is checked once they are parsed.
         unnamed_lines=_possible_total_lines(records),
     )
 
@@ -479,7 +486,7 @@ def check_order_line_count(lines: list[Line]) -> None:
 
 
 def _order_cells(record: TextRecord, header: TableHeader, unit_column: int | None) -> OrderCells:
-    """Return a record's length and demand. A unit from a column of its own joins the length.
+    """Return a record's length and demand. Any text in `unit_column` is appended to the length.
 
     It raises a `LineError` if the record is no order, such as a line of totals.
     """
@@ -494,8 +501,8 @@ def _order_cells(record: TextRecord, header: TableHeader, unit_column: int | Non
 def _check_is_order(record: TextRecord, header: TableHeader) -> None:
     """Raise a `LineError` for a record that would be misread as one order.
 
-    That is one with more cells than the header, one whose stray quote has swallowed the next
-    lines, or one that is marked as a total.
+    That is one with more cells than the header, one in which an unclosed quotation mark has made
+    the next lines part of a cell, or one with a cell that says just "total", "sum" or the like.
     """
     column_count = len(header.headings)
     if any(record.cells[column_count:]):
@@ -548,7 +555,7 @@ def _unit_in_cell(text: str) -> str | None:
 def _find_unit_column(headings: list[str], texts_by_column: _TextsByColumn) -> int | None:
     """Return the column that is headed "unit" and holds units of length, if there is one.
 
-    Some tables give each length's unit in a cell of its own, which the caller joins to the length.
+    Some tables give each length's unit in a cell of its own, which is then appended to the length.
     """
     for column, heading in enumerate(headings):
         texts = texts_by_column.get(column, ())
@@ -561,7 +568,7 @@ def _texts_by_column(records: list[TextRecord]) -> _TextsByColumn:
     """Return the distinct texts, in lower case, of each column that is not wholly empty.
 
     A column in which only some cells are empty has "" among its texts. Callers judge from the texts
-    whether a column holds numbers or units, or should not be ignored.
+    whether a column holds numbers or units, and whether to warn that it is ignored.
     """
     filled: dict[int, list[str]] = collections.defaultdict(list)
     for record in records:
@@ -603,8 +610,10 @@ def _notes_on_ignored_columns(
 ) -> list[str]:
     """Return a note for each ignored column that seems to affect how the orders should be cut.
 
-    A column that gives several stock lengths raises a `LineError` instead. `header_line` is the
-    header's line number, and `used_columns` are those that are read.
+    Such a column suggests that the orders differ in material or cross section, or that some should
+    not be cut at all. A column such as `Stock length` or `Roll width` raises a `LineError` instead
+    if its values differ. `header_line` is the header's line number, and `used_columns` are those of
+    the lengths, the demands and the units.
     """
     notes = []
     for column, heading in enumerate(headings):
@@ -615,25 +624,28 @@ def _notes_on_ignored_columns(
         if words & _STOCK_WORDS and words & (_LENGTH_WORDS | _WIDTH_WORDS):
             stock_lengths = {tuple(split_length(text)) for text in texts if is_length(text)}
             if len(stock_lengths) > 1:
+                # No single line is at fault, so the error names the one just below the header,
+                # where the column's values usually begin.
                 raise LineError(
                     header_line + 1, f"the column {quoted(heading)} varies, and {SEVERAL_STOCKS}"
                 )
-        elif _suggests_several_kinds_of_stock(words, texts):
+        elif _suggests_orders_need_different_stock(words, texts):
             notes.append(
                 f"the column {quoted(heading)} is ignored, though it varies: "
                 "all orders are cut from the same stock"
             )
-        elif _may_disable_orders(words, texts):
+        elif _may_mark_orders_as_not_to_cut(words, texts):
             notes.append(f"the column {quoted(heading)} is ignored: every order is cut")
     return notes
 
 
-def _suggests_several_kinds_of_stock(heading_words: set[str], texts: set[str]) -> bool:
+def _suggests_orders_need_different_stock(heading_words: set[str], texts: set[str]) -> bool:
     """Return whether a column suggests that its orders cannot all be cut from the same stock.
 
-    It does if it varies under a heading such as "material", if its texts name different cross
-    sections of bars, such as `40 x 40 x 3` and `IPE 120`, or if several texts under the heading
-    "description" name a cross section. The column is ignored all the same, with a warning.
+    It does if its cells differ under a heading such as "material", "colour" or "thickness", or if
+    they name different cross sections of bars, such as `40 x 40 x 3` and `IPE 120`. Under the
+    heading "description", two different texts with the same cross section are enough, as in
+    `40 x 40 oak` and `40 x 40 pine`. The column is ignored all the same, with a warning.
     `heading_words` are the words of its heading, and `texts` its distinct cells, all in lower case.
     """
     if heading_words & _STOCK_PROPERTY_WORDS and len(texts) > 1:
@@ -645,11 +657,13 @@ def _suggests_several_kinds_of_stock(heading_words: set[str], texts: set[str]) -
     return "description" in heading_words and len(sections) > 1
 
 
-def _may_disable_orders(heading_words: set[str], texts: set[str]) -> bool:
+def _may_mark_orders_as_not_to_cut(heading_words: set[str], texts: set[str]) -> bool:
     """Return whether a column looks as if it marks some orders as not to be cut.
 
-    Every order is cut all the same, and the caller warns of such a column. `heading_words` are the
-    words of its heading, and `texts` its distinct cells, all in lower case.
+    Under a heading such as "include" or "active" (`_ENABLING_WORDS`), any cell that does not say
+    yes is such a mark. Under one such as "skip" or "done" (`_DISABLING_WORDS`), so is any filled
+    cell that does not say no. Every order is cut all the same, and the caller warns of the column.
+    `heading_words` are the words of its heading, and `texts` its distinct cells, all in lower case.
     """
     if heading_words & _ENABLING_WORDS:
         return not texts <= _YES

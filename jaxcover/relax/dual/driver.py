@@ -16,10 +16,11 @@ each more rarely than the one before, since each costs more:
    move it from float32 to float64.
 3. A **proof** turns the estimate's multipliers into valid cuts and a safely rounded bound.
 
-`BestProof` keeps the best of those bounds. Its **residual** is the larger of the relative gap
-between that bound and the cost of the method's point, and that point's relative infeasibility. The
-run has converged once the residual is within the tolerance. On an infeasible model the multipliers
-grow along a Farkas **ray**, which proves a bound of `inf`.
+To **offer** an estimate to `BestProof` is to have its bound proven, and kept if it is the best so
+far. The **residual** is the larger of the relative gap between the best bound and the cost of the
+method's point, and that point's relative infeasibility. The run has converged once the residual is
+within the tolerance. On an infeasible model the multipliers grow along a Farkas **ray**, which
+proves a bound of `inf`. `offer_ray` tests an estimate for one, and keeps it if it passes.
 
 A driver's `best` is its `BestProof`, and its `_last_...` fields are the step counts at which each
 thing last happened. Its `_runner` holds the method's state on the host or on devices, and calls the
@@ -115,21 +116,22 @@ def solve(
     """Bound a problem from below, with no LP solver. The bound is proven at any stop.
 
     Args:
-        problem: the model. Integrality counts only through the rows' hulls.
+        problem: the model. Integrality is relaxed, except that each row's hull is that of its
+            points with integer `x`.
         cuts: "bounded" for each row's convex hull with the upper bounds on `x`, and "unbounded"
             for that without them. "products" adds RLT constraints to "bounded": each knapsack over
             the `x` that multiply one `y`, times that `y`.
-        start: multipliers to go on from, such as an earlier `Result.multipliers`.
+        start: multipliers for a warm start, such as an earlier `Result.multipliers`.
         optimizer: one of optax's, for a gradient ascent in place of the primal-dual method.
             It takes all of `max_steps`, and even one that diverges gives a valid bound. One whose
             `update` needs extra arguments other than `value`, `grad` and `value_fn` is refused.
-        dtype: of the steps, "float32" or "float64", whatever `jax_enable_x64` says. Where float32
-            stalls or overflows, they go on in float64, which for a TPU is on the host. The proof
+        dtype: of the steps, "float32" or "float64", whatever `jax_enable_x64` says. If float32
+            stalls or overflows, the run switches to float64, and from a TPU to the host. The proof
             is always in float64.
         tolerance: the status is "converged" once the bound is within this fraction of the cost of
             a point that meets the constraints and the rows' hulls to this fraction.
         max_steps: 20,000 by default, and rounded up to a multiple of 25. With 0, this only proves
-            `start`.
+            the bound that `start` gives.
         time_limit: in seconds. Compiling and the last proof cannot be cut short.
         devices: to spread the rows over, such as `jax.devices()`. Where they belong to several
             processes, each must make the same call. By default a model runs on JAX's default
@@ -208,7 +210,7 @@ class DualDriver:
         so far before the KeyboardInterrupt goes on.
         """
         best = self.best
-        # With devices there may be other processes, so `_iterate` tests the time limit for all.
+        # Processes that share devices must stop together, so there `_iterate` tests the time limit.
         is_out_of_time = self.devices is None and not best.clock.left
         if self._has_wanted_gap():
             return best.result(Outcome.CONVERGED)
@@ -221,7 +223,7 @@ class DualDriver:
                 self._begin()
             return best.result(self._iterate())
         except KeyboardInterrupt:
-            # A proof needs all processes, and others may have stopped at another place.
+            # A proof needs all processes, and Ctrl-C may have stopped the others at another step.
             if best.steps and self._runner.is_single_process:
                 self._prove()
             self._report()
@@ -230,8 +232,8 @@ class DualDriver:
     def relaxed(self) -> RelaxedSolution:
         """Return the last point and the best proof's duals, scaled, as the relaxation's solution.
 
-        Heuristics and the Lagrangian decomposition start from it. The point is zero if there is
-        none yet.
+        The primal heuristics start from it, and so does the search for a better bound by Lagrangian
+        decomposition. The point is zero if there is none yet.
         """
         best = self.best
         point = np.zeros_like(best.model.c) if best.point is None else best.point
@@ -283,8 +285,8 @@ class DualDriver:
     def _after_window(self) -> Outcome | None:
         """Do whichever of a restart test, a check and a proof are due, and report a new proof.
 
-        A restart test and a check each cost several steps, so each waits until the count of steps
-        has grown by a fraction since the last. Returns the status if the run ends, and else None.
+        A restart test or a check takes as long as several steps, so each waits until the count of
+        steps has grown by a fixed fraction. Returns the status if the run ends, and else None.
         """
         steps = self.best.steps
         next_test = self._last_restart_test * (1 + _RESTART_TEST_GROWTH)
@@ -325,7 +327,6 @@ class DualDriver:
         self._last_check = best.steps
         information: ConvergenceInformation = self._runner.ask("convergence_information")
         if information.is_diverging:
-            # This keeps the multipliers as the best proof if they prove the model infeasible.
             best.offer_ray(self._runner.ask("estimate_ray"))
         if information.infeasibility <= self.tolerance:
             self._prove()
@@ -359,7 +360,6 @@ class DualDriver:
         """Prove the bound of the method's present estimate, unless that was done at this step."""
         if self._last_proof < self.best.steps:
             self._test_for_restart()
-            # `offer` proves the bound, and keeps it if it is the best so far.
             self.best.offer(self._runner.ask("estimate"))
             self._last_proof = self.best.steps
 
@@ -382,13 +382,12 @@ class DualDriver:
     def _stop(self, limit: Outcome) -> Outcome:
         """Make a last proof, and return the status: `limit`, unless that proof shows convergence.
 
-        `limit` is the limit that ended the run. If the run is out of steps and took more than
-        `_SLOW_STEPS`, its multipliers are also tested for a ray. Where costs are large, the checks
-        may not have noticed that the multipliers of an infeasible model diverge.
+        `limit` is the limit that ended the run. If the run is out of steps, and took more than most
+        runs need (`_SLOW_STEPS`), its multipliers are also tested for a ray. Large coefficients in
+        the objective can hide from the checks that the multipliers of an infeasible model diverge.
         """
         self._prove()
         if limit == Outcome.ROUND_LIMIT and self.best.steps > _SLOW_STEPS and not self._is_done():
-            # This keeps the multipliers as the best proof if they prove the model infeasible.
             self.best.offer_ray(self._runner.ask("estimate_ray"))
         return Outcome.CONVERGED if self._is_done() or self._has_wanted_gap() else limit
 
@@ -416,8 +415,6 @@ class BestProof:
         self.incumbent = context.incumbent
         # The history of bounds is kept under this method's name.
         self.progress = context.progress("dual")
-        # This turns multipliers into proofs. It takes a point only as a guess at the magnitudes of
-        # the variables.
         self._prover = BoundProver(context.prepared, context.clock, cuts)
         self.model = self._prover.model
         if start is not None:
@@ -428,13 +425,16 @@ class BestProof:
         self.residual: float | None = None
 
         started = self.clock.spent
+        # A proof also takes a guess at the primal solution, and avoids relying on column bounds far
+        # from it, which would weaken the result. Any guess is valid, and so far there is only zero.
         origin = np.zeros_like(self.model.c)
         self.proof = self._prover.prove(start or zero_multipliers(self.model), origin)
         self.proof_seconds = self.clock.spent - started
         self._record_bound()
-        if start is not None:  # it may come from a run that proved the model infeasible
+        if start is not None:
+            # `start` may be the ray of an earlier run that proved the model infeasible. So it is
+            # tested as it is: `repair=False` skips the search for a ray among nearby multipliers.
             estimate = SolutionEstimate(multipliers=start, point=origin, shares=origin)
-            # Test whether the multipliers are a ray, without adjusting them first.
             self.offer_ray(estimate, repair=False)
 
     def offer(self, estimate: SolutionEstimate) -> None:
@@ -442,7 +442,7 @@ class BestProof:
 
         The estimate's point is kept if it is finite, and the residual is brought up to date. Its
         arrays may end in padding, which is added on a device so that similar models share compiled
-        code.
+        code. `model.x` has an entry for each product `x y`, and so gives the number of shares.
         """
         started = self.clock.spent
         multipliers, point = self._without_padding(estimate)
@@ -461,8 +461,10 @@ class BestProof:
         """Keep the estimate's multipliers as the best proof, if they prove the model infeasible.
 
         Args:
-            repair: whether the linear constraints' multipliers may first be adjusted, to cancel
-                reduced costs of the wrong sign that keep them from being a ray.
+            repair: whether to search for a ray near the given multipliers. Newton steps on those of
+                the linear constraints then try to remove any dual infeasibility: a reduced cost
+                that favours moving a column towards a bound that is infinite, or far from the
+                estimate's point.
         """
         ray, point = self._without_padding(estimate)
         proof = self._prover.prove_infeasible(ray, point, repair=repair)
@@ -507,8 +509,8 @@ class BestProof:
     def _without_padding(self, estimate: SolutionEstimate) -> tuple[Multipliers, np.ndarray]:
         """Return the estimate's multipliers and point in the model's own shapes and in float64.
 
-        A proof needs them in this form, while on a device they are padded at the end to a standard
-        length. The point is also clipped to the columns' bounds.
+        A proof needs them in this form. On a device they end in dummy entries, so that models of
+        similar size share compiled code. The point is also clipped to the columns' bounds.
         """
         point = np.asarray(estimate.point[: len(self.model.c)], float)
         multipliers = fit_to_model(self.model, estimate.multipliers)
@@ -524,18 +526,19 @@ class BestProof:
 
         This is the residual, with `inf` for NaN. The infeasibility is the worst relative violation
         or, if that is larger, the sum of the violations times their duals, relative to the
-        objective. `_program` is the relaxation as a conic program, and `_shares` are those that
-        came with the point.
+        objective. `duals` are the linear constraints' and `row_duals` the rows'. `_program` is the
+        relaxation as a conic program, and `_shares` are those that came with the point.
         """
         program = self._program
         offset = float(self.model.offset)
         with np.errstate(all="ignore"):
             fixed_values = np.where(program.lower < program.upper, 0, point)
             constant = float(program.c @ fixed_values) + offset
-            # The variables that are not fixed may add 0 to the optimum, unless the bound is above
-            # this constant. `may_be_zero` then keeps the denominator `cost_scale` positive.
+            # Unless the bound exceeds the objective's constant part by more than a rounding error,
+            # the rest of the objective may be zero at the optimum.
             is_above_constant = self.proof.bound > constant + _CONSTANT_NOISE * abs(constant)
-            # This is the objective's magnitude at the point, to which both errors are relative.
+            # The gap and the sum of violations are divided by `cost_scale`, which is about the
+            # objective's absolute value at the point. `may_be_zero` keeps it above zero.
             cost_scale = objective_scale(program, point, offset, may_be_zero=not is_above_constant)
             gap = abs(program.c @ point + offset - self.proof.bound) / cost_scale
             infeasibility = relative_infeasibility(
@@ -547,8 +550,9 @@ class BestProof:
     def _explain_no_bound(self) -> str:
         """Return a message that names the column which does most to keep the bound at `-inf`."""
         model = self.model
-        # The Lagrangian splits each reduced cost between the rows and the column's own bounds. It
-        # minimises `costs * column` over those bounds, which gives `-inf` if one is missing.
+        # `on_bounds` is the part of each column's reduced cost that is not passed to the rows'
+        # subproblems. The Lagrangian minimises it times the column's value between the column's
+        # bounds, which gives `-inf` if the bound on the cheaper side is infinite.
         costs = split_costs(model, self.proof.multipliers).on_bounds
         is_unbounded = np.where(costs < 0, model.upper == np.inf, model.lower == -np.inf)
         column = int(np.argmax(np.where(is_unbounded, np.abs(costs), 0)))
