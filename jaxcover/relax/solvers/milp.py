@@ -1,11 +1,12 @@
 """Solve a MILP, with no solution that is feasible only to a solver's tolerances.
 
-`relax.solve` uses all of this, and the heuristics only the second step.
+`relax.solve`, the public solver of linear problems, uses both steps below. The primal heuristics
+use only the second.
 
 1. Our own node-limited, depth-first branch and bound solves a small problem. Its LP bounds are
-   proven from their duals.
-2. What that cannot finish goes to HiGHS, which takes a binary at 1e-6 for 0. With a **big M**,
-   which is a coefficient far larger than another in its constraint, that is a different answer.
+   **proven**: computed from the duals with safe rounding, so that no solver's tolerance matters.
+2. A problem that is still unsolved goes to HiGHS, which counts a binary of value 1e-6 as 0. With a
+   **big M**, a coefficient far larger than another in its constraint, that can change the optimum.
    So each solution is rounded, solved again for its continuous columns, and checked. If a gap is
    then left between its cost and the lower bound, we branch, and give HiGHS each child.
 
@@ -20,10 +21,10 @@ two, which a `Prepared` makes and can undo. The incumbent's cost and the nodes' 
 user's units, and `_cost_unit` converts a scaled cost to those. `replace_unchecked` copies a
 `Problem` with some fields changed, and skips the constructor's checks.
 
-A `ProvenLP` is an LP whose bound is proven from its duals, and a `HighsMilp` is one run of HiGHS,
-whose `state` has what it found. An `Outcome` is a status, and `_SOLVED` means optimal or
-infeasible. A `Clock` is a budget of seconds and of work, a deterministic estimate of running time.
-Its `left` is 0 once either has run out.
+A `ProvenLP` is an LP with a proven `bound`, and its solution `point` or None. A `HighsMilp` is one
+run of HiGHS, whose `state` has what it found. A bound that HiGHS **claims** is not proven. An
+`Outcome` is a status, and `_SOLVED` means optimal or infeasible. A `Clock` is a budget of seconds
+and of work, a deterministic estimate of running time. Its `left` is 0 once either has run out.
 """
 
 import warnings
@@ -98,7 +99,7 @@ class CheckedMilp:
         self._cost_unit = incumbent.prepared.units.cost
         self._has_integers = bool(problem.integer.any())
         self._has_big_m = _has_big_m(problem)
-        # `integrality` rounds with a tolerance, so that noise in a bound cuts off no integer.
+        # These round with a tolerance, so that an upper bound of 2.9999999999 still allows 3.
         self._root = _MilpNode(
             bound=-np.inf,
             lower=np.where(problem.integer, integrality.ceil(problem.lower), problem.lower),
@@ -123,20 +124,21 @@ class CheckedMilp:
     def run(self, clock: Clock, max_own_nodes: int = MAX_OWN_NODES) -> Outcome:
         """Solve by our own branch and bound, or by HiGHS if that does not finish.
 
-        Returns the status. It warns if the bound relies on HiGHS although the model has a big M.
-        `max_own_nodes` limits the nodes of our own search, which comes first since its bound is
-        proven.
+        Returns the status. `max_own_nodes` limits the nodes of our own search, which comes first
+        since its bound is proven.
         """
         if not self._has_integers:
             return self._solve_as_lp(clock)
         status = self._branch_and_bound(clock, max_own_nodes)
         if status == Outcome.UNBOUNDED:
             # The LP relaxation is unbounded, so the MILP is either that or infeasible.
-            return self._settle_unbounded_relaxation(clock, max_own_nodes)
+            return self._decide_infeasible_or_unbounded(clock, max_own_nodes)
         if status is not None:
             return status
 
         if self._has_big_m:
+            # The warning says that we take HiGHS's bound without proof ("rests on"), and that it
+            # can be wrong in a model that has ("beside") a big M.
             warnings.warn(
                 "the MILP's bound rests on HiGHS, which can be wrong beside a big M: "
                 "tighten the largest coefficients if you can",
@@ -147,11 +149,11 @@ class CheckedMilp:
             return status
         # With no finite bound, our own search may not have solved even the root's LP.
         if self.bound == -np.inf and ProvenLP(self._problem).solve(clock) == Outcome.UNBOUNDED:
-            return self._settle_unbounded_relaxation(clock, max_own_nodes)
+            return self._decide_infeasible_or_unbounded(clock, max_own_nodes)
         return Outcome.SOLVER_FAILED
 
     def run_highs(self, clock: Clock) -> Outcome:
-        """Leave the whole problem to HiGHS, and return the status.
+        """Solve the whole problem with HiGHS, and return the status.
 
         Of any earlier search only the bound is kept. If rounding makes HiGHS's solution infeasible
         or more costly, we branch, and HiGHS runs again on each child. The heuristics call this
@@ -178,7 +180,7 @@ class CheckedMilp:
         status = lp.solve(clock)
         self.point = lp.point
         # The empty list says that the root has no children.
-        self._close_or_split_top(self._root._replace(bound=lp.bound * self._cost_unit), [])
+        self._close_or_replace_top_node(self._root._replace(bound=lp.bound * self._cost_unit), [])
         if lp.point is not None:
             self._incumbent.offer(lp.point)
         return status
@@ -187,11 +189,11 @@ class CheckedMilp:
         """Return the status of a search that no failure and no time limit has stopped.
 
         The bound is infinite only if every node was infeasible. Otherwise the status is "optimal",
-        and the caller still has to check that the bound meets the incumbent's cost.
+        and the caller still has to check that the bound equals the incumbent's cost.
         """
         return Outcome.INFEASIBLE if self.bound == np.inf else Outcome.OPTIMAL
 
-    def _settle_unbounded_relaxation(self, clock: Clock, max_own_nodes: int) -> Outcome:
+    def _decide_infeasible_or_unbounded(self, clock: Clock, max_own_nodes: int) -> Outcome:
         """Return whether a MILP whose LP relaxation is unbounded is infeasible or unbounded.
 
         With rational data, such a MILP is itself unbounded unless it is infeasible. A branch and
@@ -231,7 +233,7 @@ class CheckedMilp:
             node = node.with_bound_at_least(lp.bound * self._cost_unit)
             # This offers an integer point, and gives no children if the node can be closed.
             node, children = self._branch(node, lp.point, clock)
-            self._close_or_split_top(node, children)
+            self._close_or_replace_top_node(node, children)
             if not self._open_nodes:
                 return self._final_status()
         return None
@@ -265,14 +267,16 @@ class CheckedMilp:
         node = node.with_bound_at_least(lp.bound * rescaled.units.cost * self._cost_unit)
         if self._can_prune(node):
             return node, []
-        # Times a big M, even a tiny fractional part can relax a constraint, so branch on any.
+        # Multiplied by a big M, even a tiny fractional part can relax a constraint, so we branch
+        # with no tolerance.
         return node, _split(self._problem, node, point, tolerance=0)
 
     def _run_highs_on_top_node(self, clock: Clock) -> Outcome:
         """Give HiGHS the node on top of the stack, and return the status that it claims.
 
-        This is one run of step 2. `_record_answer` then checks HiGHS's solution, and closes or
-        branches on the node, even if Ctrl-C has ended the run.
+        This is one run of step 2. `_record_highs_run` then checks HiGHS's solution, and closes
+        or branches on the node, even if Ctrl-C has ended the run. Each node has its own feasibility
+        `tolerance`, which is tightened if the node has to be solved again.
         """
         problem = self._problem
         node = self._open_nodes[-1]
@@ -293,16 +297,16 @@ class CheckedMilp:
             status = highs.run(clock)
         finally:
             # A little extra budget lets the last solution be rounded and checked after the limit.
-            self._record_answer(highs, status, clock.with_grace(_GRACE_SECONDS))
+            self._record_highs_run(highs, status, clock.with_grace(_GRACE_SECONDS))
         return status
 
-    def _record_answer(self, highs: HighsMilp, status: Outcome, clock: Clock) -> None:
+    def _record_highs_run(self, highs: HighsMilp, status: Outcome, clock: Clock) -> None:
         """Offer HiGHS's solution for the top node, and close that node with HiGHS's bound.
 
         If HiGHS claims an optimum but a gap is left after rounding, the node is searched again: as
         two children, or with a tighter feasibility tolerance if no integer column is fractional.
         """
-        # HiGHS was given the costs times this factor.
+        # HiGHS was given the costs times `_COST_FACTOR`, since it ignores tiny improvements.
         claimed_bound = highs.claimed_bound(status) / _COST_FACTOR
         node = self._open_nodes[-1].with_bound_at_least(claimed_bound * self._cost_unit)
         self.nodes += highs.state.nodes
@@ -314,7 +318,7 @@ class CheckedMilp:
                 children = _split(self._problem, node, point)
                 if not children and node.tolerance > _TIGHT_TOLERANCE:
                     children = [node._replace(tolerance=_TIGHT_TOLERANCE)]
-        self._close_or_split_top(node, children)
+        self._close_or_replace_top_node(node, children)
 
     def _round_and_offer(self, point: np.ndarray, clock: Clock) -> None:
         """Round a solver's point, solve for its continuous columns, and offer the result.
@@ -334,7 +338,7 @@ class CheckedMilp:
         """
         return node.bound >= self._incumbent.cost or self._incumbent.verdict(node.bound).has_met
 
-    def _close_or_split_top(self, node: _MilpNode, children: list[_MilpNode]) -> None:
+    def _close_or_replace_top_node(self, node: _MilpNode, children: list[_MilpNode]) -> None:
         """Put the children in place of the top node. With none, close it at the bound of `node`.
 
         `node` is the top node with its latest bound. The least bound of the closed nodes is kept,
@@ -346,9 +350,9 @@ class CheckedMilp:
 
 
 def _round_and_solve_again(problem: Problem, point: np.ndarray, clock: Clock) -> np.ndarray | None:
-    """Return the point with its integer columns rounded, and the best other columns for those.
+    """Round the point's integer columns, fix them, and optimise its continuous columns again.
 
-    Returns None if the LP over the other columns gives no optimum. The new solve is needed since
+    Returns the new point, or None if that LP gives no optimum. The new solve is needed since
     rounding can violate a constraint, above all with a big M.
     """
     rounded = np.round(point)
@@ -366,7 +370,7 @@ def _solve_rescaled(
 ) -> tuple[Prepared, ProvenLP]:
     """Scale the problem's LP relaxation anew for these bounds on the columns, and solve it.
 
-    A big M on a column that is fixed at zero then no longer spoils the scaling.
+    A big M on a column that is fixed at zero then no longer makes the LP badly scaled.
 
     Returns:
         The new scaling, which converts values back to those of `problem`, and the solved LP.
@@ -399,9 +403,10 @@ def _split(
 ) -> list[_MilpNode]:
     """Return the node's two children, from branching on one integer column at `point`.
 
-    It is the column whose rounding moves the constraints most: that with the largest distance to
-    an integer, times 1 plus the sum of its coefficients' magnitudes. There are no children if that
-    score is at most `tolerance`. The child nearer to the point comes last, and is searched first.
+    It is the column whose rounding changes the constraints' left-hand sides most. Its score is its
+    distance to an integer, times 1 plus the sum of its coefficients' magnitudes. There are no
+    children if no score exceeds `tolerance`. The child nearer to the point comes last, and is
+    searched first.
     """
     weights = 1 + np.bincount(problem.A.indices, np.abs(problem.A.data), len(point))
     can_branch = problem.integer & (node.lower < node.upper)

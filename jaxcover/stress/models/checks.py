@@ -24,7 +24,9 @@ copy, and the `clock` that limits the work on it.
 
 A method returns a `Result`, with a `status`, a lower `bound`, the `history` of earlier bounds, and
 perhaps a `solution` whose cost is `upper_bound`. Its `relaxation()` is the model's LP with the
-method's cuts.
+method's cuts. A **round** is one iteration of a method, such as an LP solve and the cuts added
+after it. The status "optimal" means that the two bounds agree, "converged" that the relaxation is
+solved, and "round_limit" that a limit on iterations or on work was reached.
 """
 
 import functools
@@ -86,10 +88,11 @@ class ExactReference:
     """
 
     def __init__(self, model: DrawnModel) -> None:
-        """Transform the model, solve the plain one exactly, and convert the answer's units.
+        """Transform the model, solve the plain one exactly, and rescale its optimum and points.
 
         This is done once for all checks of a model. `exact_points` keeps the first few feasible
-        points in rationals, and in the plain model's units.
+        points in rationals, and in the plain model's units. The transformation divides each
+        column's value by its entry of `column_units`.
         """
         self.model = model
         self.problem = transformed(model)
@@ -132,12 +135,12 @@ class ExactReference:
     def is_above_optimum(self, cost: float, tolerance: float = _ROUNDING) -> bool:
         """Return whether a cost exceeds the optimum by more than the tolerance, or is NaN.
 
-        A lower bound for which this holds is invalid.
+        A lower bound for which this holds is invalid. The default allows only for round-off.
         """
         return not cost <= self.value + tolerance * self.size
 
     def is_below_optimum(self, cost: float) -> bool:
-        """Return whether a solution's cost is lower than the optimum by more than the tolerance.
+        """Return whether a solution's cost is below the optimum by more than a small tolerance.
 
         A method that reports such a cost has an infeasible solution, or has miscomputed its cost.
         """
@@ -191,8 +194,8 @@ def _check_cutting_planes(
     """Check the bound, the solution and the cuts of the cutting-plane loop with these options.
 
     The cuts "bounded" are facets of single rows' hulls, and "aggregated" adds facets of weighted
-    sums of rows. With the cuts "unbounded" the loop may never converge, so `may_stop` lets it end
-    at its limit on rounds.
+    sums of rows. With the cuts "unbounded" the loop may never converge, so it gets only a few
+    rounds, and `may_stop` accepts the status "round_limit".
     """
     may_never_converge = cuts == "unbounded"
     max_rounds = _UNBOUNDED_ROUNDS if may_never_converge else _MAX_ROUNDS
@@ -208,8 +211,8 @@ def _check_cutting_planes(
 def _check_lifted(reference: ExactReference, cuts: str) -> Iterator[str]:
     """Check the bound of the method "lifted", which generates the extended formulation lazily.
 
-    With the cuts "unbounded" it may never converge, so `may_stop` lets it end at its limit on
-    rounds.
+    With the cuts "unbounded" it may never converge, so it gets only a few rounds, and `may_stop`
+    accepts the status "round_limit".
     """
     may_never_converge = cuts == "unbounded"
     max_rounds = _UNBOUNDED_ROUNDS if may_never_converge else _MAX_ROUNDS
@@ -222,9 +225,10 @@ def _check_lifted(reference: ExactReference, cuts: str) -> Iterator[str]:
 def _check_dual(reference: ExactReference) -> Iterator[str]:
     """Check the dual method's bound and cuts, and that the LP with those cuts reaches that bound.
 
-    It is given a JAX device, so it runs compiled. That is cheap, since all the small models share a
-    few compiled programs. On an infeasible model its bound may rise for ever, so there it may end
-    at its limit on rounds, which `may_stop` allows.
+    It is given a JAX device, so it is JIT-compiled. That is cheap, since all the small models reuse
+    a few compilations. On an infeasible model its bound may rise for ever, so there `may_stop`
+    accepts the status "round_limit". Being a first-order method, it need reach the hull bound only
+    to a looser tolerance.
     """
     result = dual.solve(reference.problem, devices=jax.local_devices()[:1])
     yield from _bound_faults(reference, result, may_stop=not reference.is_feasible)
@@ -253,13 +257,14 @@ def _check_rlt(reference: ExactReference) -> Iterator[str]:
     # with a new last column, which is fixed at 1.
     points = [[*point, Fraction(1)] for point in reference.exact_points]
     if any(_violates_rlt(problem, rlt, point) for point in points):
+        # In this message, "a product" is an RLT constraint.
         yield "a product removes a feasible point"
 
     rlt_bound = reference.from_plain_units(bound(plain, "extended", "products").bound)
     for method in ("extended", "lifted", "dual"):
         tolerance = _DUAL_CONVERGENCE if method == "dual" else _CONVERGENCE
         result = bound(reference.problem, method, "products")
-        # `may_stop` lets a method end at its limit on rounds, as it may on an infeasible model.
+        # On an infeasible model a method may never converge, so `may_stop` accepts "round_limit".
         found = list(_bound_faults(reference, result, may_stop=not reference.is_feasible))
         found += _strength_faults(reference, result, tolerance, rlt_bound)
         if method == "dual":
@@ -272,17 +277,17 @@ def _violates_rlt(problem: Problem, rlt: RltConstraints, z: list[Fraction]) -> b
     """Return whether a point breaks some RLT constraint `weights . shares <= capacity * y`.
 
     This is decided in rationals, with each term's share as large as it can be at the point. `rlt`
-    has for each constraint the weights `sizes` of all terms, a `capacity`, and its column `y`. At a
-    feasible point `z`, a violation shows that the constraint is invalid.
+    has each constraint's weights in the matrix `sizes`, its `capacity`, and its column
+    `y`. At a feasible point `z`, a violation shows that the constraint is invalid.
     """
     shares = []
     for row in problem.rows:
         for x, y, delta in zip(row.x, row.y, row.delta, strict=True):
             shares.append(min(Fraction(1), Fraction(delta) * z[x] * z[y] / Fraction(row.r)))
     for weights, capacity, y in zip(rlt.sizes.toarray(), rlt.capacity, rlt.y, strict=True):
-        load = sum(Fraction(weight) * share for weight, share in zip(weights, shares, strict=True))
-        # The margin is for the difference between a float and the decimal that the oracle read.
-        if load > Fraction(capacity) * z[y] * (1 + _DECIMAL_ERROR):
+        lhs = sum(Fraction(weight) * share for weight, share in zip(weights, shares, strict=True))
+        # The oracle takes a float such as 0.3 to be exactly 3/10. The margin allows for that error.
+        if lhs > Fraction(capacity) * z[y] * (1 + _DECIMAL_ERROR):
             return True
     return False
 
@@ -290,14 +295,14 @@ def _violates_rlt(problem: Problem, rlt: RltConstraints, z: list[Fraction]) -> b
 def _check_decomposition(reference: ExactReference) -> Iterator[str]:
     """Check each bound and cut of the Lagrangian decomposition, started from the LP with RLT.
 
-    It is called directly, so that it also runs where the gap is closed and "auto" would skip it.
-    Each subproblem has one `y` and all the `x` that multiply it, and the bound can exceed the hull
-    bound. `prepared` is the scaled copy of the problem with the units that convert it back.
+    It is called directly, since "auto" skips it once a solution is proven optimal. Each subproblem
+    has one `y` and all the `x` that multiply it, and the bound can exceed the hull bound.
+    `prepared` is the scaled copy of the problem with the units that convert it back.
     """
     context = SolveContext.of(reference.problem)
     prepared = context.prepared
     loop = LiftedLoop(context, "products", _MAX_ROUNDS)
-    if loop.run().point is None:
+    if loop.run().point is None:  # the LP has given no solution to start from
         return
     # `relaxed()` is the LP's last point and duals. Each improvement is a bound and a cut for the
     # scaled copy, which `prepared` converts back.
@@ -309,7 +314,7 @@ def _check_decomposition(reference: ExactReference) -> Iterator[str]:
 
 def _check_auto(reference: ExactReference) -> Iterator[str]:
     """Check the bound and the solution of the default method, the portfolio "auto"."""
-    # In a child process, a crash or a hang raises an error and does not end the run.
+    # In a child process, a crash or a hang raises an error, and the other checks can go on.
     result = in_child_process(bound, reference.problem)
     yield from _bound_faults(reference, result)
     yield from solution_faults(reference.problem, result, reference.size)
@@ -318,7 +323,7 @@ def _check_auto(reference: ExactReference) -> Iterator[str]:
 
 
 def _check_extended_form(reference: ExactReference, *, integer: bool) -> Iterator[str]:
-    """Check `solve` on the extended formulation, as an LP or with its integer columns kept."""
+    """Check `solve` on the extended formulation, as an LP or, with `integer`, as a MILP."""
     linear = extended_form(reference.problem, integer=integer)
     result = solve(linear)
     yield from _bound_faults(reference, result)
@@ -343,7 +348,7 @@ def _check_fixed_x(reference: ExactReference) -> Iterator[str]:
         yield f"it ends as {result.status}, short of the optimum"
 
 
-def _check_as_written(reference: ExactReference) -> Iterator[str]:
+def _check_rewritten_rows(reference: ExactReference) -> Iterator[str]:
     """Rewrite the rows as a user might, and check that `infer_rows` still recognises them.
 
     A **form** is a way to express a row by general quadratic constraints, such as an equality with
@@ -380,12 +385,12 @@ def _check_as_written(reference: ExactReference) -> Iterator[str]:
 
 
 def _bound_with_rows_written_directly(problem: Problem) -> float:
-    """Return the hull bound after writing each row as a quadratic inequality and reading it back.
+    """Write each row as a quadratic inequality, detect the rows again, and return their hull bound.
 
-    `_check_as_written` requires this bound when the same rows are written in less obvious ways. It
-    may differ from the problem's own hull bound, because `infer_rows`, which finds the rows among
-    quadratic constraints, may take either of two integer factors for `x`. It lists the problem's
-    own rows first. Any others are derived with the help of linear constraints, and are dropped.
+    The same rows must give this bound when they are written in less obvious ways. It may differ
+    from the problem's own hull bound: if both factors of a product are integer, `infer_rows`, which
+    detects the rows, may choose either as `x`. It lists the problem's own rows first. Any others
+    are derived with the help of linear constraints, and are dropped.
     """
     # With None, each row is written directly as `sum delta x y >= r`.
     inferred = infer_rows(written_in_forms(problem, None)).problem
@@ -404,9 +409,10 @@ def _completion_faults(
 
     `written` is the reference's problem with its rows rewritten as general quadratic constraints,
     perhaps with extra columns. `relaxed` is its relaxation by the rows that those imply.
-    `complete_solution` keeps the `x` and looks for the other columns, here with no limit on its
-    work. If that succeeds, its first columns must solve the reference's problem, at no less than
-    the optimum. `written.linear` has the quadratic model's columns and linear constraints.
+    `complete_solution` fixes the `x` and solves for the other columns, here with no limit on its
+    work. If it finds a solution, the first columns must be feasible for the reference's problem,
+    and cost no less than the optimum. `written.linear` has the quadratic model's columns and linear
+    constraints.
     """
     incumbent = complete_solution(written, relaxed, solution, Clock())
     if incumbent.solution is None:
@@ -428,7 +434,7 @@ def _bound_faults(
 ) -> Iterator[str]:
     """Yield the faults of a result's status and of its bounds, the final one and those before.
 
-    With `may_stop`, the method may also end at its limit on rounds.
+    The method must have run to completion, unless `may_stop` allows the status "round_limit".
     """
     if result.status == "infeasible" and reference.is_feasible:
         yield "it calls a feasible model infeasible"
@@ -449,9 +455,9 @@ def _strength_faults(
 ) -> Iterator[str]:
     """Yield a fault if the bound on a feasible model is below the hull bound or `also_reach`.
 
-    This catches a method that is valid, but whose bound is weaker on a badly scaled model.
-    `also_reach` is a further bound that the method should attain, such as that with RLT
-    constraints.
+    This catches a method that is valid, but whose bound on the badly scaled model is weaker than
+    the one found for the plain model. `also_reach` is a further bound that the method should
+    attain, such as that with RLT constraints.
     """
     if reference.is_feasible:
         required = max(also_reach, reference.hull_bound)
@@ -460,7 +466,7 @@ def _strength_faults(
 
 
 def _cut_faults(reference: ExactReference, relaxation: Problem) -> Iterator[str]:
-    """Yield a fault if a cut removes one of the oracle's feasible points by more than rounding.
+    """Yield a fault if a cut removes one of the oracle's feasible points by more than round-off.
 
     The cuts are the constraints of `relaxation` that follow the problem's own.
     """
@@ -561,6 +567,6 @@ CHECKS: dict[str, ModelCheck] = {
     "extended LP": functools.partial(_check_extended_form, integer=False),
     "extended MILP": functools.partial(_check_extended_form, integer=True),
     "fixed x": _check_fixed_x,
-    "as written": _check_as_written,
+    "as written": _check_rewritten_rows,
 }
 """Each check by its name. A report stores the names, and resumes only if they are the same."""
