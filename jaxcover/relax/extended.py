@@ -1,14 +1,21 @@
 """Rahman and Mahajan's extended formulation: one LP with the convex hull of every covering row.
 
-A row is `sum_i delta_i x_i y_i >= r`, with an integer `0 <= x_i <= u_i`, and each product in it is
-a **term**. Write `s = delta / r`. A term's **share** of its row is `min(1, s x y)`, and the shares
-of a feasible point sum to at least 1. A **piece** is a linear function `a x + b y` that is nowhere
-below a term's share. The piece with the **index** `k <= u` has `a = 1 / (2k - 1)` and
-`b = s k (k - 1) a`. That with `k = u + 1` is the **cap** `s u y`.
+A `Problem` minimises `c . z` over its variables `z`, called columns. It has linear **constraints**,
+with the matrix `A`, and bilinear covering `rows`. A **row** always means one of the latter:
+`sum_i delta_i x_i y_i >= r`, with `delta_i > 0` and `r > 0`. Each `x_i` is an integer column with
+`0 <= x_i <= u_i`, and each `y_i` is a nonnegative column, continuous or integer.
+
+Each product in a row is a **term**. Write `s = delta / r`. A term's **share** of its row is
+`min(1, s x y)`, and at a feasible point a row's shares sum to at least 1. A **piece** is a linear
+function `a x + b y` that is nowhere below a term's share. The piece with the **index**
+`k = 1, ..., u` has `a = 1 / (2k - 1)` and `b = s k (k - 1) a`. That with `k = u + 1` is the **cap**
+`s u y`.
 
 The formulation gives each term a **share column** `w`, and has `sum_i w_i >= 1` for each row and
-`w <= a x + b y` for each piece. An **RLT constraint** is a knapsack constraint on the `x` that
-multiply one `y`, times that `y`, linearised in `w`. The public name for those is "products".
+`w <= a x + b y` for each piece. A problem is **widened** once it has the share columns, with those
+sums in place of its rows, but no piece yet. An **RLT constraint** comes from a knapsack constraint
+on the `x` of terms that have the same `y`. It is that knapsack times `y`, with `w / s` in place of
+each `x y`. The public name for RLT constraints is "products".
 
 `extended_form` returns the formulation, and `jaxcover.bound` solves it as the method "extended",
 through `ExtendedLoop`. `TermColumns` builds its constraints, as `Cuts`, which are `A z >= rhs`. It
@@ -54,32 +61,33 @@ def extended_form(problem: Problem, *, integer: bool = False, products: bool = F
 
         sum_i w_i >= 1,   w_i <= a_k x_i + b_k y_i  for k = 1, ..., u_i + 1.
 
-    The new columns follow the problem's own, after one fixed at 1 if a row has linear terms.
+    The result has the problem's columns first and the `w` last. If a row has linear terms, a column
+    that is fixed at 1 comes between them. The problem's linear constraints are kept.
 
     Args:
         problem: the model. Each `x` needs an upper bound, and the result may have at most
             `MAX_CONSTRAINTS` constraints, not counting RLT ones.
         integer: keep the integrality of the columns, which gives Rahman and Mahajan's extended
             MILP. That is still a relaxation, but a tighter one.
-        products: add RLT constraints. Each knapsack over the `x` that multiply one `y` is
-            multiplied by that `y`, which gives a constraint on their `w`.
+        products: add RLT constraints. A knapsack constraint on the `x` of terms that have the same
+            `y` is multiplied by that `y`, which gives a constraint on those terms' `w`.
     """
     # Round the nearly integer bounds of integer columns, and write linear terms as products.
     problem = fold_linear_terms(snap_integer_bounds(problem))
     check_size(count_constraints(problem))
     columns = TermColumns(problem)
-    # This appends the columns `w`, and has `sum_i w_i >= 1` in place of each row.
     with_shares = columns.widened_problem(is_integer_kept=integer)
-    # These are all pieces and any RLT constraints, which the last line appends.
+    # These are all pieces and any RLT constraints. No row is left, so the last line only adds them.
     cuts = stack_cuts(list(columns.all_cuts(with_rlt=products)), len(with_shares.c))
     return replace_rows_by_constraints(with_shares, cuts.A, cuts.rhs)
 
 
 def count_constraints(problem: Problem) -> float:
-    """Return how many constraints a folded problem's extended form has, without any RLT ones.
+    """Return the number of constraints in a folded problem's extended formulation, RLT ones aside.
 
-    The count is infinite if some `x` has no upper bound. Callers use it to tell whether the
-    formulation is small enough to build.
+    There is one for each piece, one sum of shares for each row, and the problem's own linear
+    constraints. The count is infinite if some `x` has no upper bound. Callers use it to tell
+    whether the formulation is small enough to build.
     """
     u = TermTable.of(problem).u
     piece_count = np.sum(u[u > 0] + 1)
@@ -93,9 +101,9 @@ def check_size(constraints: float) -> None:
     memory.
     """
     if constraints > MAX_CONSTRAINTS:
-        size = "infinitely many" if constraints == np.inf else f"{int(constraints):,}"
+        count = "infinitely many" if constraints == np.inf else f"{int(constraints):,}"
         raise ValueError(
-            f"this formulation would have {size} constraints, since it needs one for every value "
+            f"this formulation would have {count} constraints, since it needs one for every value "
             f"of every x, and the limit is {MAX_CONSTRAINTS:,}: use cutting planes"
         )
 
@@ -110,9 +118,10 @@ class ExtendedLoop(SeparationLoop[None]):
         proven from its duals.
 
         Args:
-            context: the model, the best solution and the time limit of the user's call. The LP is
-                built on the model's scaled form, whose numbers are near 1.
-            cuts: "bounded" for the rows' convex hulls alone, or "products" to add RLT constraints.
+            context: the problem, incumbent and time limit of one call of `jaxcover.bound`. The LP
+                is built on `prepared.scaled`, the folded problem with its numbers scaled near 1.
+            cuts: "bounded" for only the rows' convex hulls under the bounds `x <= u`, or "products"
+                to add RLT constraints.
         """
         problem = context.prepared.scaled
         check_size(count_constraints(problem))
@@ -120,15 +129,16 @@ class ExtendedLoop(SeparationLoop[None]):
         self._has_rlt = cuts == "products"
         # A generator, which builds the constraints in batches as `solve` asks for them.
         self._batches_to_add = columns.all_cuts(with_rlt=self._has_rlt)
-        # The problem with a column `w <= 1` for each term, and `sum_i w_i >= 1` for each row.
         lp = ProvenLP(columns.widened_problem(max_share=1))
+        # The base class is a cutting-plane loop. With all pieces present, it solves the LP once.
         super().__init__(context, "extended", lp, max_rounds=None)
 
     def solve(self) -> Outcome:
         """Add the pieces that the LP still lacks, and solve it.
 
         They are built and added in batches, so that a time limit holds for the building too. The
-        `Outcome` is the solve's status, and `clock.left` is 0 at the limit on time or on work.
+        `Outcome` is the LP's status. `clock.left` is the seconds that remain, or 0 once a limit on
+        work, a deterministic estimate of running time, is reached.
         """
         # This is a generator of `Cuts`, so a later call goes on where the time limit stopped it.
         for cuts in self._batches_to_add:
@@ -138,9 +148,10 @@ class ExtendedLoop(SeparationLoop[None]):
         return super().solve()
 
     def relaxation(self) -> Callable[[], Problem]:
-        """Return a function that builds the extended form of the problem in its original units.
+        """Return a function that builds the extended formulation of the original, unscaled problem.
 
-        It becomes `Result.relaxation`, so that this large problem is built only if the user asks.
+        The `Result` of `jaxcover.bound` keeps the function, so that this large LP is built only if
+        the user asks for `Result.relaxation`.
         """
         problem = self.context.prepared.problem
         return functools.partial(extended_form, problem, products=self._has_rlt)
@@ -174,7 +185,8 @@ class TermColumns:
         self.u = terms.u[kept]
         self.s = rows.delta[kept] / rows.r[self.row]
         # Each term's position within its row, which goes into the name of its share column.
-        self._place_in_row = kept - terms.starts[self.row]
+        # `starts` has the position in the table of each row's first term.
+        self._position_in_row = kept - terms.starts[self.row]
 
     def __len__(self) -> int:
         """Return the number of share columns."""
@@ -185,7 +197,8 @@ class TermColumns:
     ) -> Problem:
         """Return the problem with the share columns, and `sum_i w_i >= 1` in place of each row.
 
-        It has no piece yet. The caller adds them, either all at once or as they are violated.
+        The result is linear, and keeps the problem's own linear constraints. It has no piece yet.
+        The caller adds them, either all at once or as they are violated.
 
         Args:
             is_integer_kept: whether to keep the integrality of the problem's columns.
@@ -193,8 +206,8 @@ class TermColumns:
         """
         problem = self._problem
         if problem.names:
-            places = zip(self.row, self._place_in_row, strict=True)
-            names = [f"w_{row}_{place}" for row, place in places]
+            rows_and_positions = zip(self.row, self._position_in_row, strict=True)
+            names = [f"w_{row}_{position}" for row, position in rows_and_positions]
         else:
             names = [""] * len(self)
         if not is_integer_kept:
@@ -212,7 +225,8 @@ class TermColumns:
     def pieces(self, terms: np.ndarray, k: np.ndarray) -> Cuts:
         """Return `a x + b y - w >= 0` for the piece with index `k[i]` of each term `terms[i]`.
 
-        These are the constraints that tie each share column to its term's `x` and `y`.
+        These are the constraints that tie each share column to its term's `x` and `y`. `terms` has
+        positions in this object's arrays, such as `self.u`.
         """
         first_share_column = len(self._problem.c)
         is_cap = k > self.u[terms]
@@ -239,11 +253,13 @@ class TermColumns:
     def all_cuts(self, *, with_rlt: bool) -> Iterator[Cuts]:
         """Yield every piece of every term, in batches of constraints, and then any RLT constraints.
 
-        There may be millions of pieces, and batches of `_SLICE` let a caller check its time limit.
+        There may be millions of pieces. A batch has at most `_SLICE` of them, so that a caller can
+        check its time limit between batches.
         """
         piece_counts = self.u.astype(int) + 1
         # Each term's position in `self.u`, repeated once for each of its pieces.
         term_of_piece = repeat_indices(piece_counts)
+        # All terms' pieces are numbered in one sequence from 0, while each term's `k` starts at 1.
         first_piece_of_term = np.cumsum(piece_counts) - piece_counts
         for start in range(0, len(term_of_piece), _SLICE):
             terms = term_of_piece[start : start + _SLICE]

@@ -1,7 +1,8 @@
 """Solve a small dense LP by the dual simplex method, in fixed shapes, and prove its bound.
 
-The LP is `min c . z` subject to `A z >= b` and `0 <= z <= upper`. Bounds count as constraints:
-those are numbered lower bounds first, then upper bounds, and then the constraints of `A`.
+The LP is `min c . z` subject to `A z >= b` and `0 <= z <= upper`. The columns' bounds count as
+constraints. Each constraint has a *number*, counted from 0: first the lower bounds, then the upper
+bounds, and then the constraints of `A`. *The bound* is a proven lower bound on the LP's value.
 
 A *basis* is a set of as many *tight* constraints as there are columns. They fix a vertex `z`, and
 have nonnegative duals. The inverse of their matrix is stored as the *edges*: edge `i` is the
@@ -9,22 +10,25 @@ direction in which `z` moves when tight constraint `i` gains a unit of slack. Th
 grow with the number of cuts, and a new cut leaves the basis dual feasible, which gives a warm
 start. A constraint's *rates* say how fast its slack grows along each edge. In a *pivot*, a violated
 constraint *enters* the basis, and the ratio test chooses one that *leaves*. A *walk* is a sequence
-of pivots. It is *stuck* if no edge helps the violated constraint, which suggests infeasibility.
+of pivots. It is *stuck* if no edge reduces the entering constraint's violation, which suggests that
+the LP is infeasible.
 
-The inverse is only ever updated, so it drifts in float32. The reported bound therefore does not
-trust the vertex. It is computed from the duals and rounded down, as Neumaier and Shcherbina
-(2004) describe. A column's *gain* is the negative of its reduced cost, `(duals @ A - c)[j]`. The
-*loss* is the relative duality gap between the vertex's cost and the duals' bound.
+The inverse is updated in each pivot and never refactorised, so rounding errors build up, above all
+in float32. This is called *drift*. The bound therefore does not trust the vertex. It is computed
+from the duals and rounded down, as Neumaier and Shcherbina (2004) describe. A column's *gain* is
+the negative of its reduced cost, `(duals @ A - c)[j]`. The *loss* is the relative duality gap
+between the vertex's cost and the duals' bound.
 
 `LP` holds `c`, `A`, `b` and `upper`. A `Basis` holds the numbers of the `tight` constraints, the
 `edges` as a matrix's columns, `z`, and the tight constraints' `duals`. A `_SimplexWalk` is the
 state between two pivots: the `basis`, the `entering` constraint with its `violation` (0 if none is
 violated), the count of `pivots`, and `can_move`, which is False if it is stuck. A `SimplexSolution`
-has a basis, a status and the bound. `tree_where` is `jnp.where` for pytrees.
+has a basis, the bound and a status. That is `OPTIMAL`, `INFEASIBLE`, or `FAILED` if neither could
+be shown, as after the pivot limit or too much drift. `tree_where` is `jnp.where` for pytrees.
 
-The reinforcement-learning environments call this through `solve_lp`, to solve their LP again inside
-`jit` after each step's cuts. On a CPU that uses the same method in C++, from
-jaxcover/native/simplex/.
+In the reinforcement-learning environments, an agent adds cuts to an LP in each step. They call this
+module through `solve_lp`, to solve that LP again inside `jit`. On a CPU, `solve_lp` runs the same
+method in C++, from jaxcover/native/simplex/.
 """
 
 import enum
@@ -143,8 +147,8 @@ def feasibility_tolerance(dtype: jnp.dtype) -> float:
     """Return the primal feasibility tolerance: the relative violation that counts as none.
 
     A violation is measured against the absolute value of the constraint's right-hand side, or
-    against the Euclidean norm of its coefficients if that side is 0. The method's other tolerances
-    are multiples of this one, so they all follow the dtype.
+    against the Euclidean norm of its coefficients if that side is 0. The simplex method's other
+    tolerances are multiples of this one, so they all follow the dtype.
     """
     return 1e-9 if dtype == jnp.float64 else 4e-6
 
@@ -183,7 +187,8 @@ def numbers_of_a(lp: LP) -> np.ndarray:
 def initial_basis(lp: LP) -> Basis:
     """Return the dual feasible basis with each column at 0, or at `upper` where `c < 0`.
 
-    An LP's first solve starts here, and so does one that is repeated after an inexact result.
+    Only columns' bounds are tight in it, so its inverse is exact. An LP's first solve starts here,
+    and so does one that is repeated after the status `FAILED` or a large duality gap.
     """
     columns = len(lp.c)
     is_at_upper = lp.c < 0
@@ -200,8 +205,8 @@ def initial_basis(lp: LP) -> Basis:
 def all_duals(lp: LP, basis: Basis) -> Array:
     """Return the dual of every constraint, by its number. It is 0 outside the basis.
 
-    A basis stores only the tight constraints' duals. Refining them, proving the bound and
-    differentiating it need them as one full vector.
+    A basis stores only the tight constraints' duals. Iterative refinement, the proof of the bound
+    and the bound's derivative with respect to the LP's data need them as one full vector.
     """
     constraints = first_constraint_of_a(len(lp.c)) + len(lp.b)
     return jnp.zeros(constraints, lp.c.dtype).at[basis.tight].set(basis.duals)
@@ -215,7 +220,7 @@ def split_duals(lp: LP, duals: Array) -> tuple[Array, Array, Array]:
 
 
 def duals_of_a(lp: LP, basis: Basis) -> Array:
-    """Return the duals of `A z >= b` alone, which an environment's agent sees in every step.
+    """Return the duals of `A z >= b` alone, which are part of the agent's observation.
 
     A product with a matrix of 0 and 1 sends each tight constraint's dual to its row of `A`. On a
     CPU that is faster than a scatter.
@@ -230,12 +235,14 @@ def duals_of_a(lp: LP, basis: Basis) -> Array:
 def solve(
     lp: LP, basis: Basis, max_pivots: int | None = None, bland_after: int | None = None
 ) -> SimplexSolution:
-    """Solve the LP from any dual feasible basis, and again from scratch if the result is inexact.
+    """Solve the LP from any dual feasible basis, and again from scratch if that is not accurate.
 
-    An attempt that fails, or leaves a large duality gap, is followed by one from the initial basis,
-    which has no accumulated rounding error. There are at most four. The limits default to
-    `default_pivot_limits`. `max_pivots` limits each attempt's walk, and Bland's rule takes over
-    after `bland_after` pivots. Unless the status is optimal, the given basis comes back.
+    An *attempt* is one walk and a check of its result, and there are at most four. Another follows
+    if the status is `FAILED`, or the loss exceeds `_RETRY_LOSS` times the feasibility tolerance. It
+    starts from `initial_basis`, which has every column at one of its bounds, and so has no drift.
+
+    A walk ends after `max_pivots` pivots, and turns to Bland's rule after `bland_after`. Both
+    default to `default_pivot_limits`. Unless the status is `OPTIMAL`, the given basis comes back.
     """
     tolerance = feasibility_tolerance(lp.c.dtype)
     limits = default_pivot_limits(len(lp.c))
@@ -250,10 +257,10 @@ def solve(
     def attempt(attempts: _Attempts) -> _Attempts:
         """Run the simplex method once and check its result. Only the first run is warm-started."""
         start = tree_where(attempts.made > 0, initial_basis(lp), attempts.solution.basis)
-        # Each `variation` chooses the entering constraints differently, so that the attempts from
-        # scratch do not all make the same pivots.
+        # `variation` is a seed that perturbs the choice of the entering constraints, so that the
+        # attempts from scratch do not all make the same pivots.
         variation = jnp.maximum(attempts.made - 1, 0)
-        solution, loss = _judge_walk(lp, _walk(lp, start, limits, variation))
+        solution, loss = _solution_after_walk(lp, _walk(lp, start, limits, variation))
         has_failed = solution.status == LPStatus.FAILED.value
         return _Attempts(
             solution=solution,
@@ -261,7 +268,7 @@ def solve(
             needs_another=has_failed | (loss > _RETRY_LOSS * tolerance),
         )
 
-    # The loop's scalars are computed from the data, so that they lie on the same devices.
+    # The loop's scalars are computed from `basis`, so that under sharding they lie on its devices.
     zero = 0 * basis.tight[0]
     unsolved = SimplexSolution(basis, status=zero, bound=0 * basis.duals[0])
     no_attempts = _Attempts(unsolved, made=zero, needs_another=zero == 0)
@@ -271,17 +278,17 @@ def solve(
 
 
 def _walk(lp: LP, basis: Basis, limits: PivotLimits, variation: Array) -> _SimplexWalk:
-    """Pivot until no constraint is violated, the walk is stuck, or the pivots run out.
+    """Pivot until no constraint is violated, the walk is stuck, or the pivot limit is reached.
 
-    The violated constraint that is farthest from the vertex enters. A `variation` above 0
-    multiplies each distance by a small integer that depends on `variation` and the constraint's
-    number, so that a repeated solve makes other pivots. After `limits.bland_after` pivots, Bland's
-    rule takes over, which cannot cycle: of the constraints that may enter or leave, the one with
-    the lowest number does.
+    The violated constraint that is farthest from the vertex enters. `variation` is a seed that
+    lets a repeated solve make other pivots. Unless it is 0, each distance is multiplied by an
+    integer from 1 to `_WEIGHT_PERIOD`, which depends on the seed and the constraint's number. After
+    `limits.bland_after` pivots, Bland's rule takes over, which cannot cycle: of the constraints
+    that may enter or leave, the one with the lowest number does.
     """
     largest_cost = jnp.max(jnp.abs(lp.c))
     norms = _constraint_norms(lp)
-    allowed = _allowed_violations(lp)
+    tolerances = _allowed_violations(lp)
     extra_weights = jnp.arange(len(norms), dtype="int32") * variation % _WEIGHT_PERIOD
     weights = (1 + extra_weights.astype(norms.dtype)) / norms
 
@@ -290,8 +297,8 @@ def _walk(lp: LP, basis: Basis, limits: PivotLimits, variation: Array) -> _Simpl
         violations = _violations(lp, basis.z)
         # Under Bland's rule all scores are equal, and `argmax` takes the first.
         scores = jnp.where(pivots < limits.bland_after, violations * weights, 1)
-        entering = jnp.argmax(jnp.where(violations > allowed, scores, -1)).astype("int32")
-        is_violated = violations[entering] > allowed[entering]
+        entering = jnp.argmax(jnp.where(violations > tolerances, scores, -1)).astype("int32")
+        is_violated = violations[entering] > tolerances[entering]
         return _SimplexWalk(
             basis=basis,
             entering=entering,
@@ -309,7 +316,7 @@ def _walk(lp: LP, basis: Basis, limits: PivotLimits, variation: Array) -> _Simpl
     def should_pivot(walk: _SimplexWalk) -> Array:
         return (walk.violation > 0) & (walk.pivots < limits.max_pivots) & walk.can_move
 
-    # These are 0 and True, computed from the data so that they lie on the same devices.
+    # The 0 and True are computed from `variation` so that under sharding they lie on its devices.
     first = choose_entering(basis, pivots=0 * variation, can_move=variation >= 0)
     return jax.lax.while_loop(should_pivot, pivot_once, first)
 
@@ -320,11 +327,13 @@ def _ratio_test(
     """Return the index in the basis of the constraint that leaves, and whether any can leave.
 
     As the entering constraint's dual grows, each tight one's falls at its rate, and the first to
-    reach 0 must leave. This is Harris's test in two passes. The first finds the longest step if
-    duals may fall slightly below 0. The second takes, of the constraints that reach 0 within that
-    step, the one with the largest pivot element, or under Bland's rule the lowest number. `rates`
-    are the entering constraint's, and `norms` the Euclidean norms of all constraints. Bland's rule
-    applies after `bland_after` pivots.
+    reach 0 must leave. This is Harris's test in two passes. The first finds the longest step of the
+    entering dual if the others may fall slightly below 0. The second takes, of the constraints
+    whose duals reach 0 within that step, the one with the largest scaled rate (the pivot element).
+    After `bland_after` pivots it follows Bland's rule, and takes the one with the lowest number.
+
+    `rates` are the entering constraint's, and `norms` the Euclidean norms of all constraints.
+    `largest_cost` is `max |c|`, which scales how far a dual may fall below 0.
     """
     basis = walk.basis
     tolerance = feasibility_tolerance(basis.z.dtype)
@@ -333,24 +342,24 @@ def _ratio_test(
     slopes = rates * norms[basis.tight]
     steepest = jnp.maximum(jnp.max(jnp.abs(slopes)), norms[walk.entering])
     # A pivot element that is tiny relative to the largest would be unstable.
-    is_usable = slopes > _PIVOT_TOLERANCE * tolerance * steepest
+    is_stable_pivot = slopes > _PIVOT_TOLERANCE * tolerance * steepest
 
     relaxed_duals = basis.duals + tolerance * _HARRIS_TOLERANCE * largest_cost / norms[basis.tight]
-    longest_step = jnp.min(jnp.where(is_usable, relaxed_duals / rates, jnp.inf))
+    longest_step = jnp.min(jnp.where(is_stable_pivot, relaxed_duals / rates, jnp.inf))
 
     lowest_number_first = 1 / (1 + basis.tight.astype(basis.z.dtype))
     priorities = jnp.where(walk.pivots < bland_after, slopes, lowest_number_first)
-    may_leave = is_usable & (basis.duals / rates <= longest_step)
+    may_leave = is_stable_pivot & (basis.duals / rates <= longest_step)
     leaving = jnp.argmax(jnp.where(may_leave, priorities, -1))
-    return leaving, is_usable[leaving]
+    return leaving, is_stable_pivot[leaving]
 
 
 def _pivot(walk: _SimplexWalk, rates: Array, leaving: Array, can_move: Array) -> Basis:
     """Return the basis with the walk's entering constraint at the index `leaving`.
 
     The vertex moves along the leaving constraint's edge until the entering one is tight, and the
-    edges get a rank-one update. Unless `can_move`, all steps are 0 and the basis stays as it is.
-    `rates` are the entering constraint's.
+    edges get a rank-one update. `rates` are the entering constraint's. If the walk is stuck,
+    `can_move` is False and the basis stays as it is.
     """
     basis = walk.basis
     is_leaving = jnp.arange(len(basis.z)) == leaving
@@ -359,7 +368,7 @@ def _pivot(walk: _SimplexWalk, rates: Array, leaving: Array, can_move: Array) ->
     entering_edge = basis.edges[:, leaving] * inverse_rate
 
     is_replaced = is_leaving & can_move
-    # At the leaving index the factor is `rate - 1`, which turns the old edge into the entering one.
+    # The leaving edge equals `rate * entering_edge`, so this turns it into `entering_edge`.
     edges = basis.edges - entering_edge[:, None] * (rates - is_leaving)
     duals = jnp.where(is_replaced, entering_dual, basis.duals - entering_dual * rates)
     return Basis(
@@ -383,14 +392,14 @@ def _allowed_violations(lp: LP) -> Array:
     """Return for each constraint the largest violation that still counts as feasible.
 
     It is the feasibility tolerance times the absolute right-hand side, or times the Euclidean norm
-    of the coefficients where that side is 0. An upper bound counts as at least 1, and is clipped so
-    that an infinite one allows a finite amount. Pivoting ends when no constraint is violated by
-    more.
+    of the coefficients where that side is 0. A column's upper bound is first clipped to between 1
+    and `1 / tolerance`, so that an infinite one allows a finite violation. Pivoting ends when no
+    constraint is violated by more.
     """
     tolerance = feasibility_tolerance(lp.c.dtype)
     clipped_upper = jnp.clip(lp.upper, 1, 1 / tolerance)
-    absolute_sides = jnp.concatenate([jnp.ones_like(lp.c), clipped_upper, jnp.abs(lp.b)])
-    return tolerance * jnp.where(absolute_sides > 0, absolute_sides, _constraint_norms(lp))
+    absolute_rhs = jnp.concatenate([jnp.ones_like(lp.c), clipped_upper, jnp.abs(lp.b)])
+    return tolerance * jnp.where(absolute_rhs > 0, absolute_rhs, _constraint_norms(lp))
 
 
 def _violations(lp: LP, z: Array) -> Array:
@@ -406,7 +415,7 @@ def _violations(lp: LP, z: Array) -> Array:
 def _rates(lp: LP, basis: Basis, constraint: Array) -> Array:
     """Return how fast the slack of the constraint with this number grows along each edge.
 
-    For the entering constraint this is the pivot row, which the ratio test and the update need.
+    For the entering constraint this is the pivot row, which the ratio test and the pivot need.
     """
     columns = len(lp.c)
     first_of_a = first_constraint_of_a(columns)
@@ -422,7 +431,7 @@ def _rates(lp: LP, basis: Basis, constraint: Array) -> Array:
 def _refine(lp: LP, basis: Basis) -> Basis:
     """Apply one step of iterative refinement to the vertex and the duals.
 
-    The residuals are taken from the LP's own data, so this undoes most of the drift of the updates.
+    The residuals are computed from the LP's data, not from the inverse, so this undoes most drift.
     """
     lower_duals, upper_duals, a_duals = split_duals(lp, all_duals(lp, basis))
     primal_residual = _violations(lp, basis.z)[basis.tight]
@@ -435,21 +444,22 @@ def _refine(lp: LP, basis: Basis) -> Basis:
 def _farkas_ray(lp: LP, basis: Basis, entering: Array) -> Array:
     """Return duals for all constraints that may prove infeasibility, at the end of a stuck walk.
 
-    No edge helps the violated constraint `entering`, so its rates are not positive. With weight 1
-    on it, and the negated rates on the tight constraints, the constraints add up to
-    `0 >= violation`, a contradiction.
+    No edge reduces the violation of the constraint `entering`, so its rates are not positive. With
+    the multiplier 1 on it, and the negated rates on the tight constraints, the constraints add up
+    to `0 >= violation`, a contradiction.
     """
-    tight_weights = jnp.maximum(-_rates(lp, basis, entering), 0)
-    ray = all_duals(lp, basis._replace(duals=tight_weights))
+    tight_multipliers = jnp.maximum(-_rates(lp, basis, entering), 0)
+    ray = all_duals(lp, basis._replace(duals=tight_multipliers))
     return jnp.where(jnp.arange(len(ray)) == entering, 1, ray)
 
 
-def _judge_walk(lp: LP, walk: _SimplexWalk) -> tuple[SimplexSolution, Array]:
-    """Return the solution that a walk's last basis proves, and its loss (relative duality gap).
+def _solution_after_walk(lp: LP, walk: _SimplexWalk) -> tuple[SimplexSolution, Array]:
+    """Return the solution, with its status and bound, at the end of a walk, and the loss.
 
-    The LP is solved if the refined vertex is nearly feasible and the loss is small. It is
-    infeasible if the walk is stuck and its Farkas ray proves a positive bound for `c = 0`.
-    Anything else is a failure.
+    The last basis first gets a step of iterative refinement. The status is `OPTIMAL` if the walk
+    ended with no violated constraint, the vertex is still nearly feasible, and the loss is small.
+    It is `INFEASIBLE` if the walk is stuck and its Farkas ray proves a positive bound for `c = 0`.
+    Otherwise it is `FAILED`.
     """
     tolerance = feasibility_tolerance(lp.c.dtype)
     basis = _refine(lp, walk.basis)
@@ -457,19 +467,19 @@ def _judge_walk(lp: LP, walk: _SimplexWalk) -> tuple[SimplexSolution, Array]:
     duals = jnp.where(is_stuck, _farkas_ray(lp, basis, walk.entering), all_duals(lp, basis))
     _, _, a_duals = split_duals(lp, duals)
     c = jnp.where(is_stuck, 0, lp.c)
-    # The bound allows for all rounding. The estimate is the same bound without that allowance.
+    # `bound` is lowered by the worst possible rounding error, and `estimate` is not.
     bound, estimate = prove_bound(lp._replace(c=c), a_duals, basis.z)
 
     costs = lp.c * basis.z
-    # A small fraction of the largest cost keeps the loss meaningful near `z = 0`.
+    # The fraction `_LOSS_FLOOR` of `max |c|` keeps the loss's denominator away from 0 near `z = 0`.
     cost_scale = jnp.sum(jnp.abs(costs)) + _LOSS_FLOOR * jnp.max(jnp.abs(lp.c))
     cost_scale = cost_scale + jnp.finfo(bound.dtype).tiny
     loss = jnp.where(is_stuck, 0, (jnp.sum(costs) - estimate) / cost_scale)
 
     has_finished = walk.violation == 0
-    # To allow for drift, the final check is `_ACCEPTED_DRIFT` times looser than the pivoting's.
-    is_nearly_met = _violations(lp, basis.z) <= _ACCEPTED_DRIFT * _allowed_violations(lp)
-    is_optimal = has_finished & jnp.all(is_nearly_met) & (loss <= _ACCEPTED_DRIFT * tolerance)
+    # To allow for drift, these tolerances are `_ACCEPTED_DRIFT` times the walk's.
+    is_nearly_satisfied = _violations(lp, basis.z) <= _ACCEPTED_DRIFT * _allowed_violations(lp)
+    is_optimal = has_finished & jnp.all(is_nearly_satisfied) & (loss <= _ACCEPTED_DRIFT * tolerance)
     status = jnp.where(is_optimal, LPStatus.OPTIMAL.value, LPStatus.FAILED.value)
     status = jnp.where(is_stuck & (bound > 0), LPStatus.INFEASIBLE.value, status)
     return SimplexSolution(basis, status.astype("int32"), bound), loss
@@ -487,32 +497,34 @@ def prove_bound(lp: LP, duals: Array, point: Array) -> tuple[Array, Array]:
     """Return a lower bound on the LP's value from any `duals >= 0` of `A z >= b`, and an estimate.
 
     Every feasible `z` has `c . z >= duals . b - gains . z`, where `gains` are the negated reduced
-    costs. So the bound is `duals . b` less the largest possible `gains . z`. It allows for all
-    rounding in the LP's own dtype. The estimate does not, and so shows how good the duals are.
+    costs. So the bound is `duals . b` less the largest possible `gains . z`. It is lowered by the
+    worst rounding error that the LP's dtype allows. The estimate is the same value before it is
+    lowered, and so shows how close to optimal the duals are.
 
     `point` is the LP's approximate solution. The *cutoff* is a value just above its cost. Only
     points that cost less than the cutoff matter, so the total cost of the columns of positive cost
     has a limit, the *budget*. A column is *on the budget* if that limits it more than its upper
-    bound does. One thing is assumed: a column with no upper bound and no positive cost, whose gain
-    is no more than rounding could leave, stays below `10 (1 + |point|)`.
+    bound does. One thing is assumed: a column `j` with no upper bound and no positive cost, whose
+    gain is small enough to be a rounding error, stays below `_ASSUMED_REACH * (1 + |point[j]|)`.
     """
     c = lp.c
     eps = jnp.finfo(c.dtype).eps
-    gain_magnitudes = _matmul(duals, jnp.abs(lp.A))
+    absolute_sums = _matmul(duals, jnp.abs(lp.A))
     # A compensated sum: `duals @ A` is `high + low`, to within `gain_errors`.
     high, low, gain_errors = _split_sum(
-        duals[:, None] * lp.A, gain_magnitudes, jnp.count_nonzero(duals)
+        duals[:, None] * lp.A, absolute_sums, jnp.count_nonzero(duals)
     )
     gains = (high - c) + low
     gain_errors += 2 * eps * jnp.abs(gains)  # for the two operations that gave `gains`
 
     # The small relative margin covers the rounding of the cutoff, and of what follows from it.
     cutoff = jnp.sum(c * point + _CUTOFF_MARGIN * jnp.abs(c * point))
-    least_negative_cost = jnp.sum(jnp.where(c < 0, c * lp.upper, 0))
-    budget = jnp.maximum(cutoff - least_negative_cost, 0) * (1 + _CUTOFF_MARGIN)
+    # The columns of negative cost contribute at least this, which leaves the rest for the budget.
+    lowest_negative_total = jnp.sum(jnp.where(c < 0, c * lp.upper, 0))
+    budget = jnp.maximum(cutoff - lowest_negative_total, 0) * (1 + _CUTOFF_MARGIN)
     is_on_budget = (c > 0) & (c * lp.upper > budget)
 
-    is_rounding_noise = gains <= _CANCELLATION_ULPS * eps * gain_magnitudes
+    is_rounding_noise = gains <= _CANCELLATION_ULPS * eps * absolute_sums
     assumed_upper = jnp.where(is_rounding_noise, _ASSUMED_REACH * (1 + jnp.abs(point)), jnp.inf)
     upper = jnp.where(lp.upper < jnp.inf, lp.upper, assumed_upper)
 
@@ -537,14 +549,15 @@ def _split_sum(summands: Array, magnitude: Array, count: Array) -> tuple[Array, 
     """Return the sum along the first axis as `(high, low, error)`: `high + low` within `error`.
 
     A plain sum could be off by an ulp for each of its `count` nonzero summands. Here adding and
-    subtracting a large number rounds each summand to a common grid, on which these high parts add
-    up exactly. That leaves the half ulp by which each summand, a product, was rounded, and a term
-    of second order for the sum of the low parts. `magnitude` is the sum of the absolute values. The
-    proof of the bound needs sums this exact to stay tight in float32.
+    subtracting a large number rounds each summand to its *high part*, a multiple of one power of
+    two, so that the high parts add up exactly to `high`. The remainders add up to `low`. `error`
+    covers the half ulp by which each summand was rounded when the caller multiplied to get it, and
+    the second-order error of `low`. `magnitude` is the sum of the summands' absolute values. With
+    plain sums in float32, the proven bound would lie well below the LP's value.
     """
     half_ulp = jnp.finfo(magnitude.dtype).eps / 2
     large = 4 * magnitude
-    # `materialized` makes XLA store the high parts, so that both sums below read the same ones.
+    # `materialized` makes XLA store the high parts, so that `high` and `low` use the same values.
     high_parts = materialized((summands + large) - large)
     second_order = 10 * count.astype(magnitude.dtype) ** 2 * half_ulp
     error = (1.01 + second_order) * half_ulp * magnitude
