@@ -19,7 +19,8 @@ given it, and otherwise None.
 A `Line` is a line's `text` with its `number` in the file. A `TextRecord` is a line that is split
 into `cells`, and a `Cell` is one field's `text` with the number of its `line`. A `LineError` is a
 ValueError that names a line. `is_length` accepts a number, also with a unit or a fraction. The
-opening lines are the first few dozen, among which any titles and header must be.
+opening lines are the first few dozen, among which any titles and header must be. A header is the
+line that names the columns, and a heading is one of its cells.
 """
 
 import itertools
@@ -48,7 +49,8 @@ _SUPPORTED_FORMATS = (
 )
 _JSON_START = re.compile(r"""\s*(\{\s*("[^"]*"\s*:|\})|\[\s*[\[{\]]|\[[\s\d.,eE+-]+\]\s*$)""")
 _AMPL_STATEMENT = re.compile(r"^\s*(param|set)\b[^;]{0,500}?:=", re.MULTILINE)
-_CELL_PADDING = ' \t,;"'  # what a spreadsheet may put around the only filled cell of a line
+# A spreadsheet may put these around the only filled cell of a line.
+_DELIMITERS_AND_QUOTES = ' \t,;"'
 
 # Where no header says otherwise, a line has the length and then the demand.
 _LENGTH_COLUMN = 0
@@ -56,9 +58,9 @@ _DEMAND_COLUMN = 1
 
 
 def refuse_unsupported_formats(lines: list[Line], file_name: str) -> None:
-    """Raise a ValueError that names the format, if it is one for cutting stock that is not read.
+    """Raise a ValueError that names the file's format, if we recognise it but cannot read it.
 
-    Such a file would otherwise be misread, or be refused with a less helpful message.
+    Such a file would otherwise be misread, or fail later with a less helpful message.
     """
     text = "\n".join(line.text for line in lines)
     if _JSON_START.match(text):
@@ -76,8 +78,8 @@ def _is_vector_packing(lines: list[Line]) -> bool:
     """Return whether the lines are in VPSolver's .vbp format, which resembles BPPLIB's.
 
     It has the number of dimensions, a capacity in each, the number of items, and then a line for
-    each item with its sizes and its demand. Such a file is refused, so that it is not misread as
-    BPPLIB's.
+    each item with its sizes and its demand. The caller raises an error for such a file, so that it
+    is not misread as BPPLIB's.
     """
     if len(lines) < 4 or not all(re.fullmatch(r"[\d\s]+", line.text) for line in lines[:4]):
         return False
@@ -106,7 +108,7 @@ def find_layout(
     if not lines:
         raise ValueError("the file is empty")
     opening = tables.opening_lines(lines)
-    first_numeric_line = _index_of_first(opening, _starts_with_number)
+    first_numeric_line = _index_of_first(opening, _is_line_of_numbers)
     titles = opening if first_numeric_line is None else opening[:first_numeric_line]
     # The values on Umetani's lines `L=` and `m=`, or None.
     stock = _declared_stock(titles)
@@ -143,11 +145,11 @@ def find_layout(
 
 
 def _declared_stock(titles: list[Line]) -> Cell | None:
-    """Return the value of Umetani's line `L= stock`, if any. Several stock lengths are refused.
+    """Return the value on the line `L= stock` of Umetani's format, if there is one.
 
     `titles` are the lines before the first line of numbers. Only one stock length is supported, so
-    it would be wrong to take the first of several. `_find_assignments` gives each such line's value
-    and the text after it.
+    several raise a `LineError`. `_find_assignments` gives the value on each `L=` line, and the text
+    after it.
     """
     assignments = _find_assignments(titles, "L")
     if not assignments:
@@ -155,17 +157,18 @@ def _declared_stock(titles: list[Line]) -> Cell | None:
     stock, rest_of_line = assignments[0]
     has_second_number = re.match(r"[\s;]+\d", rest_of_line) is not None
     has_other_value = any(other.text != stock.text for other, _ in assignments)
+    # The value itself may hold several lengths, as in `L= 3000,4500`.
     if has_second_number or has_other_value or is_list_of_lengths(stock.text):
         raise LineError(stock.line, SEVERAL_STOCKS)
     return stock
 
 
 def _declared_count(titles: list[Line]) -> Cell | None:
-    """Return the value of Umetani's first line `m= number of orders`, if there is one.
+    """Return the number of orders on the first `m= count` line of Umetani's format, if any.
 
     `titles` are the lines before the first line of numbers. The reader later checks the count
-    against the orders that it finds. `_find_assignments` gives each such line's value and the text
-    after it.
+    against the orders that it finds. `_find_assignments` gives the value on each `m=` line, and the
+    text after it.
     """
     assignments = _find_assignments(titles, "m")
     if not assignments:
@@ -195,8 +198,8 @@ def _find_assignments(lines: list[Line], letter: str) -> list[tuple[Cell, str]]:
 def _length_demand_layout(body: list[Line], stock: Cell, count: Cell) -> Layout:
     """Return the cells of the `length demand` lines of Umetani's format or of BPPLIB's CSP.
 
-    They may have a header, and further columns, which are ignored. `stock` and `count` are the
-    cells before them that give the stock length and the number of orders.
+    `body` is those lines. They may have a header, and further columns, which are ignored. `stock`
+    and `count` are the cells before them that give the stock length and the number of orders.
     """
     if body:
         first_line = body[0]
@@ -204,14 +207,14 @@ def _length_demand_layout(body: list[Line], stock: Cell, count: Cell) -> Layout:
         # Skip the first line if it is a header that names the length and then the demand.
         if columns == (_LENGTH_COLUMN, _DEMAND_COLUMN):
             body = body[1:]
-    # A file with far more lines than the limit on the number of orders is refused before parsing.
+    # Raise an error before parsing if there are far more lines than an instance may have orders.
     tables.check_order_line_count(body)
     delimiter = _guess_delimiter(body)
     records = list(split_records(body, delimiter))
     _check_length_and_demand_come_first(records, delimiter)
     return Layout(
         orders=[_length_then_demand(record) for record in records],
-        is_point_usual=delimiter != ";",
+        is_point_usual=delimiter != ";",  # semicolons suggest a locale with decimal commas
         stock=stock,
         declared_count=count,
     )
@@ -220,9 +223,9 @@ def _length_demand_layout(body: list[Line], stock: Cell, count: Cell) -> Layout:
 def _check_length_and_demand_come_first(records: list[TextRecord], delimiter: str) -> None:
     """Raise a `LineError` if some record's first two numbers may not be its length and demand.
 
-    Between commas or spaces, a number such as `1,250` splits in two, and its line then has more
-    numbers than the others. And a first column that counts 1, 2, 3 only numbers the lines. Either
-    would put the wrong numbers in the first two cells.
+    If the delimiter is a comma or a space, a number such as `1,250` or `1 250` splits in two, and
+    its line then has more numbers than the others. And a first column that counts 1, 2, 3 only
+    numbers the lines. Either would put the wrong numbers in the first two cells.
     """
     number_counts = [len(list(itertools.takewhile(is_number, record.cells))) for record in records]
     fewest_numbers = min(number_counts, default=0)
@@ -263,20 +266,20 @@ def _list_of_lengths_layout(
     fit BPPLIB's format or a table. `stock_length` is the one that the user gave, if any.
     """
     start = _index_of_first(
-        tables.opening_lines(lines), lambda line: _sole_length(line, decimal_mark) != ""
+        tables.opening_lines(lines), lambda line: _line_as_one_length(line, decimal_mark) != ""
     )
     if start is None:
         return None
     titles = lines[:start]
-    if any(map(_starts_with_number, titles)):
+    if any(map(_is_line_of_numbers, titles)):
         return None
-    cells = [Cell(line.number, _sole_length(line, decimal_mark)) for line in lines[start:]]
+    cells = [Cell(line.number, _line_as_one_length(line, decimal_mark)) for line in lines[start:]]
     if not all(cell.text for cell in cells):
         return None
 
-    heading = titles[-1].text.strip(_CELL_PADDING) if titles else ""
+    heading = titles[-1].text.strip(_DELIMITERS_AND_QUOTES) if titles else ""
     notes: tuple[str, ...] = ()
-    # This is None unless the heading says "length", with at most a unit.
+    # A plain heading is the word "length" and at most a unit. This gives None for any other.
     if tables.plain_length_column([heading]) is None:
         if _could_be_bin_packing(cells, stock_length) or tables.find_header(titles):
             return None
@@ -297,7 +300,7 @@ def _could_be_bin_packing(cells: list[Cell], stock_length: Fraction | None) -> b
 
     Such a column could also be just a list of lengths. It is taken for BPPLIB's unless two things
     speak against that: the user's `stock_length` differs from its second number, and its first
-    number does not count the pieces.
+    number is not the number of lines after those two.
     """
     if len(cells) < 3:
         return False
@@ -310,17 +313,17 @@ def _could_be_bin_packing(cells: list[Cell], stock_length: Fraction | None) -> b
     return count == str(len(pieces))
 
 
-def _sole_length(line: Line, decimal_mark: str | None) -> str:
+def _line_as_one_length(line: Line, decimal_mark: str | None) -> str:
     """Return a line's text if it is one length and nothing else, and otherwise "".
 
-    A list of lengths consists of such lines. A number with a space in it may be two numbers, and
-    does not count. Nor does one with a comma, unless that is known to be the decimal mark.
+    A list of lengths consists of such lines. A number with a space in it may be two numbers, and so
+    gives "". So does one with a comma, unless that is known to be the decimal mark.
     """
     text = line.text.strip(" \t,;")
     if text.startswith('"') and text.endswith('"'):  # CSV's quoting, as around the inches in 2' 6"
         text = text[1:-1].replace('""', '"')
-    has_separator = " " in text or ("," in text and decimal_mark != ",")
-    if has_separator and is_number(text):
+    may_be_two_numbers = " " in text or ("," in text and decimal_mark != ",")
+    if may_be_two_numbers and is_number(text):
         return ""
     return text if is_length(text) else ""
 
@@ -332,11 +335,12 @@ def _find_bpplib_start(opening: list[Line]) -> int | None:
     """Return the index of BPPLIB's count among a file's first lines, or None for another format.
 
     The count and the stock length are the first two successive lines with one number each. No line
-    before them may look like an order, by starting with two numbers.
+    before them may look like an order, by starting with two numbers. A comma within the stock
+    length is allowed, since it may be a decimal mark.
     """
     for index, (count_line, stock_line) in enumerate(itertools.pairwise(opening)):
-        if _sole_number(count_line) and _sole_number(stock_line, may_have_comma=True):
-            has_earlier_order = any(_count_leading_lengths(line) > 1 for line in opening[:index])
+        if _line_as_one_number(count_line) and _line_as_one_number(stock_line, may_have_comma=True):
+            has_earlier_order = any(_count_leading_numbers(line) > 1 for line in opening[:index])
             return None if has_earlier_order else index
     return None
 
@@ -347,12 +351,12 @@ def _bpplib_layout(lines: list[Line], decimal_mark: str | None) -> Layout:
     The rest are `length demand` lines (CSP) or single lengths (BPP).
     """
     count_line, stock_line, *body = lines
-    count = Cell(count_line.number, _sole_number(count_line, may_have_comma=True))
-    stock = Cell(stock_line.number, _sole_number(stock_line, may_have_comma=True))
+    count = Cell(count_line.number, _line_as_one_number(count_line, may_have_comma=True))
+    stock = Cell(stock_line.number, _line_as_one_number(stock_line, may_have_comma=True))
     # A semicolon as the delimiter keeps a length such as `700,5` in one cell.
     if _has_lengths_with_decimal_commas(body, count_line, stock, decimal_mark):
         delimiter = ";"
-    elif body and _count_leading_lengths(body[0]) == 1:
+    elif body and _count_leading_numbers(body[0]) == 1:
         delimiter = _guess_delimiter(body)
     else:
         return _length_demand_layout(body, stock, count)
@@ -378,10 +382,10 @@ def _has_lengths_with_decimal_commas(
     """Return whether lines such as `700,5` in a BPPLIB file are single lengths, and not orders.
 
     They are not if the decimal mark is a point, or if a comma on the count's line shows that it is
-    the delimiter. It raises a `LineError` if nothing in the file shows which it is. `body` is
-    the lines after the count and the stock length.
+    the delimiter. It raises a `LineError` if nothing in the file shows whether the comma is a
+    delimiter or a decimal mark. `body` is the lines after the count and the stock length.
     """
-    lines_with_comma = sum("," in _sole_number(line, may_have_comma=True) for line in body)
+    lines_with_comma = sum("," in _line_as_one_number(line, may_have_comma=True) for line in body)
     if lines_with_comma == 0 or "," in count_line.text or decimal_mark == ".":
         return False
     if decimal_mark is None and "," not in stock.text and lines_with_comma == len(body):
@@ -399,9 +403,9 @@ def _has_lengths_with_decimal_commas(
 def _headerless_table_layout(lines: list[Line], first_numeric_line: int) -> Layout:
     """Return the orders' cells in two columns of numbers, from `lines[first_numeric_line]` on.
 
-    This is the last format that is tried, so its error says that the file fits none. Two cells
-    above the numbers are a header that we do not understand, and are refused too: the columns could
-    be in either order.
+    This is the last format that is tried, so its error says that the file fits none. A line of two
+    cells just above the numbers raises that error too. It is a header that we do not understand, so
+    the columns could be in either order.
     """
     body = lines[first_numeric_line:]
     delimiter = _guess_delimiter(body)
@@ -468,7 +472,7 @@ def _guess_cells(line: Line) -> list[str]:
     return split_line(line, _guess_delimiter([line]))
 
 
-def _count_leading_lengths(line: Line) -> int:
+def _count_leading_numbers(line: Line) -> int:
     """Return how many of a line's first cells are numbers, perhaps with units.
 
     This tells an order's line, which starts with a length and a demand, from a title or a single
@@ -477,20 +481,20 @@ def _count_leading_lengths(line: Line) -> int:
     return len(list(itertools.takewhile(is_length, _guess_cells(line))))
 
 
-def _starts_with_number(line: Line) -> bool:
+def _is_line_of_numbers(line: Line) -> bool:
     """Return whether a line is data and not a title: it is one number, or starts with two.
 
     Callers use it to find where the title lines end.
     """
-    return _count_leading_lengths(line) > 1 or _sole_number(line) != ""
+    return _count_leading_numbers(line) > 1 or _line_as_one_number(line) != ""
 
 
-def _sole_number(line: Line, may_have_comma: bool = False) -> str:
+def _line_as_one_number(line: Line, may_have_comma: bool = False) -> str:
     """Return a line's text if it is one number and nothing else, and otherwise "".
 
     BPPLIB's count and stock length are such lines. A space inside makes it two numbers, and so does
     a comma unless `may_have_comma`.
     """
-    text = line.text.strip(_CELL_PADDING)
-    has_separator = " " in text or ("," in text and not may_have_comma)
-    return text if is_number(text) and not has_separator else ""
+    text = line.text.strip(_DELIMITERS_AND_QUOTES)
+    may_be_two_numbers = " " in text or ("," in text and not may_have_comma)
+    return text if is_number(text) and not may_be_two_numbers else ""

@@ -20,16 +20,17 @@ cuts, and "products" for that of the RLT bound.
 A `Clock` is a budget of seconds and of **work**, a deterministic estimate of running time. Its
 `share(f)` gives a clock with the fraction `f` of what is left, and `bounded(work)` one that has
 only so much work unless there is a time limit. So with no time limit a run always ends, and ends
-with the same result on a busy machine. Under a time limit a bounding method first gets only a
-fraction of the time. If it needs more, it **pauses** for stages 2 and 3, so that the result has a
-solution in any case.
+with the same result on a busy machine. A method whose clock runs out of either has the status
+`TIME_LIMIT`, and `reset_to(other)` gives that clock the limits of another. Under a time limit a
+bounding method first gets only a fraction of the time. If it needs more, it **pauses** for stages 2
+and 3, so that the result has a solution in any case.
 
 `Portfolio` is one run, which `jaxcover.bound` starts, and `Settings` has its thresholds. Its
 `_context` is a `SolveContext`: the user's model `prepared.problem`, its scaled form
 `prepared.scaled`, the clock, and the **incumbent**, which is the best solution so far. Its `_state`
 runs each bounding method, and combines their results. `_state.relaxed` is the point and duals of
-the best relaxation. A `ResumableMethod` is a bounding method whose `run` goes on from where its
-`clock` stopped it. See also docs/models.md.
+the relaxation with the highest bound. A `ResumableMethod` is a bounding method whose `run` goes on
+from where its `clock` stopped it. See also docs/models.md.
 """
 
 import dataclasses
@@ -119,24 +120,24 @@ class Portfolio:
     def __init__(
         self, context: SolveContext, cuts: str | None = None, settings: Settings | None = None
     ) -> None:
-        """Count the model's terms, and set up the record of results and the search for a solution.
+        """Count the model's terms, and set up `_state` and the heuristic search for a solution.
 
         Args:
-            cuts: the one relaxation that the user has asked for. With None, all that suit the
-                model run, and the decomposition too.
+            cuts: the one relaxation that the user has asked for. With None, they are chosen by the
+                model's size and density, and the decomposition runs too.
             settings: None for the defaults.
         """
         self._settings = settings or Settings()
         self._cuts = cuts
         # Two bounds that are within the fraction `closed_gap` count as the same.
         self._state = PortfolioState(context, self._settings.closed_gap)
-        # This copy of the context has a callback that reports the best of all methods.
+        # This copy of the context has a callback that shows the user the best bound of all methods.
         self._context = self._state.context
         self._clock = context.clock
         # `rows_in_arrays` concatenates the rows, so its `x` has one entry for each term.
         self._term_count = len(rows_in_arrays(context.prepared.problem.rows).x)
         self._is_huge = self._term_count > self._settings.huge_terms
-        # It runs the heuristics of stages 2 and 4, and asks `is_done` between its attempts.
+        # This runs the heuristics of stages 2 and 4, and stops once `is_done` returns True.
         self._search = SolutionSearch(
             context.incumbent, is_done=self._report_and_check_gap, settings=self._settings.search
         )
@@ -153,10 +154,11 @@ class Portfolio:
         return self._state.result()
 
     def _may_go_on(self) -> bool:
-        """Return whether budget is left, and there is still something to gain.
+        """Return whether the run should go on. Each stage asks this before it starts.
 
-        There is not once the model is solved or shown to be infeasible or unbounded, or once the
-        gap is as small as the user asked. Each stage asks this before it starts.
+        The clock's `left` is 0 once its seconds or its work have run out. `is_over` holds once the
+        model is solved or shown to be infeasible or unbounded, or the gap is as small as the user
+        asked.
         """
         return self._clock.left > 0 and not self._state.is_over
 
@@ -167,8 +169,8 @@ class Portfolio:
 
         `cuts` is None unless the user has asked for one relaxation, and then only a method for that
         one runs. A tiny model has at most `small_terms` terms. A small one is tiny, or dense with
-        at most `small_dense_terms`. The loop is told not to search for a solution at its end, since
-        stage 2 does that.
+        at most `small_dense_terms`. The loop does not run its own heuristics when it ends, since
+        stage 2 runs them.
         """
         settings = self._settings
         cuts = self._cuts
@@ -188,6 +190,7 @@ class Portfolio:
         elif cuts == "products" and is_tiny:
             self._run_lifted(cuts)
         elif cuts == "aggregated" or (is_small and cuts != "products"):
+            # The loop gets a fraction of any time limit, or else `lp_work` units of work.
             context = self._context_until_pause(settings.lp_work)
             self._run_with_pause(CuttingPlaneLoop(context, cuts, searches_at_end=False))
         else:
@@ -197,10 +200,11 @@ class Portfolio:
         """Run the cutting-plane loop for its short trial, and return it to be resumed later.
 
         Aggregated cuts may beat the RLT bound or stay far below it, and the trial shows which. It
-        ends after the fraction `trial_share` of the budget or after `trial_work`, whichever is
-        first. The loop is told not to search for a solution at its end, since stage 2 does that.
+        ends after the fraction `trial_share` of the budget, or sooner after `trial_work` units of
+        work. The loop does not run its own heuristics when it ends, since stage 2 runs them.
         """
         settings = self._settings
+        # `within` caps a clock's work. Unlike `bounded`, it does so under a time limit too.
         trial_clock = self._clock.share(settings.trial_share).within(work=settings.trial_work)
         loop = CuttingPlaneLoop(self._context._replace(clock=trial_clock), searches_at_end=False)
         self._state.run(loop)
@@ -212,27 +216,28 @@ class Portfolio:
         Near means within the fraction `trial_shortfall`. A loop that is still well below the RLT
         bound is not worth more of the budget.
         """
+        # A method was cut short if it stopped because its clock ran out.
         if not self._state.was_cut_short(loop) or not self._may_go_on():
             return
         settings = self._settings
         best_bound = self._state.result().bound
         if loop.latest_bound >= best_bound - settings.trial_shortfall * abs(best_bound):
             work = min(settings.loop_work, settings.loop_work_per_term * self._term_count)
-            # Give the loop a new budget: this work, or a part of the time left under a limit.
+            # Give the loop a new budget: a fraction of any time limit, or else this much work.
             loop.clock.reset_to(self._context_until_pause(work).clock)
             self._run_with_pause(loop)
 
     def _has_rlt_constraints(self) -> bool:
         """Return whether the model has RLT constraints, which may raise the bound of the hulls."""
         problem = self._context.prepared.scaled
-        # A `TermTable` lists the terms. `y` has the column that multiplies each RLT constraint.
+        # A `TermTable` lists the terms. The result's `y` has one entry for each RLT constraint.
         return len(find_rlt_constraints(problem, TermTable.of(problem)).y) > 0
 
     def _solve_rlt_relaxation(self) -> None:
         """Compute the RLT bound by the method that is faster at the model's size.
 
         Up to `lifted_terms` terms that is the lifted method, and beyond that the dual method.
-        Nothing runs if the budget is spent or the gap is already small enough.
+        Nothing runs if the budget is spent, or the gap is already as small as the user asked.
         """
         if not self._may_go_on():
             return
@@ -253,35 +258,36 @@ class Portfolio:
     def _run_dual(self, cuts: str) -> None:
         """Run the dual method on the relaxation that `cuts` selects, and HiGHS if that fails.
 
-        It gets no budget of work, since it has its own iteration limit. It may first stop at a
+        Its work is not limited, since it has its own limit on iterations. It may first stop at a
         looser tolerance than its default. Stages 2 and 3 then show the gap, and that decides
         whether it goes on to the default. A huge model is too much for HiGHS, and keeps the dual
         method's bound.
         """
         driver = dual_driver(self._context_until_pause(work=np.inf), cuts)
         if not self._is_huge:
-            # If it is not converging, it stops while `reserve` seconds are left for HiGHS, which
-            # is the fraction `rescue_share` of its time.
+            # If it is not converging, it stops when `reserve` seconds are left, so that HiGHS can
+            # have them. `rescue_share` is the fraction of its time that is set aside for this.
             driver.reserve = self._settings.rescue_share * driver.clock.left
-        full_tolerance = driver.tolerance
-        driver.tolerance = max(full_tolerance, self._coarse_tolerance(driver))
+        default_tolerance = driver.tolerance
+        driver.tolerance = max(default_tolerance, self._first_tolerance(driver))
         status = self._state.run(driver)
 
         # If it is resumed, it may use all of its time.
         driver.reserve = 0.0
         if status == Outcome.TIME_LIMIT:
             status = self._pause_and_resume(driver)
-        if status == Outcome.CONVERGED and driver.tolerance > full_tolerance:
+        if status == Outcome.CONVERGED and driver.tolerance > default_tolerance:
             self._find_solution(self._clock)
             self._decompose()
-            if self._needs_full_tolerance():
-                driver.tolerance = full_tolerance
+            if self._needs_default_tolerance():
+                driver.tolerance = default_tolerance
                 driver.clock.reset_to(self._clock)
                 status = self._state.run(driver)
+        # These statuses mean that it gave up, proved no finite bound, or failed.
         if status in _NOT_CONVERGED and not self._is_huge:
-            self._rescue_by_highs(cuts)
+            self._fall_back_on_highs(cuts)
 
-    def _coarse_tolerance(self, driver: DualDriver) -> float:
+    def _first_tolerance(self, driver: DualDriver) -> float:
         """Return the tolerance at which the dual method first stops, or 0 for no such stop.
 
         It stops early on a huge model with RLT constraints, where full convergence takes far more
@@ -289,14 +295,14 @@ class Portfolio:
         which a rough bound may already meet. The tolerance is then a fraction of that gap.
         """
         settings = self._settings
-        # The dual method's RLT constraints, if any. `rlt.y` has the column that multiplies each.
+        # These are the dual method's RLT constraints, if any. `rlt.y` has one entry for each.
         rlt = driver.best.model.products
         if self._is_huge and rlt and len(rlt.y):
             return settings.coarse_tolerance
         wanted_gap = self._context.incumbent.wanted_gap or 0.0
         return min(settings.tolerance_per_gap * wanted_gap, settings.coarse_tolerance)
 
-    def _needs_full_tolerance(self) -> bool:
+    def _needs_default_tolerance(self) -> bool:
         """Return whether the dual method should go on to its default tolerance.
 
         It may first stop at a looser one, so that stages 2 and 3 can show the relative gap between
@@ -308,12 +314,13 @@ class Portfolio:
         gap = self._state.result().gap
         return not self._is_huge or gap is None or gap < self._settings.wide_gap
 
-    def _rescue_by_highs(self, cuts: str) -> None:
+    def _fall_back_on_highs(self, cuts: str) -> None:
         """Use the simplex method on a relaxation where the dual method has not converged.
 
         The extended method builds one LP with all constraints of the rows' hulls, and is used if
         that is small enough. Otherwise the lifted method adds them as they are violated. Hulls that
-        ignore the upper bounds have infinitely many. `lp_work` is the budget with no time limit.
+        ignore the upper bounds of `x` have infinitely many constraints, and always get the lifted
+        method. `lp_work` is the budget of work if there is no time limit.
         """
         if not self._may_go_on():
             return
@@ -334,7 +341,7 @@ class Portfolio:
         return self._context._replace(clock=clock)
 
     def _run_with_pause(self, method: ResumableMethod) -> None:
-        """Run a bounding method. If its part of a time limit runs out, pause and resume it."""
+        """Run a bounding method. If it uses up its fraction of the time, pause and resume it."""
         if self._state.run(method) == Outcome.TIME_LIMIT:
             self._pause_and_resume(method)
 
@@ -343,7 +350,8 @@ class Portfolio:
 
         This is the pause, which makes sure of a solution before a slow method uses up the time
         limit. The method's clock must have run out. With no time limit, that was its whole budget
-        of work, and nothing is done.
+        of work, and nothing is done. The heuristics get the fraction `paused_search_share` of the
+        time that is left.
         """
         if not self._clock.has_time_limit:
             return Outcome.TIME_LIMIT
@@ -361,13 +369,13 @@ class Portfolio:
 
         This is stage 2. It may be called several times in a run, so `_searched_from` remembers the
         last point. Only under a time limit, and while there is no solution, is the same point
-        searched again.
+        searched again. With no time limit, the search gets `search_work` units of work.
         """
         relaxed = self._state.relaxed
         if relaxed is None or not self._may_go_on():
             return
         is_repeat = relaxed is self._searched_from
-        # `has_found` does not count a starting solution from the user.
+        # `has_found` says whether the run has found a solution. One from the user does not count.
         if is_repeat and (self._context.incumbent.has_found or not clock.has_time_limit):
             return
         self._searched_from = relaxed
@@ -377,9 +385,10 @@ class Portfolio:
         """Raise the bound by Lagrangian decomposition, from the best relaxation's multipliers.
 
         This is stage 3. It may be called several times in a run, so `_decomposed_from` remembers
-        the last multipliers, and the same ones are not used twice. It runs only while a gap is
-        left. It does not run if the user has asked for the bound of one relaxation. Each `found` is
-        a proven bound, with a cut that raises the LP relaxation's value to it.
+        the last multipliers, and the same ones are not used twice. It does not run if the user
+        has asked for the bound of one relaxation. Nor does it if the gap is closed, which means
+        within the user's limit on it, or by default about the dual method's accuracy. Each `found`
+        is a proven bound, with a cut that raises the LP relaxation's value to it.
         """
         relaxed = self._state.relaxed
         if self._cuts is not None or relaxed is None or relaxed is self._decomposed_from:
@@ -390,8 +399,9 @@ class Portfolio:
         settings = self._settings
         clock = self._clock.share(settings.decomposition_share).bounded(settings.decomposition_work)
         for found in decomposition_bounds(self._context.prepared.scaled, relaxed, clock):
-            # The state keeps the highest. `is_over` holds once no more is needed.
-            self._state.offer_decomposition_bound(found)
+            self._state.offer_decomposition_bound(found)  # kept if it is the highest so far
+            # `is_over` holds once the bound proves the incumbent optimal, or the gap is as small as
+            # the user asked.
             if self._state.is_over:
                 break
 
@@ -408,15 +418,16 @@ class Portfolio:
         """Call the user's callback, and return whether the gap is small enough to stop searching.
 
         The search for a solution calls this between its attempts, so the user sees each solution.
+        The gap counts as closed within the user's limit on it, or by default within `closed_gap`.
         """
         self._state.report()
         return self._state.is_gap_closed
 
 
 def _is_dense(problem: Problem) -> bool:
-    """Return whether rows that are linked by their `y` share most of them, as in cutting stock.
+    """Return whether rows that share any `y` tend to share most of them, as in cutting stock.
 
-    Aggregated cuts suit such a model, so the portfolio gives it the cutting-plane loop. Take the
+    Aggregated cuts suit such a model, so `Portfolio` gives it the cutting-plane loop. Take the
     bipartite graph of rows and `y` columns, with an edge for each term. Its connected components
     must have two rows on average, and at least half of the edges that they could have.
     """

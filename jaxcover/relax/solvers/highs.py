@@ -2,17 +2,18 @@
 
 The budget is a `Clock`, which has seconds and **work**: an estimate of running time from iteration
 counts, which is the same in every run. A unit of work is about a second, and the clock's `left` is
-its seconds, or 0 once either has run out. An `Outcome` is the status of a solve. Nothing here
-checks what HiGHS claims. lp.py and milp.py do that, and the heuristics check the points that they
-get.
+its seconds, or 0 once either has run out. To **charge** work is to take it off that budget. An
+`Outcome` is the status of a solve, which is `TIME_LIMIT` if either the seconds or the work ran out.
+Nothing here checks what HiGHS claims. lp.py and milp.py do that, and the heuristics check the
+points that they get.
 
 `HighsLP` runs the simplex method on a **solver thread**, not its caller's, for two reasons. HiGHS
-keeps a scheduler for each thread that has called it, and one left on the caller's thread would fix
-the `threads` of the user's own runs, and hang a forked child. And Python sees Ctrl-C, or a
-deadline, only while it waits. A call that overruns its time is **abandoned**: the caller goes on,
-and the call is left to end by itself. `_SolverThread` makes the calls of one `HighsLP`. The
-latter's `raw` is highspy's solver object, once any abandoned call has ended, and `_raw` is the same
-without waiting.
+keeps a task scheduler for each thread that has called it. One left on the caller's thread would
+freeze the option `threads` for the user's own HiGHS runs, and hang a forked child. And Python sees
+Ctrl-C, or a deadline, only while it waits. A call that overruns its time is **abandoned**: the
+caller goes on, and the call is left to end by itself. `_SolverThread` makes the calls of one
+`HighsLP`. The latter's `raw` is highspy's solver object, once any abandoned call has ended, and
+`_raw` is the same without waiting.
 
 `HighsMilp` runs the MILP solver in a child process, which is called a **worker**. That solver can
 crash or loop for ever, with presolve on or off, on models of a few columns. In a child process
@@ -20,8 +21,9 @@ either is only a failed solve. Its `state` is a `MilpState`, with the status, po
 that HiGHS has last sent. Only `relax.solve` ever reports the bound that it claims.
 
 Both take a `Problem` without its **covering rows**, which are its bilinear constraints. They first
-**condition** it, which scales its constraints so that HiGHS drops no coefficient. If HiGHS refuses
-the numbers even so, they raise a `BadlyScaledError`.
+**condition** it, which scales its constraints so that HiGHS drops no coefficient as too small.
+HiGHS may still return an error status when a model is loaded or changed, as it does for a huge
+coefficient. They then raise a `BadlyScaledError`, which tells the user to look for such numbers.
 """
 
 import concurrent.futures
@@ -62,7 +64,7 @@ _OUTCOMES = {
     "kIterationLimit": Outcome.TIME_LIMIT,
     "kInterrupt": Outcome.TIME_LIMIT,
 }
-_REFUSED = "HiGHS refused the model: check it for numbers of extreme size"
+_BAD_SCALING_MESSAGE = "HiGHS refused the model: check it for numbers of extreme size"
 
 _MAX_ITERATIONS = 2**31 - 1  # the largest limit that HiGHS takes
 _SET_UP_ITERATIONS = 60  # a solve costs as much as so many iterations before its first one
@@ -91,19 +93,19 @@ def _outcome_of(model_status: str) -> Outcome:
     return _OUTCOMES.get(model_status, Outcome.SOLVER_FAILED)
 
 
-def _raise_if_refused(status: "HighsStatus") -> None:
+def _raise_on_error(status: "HighsStatus") -> None:
     """Raise a `BadlyScaledError` if HiGHS has answered a change to its model with an error.
 
-    HiGHS reports a refused change only by its return value, which must not pass unnoticed.
+    HiGHS raises no exception itself, so a change that has failed would otherwise pass unnoticed.
     """
     if status.name == "kError":
-        raise BadlyScaledError(_REFUSED)
+        raise BadlyScaledError(_BAD_SCALING_MESSAGE)
 
 
 def _arrays_of(problem: Problem, integer: np.ndarray) -> highs_model.HighsArrays:
     """Return the problem without its covering rows as HiGHS takes it, with this integer mask.
 
-    These are bare arrays, so that they can also be sent to a worker.
+    The result holds only NumPy arrays and a number, so that it can also be sent to a worker.
     """
     return highs_model.HighsArrays(
         c=problem.c,
@@ -135,10 +137,10 @@ class HighsLP:
         self.loaded = condition_problem(problem)
         self._thread = _SolverThread()
         no_integers = np.zeros_like(problem.integer)
-        # This makes highspy's solver object, or gives None if HiGHS refuses the model.
+        # This makes highspy's solver object, or gives None if loading the model returns an error.
         raw = highs_model.load(_arrays_of(self.loaded, no_integers), options)
         if raw is None:
-            raise BadlyScaledError(_REFUSED)
+            raise BadlyScaledError(_BAD_SCALING_MESSAGE)
         self._raw: RawHighs = raw
 
     @property
@@ -148,7 +150,7 @@ class HighsLP:
         return self._raw
 
     def set_options(self, **options: Any) -> None:
-        """Set options of HiGHS, by their names there, for all later solves."""
+        """Set options for all later solves. The keywords are HiGHS's own names for its options."""
         highs_model.set_options(self.raw, options)
 
     def add_constraints(self, A: sparse.csr_array, lower: np.ndarray) -> None:
@@ -159,17 +161,17 @@ class HighsLP:
         count = len(lower)
         upper = np.full(count, np.inf)
         status = self.raw.addRows(count, lower, upper, A.nnz, A.indptr[:-1], A.indices, A.data)
-        _raise_if_refused(status)
+        _raise_on_error(status)
 
     def delete_constraints(self, indices: np.ndarray) -> None:
-        """Delete the constraints with these indices. Those after them move up.
+        """Delete the constraints with these indices. Later ones are renumbered to fill the gaps.
 
         A cutting-plane loop drops its slack cuts with this.
         """
-        _raise_if_refused(self.raw.deleteRows(len(indices), indices))
+        _raise_on_error(self.raw.deleteRows(len(indices), indices))
 
     def add_column(self, entries: np.ndarray) -> None:
-        """Add a column `>= 0` of cost zero, with one of these coefficients in each constraint.
+        """Add a variable `>= 0` of cost zero, whose coefficient in constraint `i` is `entries[i]`.
 
         Column generation adds each new column to its master LP with this.
         """
@@ -177,14 +179,15 @@ class HighsLP:
         cost = 0.0
         lower = 0.0
         status = self.raw.addCol(cost, lower, np.inf, len(nonzero), nonzero, entries[nonzero])
-        _raise_if_refused(status)
+        _raise_on_error(status)
 
     def set_entry(self, constraint: int, column: int, value: float) -> None:
         """Change one coefficient of the constraint matrix.
 
-        Column generation updates its master LP with this, when it is reused for a new cut.
+        Column generation separates cuts, and updates its master LP with this for each new point
+        that is to be cut off.
         """
-        _raise_if_refused(self.raw.changeCoeff(constraint, column, value))
+        _raise_on_error(self.raw.changeCoeff(constraint, column, value))
 
     def set_bounds(self, lower: np.ndarray, upper: np.ndarray) -> None:
         """Change the bounds of all columns.
@@ -192,15 +195,15 @@ class HighsLP:
         A branch and bound does this for each node, and the next solve starts from the old basis.
         """
         columns = np.arange(len(lower))
-        _raise_if_refused(self.raw.changeColsBounds(len(columns), columns, lower, upper))
+        _raise_on_error(self.raw.changeColsBounds(len(columns), columns, lower, upper))
 
     def set_costs(self, costs: np.ndarray) -> None:
         """Change the costs of all columns.
 
-        The pricing of a column generation solves one LP with ever new costs.
+        Column generation uses this to solve the same pricing LP again with new costs.
         """
         columns = np.arange(len(costs))
-        _raise_if_refused(self.raw.changeColsCost(len(columns), columns, costs))
+        _raise_on_error(self.raw.changeColsCost(len(columns), columns, costs))
 
     def run(self, clock: Clock) -> Outcome:
         """Solve the LP, and return the status that HiGHS claims.
@@ -220,13 +223,13 @@ class HighsLP:
     def start_afresh(self, **options: Any) -> None:
         """Forget the basis, leave out presolve from now on, and set these further options.
 
-        This prepares a second try, after a solve that failed or whose answer failed lp.py's check.
+        This prepares a second try, after a solve that failed or whose answer lp.py could not prove.
         """
         self.raw.clearSolver()
         self.set_options(presolve="off", **options)
 
     def objective(self) -> float:
-        """Return the cost of the last solution."""
+        """Return the objective value of the last solution."""
         return float(self.raw.getObjectiveValue())
 
     def values(self) -> np.ndarray:
@@ -253,21 +256,23 @@ class HighsLP:
         """Solve once by the primal simplex method if HiGHS is set to the dual, or the reverse.
 
         This is the last try after two failed solves. Where coefficients span twelve orders of
-        magnitude, the two seldom both fail.
+        magnitude, the two methods seldom both fail.
         """
-        _, usual = self.raw.getOptionValue("simplex_strategy")
-        other = _DUAL_SIMPLEX if usual == PRIMAL_SIMPLEX else PRIMAL_SIMPLEX
-        _raise_if_refused(self.raw.passModel(self.raw.getLp()))  # this drops HiGHS's scaling too
+        _, original = self.raw.getOptionValue("simplex_strategy")
+        other = _DUAL_SIMPLEX if original == PRIMAL_SIMPLEX else PRIMAL_SIMPLEX
+        # Loading the LP again discards the basis, and the scale factors that HiGHS had chosen.
+        _raise_on_error(self.raw.passModel(self.raw.getLp()))
         self.set_options(simplex_strategy=other)
         status = self._run_once(clock)
-        self._raw.setOptionValue("simplex_strategy", usual)  # `raw` would wait for an abandoned run
+        # This uses `_raw`, since `raw` would wait for an abandoned run.
+        self._raw.setOptionValue("simplex_strategy", original)
         return status
 
     def _run_once(self, clock: Clock) -> Outcome:
         """Run the simplex method within the clock's seconds and work, and charge its iterations.
 
         This is one attempt of `run`. The work that is left becomes a limit on iterations, so that a
-        solve with no time limit stops at the same place in every run.
+        solve with no time limit stops at the same iteration in every run.
         """
         if not clock.work_left:
             return Outcome.TIME_LIMIT
@@ -292,7 +297,7 @@ class HighsLP:
     def _count_iterations(self) -> int:
         """Return the simplex iterations of the last run, or 0 if HiGHS has no valid count.
 
-        They are what the clock is charged for.
+        The work that is charged for the run is estimated from this count.
         """
         status, count = self._raw.getInfoValue("simplex_iteration_count")
         return max(int(count), 0) if status.name == "kOk" else 0
@@ -300,8 +305,8 @@ class HighsLP:
     def _interrupt(self) -> None:
         """Make a run on the solver thread stop soon, by setting its time limit to zero.
 
-        It is called on Ctrl-C. A run reads that limit again and again. So this needs no callback,
-        which would slow it.
+        It is called on Ctrl-C. HiGHS keeps reading that limit as it runs. So no interrupt callback
+        from HiGHS into Python is needed, which would slow every run.
         """
         self._raw.setOptionValue("time_limit", 0.0)
 
@@ -334,13 +339,13 @@ class _SolverThread:
         """Run `function` on the solver thread, and return its result, or None if it is abandoned.
 
         It is abandoned a short grace period after `seconds`. On Ctrl-C this calls `interrupt`,
-        which should make the function return, and waits briefly before the exception goes on.
+        which should make the function return, and waits briefly before it raises again.
         """
         deadline = Clock(seconds + _GRACE_SECONDS)
         self._executor = _executor_of_calling_thread()
         try:
             self._last_call = self._executor.submit(function)
-        except RuntimeError:  # the main thread has ended, and Python starts no more such threads
+        except RuntimeError:  # the main thread has ended, so executors accept no more calls
             return function()
         try:
             while self.is_busy and deadline.left:
@@ -350,8 +355,8 @@ class _SolverThread:
             self._wait(_GRACE_SECONDS)
             raise
         finally:
-            # `_thread_state` has the id of the process that made the solver thread. Clearing it
-            # makes the next call start a new thread, so that it need not wait for this one.
+            # The thread-local `_thread_state` has the id of the process that made the solver
+            # thread. Clearing it makes the next call start a new one, and not wait for this call.
             if self.is_busy:
                 _thread_state.process = None
         return None if self.is_busy else self._last_call.result()
@@ -369,8 +374,8 @@ class _SolverThread:
 def _executor_of_calling_thread() -> concurrent.futures.ThreadPoolExecutor:
     """Return the executor whose one thread is the calling thread's solver thread.
 
-    All HiGHS instances of the calling thread share it, and it lasts as long as any of them holds
-    it. A forked child gets a new one, since threads do not survive a fork. The thread-local
+    All HiGHS instances of the calling thread share it, and it lasts as long as any of them refers
+    to it. A forked child gets a new one, since threads do not survive a fork. The thread-local
     `_thread_state` has a weak reference to it, and the id of the process that made it.
     """
     is_from_this_process = getattr(_thread_state, "process", None) == os.getpid()
@@ -392,7 +397,7 @@ class HighsMilp:
     def __init__(self, problem: Problem, **options: Any) -> None:
         """Take the problem without its covering rows. `options` go to HiGHS.
 
-        It is kept as bare arrays, which `run` sends to a worker.
+        It is kept as NumPy arrays, which `run` sends to a worker.
         """
         self._model = _arrays_of(condition_problem(problem), problem.integer)
         self._options = options
@@ -401,9 +406,10 @@ class HighsMilp:
     def run(self, clock: Clock) -> Outcome:
         """Solve the MILP, and return the status that HiGHS claims.
 
-        It does not start if HiGHS's set-up alone would exceed the budget of work. Most of HiGHS's
-        failures occur only with presolve or only without it, so a failure before any solution is
-        found is followed by a try with the other setting.
+        It does not start if HiGHS's set-up, the work such as presolve that cannot be interrupted,
+        would alone exceed the budget. Most of HiGHS's failures occur only with presolve or only
+        without it, so a failure before any solution is found is followed by a try with the other
+        setting.
         """
         if highs_model.estimate_setup_work(self._model) > clock.work_left:
             return Outcome.TIME_LIMIT
@@ -416,8 +422,8 @@ class HighsMilp:
     def claimed_bound(self, status: Outcome) -> float:
         """Return the lower bound that HiGHS claims, given the status of its run.
 
-        milp.py takes it as the bound of the branch-and-bound node that it gave to HiGHS. A run that
-        has failed, or has found the MILP unbounded, gives no bound.
+        milp.py has a branch and bound of its own, in which this MILP is one node, and takes this as
+        that node's bound. A run that has failed, or has found the MILP unbounded, gives no bound.
         """
         if status == Outcome.INFEASIBLE:
             return np.inf
@@ -439,14 +445,14 @@ class HighsMilp:
             has_hung = self.state.status == highs_model.HUNG
             clock.charge(clock.work_left if has_hung else self.state.work)
             return Outcome.SOLVER_FAILED if clock.left else Outcome.TIME_LIMIT
-        if final_state is None:
-            raise BadlyScaledError(_REFUSED)
+        if final_state is None:  # HiGHS returned an error when it loaded the model
+            raise BadlyScaledError(_BAD_SCALING_MESSAGE)
         self.state = final_state
         clock.charge(final_state.work)
         return _outcome_of(str(final_state.status))
 
     def solve_in_worker(self, clock: Clock, options: dict[str, Any]) -> MilpState | None:
-        """Return HiGHS's final state, or None if it refuses the model, and keep `state` current.
+        """Return HiGHS's final state, or None if it cannot load the model. Keep `state` current.
 
         The worker sends its state as it goes, so what it has found survives a crash or Ctrl-C.
 
@@ -461,7 +467,7 @@ class HighsMilp:
         with _borrow_worker() as worker:
             seconds = clock.left
             final_state: MilpState | None = worker.call(
-                seconds + _GRACE_SECONDS,  # after which the worker is given up
+                seconds + _GRACE_SECONDS,  # after which the worker is killed
                 highs_model.solve_milp,  # what it runs, on the next three arguments
                 self._model,
                 options | {"time_limit": seconds},
