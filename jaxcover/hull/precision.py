@@ -108,7 +108,7 @@ def newton_steps_for(dtype: np.dtype) -> int:
     Two routines find each term's index `k` by rounding the root of a scalar equation: the search
     for the cut that is farthest from a point, and the projection onto a row's convex hull. They
     take this fixed number of steps, so that they compile with no loop. The relative error is at
-    most 0.25 at first, and each step squares it.
+    most 0.25 at first, and falls quadratically.
     """
     is_float32 = precision(dtype).eps > 1e-10
     return 3 if is_float32 else 4

@@ -73,7 +73,7 @@ class _SnapshotTerms(NamedTuple):
 
 def snapshot_rlt_constraints(lp: Snapshot) -> SnapshotRlt:
     """Return a snapshot's RLT constraints: all slots for JAX, and else those that can bind."""
-    return _in_fixed_slots(lp) if is_jax(lp.c) else _without_empty_slots(lp)
+    return _in_fixed_slots(lp) if is_jax(lp.c) else _only_those_that_can_bind(lp)
 
 
 def _flat_terms(lp: Snapshot) -> _SnapshotTerms:
@@ -93,7 +93,7 @@ def _flat_terms(lp: Snapshot) -> _SnapshotTerms:
     )
 
 
-def _without_empty_slots(lp: Snapshot) -> SnapshotRlt:
+def _only_those_that_can_bind(lp: Snapshot) -> SnapshotRlt:
     """Find the RLT constraints of a NumPy snapshot, by turning it back into a `Problem`.
 
     A `Problem` is the package's own form of a model, and a `TermTable` its flat list of terms. They

@@ -71,9 +71,9 @@ class LiftedLoop(SeparationLoop[_PieceList]):
             max_rounds: the most LPs to solve, or None for no limit.
         """
         problem = context.prepared.scaled
-        self._is_bounded = cuts != "unbounded"
-        self._columns = TermColumns(problem, bounded=self._is_bounded)
-        # The LP is the problem with a column `w <= 1` for each term, and `sum_i w_i >= 1` in place
+        self._uses_bounds_on_x = cuts != "unbounded"
+        self._columns = TermColumns(problem, bounded=self._uses_bounds_on_x)
+        # The problem is widened by a column `w <= 1` for each term, with `sum_i w_i >= 1` in place
         # of each row. A `ProvenLP` proves its bound from its duals.
         lp = ProvenLP(self._columns.widened_problem(max_share=1))
         super().__init__(context, "lifted", lp, max_rounds)
@@ -157,9 +157,9 @@ class LiftedLoop(SeparationLoop[_PieceList]):
         prepared = self.context.prepared
         pieces = self._pieces_in_lp
         # `prepared.cuts` undoes the scaling, and `prepared.given` is the unscaled problem.
-        rlt = prepared.cuts(self._rlt)
+        rlt = prepared.cuts(self._rlt)  # empty if the LP has no RLT constraints
         return functools.partial(
-            _relaxation, prepared.given, self._is_bounded, pieces.terms, pieces.k, rlt
+            _relaxation, prepared.given, self._uses_bounds_on_x, pieces.terms, pieces.k, rlt
         )
 
 
@@ -177,8 +177,8 @@ def _relaxation(
         other_cuts: the RLT constraints, if there are any.
     """
     columns = TermColumns(problem, bounded=bounded)
-    # Append a column `0 <= w <= 1` for each term, write `sum_i w_i >= 1` in place of each row, and
-    # drop integrality.
+    # Widening appends a column `0 <= w <= 1` for each term, writes `sum_i w_i >= 1` in place of
+    # each row, and drops integrality.
     with_shares = columns.widened_problem(max_share=1)
     cuts = stack_cuts([columns.pieces(terms, k), *other_cuts], len(with_shares.c))
     # `with_shares` has no covering row left to replace, so this only appends the cuts.
