@@ -639,7 +639,7 @@ def _x_ranges(drawn: DrawnRows, mean: Point) -> np.ndarray:
     ):
         term_alone = exact.Row(r, [u], [delta], [lower])
         _, violation = term_alone.most_violated([x], [y])
-        share = float(min(1 - violation, 1))
+        share = float(min(1 - violation, Fraction(1)))
         # A term with no share is never chosen, and its x is only rounded.
         factor = 4 * n / share if share > 0 else 1
         x_above_lower = float(x - lower)
