@@ -63,7 +63,7 @@ plugins:
         python:
           options:
             extensions: [docs/theme/docstrings.py]
-            filters: ["!^_"]
+            filters: ["!^_", "^__call__$"]
             members_order: [__all__, source]
             show_bases: false
             merge_init_into_class: true
