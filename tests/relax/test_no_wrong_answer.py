@@ -152,3 +152,52 @@ def test_bound_that_rests_on_highs_beside_a_big_m_comes_with_a_warning():
     )
     with pytest.warns(UserWarning, match="rests on HiGHS"):
         assert solve_with(0, problem).bound == pytest.approx(7)
+
+
+@pytest.mark.parametrize(("big_m", "start"), [(1e9, 4.995), (1e12, 0)])
+def test_a_big_m_does_not_widen_the_gap_that_counts_as_optimal(big_m, start):
+    """Maximise `t`, with `t <= z <= 5`, `t <= M x` and `x y >= 1`."""
+    problem = jc.Problem(
+        [-1, 0, 0, 0],
+        [jc.Row([2], [3], 1)],
+        A=[[1, -1, 0, 0], [1, 0, -big_m, 0]],
+        A_upper=0,
+        upper=[np.inf, 5, 1, np.inf],
+        integer=[False, False, True, False],
+    )
+    result = jc.bound(problem, start=[start, 5, 1, 1])
+    assert result.bound <= -5
+    assert result.status != "optimal" or result.upper_bound == pytest.approx(-5, rel=1e-8)
+
+
+def test_a_loose_bound_does_not_widen_the_gap_that_counts_as_optimal():
+    """Minimise `v`, with `v >= w >= 2`, where both have the upper bound 1e12."""
+    problem = jc.Problem(
+        [1, 0, 0, 0],
+        [jc.Row([2], [3], 1)],
+        A=[[1, -1, 0, 0]],
+        A_lower=0,
+        lower=[1, 2, 0, 0],
+        upper=[1e12, 1e12, 3, np.inf],
+        integer=[False, False, True, False],
+    )
+    result = jc.bound(problem, start=[7, 2, 1, 1])
+    assert result.bound <= 2
+    assert result.status != "optimal" or result.upper_bound == pytest.approx(2, rel=1e-8)
+
+
+def test_branch_and_bound_beside_a_big_m_tells_two_close_solutions_apart():
+    """Maximise `t`, which is at most whichever `z_i` has its binary at 0."""
+    problem = jc.Problem(
+        [-1, 0, 0, 0, 0],
+        A=[[1, -1, 0, -1e7, 0], [1, 0, -1, 0, -1e7], [0, 0, 0, 1, 1]],
+        A_upper=[0, 0, 1],
+        upper=[np.inf, 5, 5.00005, 1, 1],
+        integer=[False, False, False, True, True],
+    )
+    assert relax.solve(problem).upper_bound == pytest.approx(-5.00005, rel=1e-8)
+
+
+def test_crossed_bounds_on_an_objective_variable_are_infeasible():
+    problem = jc.Problem([1, 0], A=[[1, -1]], A_lower=0, A_upper=0, lower=[5, 0], upper=[3, 10])
+    assert relax.solve(problem).status == "infeasible"

@@ -146,6 +146,8 @@ def find_objective_variable(problem: Problem) -> Definition | None:
     is_in_a_row = column in rows.y or column in linear_terms(rows, len(problem.c)).indices
     if problem.integer[column] or len(entries) != 1 or is_in_a_row:
         return None
+    if problem.lower[column] > problem.upper[column]:
+        return None  # the problem is infeasible, which substituting would hide
 
     constraint = int(np.searchsorted(problem.A.indptr, entries[0], side="right")) - 1
     others = problem.A[[constraint]].toarray().ravel()

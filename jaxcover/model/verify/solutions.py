@@ -213,14 +213,16 @@ class Incumbent:
         """Return the gap that rounding explains where the objective's terms cancel at this point.
 
         `scaled` is a point of the scaled problem. The result is a small fraction of `|c| . |z|`, in
-        the user's units. The least nonzero scaled `|c_j|` of an unfixed column, at most 1, is added
-        to that sum, so that the result is always positive. A purely relative tolerance could never
-        close the gap at an optimal cost of 0.
+        the user's units. A purely relative tolerance could never close the gap at an optimal cost
+        of 0, so the least that one unit of an unfixed column costs is added to that sum. That unit
+        is the smaller of the user's and the scaled problem's, since a big M or a loose bound can
+        make the scaled one far larger than any value that the column takes.
         """
         problem = self.prepared.scaled
         costs = np.abs(problem.c)
         is_unfixed_with_cost = (problem.lower < problem.upper) & (costs > 0)
-        least_cost = np.min(costs, where=is_unfixed_with_cost, initial=1)
+        costs_per_unit = costs / np.maximum(self.prepared.units.columns, 1)
+        least_cost = np.min(costs_per_unit, where=is_unfixed_with_cost, initial=1)
         magnitude = costs @ np.abs(scaled) + least_cost
         return _CANCELLATION * magnitude * self.prepared.units.cost
 
