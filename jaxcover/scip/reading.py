@@ -54,7 +54,7 @@ _CONSTANT = rf"(?:[-+]\s*)?(?:{_NUMBER}|inf(?:inity)?\b)"
 _COMMENT = re.compile(r"\\.*")
 _BRACKET_AFTER_NAME = re.compile(r"\[(?<=[^\s:+-]\[)")
 _INDEXED_NAME = re.compile(
-    r"(?<![^\s:*+\[-])(?![\d.])"  # at the start of a word that is no number
+    r"(?<![^\s:*+<>=\[-])(?![\d.])"  # at the start of a word that is no number
     r"[^\s:*^+<>=\[\]-]+"  # the name
     r"(?:\[[^\s\[\]*^<>]+\][\w.]*)+",  # its indices
     re.ASCII,
@@ -64,7 +64,9 @@ _CONSTRAINTS_KEYWORD = re.compile(r"^[ \t]*(?:subject\s+to|such\s+that|s\.?t\.?)
 _KEYWORD_AFTER_CONSTRAINTS = re.compile(
     r"^[ \t]*(?:bounds?|gen(?:erals?)?|bin(?:ary|aries)?|sos|end)\s(?![ \t]*:)", _FLAGS
 )
+_USER_CUTS_KEYWORD = re.compile(r"^[ \t]*user[ \t]+cuts\b", _FLAGS)
 _RANGE_CONSTRAINT = re.compile(
+    r"(?P<arrow>->\s*)?"  # of an indicator constraint
     r"^[ \t]*(?:(?P<name>[^\s:]+)[ \t]*:\s*)?"
     rf"(?P<left>{_CONSTANT})\s*(?P<sense>[<>])=?"
     r"(?P<body>[^<>=:]+)"
@@ -145,8 +147,15 @@ def _model_with_names_restored(
     """Return a copy of the model with `names` in place of their stand-ins, by way of a CIP file.
 
     That file goes into the temporary `folder`. SCIP's tolerance for zero is lowered while it is
-    written, so that small numbers are kept.
+    written, so that small numbers are kept. It raises a ValueError if two variables have one name,
+    which the file would merge. SCIP names an indicator's slack variable after its constraint.
     """
+    variables = model.getVars()
+    if len({variable.name for variable in variables}) < len(variables):
+        raise ValueError(
+            "it has indexed names, and indicator constraints with the same name or with none: "
+            "give each indicator constraint a name of its own"
+        )
     copy = folder / "named.cip"
     with library.temporary_parameters(model, _KEEP_SMALL_NUMBERS):
         text = library.cip_text(model, copy, generic_names=False)
@@ -267,6 +276,9 @@ def _translate_lp_dialects(original: str) -> tuple[str, list[str]]:
     # SCIP would misread the bracket in a name such as `x[0,1]`.
     text, replaced_names = _replace_indexed_names(without_comments)
     text = re.sub(r"\^[ \t]+(?=2)", "^", text).replace(" ^", "^")  # JuMP writes `y ^ 2`
+    # SCIP looks ahead to the next keyword before it stores a constraint, and so would take the last
+    # one before this section for a user cut, which it does not enforce.
+    text = _USER_CUTS_KEYWORD.sub("Subject To User Cuts", text)
 
     keyword = _CONSTRAINTS_KEYWORD.search(text)
     if keyword:
@@ -337,8 +349,11 @@ def _split_range(constraint: re.Match[str]) -> str:
 
     They are `c_lower: x + y >= 3` and `c: x + y <= 4`. Only the second keeps the line breaks inside
     the expression, so that the number of lines stays the same. `constraint` is a regular
-    expression's match of the range, as `re.sub` passes it.
+    expression's match of the range, as `re.sub` passes it. A range that an indicator implies is
+    left for SCIP to refuse, since its second half would otherwise hold unconditionally.
     """
+    if constraint["arrow"]:
+        return constraint.group()
     sense = constraint["sense"]
     opposite_sense = ">" if sense == "<" else "<"
     kind_of_left_bound = "lower" if sense == "<" else "upper"

@@ -79,3 +79,43 @@ def test_a_fault_keeps_its_line_and_is_said_once(tmp_path, capfd):
     assert main(["bound", str(tmp_path / "m.lp")]) == 2
     said = capfd.readouterr().err
     assert "line 9 ('Bounds')" in said and said.count("\n") == 1
+
+
+def lp_file(tmp_path, objective, constraints, rest):
+    path = tmp_path / "m.lp"
+    path.write_text(f"Maximize\n obj: {objective}\nSubject To\n{constraints}\n{rest}\nEnd\n")
+    return path
+
+
+def test_indicators_beside_indexed_names_are_kept_apart_or_refused(tmp_path):
+    def with_labels(first, second):
+        return lp_file(
+            tmp_path,
+            "x[0] + x[1] + 100 b[0] + b[1]",
+            f" {first} b[0] = 1 -> x[0] <= 2\n {second} b[1] = 1 -> x[1] <= 2",
+            "Bounds\n x[0] <= 10\n x[1] <= 10\nBinaries\n b[0] b[1]",
+        )
+
+    assert optimum(with_labels("i:", "j:")) == pytest.approx(112)
+    for label in ("", "i:"):
+        with pytest.raises(ValueError, match="a name of its own"):
+            read_model(with_labels(label, label))
+
+
+@pytest.mark.parametrize("section", ["", "Lazy Constraints\n"])
+def test_the_last_constraint_before_the_user_cuts_is_enforced(tmp_path, section):
+    constraints = f" a: x - y <= 1\n{section} c: x + 2 y <= 6"
+    rest = "User Cuts\n l: y <= 3\nBounds\n x <= 10\n y <= 10"
+    assert optimum(lp_file(tmp_path, "x + y", constraints, rest)) == pytest.approx(13 / 3)
+
+
+@pytest.mark.parametrize("name", ["x[a]", "x[0,1]"])
+def test_an_indexed_name_may_touch_the_sign_before_it(tmp_path, name):
+    path = lp_file(tmp_path, f"- {name}", f" c: {name} <= -1", f"Bounds\n -5<={name}<=4")
+    assert optimum(path) == pytest.approx(5)
+
+
+def test_a_range_that_an_indicator_implies_is_refused(tmp_path):
+    path = lp_file(tmp_path, "x", " i: b = 1 ->\n 2 <= x <= 4", "Bounds\n x <= 10\nBinaries\n b")
+    with pytest.raises(ValueError, match="SCIP cannot read"):
+        read_model(path)
