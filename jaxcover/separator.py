@@ -181,7 +181,14 @@ class Separator:
         """
         if not isinstance(problem, ModelWithRows):
             raise TypeError(f"problem must be a jaxcover.Problem, not {type(problem).__name__}")
-        return cls(problem.rows, upper=problem.upper, lower=problem.lower)
+        lower = np.asarray(problem.lower)
+        upper = np.asarray(problem.upper)
+        is_integer = getattr(problem, "integer", None)
+        if is_integer is not None:
+            # An integer `y` may take an integer that its bound only just misses, as an `x` may.
+            lower = np.where(is_integer, np.minimum(lower, integer_lower_bound(lower)), lower)
+            upper = np.where(is_integer, np.maximum(upper, integer_upper_bound(upper)), upper)
+        return cls(problem.rows, upper=upper, lower=lower)
 
     def __call__(
         self,

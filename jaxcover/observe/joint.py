@@ -93,8 +93,11 @@ def joint_cut(lp: Snapshot, joint: Joint) -> tuple[Array, Array]:
         is_usable = (values >= limits.tiny) | (values == 0)
         return xp.where(is_valid & is_usable, values, 0)
 
-    a = sanitize(a)
-    b = sanitize(b)
+    # A term with `u = 0` covers nothing, and so needs no cost. It must get none, since a term that
+    # pads a short row names an arbitrary column, which may be negative.
+    can_cover = upper_bounds_of(lp.cover) > 0
+    a = xp.where(can_cover, sanitize(a), 0)
+    b = xp.where(can_cover, sanitize(b), 0)
     multipliers = sanitize(multipliers)
 
     rhs = _right_hand_side(lp, rlt, a, b, multipliers)

@@ -135,3 +135,21 @@ def test_what_is_wrong_with_a_joint_cut_is_named():
         state = jax.eval_shape(env.init, jax.random.key(0))
         with pytest.raises(ValueError, match=message):
             jax.eval_shape(env.step, state, learn.Action(1.0, joint=joint))
+
+
+@pytest.mark.parametrize("cuts", ["bounded", "aggregated"])
+def test_the_padding_of_a_short_row_puts_no_cost_on_a_negative_column(cuts):
+    """Column 0 is in no row and falls to -5, and each of the two rows costs 2."""
+    problem = jc.Problem(
+        [1, 0, 0, 0, 1, 1, 1],
+        [jc.Row([1, 2], [4, 5], 4), jc.Row([3], [6], 4)],
+        lower=[-5, 0, 0, 0, 0, 0, 0],
+        upper=[5, 2, 2, 2, np.inf, np.inf, np.inf],
+        integer=[False, True, True, True, False, False, False],
+    )
+
+    def only_a_joint_cut(lp):
+        return np.zeros(0, int), np.zeros((0, 2)), learn.Joint(a=0, b=1, prices=0)
+
+    result = jc.cutting_planes(problem, cuts=cuts, select=only_a_joint_cut)
+    assert result.bound == pytest.approx(-1)

@@ -246,3 +246,8 @@ def test_bounds_may_cross_by_noise(xp):
     separator, lower = jc.Separator(ROWS, UPPER), np.array([5.0, 0, 0, 0, 0, 0])
     noisy = separator(xp.asarray(POINT), lower=lower + 3e-7 * (lower > 0))
     assert_same(noisy, separator(POINT, lower=lower))
+
+
+def test_a_problems_integer_y_may_take_the_integer_that_its_bound_just_misses():
+    problem = jc.Problem([0, 1], [jc.Row([0], [1], 12)], upper=[4, 2.9999995], integer=True)
+    assert len(jc.Separator.from_problem(problem)([4, 3], tol=1e-9)) == 0
