@@ -188,3 +188,15 @@ def test_dropped_indicators_of_one_name_are_all_reported():
     for _ in range(2):
         model.addConsIndicator(model.addVar(lb=None) >= 1, model.addVar(vtype="B"), name="far")
     assert len(to_problem(model).dropped) == 2
+
+
+def test_a_row_limits_a_column_that_the_objective_raises_through_another(tmp_path, capfd):
+    """The row `x y - made >= 0` has cuts, but they do not keep `made` below 15."""
+    model = Model()
+    x, y = model.addVar(vtype="I", ub=5), model.addVar(ub=3)
+    made, sold = model.addVar(), model.addVar(lb=4)
+    model.addCons(x * y >= made)
+    model.addCons(sold <= made)
+    model.setObjective(3 * sold - x - y, "maximize")
+    found, _ = bound_of(model, tmp_path, capfd)
+    assert (found["status"], found["bound"]) == ("optimal", pytest.approx(3 * 15 - 5 - 3))

@@ -68,6 +68,7 @@ def constraints_needing_envelopes(model: QuadraticModel, inferred: InferredRelax
     # The costs, after substituting an objective variable that a linear constraint defines.
     c = Prepared(model.linear).presolved.c
     is_pushed_down, is_pushed_up = _improving_directions(model.linear, c)
+    _, upper = implied_bounds(inferred.problem)
 
     def is_limiting(origin: int, column: int, value: float | Fraction) -> bool:
         """Return whether a side's term `value * z[column]` makes its constraint need envelopes.
@@ -83,7 +84,8 @@ def constraints_needing_envelopes(model: QuadraticModel, inferred: InferredRelax
         # They bound it from above. A covering row's cuts drop its negative linear terms, so they
         # do not enforce that bound.
         gave_no_row = is_lacking and origin not in inferred.used
-        return bool(c[column] < 0 or (is_pushed_up[column] and gave_no_row))
+        has_no_upper_bound = upper[column] == math.inf
+        return bool(c[column] < 0 or (is_pushed_up[column] and (gave_no_row or has_no_upper_bound)))
 
     origins = []
     for origin in range(len(model.constraints)):
