@@ -21,6 +21,7 @@ an answer in standard form, with row numbers and valid indices. `Cuts` are spars
 if there is none.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -56,6 +57,15 @@ class CheckedSelection(NamedTuple):
     rows: np.ndarray
     k: np.ndarray
     joint: Joint | None = None
+
+
+def ask_policy(select: Selector, lp: Snapshot) -> CheckedSelection:
+    """Call a policy on a copy of the snapshot, and return its checked answer.
+
+    The cuts are then built from the original. So they stay valid even if the policy changes its
+    arrays in place, as it might to normalise them.
+    """
+    return checked_selection(lp, select(copy.deepcopy(lp)))
 
 
 def checked_selection(lp: Snapshot, answer: Any) -> CheckedSelection:

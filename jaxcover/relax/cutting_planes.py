@@ -333,7 +333,7 @@ class CuttingPlaneLoop(SeparationLoop[list[_CutsOfRows]]):
             round=len(self.progress.history) - 1,
         )
         snapshot = self._observer.snapshot(solved)
-        chosen = selection.checked_selection(snapshot, selector(snapshot))
+        chosen = selection.ask_policy(selector, snapshot)
         rows, cuts = selection.build_selected_cuts(snapshot, chosen)
         cuts.A.data *= units.columns[cuts.A.indices]  # back to the scaled problem's columns
         return _CutsOfRows(rows, cuts)

@@ -184,7 +184,7 @@ class SeparationRun:
         # The policy specifies each cut by a row, in `chosen.rows`, and one index for each of that
         # row's products, in `chosen.k`. An index picks a linear overestimate of
         # `min(1, delta x y / r)`, and the cut says that these sum to at least 1.
-        chosen = selection.checked_selection(snapshot, select(snapshot))
+        chosen = selection.ask_policy(select, snapshot)
         owners, cuts = selection.build_selected_cuts(snapshot, chosen)
         is_joint = owners == SEVERAL_ROWS
 

@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 import pytest
-from pyscipopt import SCIP_PARAMSETTING
+from pyscipopt import SCIP_PARAMSETTING, Model
 
 import jaxcover as jc
 from experiments.helpers.scip_models import of_problem
@@ -176,3 +176,32 @@ def test_a_solve_does_not_depend_on_the_clock(monkeypatch, aggregated):
     expected, ticks = tree(), iter(range(0, 10**9, 100))
     monkeypatch.setattr("time.perf_counter", lambda: next(ticks))
     assert tree() == expected and expected[0] > 20 and expected[2]
+
+
+def in_place(lp):
+    """Take the caps of smaller bounds, and overwrite everything that a cut is built from."""
+    k = lp.cover.u
+    k[k > 1] = 1
+    for values in (lp.cover.r, lp.b, lp.A.value, lp.c):
+        values *= 10
+    return np.arange(len(k)), k + 1
+
+
+def test_a_policy_that_changes_its_snapshot_in_place_gets_valid_cuts():
+    def careful(lp):
+        return np.arange(len(lp.cover.u)), np.minimum(lp.cover.u, 1) + 1
+
+    assert history(in_place, rounds=4) == history(careful, rounds=4)
+
+
+def test_a_policy_that_changes_its_snapshot_in_place_leaves_scips_optimum():
+    model = Model()
+    model.hideOutput()
+    x = [model.addVar(vtype="I", ub=u, obj=cost) for u, cost in [(5, 1), (6, 2)]]
+    y = [model.addVar(obj=cost) for cost in (10, 12)]
+    model.addCons(x[0] * y[0] + x[1] * y[1] >= 20)
+    for turn_off in (model.setHeuristics, model.setPresolve, model.setSeparating):
+        turn_off(SCIP_PARAMSETTING.OFF)
+    plug_in = include_separator(model, aggregated=False, select=in_place)
+    model.optimize()
+    assert plug_in.cuts_added and model.getObjVal() == pytest.approx(5 + 10 * 4)
