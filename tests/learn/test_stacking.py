@@ -70,3 +70,9 @@ def test_what_cannot_be_stacked_is_named():
     ]:
         with pytest.raises(ValueError, match=message):
             learn.stack(records)
+
+
+def test_an_instance_inside_a_record_is_padded_as_it_is_alone():
+    batch = learn.stack({"instance": one, "label": number} for number, one in enumerate(SINGLE))
+    jax.tree.map(np.testing.assert_array_equal, batch["instance"], learn.stack(SINGLE))
+    assert batch["label"].tolist() == [0, 1]

@@ -35,8 +35,9 @@ def stack(records: Iterable[Any]) -> Any:
     """Return one batch of NumPy arrays, whose first axis counts the records.
 
     An `Instance` or a `Problem` is padded to an equivalent instance, which keeps its own columns,
-    constraints and rows first. Other pytrees of one structure, such as snapshots or a network's
-    inputs and training labels, are padded with zeros.
+    constraints and rows first. So is an `Instance` inside a record, such as `(instance, label)`.
+    Other pytrees of one structure, such as snapshots or a network's inputs and training labels, are
+    padded with zeros.
 
     >>> from jaxcover.learn import random_instance
     >>> sizes = (3, 2), (2, 4)
@@ -50,8 +51,7 @@ def stack(records: Iterable[Any]) -> Any:
     if not trees:
         raise ValueError("there is nothing to stack")
     trees = jax.device_get(trees)
-    if all(isinstance(tree, Instance) for tree in trees):
-        trees = _equalize_row_counts(trees)
+    trees = _equalize_row_counts_within(trees)
     trees = _fill_indirect_costs(trees)
 
     structures = {jax.tree.structure(tree) for tree in trees}
@@ -106,6 +106,30 @@ def _fill_indirect_costs(records: list[Any]) -> list[Any]:
     if all(model.indirect_costs is None for model in models):
         return records
     return [jax.tree.map(fill, record, is_leaf=is_model) for record in records]
+
+
+def _equalize_row_counts_within(records: list[Any]) -> list[Any]:
+    """Give one number of covering rows to the instances that the records have in the same place.
+
+    Records whose structures differ are returned as they are, for `stack` to refuse.
+    """
+
+    def is_instance(node: Any) -> bool:
+        return isinstance(node, Instance)
+
+    structures = {jax.tree.structure(record, is_leaf=is_instance) for record in records}
+    if len(structures) > 1:
+        return records
+    (structure,) = structures
+    leaves_by_record = [jax.tree.leaves(record, is_leaf=is_instance) for record in records]
+    for place in range(structure.num_leaves):
+        in_place = [leaves[place] for leaves in leaves_by_record]
+        if all(map(is_instance, in_place)):
+            for leaves, padded in zip(
+                leaves_by_record, _equalize_row_counts(in_place), strict=True
+            ):
+                leaves[place] = padded
+    return [jax.tree.unflatten(structure, leaves) for leaves in leaves_by_record]
 
 
 def _equalize_row_counts(instances: list[Instance]) -> list[Instance]:
