@@ -125,12 +125,22 @@ def _lp_wrap(start: str, terms: Iterable[str], end: str) -> Iterator[str]:
 def mps_lines(problem: Problem, names: Sequence[str]) -> Iterator[str]:
     """Yield the lines of an MPS file for a linear problem, whose columns have these names.
 
-    Constraint `i` is named `r{i}`. One with two bounds is written as `>=`, with a range.
+    Constraint `i` is named `r{i}`. One with two bounds is written with the bound of smaller
+    magnitude and a range, so that a huge bound cannot round the other away. A range has no sign, so
+    bounds that cross raise a ValueError.
     """
     lower = problem.A_lower
     upper = problem.A_upper
-    # MPS's codes: Equal, Greater, Less, and N for a constraint with no bound.
-    senses = np.select([lower == upper, lower > -np.inf, upper < np.inf], ["E", "G", "L"], "N")
+    if np.any(lower > upper):
+        raise ValueError(
+            f"constraint {np.argmax(lower > upper)} has A_lower > A_upper, which MPS cannot state: "
+            "write an .lp file"
+        )
+    is_free = (lower == -np.inf) & (upper == np.inf)
+    # MPS's codes: Equal, N for a constraint with no bound, Greater and Less.
+    senses = np.select(
+        [lower == upper, is_free, np.abs(lower) <= np.abs(upper)], ["E", "N", "G"], "L"
+    )
 
     yield "NAME"
     yield "ROWS"
@@ -148,7 +158,7 @@ def mps_lines(problem: Problem, names: Sequence[str]) -> Iterator[str]:
     for i in np.flatnonzero(rhs).tolist():
         yield _mps_line("", "RHS_V", f"r{i}", float(rhs[i]))
 
-    ranged = np.flatnonzero((senses == "G") & (upper < np.inf)).tolist()
+    ranged = np.flatnonzero((-np.inf < lower) & (lower < upper) & (upper < np.inf)).tolist()
     if ranged:
         yield "RANGES"
     for i in ranged:
@@ -169,13 +179,13 @@ def _mps_line(code: str, first: str, second: str, value: object = "") -> str:
 
 
 def _mps_range(lower: float, upper: float) -> float:
-    """Return `upper - lower`, rounded so that a parser that adds it to `lower` reaches `upper`.
+    """Return `upper - lower`, rounded so that a parser reaches either bound from the other.
 
     MPS states a two-sided constraint by one bound and this width. A width that was rounded down
     would cut off feasible points.
     """
     width = float(upper - lower)
-    if lower + width >= upper:
+    if lower + width >= upper and upper - width <= lower:
         return width
     return float(np.nextafter(width, np.inf))
 

@@ -70,3 +70,38 @@ def test_both_solvers_read_every_kind_of_bound_and_side_to_the_last_digit(tmp_pa
     highs.run(), scip.optimize()
     best = relax.solve(problem).upper_bound
     assert [highs.getObjectiveValue(), scip.getObjVal()] == pytest.approx([best] * 2, rel=1e-6)
+
+
+def optima_of_file(problem, path):
+    relax.write(problem, path)
+    highs, scip = highspy.Highs(), read_model(path)
+    highs.silent()
+    highs.readModel(str(path))
+    highs.run(), scip.optimize()
+    return [highs.getObjectiveValue(), scip.getObjVal()]
+
+
+@pytest.mark.parametrize("suffix", ["mps", "lp"])
+@pytest.mark.parametrize("far", [7, 1e18, 1e20, 1e30])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_far_side_does_not_round_the_near_one_away(tmp_path, suffix, far, sign):
+    A_lower, A_upper = sorted([-sign * far, sign * 5])
+    problem = jc.Problem([-1], A=[[sign]], A_lower=A_lower, A_upper=A_upper, upper=100)
+    assert optima_of_file(problem, tmp_path / f"m.{suffix}") == [-5, -5]
+
+
+def test_both_sides_of_a_range_are_written(tmp_path):
+    for cost, optimum in [(1, -7), (-1, -5)]:
+        problem = jc.Problem([cost], A=[[1]], A_lower=-7, A_upper=5, lower=-100, upper=100)
+        assert optima_of_file(problem, tmp_path / "m.mps") == [optimum, optimum]
+
+
+def test_crossed_sides_are_not_written_as_a_range(tmp_path):
+    with pytest.raises(ValueError, match="MPS cannot state"):
+        relax.write(jc.Problem([1], A=[[1]], A_lower=5, A_upper=3), tmp_path / "m.mps")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_file_has_the_integer_that_a_bound_just_misses(tmp_path):
+    problem = jc.Problem([-1], upper=1999999.999, integer=True)
+    assert optima_of_file(problem, tmp_path / "m.lp") == [-2e6, -2e6]

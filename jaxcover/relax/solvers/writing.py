@@ -9,6 +9,7 @@ import re
 import warnings
 from pathlib import Path
 
+from jaxcover.model.prepare.integrality import snap_integer_bounds
 from jaxcover.model.problem import Problem, require_linear
 from jaxcover.model.text import lp_lines, mps_lines
 from jaxcover.relax.solvers.conditioning import condition_problem
@@ -58,6 +59,8 @@ def write(problem: Problem, path: files.PathLike) -> None:
     if reason or not names:
         names = tuple(f"c{column}" for column in range(len(problem.c)))
 
+    # Read a nearly integer bound as our own solvers do.
+    problem = snap_integer_bounds(problem)
     # Scale any constraint that has a coefficient which a reader would take for zero.
     problem = condition_problem(problem)
     # HiGHS's own writer is not used, since it does not notice when the disk is full.
