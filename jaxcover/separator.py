@@ -183,8 +183,8 @@ class Separator:
             raise TypeError(f"problem must be a jaxcover.Problem, not {type(problem).__name__}")
         lower = np.asarray(problem.lower)
         upper = np.asarray(problem.upper)
-        is_integer = getattr(problem, "integer", None)
-        if is_integer is not None:
+        is_integer = np.asarray(getattr(problem, "integer", None))
+        if is_integer.dtype == bool and is_integer.shape == upper.shape:
             # An integer `y` may take an integer that its bound only just misses, as an `x` may.
             lower = np.where(is_integer, np.minimum(lower, integer_lower_bound(lower)), lower)
             upper = np.where(is_integer, np.maximum(upper, integer_upper_bound(upper)), upper)

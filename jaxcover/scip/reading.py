@@ -16,6 +16,7 @@ import bz2
 import codecs
 import gzip
 import io
+import itertools
 import os
 import re
 import subprocess
@@ -64,7 +65,12 @@ _CONSTRAINTS_KEYWORD = re.compile(r"^[ \t]*(?:subject\s+to|such\s+that|s\.?t\.?)
 _KEYWORD_AFTER_CONSTRAINTS = re.compile(
     r"^[ \t]*(?:bounds?|gen(?:erals?)?|bin(?:ary|aries)?|sos|end)\s(?![ \t]*:)", _FLAGS
 )
-_USER_CUTS_KEYWORD = re.compile(r"^[ \t]*user[ \t]+cuts\b", _FLAGS)
+_USER_CUTS_KEYWORD = re.compile(r"(?<!\S)user[ \t]+cuts\b", _FLAGS)
+_INDICATOR = re.compile(
+    r"(?<!\S)(?:(?P<label>[^\s:]+)(?P<colon>\s*:\s*))?"
+    rf"(?P<condition>[^\s:<>=]+\s*=\s*{_NUMBER}\s*->)",
+    _FLAGS,
+)
 _RANGE_CONSTRAINT = re.compile(
     r"(?P<arrow>->\s*)?"  # of an indicator constraint
     r"^[ \t]*(?:(?P<name>[^\s:]+)[ \t]*:\s*)?"
@@ -147,15 +153,8 @@ def _model_with_names_restored(
     """Return a copy of the model with `names` in place of their stand-ins, by way of a CIP file.
 
     That file goes into the temporary `folder`. SCIP's tolerance for zero is lowered while it is
-    written, so that small numbers are kept. It raises a ValueError if two variables have one name,
-    which the file would merge. SCIP names an indicator's slack variable after its constraint.
+    written, so that small numbers are kept.
     """
-    variables = model.getVars()
-    if len({variable.name for variable in variables}) < len(variables):
-        raise ValueError(
-            "it has indexed names, and indicator constraints with the same name or with none: "
-            "give each indicator constraint a name of its own"
-        )
     copy = folder / "named.cip"
     with library.temporary_parameters(model, _KEEP_SMALL_NUMBERS):
         text = library.cip_text(model, copy, generic_names=False)
@@ -275,6 +274,8 @@ def _translate_lp_dialects(original: str) -> tuple[str, list[str]]:
     _refuse_gurobi_sections(without_comments)
     # SCIP would misread the bracket in a name such as `x[0,1]`.
     text, replaced_names = _replace_indexed_names(without_comments)
+    if replaced_names and "->" in text:
+        text = _with_distinct_indicator_labels(text)
     text = re.sub(r"\^[ \t]+(?=2)", "^", text).replace(" ^", "^")  # JuMP writes `y ^ 2`
     # SCIP looks ahead to the next keyword before it stores a constraint, and so would take the last
     # one before this section for a user cut, which it does not enforce.
@@ -320,6 +321,28 @@ def _replace_indexed_names(text: str) -> tuple[str, list[str]]:
 
     replaced = _INDEXED_NAME.sub(stand_in, text)
     return replaced, list(number_by_name)
+
+
+def _with_distinct_indicator_labels(text: str) -> str:
+    """Give a numbered label to each indicator constraint that has none, or that of an earlier one.
+
+    SCIP names an indicator's slack variable after its label. The CIP file that restores indexed
+    names would merge two variables of one name, and so tie their indicators together.
+    """
+    taken = {indicator["label"] for indicator in _INDICATOR.finditer(text)}
+    seen: set[str] = set()
+    numbers = itertools.count(1)
+
+    def relabel(indicator: re.Match[str]) -> str:
+        label = indicator["label"]
+        if label and label not in seen:
+            seen.add(label)
+            return indicator.group()
+        candidates = (f"{label or 'indicator'}_{number}" for number in numbers)
+        new_label = next(candidate for candidate in candidates if candidate not in taken)
+        return f"{new_label}{indicator['colon'] or ': '}{indicator['condition']}"
+
+    return _INDICATOR.sub(relabel, text)
 
 
 def _restore_names(text: str, names: list[str]) -> str:

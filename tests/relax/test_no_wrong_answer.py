@@ -201,3 +201,20 @@ def test_branch_and_bound_beside_a_big_m_tells_two_close_solutions_apart():
 def test_crossed_bounds_on_an_objective_variable_are_infeasible():
     problem = jc.Problem([1, 0], A=[[1, -1]], A_lower=0, A_upper=0, lower=[5, 0], upper=[3, 10])
     assert relax.solve(problem).status == "infeasible"
+
+
+@pytest.mark.parametrize(("big_m", "start"), [(1e9, 2.015625), (1e12, 10)])
+def test_a_big_m_that_defines_the_objective_does_not_widen_that_gap(big_m, start):
+    """Minimise a free `t`, with `t >= v - M (1 - b)`, `v >= 2` and `b y >= 1`."""
+    problem = jc.Problem(
+        [1, 0, 0, 0],
+        [jc.Row([2], [3], 1)],
+        A=[[1, -1, -big_m, 0]],
+        A_lower=-big_m,
+        lower=[-INF, 2, 0, 0],
+        upper=[INF, 100, 1, INF],
+        integer=[False, False, True, False],
+    )
+    result = jc.bound(problem, start=[start, start, 1, 1])
+    assert result.bound <= 2
+    assert result.status != "optimal" or result.upper_bound == pytest.approx(2, rel=1e-8)

@@ -87,19 +87,18 @@ def lp_file(tmp_path, objective, constraints, rest):
     return path
 
 
-def test_indicators_beside_indexed_names_are_kept_apart_or_refused(tmp_path):
-    def with_labels(first, second):
-        return lp_file(
-            tmp_path,
-            "x[0] + x[1] + 100 b[0] + b[1]",
-            f" {first} b[0] = 1 -> x[0] <= 2\n {second} b[1] = 1 -> x[1] <= 2",
-            "Bounds\n x[0] <= 10\n x[1] <= 10\nBinaries\n b[0] b[1]",
-        )
-
-    assert optimum(with_labels("i:", "j:")) == pytest.approx(112)
-    for label in ("", "i:"):
-        with pytest.raises(ValueError, match="a name of its own"):
-            read_model(with_labels(label, label))
+@pytest.mark.parametrize(
+    "labels", [("i:", "j:"), ("", ""), ("i:", "i :\n"), ("", "indicator_1:"), ("i[0]:", "i[0]:")]
+)
+def test_indicators_beside_indexed_names_are_kept_apart(tmp_path, labels):
+    first, second = labels
+    path = lp_file(
+        tmp_path,
+        "x[0] + x[1] + 100 b[0] + b[1]",
+        f" {first} b[0] = 1 -> x[0] <= 2\n {second}b[1]=1->x[1] <= 2",
+        "Bounds\n x[0] <= 10\n x[1] <= 10\nBinaries\n b[0] b[1]",
+    )
+    assert optimum(path) == pytest.approx(112)
 
 
 @pytest.mark.parametrize("section", ["", "Lazy Constraints\n"])

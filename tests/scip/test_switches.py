@@ -200,3 +200,12 @@ def test_a_row_limits_a_column_that_the_objective_raises_through_another(tmp_pat
     model.setObjective(3 * sold - x - y, "maximize")
     found, _ = bound_of(model, tmp_path, capfd)
     assert (found["status"], found["bound"]) == ("optimal", pytest.approx(3 * 15 - 5 - 3))
+
+
+def test_a_surplus_gets_no_envelope_where_the_cost_cannot_fall_without_limit():
+    model = Model()
+    x, y = model.addVar(vtype="I", ub=5), model.addVar(ub=3, obj=1)
+    surplus, bought = model.addVar(), model.addVar(obj=1)
+    model.addCons(x * y - surplus >= 4)
+    model.addCons(surplus + bought >= 3)
+    assert len(to_problem(model).problem.c) == 4

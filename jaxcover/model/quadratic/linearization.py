@@ -68,7 +68,9 @@ def constraints_needing_envelopes(model: QuadraticModel, inferred: InferredRelax
     # The costs, after substituting an objective variable that a linear constraint defines.
     c = Prepared(model.linear).presolved.c
     is_pushed_down, is_pushed_up = _improving_directions(model.linear, c)
-    _, upper = implied_bounds(inferred.problem)
+    lower, upper = implied_bounds(inferred.problem)
+    cheaper_bounds = np.where(c < 0, upper[: len(c)], lower[: len(c)])
+    may_be_unbounded = np.any((c != 0) & np.isinf(cheaper_bounds))
 
     def is_limiting(origin: int, column: int, value: float | Fraction) -> bool:
         """Return whether a side's term `value * z[column]` makes its constraint need envelopes.
@@ -84,8 +86,8 @@ def constraints_needing_envelopes(model: QuadraticModel, inferred: InferredRelax
         # They bound it from above. A covering row's cuts drop its negative linear terms, so they
         # do not enforce that bound.
         gave_no_row = is_lacking and origin not in inferred.used
-        has_no_upper_bound = upper[column] == math.inf
-        return bool(c[column] < 0 or (is_pushed_up[column] and (gave_no_row or has_no_upper_bound)))
+        may_be_on_ray = may_be_unbounded and upper[column] == math.inf
+        return bool(c[column] < 0 or (is_pushed_up[column] and (gave_no_row or may_be_on_ray)))
 
     origins = []
     for origin in range(len(model.constraints)):

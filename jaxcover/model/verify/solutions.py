@@ -207,24 +207,24 @@ class Incumbent:
             self.solution = point[: self.prepared.columns]
             self.scaled = scaled
             self.cost = cost
-            self._cost_tolerance = OPTIMALITY_GAP * abs(cost) + self._cancellation_error(scaled)
+            self._cost_tolerance = OPTIMALITY_GAP * abs(cost) + self._cancellation_error(point)
 
-    def _cancellation_error(self, scaled: np.ndarray) -> float:
+    def _cancellation_error(self, point: np.ndarray) -> float:
         """Return the gap that rounding explains where the objective's terms cancel at this point.
 
-        `scaled` is a point of the scaled problem. The result is a small fraction of `|c| . |z|`, in
-        the user's units. A purely relative tolerance could never close the gap at an optimal cost
-        of 0, so the least that one unit of an unfixed column costs is added to that sum. That unit
-        is the smaller of the user's and the scaled problem's, since a big M or a loose bound can
-        make the scaled one far larger than any value that the column takes.
+        `point` is one of the unscaled problem, and the result is a small fraction of its
+        `|c| . |z|`. A purely relative tolerance could never close the gap at an optimal cost of 0,
+        so the least that one unit of an unfixed column costs is added to that sum. That unit is the
+        smaller of the user's and the scaled problem's, since a big M or a loose bound can make the
+        scaled one far larger than any value that the column takes.
         """
-        problem = self.prepared.scaled
-        costs = np.abs(problem.c)
-        is_unfixed_with_cost = (problem.lower < problem.upper) & (costs > 0)
-        costs_per_unit = costs / np.maximum(self.prepared.units.columns, 1)
-        least_cost = np.min(costs_per_unit, where=is_unfixed_with_cost, initial=1)
-        magnitude = costs @ np.abs(scaled) + least_cost
-        return _CANCELLATION * magnitude * self.prepared.units.cost
+        units = self.prepared.units
+        scaled = self.prepared.scaled
+        is_unfixed_with_cost = (scaled.lower < scaled.upper) & (scaled.c != 0)
+        costs_per_unit = np.abs(scaled.c) / np.maximum(units.columns, 1)
+        least_cost = units.cost * np.min(costs_per_unit, where=is_unfixed_with_cost, initial=1)
+        magnitude: float = np.abs(self.prepared.given.c) @ np.abs(point) + least_cost
+        return _CANCELLATION * magnitude
 
     def mark_as_start(self) -> None:
         """Record that the present solution is the user's, so that none worse is ever reported.
