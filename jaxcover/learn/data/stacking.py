@@ -122,7 +122,7 @@ def _equalize_row_counts_within(records: list[Any]) -> list[Any]:
         return records
     (structure,) = structures
     leaves_by_record = [jax.tree.leaves(record, is_leaf=is_instance) for record in records]
-    for place in range(structure.num_leaves):
+    for place in range(len(leaves_by_record[0])):
         in_place = [leaves[place] for leaves in leaves_by_record]
         if all(map(is_instance, in_place)):
             for leaves, padded in zip(
