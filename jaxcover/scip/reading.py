@@ -65,14 +65,14 @@ _CONSTRAINTS_KEYWORD = re.compile(r"^[ \t]*(?:subject\s+to|such\s+that|s\.?t\.?)
 _KEYWORD_AFTER_CONSTRAINTS = re.compile(
     r"^[ \t]*(?:bounds?|gen(?:erals?)?|bin(?:ary|aries)?|sos|end)\s(?![ \t]*:)", _FLAGS
 )
-_USER_CUTS_KEYWORD = re.compile(r"(?<!\S)user[ \t]+cuts\b", _FLAGS)
+# This tests for the start of a word only after finding "user", which is three times as fast.
+_USER_CUTS_KEYWORD = re.compile(r"user(?<!\Suser)[ \t]+cuts\b", _FLAGS)
 _INDICATOR = re.compile(
     r"(?<!\S)(?:(?P<label>[^\s:]+)(?P<colon>\s*:\s*))?"
     rf"(?P<condition>[^\s:<>=]+\s*=\s*{_NUMBER}\s*->)",
     _FLAGS,
 )
 _RANGE_CONSTRAINT = re.compile(
-    r"(?P<arrow>->\s*)?"  # of an indicator constraint
     r"^[ \t]*(?:(?P<name>[^\s:]+)[ \t]*:\s*)?"
     rf"(?P<left>{_CONSTANT})\s*(?P<sense>[<>])=?"
     r"(?P<body>[^<>=:]+)"
@@ -375,7 +375,7 @@ def _split_range(constraint: re.Match[str]) -> str:
     expression's match of the range, as `re.sub` passes it. A range that an indicator implies is
     left for SCIP to refuse, since its second half would otherwise hold unconditionally.
     """
-    if constraint["arrow"]:
+    if _follows_arrow(constraint.string, constraint.start()):
         return constraint.group()
     sense = constraint["sense"]
     opposite_sense = ">" if sense == "<" else "<"
@@ -389,3 +389,10 @@ def _split_range(constraint: re.Match[str]) -> str:
     first = f"{first_label} {body_on_one_line} {opposite_sense}= {constraint['left']}"
     second = f"{second_label} {body} {sense}= {constraint['right']}"
     return f" {first} {second}"
+
+
+def _follows_arrow(text: str, position: int) -> bool:
+    """Return whether only white space lies between an indicator's arrow `->` and this position."""
+    while position > 0 and text[position - 1].isspace():
+        position -= 1
+    return text.endswith("->", 0, position)
