@@ -122,14 +122,14 @@ def _equalize_row_counts_within(records: list[Any]) -> list[Any]:
         return records
     (structure,) = structures
     leaves_by_record = [jax.tree.leaves(record, is_leaf=is_instance) for record in records]
-    for place in range(len(leaves_by_record[0])):
-        in_place = [leaves[place] for leaves in leaves_by_record]
-        if all(map(is_instance, in_place)):
-            for leaves, padded in zip(
-                leaves_by_record, _equalize_row_counts(in_place), strict=True
-            ):
-                leaves[place] = padded
-    return [jax.tree.unflatten(structure, leaves) for leaves in leaves_by_record]
+    leaves_by_place = []
+    for leaves in map(list, zip(*leaves_by_record, strict=True)):
+        holds_instances = all(map(is_instance, leaves))
+        leaves_by_place.append(_equalize_row_counts(leaves) if holds_instances else leaves)
+    return [
+        jax.tree.unflatten(structure, [leaves[number] for leaves in leaves_by_place])
+        for number in range(len(records))
+    ]
 
 
 def _equalize_row_counts(instances: list[Instance]) -> list[Instance]:
