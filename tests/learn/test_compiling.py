@@ -108,7 +108,6 @@ SLOW = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(n, marks=pytest.mark.slow) for n in SLOW)])
 def test_a_second_call_with_other_numbers_compiles_nothing(name):
     call = (QUICK | SLOW)[name]

@@ -178,8 +178,8 @@ def test_a_solve_does_not_depend_on_the_clock(monkeypatch, aggregated):
     assert tree() == expected and expected[0] > 20 and expected[2]
 
 
-def in_place(lp):
-    """Take the caps of smaller bounds, and overwrite everything that a cut is built from."""
+def overwriting_policy(lp):
+    """Choose indices by lowering the snapshot's own `u`, and rescale its other data in place."""
     k = lp.cover.u
     k[k > 1] = 1
     for values in (lp.cover.r, lp.b, lp.A.value, lp.c):
@@ -191,7 +191,7 @@ def test_a_policy_that_changes_its_snapshot_in_place_gets_valid_cuts():
     def careful(lp):
         return np.arange(len(lp.cover.u)), np.minimum(lp.cover.u, 1) + 1
 
-    assert history(in_place, rounds=4) == history(careful, rounds=4)
+    assert history(overwriting_policy, rounds=4) == history(careful, rounds=4)
 
 
 def test_a_policy_that_changes_its_snapshot_in_place_leaves_scips_optimum():
@@ -202,6 +202,6 @@ def test_a_policy_that_changes_its_snapshot_in_place_leaves_scips_optimum():
     model.addCons(x[0] * y[0] + x[1] * y[1] >= 20)
     for turn_off in (model.setHeuristics, model.setPresolve, model.setSeparating):
         turn_off(SCIP_PARAMSETTING.OFF)
-    plug_in = include_separator(model, aggregated=False, select=in_place)
+    plug_in = include_separator(model, aggregated=False, select=overwriting_policy)
     model.optimize()
     assert plug_in.cuts_added and model.getObjVal() == pytest.approx(5 + 10 * 4)

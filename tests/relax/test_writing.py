@@ -7,15 +7,26 @@ from jaxcover import relax
 from jaxcover.scip import read_model
 
 
-def round_trip(names, path):
-    problem = jc.Problem(
-        [-1, -2], A=[[1, 1]], A_upper=7.5, upper=[10, 6], integer=True, names=names
-    )
+def solved_from_file(problem, path):
+    """Write the problem, and return HiGHS and SCIP once each has read and solved the file."""
     relax.write(problem, path)
     highs, scip = highspy.Highs(), read_model(path)
     highs.silent()
     highs.readModel(str(path))
     highs.run(), scip.optimize()
+    return highs, scip
+
+
+def optima_of_file(problem, path):
+    highs, scip = solved_from_file(problem, path)
+    return [highs.getObjectiveValue(), scip.getObjVal()]
+
+
+def round_trip(names, path):
+    problem = jc.Problem(
+        [-1, -2], A=[[1, 1]], A_upper=7.5, upper=[10, 6], integer=True, names=names
+    )
+    highs, scip = solved_from_file(problem, path)
     assert highs.getObjectiveValue() == scip.getObjVal() == -13
     return highs.getLp().col_names_
 
@@ -70,15 +81,6 @@ def test_both_solvers_read_every_kind_of_bound_and_side_to_the_last_digit(tmp_pa
     highs.run(), scip.optimize()
     best = relax.solve(problem).upper_bound
     assert [highs.getObjectiveValue(), scip.getObjVal()] == pytest.approx([best] * 2, rel=1e-6)
-
-
-def optima_of_file(problem, path):
-    relax.write(problem, path)
-    highs, scip = highspy.Highs(), read_model(path)
-    highs.silent()
-    highs.readModel(str(path))
-    highs.run(), scip.optimize()
-    return [highs.getObjectiveValue(), scip.getObjVal()]
 
 
 @pytest.mark.parametrize("suffix", ["mps", "lp"])
