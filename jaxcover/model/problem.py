@@ -2,8 +2,9 @@
 
 It minimises `c . z + offset` over its variables `z`, called *columns*. These are subject to their
 bounds, to linear *constraints* `A_lower <= A z <= A_upper`, and to covering *rows*
-`sum_i delta_i x_i y_i >= r`, where each `x` is an integer column and each `y` a nonnegative one.
-Each product is a *term*. A row may also have *linear terms*, each a coefficient times a column.
+`sum_i delta_i x_i y_i >= r`, where `delta` and `r` are positive constants, each `x` is an integer
+column and each `y` a nonnegative one. Each product is a *term*. A row may also have *linear terms*,
+each a coefficient times a column.
 
 A problem is immutable, and its constructor checks and copies every argument. That is too slow for
 the solvers' inner loops, so most of the functions below change a copy without those checks.

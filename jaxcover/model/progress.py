@@ -39,7 +39,14 @@ class Progress:
         max_rounds: int | None = None,
         incumbent: Incumbent | None = None,
     ) -> None:
-        """Start a run of the named method. With no `incumbent`, the result has no solution."""
+        """Start a run, with no bound recorded yet.
+
+        Args:
+            method: the name that the result reports. It is None for a problem with only linear
+                constraints, which is solved directly and needs no bounding method.
+            max_rounds: `limit` says to stop once so many rounds are recorded. None is no limit.
+            incumbent: with None, the result has no solution.
+        """
         self.method = method
         self.clock = clock
         self.history: list[float] = []

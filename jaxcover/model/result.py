@@ -4,6 +4,9 @@ A *bounding method* computes bounds on the optimal value of a problem, which is 
 result's `bound` is a proven lower bound, its `upper_bound` is the cost of a feasible solution, and
 the gap between them says how far from optimal that solution can be. An `Outcome` is a string
 enumeration of the reasons to stop, and is a result's `status`.
+
+A covering *row* is a constraint `sum_i delta_i x_i y_i >= r` with positive constants `delta` and
+`r`. Each product is a *term*, and its `x` and `y` are its *factors*.
 """
 
 import dataclasses

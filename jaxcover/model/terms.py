@@ -1,11 +1,11 @@
 """The terms of a problem's covering rows, laid out in arrays for the solvers.
 
-A row is `sum_i delta_i x_i y_i >= r`, and each product is a *term*. Here `x` and `y` hold the
-column (variable) indices of a term's two factors, and `u` is the upper bound of its integer `x`. A
-term's *need* is `r / delta`. There are `m` rows, and the longest has `n` terms. Rows must have no
-positive linear terms: presolve turns those into products first. A `Problem` is the model, with the
-covering `rows` and the bounds `upper`. `Cuts` is a sparse system `A z >= rhs` over all columns `z`,
-whose number is called `columns`.
+A row is `sum_i delta_i x_i y_i >= r` with positive constants `delta` and `r`, and each product is a
+*term*. Here `x` and `y` hold the column (variable) indices of a term's two factors, and `u` is the
+upper bound of its integer `x`. A term's *need* is `r / delta`. There are `m` rows, and the longest
+has `n` terms. Rows must have no positive linear terms: presolve turns those into products first. A
+`Problem` is the model, with the covering `rows` and the bounds `upper`. `Cuts` is a sparse system
+`A z >= rhs` over all columns `z`, whose number is called `columns`.
 
 Terms are stored in two ways, each with at most `MAX_TERMS` entries. A `TermTable` lists all terms
 one after another, with each term's `row`, and the offsets `starts` at which the rows begin. The

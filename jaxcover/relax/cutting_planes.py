@@ -6,7 +6,8 @@ brought near 1 by powers of two. In each **round** it solves the LP. For each co
 `sum_i delta_i x_i y_i >= r` whose convex hull does not hold the solution, it adds a facet of that
 hull as a **single-row cut**, and no column. A **rule** says which violated facet that is, or a
 **selector**, a callback such as a trained network, chooses the cuts. Cuts that stay slack are
-dropped. `Cuts` are constraints `A z >= rhs`, and `_CutsOfRows` also has each one's covering row.
+dropped. `Cuts` are constraints `A z >= rhs`, and `_CutsOfRows` also has each one's covering row. In
+a row, `delta` and `r` are positive constants, and each product is a **term**.
 
 **Aggregated cuts** come from weighted sums of rows that share `y` columns, and an `Aggregator`
 separates them, which is called **aggregation**. Its column generation finds **patterns**, which are

@@ -1,10 +1,10 @@
 """The method "lifted": the extended formulation, with constraints added only once violated.
 
-A covering row is `sum_i delta_i x_i y_i >= r`, with an integer `0 <= x_i <= u_i`. A term's
-**share** of its row is `min(1, delta x y / r)`. A **piece** is a linear function `a x + b y` that
-is nowhere below that share. A term has one for each **index** `k = 1, ..., u`, and a last one with
-`k = u + 1` and `a = 0`, which is its **cap**. A facet of the row's convex hull sums one piece of
-each term.
+A covering row is `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r` and an
+integer `0 <= x_i <= u_i`. Each product is a **term**, and its **share** of its row is
+`min(1, delta x y / r)`. A **piece** is a linear function `a x + b y` that is nowhere below that
+share. A term has one for each **index** `k = 1, ..., u`, and a last one with `k = u + 1` and
+`a = 0`, which is its **cap**. A facet of the row's convex hull sums one piece of each term.
 
 The LP gives each term a **share column** `w`, with `sum_i w_i >= 1` for each row. Each round adds
 the constraint `w <= a x + b y` for each term's **lowest** piece, the one of least value at the LP's

@@ -1,9 +1,9 @@
 """RLT constraints: each knapsack over the `x` that multiply one `y`, times that `y`.
 
 This is the reformulation-linearisation technique (RLT). In a covering row
-`sum_i delta_i x_i y_i >= r`, a term's *need* is `r / delta`, and its *share* of the row is
-`w = min(1, x y / need)`. So `need w <= x y`. Multiplying a knapsack `sum alpha x <= capacity`, with
-`alpha >= 0`, by `y >= 0` therefore gives
+`sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r`, each product is a *term*. Its
+*need* is `r / delta`, and its *share* of the row is `w = min(1, x y / need)`. So `need w <= x y`.
+Multiplying a knapsack `sum alpha x <= capacity`, with `alpha >= 0`, by `y >= 0` therefore gives
 
     sum alpha need w <= capacity y,
 

@@ -5,9 +5,10 @@ geometric-mean scaling, which `Prepared` applies before any bound is computed. A
 the scaled problem equals in the original. Each is a power of two, so scaling is exact. Integer
 columns keep the unit 1. `Units` has those of the columns, constraints and objective.
 
-We start from the covering rows `sum delta x y >= r`: a `y` is about as large as it takes to satisfy
-its rows. Magnitudes then propagate through the linear constraints, on the assumption that the terms
-`a_j z_j` of one constraint are alike. So the result hardly depends on the user's units.
+We start from the covering rows `sum delta x y >= r`, in which `delta` and `r` are positive
+constants and each product is a *term*. A `y` is about as large as it takes to satisfy its rows.
+Magnitudes then propagate through the linear constraints, on the assumption that the terms `a_j z_j`
+of one constraint are alike. So the result hardly depends on the user's units.
 
 We compute with *log-magnitudes*, or `logs`: base-2 logarithms of typical magnitudes, with NaN for
 unknown. `_EntrySizes` lists the matrix's entries, each with its log-magnitude as `size`. A

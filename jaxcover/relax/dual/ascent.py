@@ -2,24 +2,30 @@
 
 Any `Multipliers` give a lower bound on the model, and `ascend` looks for good ones inside a user's
 `jit`, `vmap` or `grad`. It uses restarted Halpern PDHG, or else `GradientAscent`, which runs an
-optax optimiser on a smoothed dual function. `solve`, which runs until convergence and rounds its
-bound safely, can use either method too. JAX is imported only when a function needs it.
+optax optimiser on a smoothed dual function. `solve` can use either method too. It runs until
+convergence, and then proves a bound that holds despite floating-point errors, which `ascend` does
+not. JAX is imported only when a function needs it.
 
 Both methods have the same pure functions. `prepare` and `begin` make the first state, `advance`
 takes one **window**, which is a fixed number of steps, and `restart_if_due` follows it. `estimate`,
-`estimate_ray` and `convergence_information` report on a state.
+`estimate_ray` and `convergence_information` report on a state. A **ray** is a Farkas ray: a
+direction of the multipliers along which the bound grows without limit, which proves the model
+infeasible.
 
 `model` is a `Lagrangian`: the arrays of `min c . z` over columns `z` with bounds, linear
-constraints and covering rows `sum delta x y >= r`. It is **scaled**, to units in which its numbers
-are near 1. Each product `x y` is a **term**, and its **share** is the fraction of its row that it
-covers. An **RLT constraint** is a knapsack constraint on some `x`, multiplied by their `y`.
+constraints and rows. It is **scaled**, to units in which its numbers are near 1. A **row** is
+always a covering constraint `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r`,
+integer columns `x >= 0` and columns `y >= 0`. Each product is a **term**, and its **share** is the
+fraction of its row that it covers, `min(1, delta x y / r)`. An **RLT constraint** is a knapsack
+constraint on some `x`, multiplied by their `y`.
 
-The dual function dualises the linear constraints, and minimises each row by itself. So
-`Multipliers` hold the constraints' duals, and also **split** each column's reduced cost. In a
-`CostSplit`, `on_x` and `on_y` are each term's parts of its two columns' costs, and `on_bounds` is
-the rest, which is minimised over the column's bounds. A `SolutionEstimate` holds multipliers, the
-primal **point** `z`, and the shares. A `GradientAscentState` holds the multipliers, the optimiser's
-state, the count of steps, and `averages`: a `SolutionEstimate` of exponential moving averages.
+The dual function dualises the linear constraints, and minimises a linear cost over the `(x, y)`
+that satisfy each row by itself. So `Multipliers` hold the constraints' duals, and also **split**
+each column's reduced cost. In a `CostSplit`, `on_x` and `on_y` are each term's parts of its two
+columns' costs, and `on_bounds` is the rest, which is minimised over the column's bounds. A
+`SolutionEstimate` holds multipliers, the primal **point** `z`, and the shares. A
+`GradientAscentState` holds the multipliers, the optimiser's state, the count of steps, and
+`averages`: a `SolutionEstimate` of exponential moving averages.
 """
 
 import contextlib
@@ -188,9 +194,9 @@ def _lagrangian_at_point(model: Lagrangian, split: CostSplit, point: Array, shar
 
     `ascend` takes its gradient from this. It is the Lagrangian with the multipliers, the columns
     and the shares held fixed. The dual function's own minimisers would not do in their place, since
-    at its maximum they are not unique. To cover its row, a term needs `y = r / (delta x)`. That is
-    proportional to `r / delta`, which `term_needs` returns, so the cost `on_y * y` is the bound's
-    derivative in `log(r / delta)`.
+    at its maximum they are not unique. To cover its row alone, a term needs `y = r / (delta x)`.
+    That is proportional to `r / delta`, which `term_needs` returns, so the cost `on_y * y` is the
+    bound's derivative in `log(r / delta)`.
     """
     jnp = namespace(point)
     duals = split.duals
@@ -287,7 +293,8 @@ class GradientAscent:
     def estimate(self, model: Lagrangian, state: GradientAscentState) -> SolutionEstimate:
         """Return the moving averages of the multipliers, the point and the shares.
 
-        The caller takes its bound from these multipliers.
+        Single iterates oscillate around the maximum, where the dual function has a kink and its
+        minimisers jump. The averages are steadier, so the caller takes its bound from them.
         """
         return state.averages
 

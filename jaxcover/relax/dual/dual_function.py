@@ -1,10 +1,11 @@
 """The Lagrangian dual function of a model, which turns any multipliers into a lower bound.
 
 The model minimises `c . z` over columns `z` with bounds, linear constraints
-`A_lower <= A z <= A_upper`, and covering rows `sum_i delta_i x_i y_i >= r`, in which each `x` is an
-integer column with the upper bound `u`. Dualising the constraints leaves each column the reduced
-cost `c - duals A`. As in Lagrangian decomposition, that cost is split among the products `x y` that
-hold the column and the column's own bounds, after which each row is minimised by itself:
+`A_lower <= A z <= A_upper`, and covering rows `sum_i delta_i x_i y_i >= r`, in which `delta` and
+`r` are positive constants and each `x` is an integer column with the upper bound `u`. Dualising the
+constraints leaves each column the reduced cost `c - duals A`. As in Lagrangian decomposition, that
+cost is split among the products `x y` that hold the column and the column's own bounds, after which
+each row is minimised by itself:
 
     L = duals . right-hand sides + sum_rows min (on_x . x + on_y . y) + min_bounds on_bounds . z
 

@@ -1,9 +1,10 @@
 """A model's relaxation as a conic program, and the measures of how well a point solves it.
 
-A covering row is `sum_i delta_i x_i y_i >= r`, with integer `x_i <= u_i`. Each product is a
-**term**, and its **share** `w` is the fraction of the row that it covers. With `scale = delta / r`
-and `v = scale y`, the term can cover the share `w` if `(x, v, w)` lies in a polyhedral cone, which
-`jaxcover.hull` defines. Replacing each row by its convex hull therefore gives
+A covering row is `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r` and integer
+`x_i <= u_i`. Each product is a **term**, and its **share** `w` is the fraction of the row that it
+covers. With `scale = delta / r` and `v = scale y`, the term can cover the share `w` if `(x, v, w)`
+lies in a polyhedral cone, which `jaxcover.hull` defines. Replacing each row by its convex hull
+therefore gives
 
     minimise    c . z                             over the columns z and the shares w
     subject to  A_lower <= A z + W w <= A_upper   with the multipliers `duals`

@@ -1,12 +1,14 @@
 """Turn any multipliers into one valid cut for each row, and a bound that is safely rounded.
 
-A covering row is `sum delta x y >= r`, and each product is a **term**. Multipliers split each
-column's cost among the constraints, the column's bounds, and its terms. If a row's terms get the
-costs `a` for their `x` and `b` for their `y`, then `a . x + b . y >= ` the least such cost over the
-row's points is a valid cut. The LP with those cuts has a dual solution that can be written down:
-the constraints' duals, and 1 for each cut. `model.verify` then proves its bound as for any LP. With
-**RLT constraints** (knapsack constraints multiplied by a `y`) one **joint cut**, the sum of all
-those cuts and constraints at their multipliers, takes the dual of 1 instead.
+A **row** is a covering constraint `sum_i delta_i x_i y_i >= r` with positive constants `delta` and
+`r`, and each product is a **term**. A **point of a row** is any `(x, y)` that satisfies it, with
+integer `x >= 0` and `y >= 0`. The argument `point` is instead a method's estimate of all columns.
+Multipliers split each column's cost among the constraints, the column's bounds, and its terms. If a
+row's terms get the costs `a` for their `x` and `b` for their `y`, then `a . x + b . y >= ` the
+least such cost over the row's points is a valid cut. The LP with those cuts has a dual solution
+that can be written down: the constraints' duals, and 1 for each cut. `model.verify` then proves its
+bound as for any LP. With **RLT constraints** (knapsack constraints multiplied by a `y`) one **joint
+cut**, the sum of all those cuts and constraints at their multipliers, takes the dual of 1 instead.
 
 A first-order method only brings the reduced cost of a free column near zero. The bound needs it to
 be zero, and that of a column with no upper bound not to be negative. A bound that is far from the
@@ -15,7 +17,8 @@ pushes it towards such a bound. The **repair** moves the duals a little, by Newt
 no column is.
 
 All work is on the host, in float64 and in units in which the model's numbers are near 1, and relies
-on nothing that a method has computed being right. The caller is the loop of `solve`.
+on nothing that a method has computed being right. A bound is **safely rounded** if it holds despite
+floating-point errors. The caller is the loop of `solve`.
 
 `model` is a `Lagrangian`, which holds the problem's arrays, with the RLT constraints in `products`.
 Each dual has a **range**, from `least_duals` to `greatest_duals`, outside which the bound is
@@ -315,10 +318,11 @@ def _cut_coefficients(term_costs: Array) -> np.ndarray:
 def _safe_row_minima(model: Lagrangian, split: CostSplit) -> np.ndarray:
     """Return for each row a number that no point of it costs less than, at costs `>= 0`.
 
-    These are the right-hand sides of the cuts. A computed minimum is the sum of one term's costs on
-    `x`, `y` and perhaps `w`. Each is nonnegative and a few ulps off, so a relative margin is
-    enough. NaN becomes 0, which always holds. An infeasible row has the minimum `inf`, so that any
-    right-hand side is valid, and gets 1.
+    These are the right-hand sides of the cuts. For fixed `x` the row is linear in `y`, so it is
+    cheapest to let one term cover it alone, and to leave the others at 0. A computed minimum is
+    thus the sum of that term's costs on `x`, `y` and perhaps `w`. Each is nonnegative and a few
+    ulps off, so a relative margin is enough. NaN becomes 0, which always holds. A row with no point
+    has the minimum `inf`, so that any right-hand side is valid, and gets 1.
     """
     minima = row_minima(model, split)
     lowered = minima * (1 - _MINIMUM_ULPS * EPS)

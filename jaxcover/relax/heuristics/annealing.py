@@ -1,16 +1,18 @@
 """Choose the term that covers each row: by simulated annealing, or else by a greedy construction.
 
-A covering row is `sum_i delta_i x_i y_i >= r`, with integer `x`, and each product is a **term**.
-Both heuristics work on an `AnnealingModel`, which is built from a solution of the problem's LP
-relaxation. `SolutionSearch` calls them and checks their points. Those are returned in the columns
-of the **scaled** problem, whose numbers are near 1.
+A **row** is a covering constraint `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and
+`r` and integer `x`, and each product is a **term**. Both heuristics work on an `AnnealingModel`,
+which is built from a solution of the problem's LP relaxation. `SolutionSearch` calls them and
+checks their points. Those are returned in the columns of the **scaled** problem, whose numbers are
+near 1.
 
 An **assignment** is a row, or a part of its `r`, that is to be given to a single term. That term
 must then have `x y >= need`, where `need` is that amount divided by its `delta`. A **block** is one
 `y` column with the terms that contain it, and is **empty** if none of them has an assignment.
 
-The **variables** are the terms' `x`, the blocks' `y`, and binary indicators such as set-ups, in
-that order in the model's `variables`. Raising one above its lower bound has a cost and uses
+The **variables** are the terms' `x`, the blocks' `y`, and the **indicators**, in that order in the
+model's `variables`. An indicator is a binary column that must be 1 for an `x` or `y` to be
+positive, as `b` in `y <= M b`. Raising a variable above its lower bound has a cost and uses
 capacity in the linear constraints. The sparse matrix `usage` has what one unit of each uses in each
 constraint. A constraint's **excess** is its use minus its capacity. A **hard** constraint must have
 none, and a **soft** one pays its `weight` for each unit.
@@ -19,10 +21,12 @@ The annealing runs in native/annealing/anneal.cc, the **native kernel**. This mo
 temperatures, and an `AnnealingRun` holds its state between calls: each assignment's term and `x`,
 each block's `y`, and the constraints' excesses and weights. A **sweep** proposes for each
 assignment a move to another term. It then tries to empty each block that has a fixed charge, such
-as a set-up cost, which no single move could save. A violated hard constraint has a penalty weight
-that grows until it holds. A hard constraint on several blocks also costs its `multiplier`, the
-relaxation's dual value, times its use, since a penalty alone would freeze the first assignments in
-place. The multipliers shrink in the last sweeps, which have the temperature 0.
+as the cost of its indicator, which no single move could save. A violated hard constraint has a
+penalty weight that grows until it holds. A hard constraint on several blocks also costs its
+`multiplier`, the relaxation's dual value, times its use, since a penalty alone would freeze the
+first assignments in place. The multipliers shrink in the last sweeps, which have the temperature 0.
+**Repair sweeps** are further sweeps at 0 after the cooling schedule has ended, to remove any excess
+of the hard constraints.
 
 The greedy construction stands in where there is no native kernel. It gives each assignment a term
 on which its least `x` still fits, and then gives each block the best `y` on a geometric grid.
@@ -63,14 +67,17 @@ def anneal(
 ) -> np.ndarray:
     """Run the simulated annealing, and return its last state as a point of the scaled problem.
 
-    The search for a solution takes the point as a candidate. This needs the native kernel, and a
-    model with at least one assignment.
+    The cooling is followed by at least `_MIN_REPAIR_SWEEPS` sweeps at the temperature 0, and by up
+    to `_MAX_REPAIR_SWEEPS` while a hard constraint is violated. The search for a solution takes the
+    point as a candidate. This needs the native kernel, and a model with at least one assignment.
 
     Args:
         sweeps: the planned number of sweeps. With `inf`, `cooling_clock` alone sets the pace.
         cooling_clock: the temperature falls faster where that is needed to end within this budget.
-        clock: a budget that is no smaller. What is left of it after the cooling may go to further
-            sweeps at the temperature 0, while a hard constraint is violated.
+            It must be derived from `clock`, as by `clock.share`, so that the two count the same
+            work.
+        clock: the budget of the whole run, to which all work is charged. Once it has run out,
+            even the minimum number of sweeps after the cooling is skipped.
     """
     run = AnnealingRun(model, seed)
     progress = 0.0  # the part of the schedule that is done
@@ -173,7 +180,7 @@ class AnnealingRun:
     def has_violation(self) -> bool:
         """Return whether a hard constraint has an excess after the last sweep.
 
-        While one has, the annealing goes on with sweeps at the temperature 0 to repair it.
+        While one has, `anneal` adds sweeps at the temperature 0, up to a limit, to remove it.
         """
         has_excess = self._constraints["excess"] > _FEASIBILITY_TOLERANCE
         return bool(np.any(self._constraints["is_hard"] & has_excess))

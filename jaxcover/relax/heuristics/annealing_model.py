@@ -1,10 +1,11 @@
 """The simplified model on which simulated annealing and the greedy construction work.
 
-A covering row is `sum_i delta_i x_i y_i >= r`, with an integer `x`. The heuristics of annealing.py
-assign each row to one term, which then covers it alone. `AnnealingModel` restates a problem in that
-form, as flat arrays that the C++ kernel can read. The problem is **scaled**, so that its numbers
-are near 1, and a term's `x` and `y` are its **factors**. The model leaves out whatever does not fit
-the form, so a point of it is only a suggestion, which the caller checks.
+A covering row is `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r` and an
+integer `x`. Each product is a **term**. The heuristics of annealing.py assign each row to one term,
+which then covers it alone. `AnnealingModel` restates a problem in that form, as flat arrays that
+the C++ kernel can read. The problem is **scaled**, so that its numbers are near 1, and a term's `x`
+and `y` are its **factors**. The model leaves out whatever does not fit the form, so a point of it
+is only a suggestion, which the caller checks.
 
 - A term's **share** is the fraction of its row that it covers, `delta x y / r`.
 - An **assignment** is a row that is to be given to one term. A row that no term can cover alone is

@@ -1,10 +1,11 @@
 """Complete a partial solution: fix factors of the products, and solve what is left.
 
-A **covering row**, or just row, is a constraint `sum_i delta_i x_i y_i >= r` with integer `x`. Each
-product is a **term**, and the row is linear once one **factor**, `x` or `y`, of each is fixed. What
-is left is an LP or a MILP, and each of its feasible points is feasible for the whole problem. This
-module builds such restrictions, solves them, and **offers** their solutions to the `Incumbent`,
-which checks a point against the user's model and keeps the cheapest.
+A **covering row**, or just row, is a constraint `sum_i delta_i x_i y_i >= r` with positive
+constants `delta` and `r` and integer `x`. Each product is a **term**, and the row is linear once
+one **factor**, `x` or `y`, of each is fixed. What is left is an LP or a MILP, and each of its
+feasible points is feasible for the whole problem. This module builds such restrictions, solves
+them, and **offers** their solutions to the `Incumbent`, which checks a point against the user's
+model and keeps the cheapest.
 
 The other heuristics end with this step. So do the repair of a starting solution from the user, and
 the completion of a solution for a model with general quadratic constraints. A **scaled** problem is

@@ -105,7 +105,8 @@ class RelaxedSolution(NamedTuple):
         point: a value for each column.
         duals: a dual value for each linear constraint.
         row_multipliers: a multiplier for each covering row, if the method has them.
-        rlt_multipliers: a multiplier for each RLT constraint, if the method has them.
+        rlt_multipliers: a multiplier for each RLT constraint (a knapsack constraint on some `x`,
+            times their `y`), if the method has them.
     """
 
     point: np.ndarray
@@ -218,8 +219,8 @@ class SolutionSearch:
     ) -> None:
         """Search a sub-MIP for the fraction `share` of the budget, and then complete its point.
 
-        The rest of the budget is for the completion. Only a point that costs at most `cutoff`
-        counts. `options` go to HiGHS.
+        The rest of the budget is for the completion. If the sub-MIP finds no point that costs at
+        most `cutoff`, nothing is completed or offered. `options` go to HiGHS.
         """
         result = solve_sub_mip(restriction, clock.share(share), cutoff, **options)
         self._complete(result.point, clock)

@@ -1,11 +1,12 @@
 """Sub-MIPs: let HiGHS look for a solution of a restricted problem, written as a MILP.
 
-A covering row is `sum_i delta_i x_i y_i >= r`, with an integer `x`. Each `x` is expanded in binary
-**digits**, `x = sum_k 2^k b_k`. A term `x y` is then `sum_k 2^k w_k`, where the **digit product**
-`w_k` replaces `b_k y`: it is at most `y`, and is 0 unless `b_k` is 1. A term with a **fixed
-factor**, an `x` or `y` whose bounds are equal, is linear as it is, and needs no digits. HiGHS
-searches that MILP for a few nodes. The caller, `SolutionSearch`, keeps only the `x` that it finds,
-and solves for the other columns again.
+A covering row is `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r` and an
+integer `x`. Each product is a **term**. Each `x` is expanded in binary **digits**,
+`x = sum_k 2^k b_k`. A term `x y` is then `sum_k 2^k w_k`, where the **digit product** `w_k`
+replaces `b_k y`: it is at most `y`, and is 0 unless `b_k` is 1. A term with a **fixed factor**, an
+`x` or `y` whose bounds are equal, is linear as it is, and needs no digits. HiGHS searches that MILP
+for a few nodes. The caller, `SolutionSearch`, keeps only the `x` that it finds, and solves for the
+other columns again.
 
 The large neighbourhood search solves one such sub-MIP after another. Each **neighbourhood** frees
 the `x` of a few related rows or blocks, and fixes all other `x` at the incumbent, which is the best

@@ -373,7 +373,9 @@ def _solve_rescaled(
     A big M on a column that is fixed at zero then no longer makes the LP badly scaled.
 
     Returns:
-        The new scaling, which converts values back to those of `problem`, and the solved LP.
+        The new scaling, which converts values back to those of `problem`, and the LP after the
+        attempt to solve it. That may have failed or run out of time, so its `point` may be None and
+        its `bound` may be `-inf`.
     """
     no_integers = np.zeros_like(problem.integer)
     rescaled = Prepared(replace_unchecked(problem, lower=lower, upper=upper, integer=no_integers))
