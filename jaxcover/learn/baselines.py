@@ -13,12 +13,12 @@ solution `point`. It returns `(rows, k)` to that *solver*: which rows to cut, an
 indices. There a rule for `CutEnv` gives the best legal candidate of each row that has one.
 
 A covering row is `sum_i delta_i x_i y_i >= r` with integers `x <= u`, and a snapshot's `cover`
-holds the rows' data. A *piece* is one edge `a x + b y` of a term's convex hull, and `k` is its
-number. The last piece, `k = u + 1`, is the *cap*. A *facet* is the cut `a . x + b . y >= 1` that
-sums one piece for each term, and its *depth* is its distance from the LP's solution. The *all-cap*
-facet takes every term's cap. `facet` builds the cut that `k` specifies, and `separate` finds each
-row's most violated facet, or its deepest. `denoised_factors` gives each term's `x` and `y` at the
-LP's solution, with rounding noise removed.
+holds the rows' data. Each product is a *term*. A *piece* is one edge `a x + b y` of a term's convex
+hull, and `k` is its number. The last piece, `k = u + 1`, is the *cap*. A *facet* is the cut
+`a . x + b . y >= 1` that sums one piece for each term, and its *depth* is its distance from the
+LP's solution. The *all-cap* facet takes every term's cap. `facet` builds the cut that `k`
+specifies, and `separate` finds each row's most violated facet, or its deepest. `denoised_factors`
+gives each term's `x` and `y` at the LP's solution, with rounding noise removed.
 """
 
 from typing import Any, Literal

@@ -1,8 +1,9 @@
 """The joint cut: one valid inequality over all covering rows, for NumPy and JAX alike.
 
-A row is `sum_i delta_i x_i y_i >= r`, with integer `x <= u`. A term's *need* is `r / delta`, the
-`x y` at which it alone satisfies the row. An *RLT constraint* is a knapsack
-`alpha . x <= capacity`, over `x` that all multiply one `y`, times that `y`.
+A *row* is the constraint `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r`, and
+integer `x <= u`. Each product is a *term*. Its *need* is `r / delta`, the `x y` at which it alone
+satisfies the row. An *RLT constraint*, from the reformulation-linearisation technique, is a
+knapsack `alpha . x <= capacity`, over `x` that all multiply one `y`, times that `y`.
 
 Give each term costs `a, b >= 0`, and each RLT constraint a multiplier `pi >= 0`. Dualising the RLT
 constraints and minimising over each row by itself then gives
@@ -53,8 +54,9 @@ class Joint:
         sum_terms (a x + b y) + sum_RLT price capacity y
             >= sum_rows min_terms [min_k (a k + b need / k) + price alpha need]
 
-    A product, or RLT constraint, is a knapsack `alpha . x <= capacity` over the `x` that multiply
-    one `y`, times that `y`. Its price is its Lagrange multiplier. A term's `need` is `r / delta`.
+    An RLT (reformulation-linearisation technique) constraint is a knapsack `alpha . x <= capacity`
+    over the `x` that multiply one `y`, times that `y`. Its price is its Lagrange multiplier. A term
+    is one product `delta x y` of a covering row, and its `need` is `r / delta`.
 
     Attributes:
         a, b: `(m, n)`, each term's cost coefficients for its `x` and for its `y`.

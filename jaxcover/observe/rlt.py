@@ -1,8 +1,9 @@
 """The RLT constraints of a `Snapshot`, in NumPy or in JAX's fixed shapes.
 
-In a covering row `sum_i delta_i x_i y_i >= r` with `x <= u`, a term's *need* is `r / delta`, and
-its *share* of the row is `w = min(1, x y / need)`. A knapsack `sum alpha x <= capacity`, over `x`
-that all multiply one `y`, times that `y` gives the linear constraint
+In a covering row `sum_i delta_i x_i y_i >= r` with `x <= u`, each product is a *term*. Its *need*
+is `r / delta`, and its *share* of the row is `w = min(1, x y / need)`. A knapsack
+`sum alpha x <= capacity`, over `x` that all multiply one `y`, times that `y` gives the linear
+constraint
 
     sum alpha need w <= capacity y.
 

@@ -15,13 +15,13 @@ SCIP also counts a constraint as met within `numerics/feastol`. Where that is la
 constraint's terms, presolve may keep only solutions that our cuts then rightly remove. Where it is
 only a few ulps of a row, a vertex of our rounded cut fails SCIP's check, and its LP gives up.
 
-A row is a covering row, `sum_i delta_i x_i y_i >= r`, with the columns `x` and `y` as factors. A
-column is linked if a chain of linear constraints ties it to a factor, so that our cuts can reach
-it. A `Problem` is our relaxation of the model: costs `c`, linear constraints `A`, bounds and
-`rows`. A `Prepared` has it as `given`, and as `presolved`, in which a variable that only holds the
-objective's value is substituted. Its `units` are our scaling's estimates of the typical magnitudes
-of the `columns`, and of the terms of the `constraints` and of the `cost`. `variables` are those of
-SCIP's presolved problem, one for each of our columns.
+A row is a covering row, `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r`, and
+the columns `x` and `y` as factors. A column is linked if a chain of linear constraints ties it to a
+factor, so that our cuts can reach it. A `Problem` is our relaxation of the model: costs `c`, linear
+constraints `A`, bounds and `rows`. A `Prepared` has it as `given`, and as `presolved`, in which a
+variable that only holds the objective's value is substituted. Its `units` are our scaling's
+estimates of the typical magnitudes of the `columns`, and of the terms of the `constraints` and of
+the `cost`. `variables` are those of SCIP's presolved problem, one for each of our columns.
 """
 
 import numpy as np

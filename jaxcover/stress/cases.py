@@ -1,9 +1,10 @@
 """Save a failing row of a stress run as a small file, replay that file, and describe the failure.
 
 A **case** is a versioned JSON file of one failing row `sum_i delta_i x_i y_i >= r`, with integers
-`lower <= x <= u` and `y >= 0`, a point `(x, y)` to separate, and costs `c` and `d` to minimise. It
-holds the data, so it needs no row generator. A **description** is the failure in words and numbers.
-`runner.py` saves and describes cases, and `jaxcover stress --replay` replays them.
+`lower <= x <= u` and `y >= 0`, a point `(x, y)` to separate, and costs `c` and `d` to minimise.
+Each product in the row is a **term**. A case holds the data, so it needs no row generator. A
+**description** is the failure in words and numbers. `runner.py` saves and describes cases, and
+`jaxcover stress --replay` replays them.
 
 `DrawnRows` holds a row with its point and costs, `Cover` is a row as the library takes it, and
 `_RowCase` is a parsed case: the row and how it was tested. The `rule` says which facet of the row's

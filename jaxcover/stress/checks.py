@@ -1,11 +1,11 @@
 """The quick checks of the stress test, which every row gets in floating point on its device.
 
-A row is `sum_i delta_i x_i y_i >= r`, with integers `lower <= x <= u` and `y >= 0`. `DrawnRows`
-holds a batch of shape `(rows, terms)`, each with a point `(x, y)` and costs `c` and `d`, and
-`Cover` is the rows as the library takes them. `chunk.py` calls the checks under `jit`. They round
-too, so each has an **allowance** for relative error, and a row that fails one is only a
-**suspect**, which `verdict.py` then decides in rationals. Comparisons are written so that a NaN
-fails.
+A **row** is the constraint `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r`,
+integers `lower <= x <= u`, and `y >= 0`. Each product is a **term**. `DrawnRows` holds a batch of
+shape `(rows, terms)`, each with a point `(x, y)` and costs `c` and `d`, and `Cover` is the rows as
+the library takes them. `chunk.py` calls the checks under `jit`. They round too, so each has an
+**allowance** for relative error, and a row that fails one is only a **suspect**, which `verdict.py`
+then decides in rationals. Comparisons are written so that a NaN fails.
 
 A term satisfies the row alone at its **vertices** `(k, need / k)`, where `need = r / delta`. Its
 **piece** of index `k` is the line `a (x - lower) + b y = 1` through the vertices `k - 1` and `k`,
@@ -137,8 +137,11 @@ class _NamedFacet(NamedTuple):
 def rounding_allowance(dtype: np.dtype | str, n: int) -> float:
     """Return the relative error that is allowed in a sum over a row's `n` terms.
 
-    It is `32 + n` units in the last place: one for each term, and 32 for all other rounding. The
-    test in rationals of whether a cut removes a feasible point allows no error.
+    It is `(32 + n) eps`, where `eps` is the dtype's machine epsilon. A check multiplies it by the
+    magnitude of what it compares: the sum of the summands' absolute values, a single coefficient,
+    or a facet's right-hand side 1. Each of the `n` additions may lose one `eps`. The 32 is a round
+    margin for the operations that compute a summand, whose number does not grow with `n`. The test
+    in rationals of whether a cut removes a feasible point allows no error.
     """
     return (_ULPS_BESIDE_THE_SUM + n) * precision(dtype).eps
 
@@ -150,7 +153,8 @@ def suspects(rows: DrawnRows, answers: Answers, rule: str) -> dict[str, Array]:
     "hull": it cuts off a point that is known to lie in the hull.
     "report": its `violation` or its `status` does not fit the point.
     "coefficients": its `a` and `b` are not those of the facet with its indices `k`.
-    "neighbours": another facet is better by the rule.
+    "neighbours": a facet with one index changed by 1 is better by the rule, or under the rules
+        "deep" and "deepest" the most violated facet is deeper.
     "minimize", "blend": the result of that function is wrong.
 
     The rows that fail any of them go on to the checks in rationals.

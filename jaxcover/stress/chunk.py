@@ -1,27 +1,28 @@
 """The devices' side of a stress run: draw a chunk of rows, separate them, and check the results.
 
 The run tests a separator, the `subject`, on numbered random rows `sum_i delta_i x_i y_i >= r` with
-integers `lower <= x <= u`. `DrawnRows` holds them with a point `(x, y)` and costs for each. A
-**chunk** is the rows that all devices take at one time. The **answers** are the subject's cuts, as
-a `BareCut` if only their validity is tested, or else as an `Answers` along with further results of
-the library. The **quick checks** test them in floating point, and a row that fails one is a
-**suspect**. Drawing, answering and checking are three separately compiled programs, so that XLA
-computes nothing in two ways. `runner.py` calls `launch`, and `findings.py` gives the suspects the
-**exact checks** in rationals. Nothing here waits for a result, or copies one to the host, unless
-the code under test needs NumPy arrays.
+positive constants `delta` and `r`, and integers `lower <= x <= u`. Each product is a **term**, and
+all rows of a run have equally many. `DrawnRows` holds the rows with a point `(x, y)` and costs for
+each. A **chunk** is the rows that all devices take at one time. The **answers** are the subject's
+cuts, as a `BareCut` if only their validity is tested, or else as an `Answers` along with further
+results of the library. The **quick checks** test them in floating point, and a row that fails one
+is a **suspect**. Drawing, answering and checking are three separately compiled programs, so that
+XLA computes nothing in two ways. `runner.py` calls `launch`, and `findings.py` gives the suspects
+the **exact checks** in rationals. Nothing here waits for a result, or copies one to the host,
+unless the code under test needs NumPy arrays.
 
-The row numbers fall into **periods** of 32, and a row's **residue** is its number modulo 32. The
-residue decides the row's **variant**: its dtype, the `rule` that says which facet to cut with, and
-whether it has lower bounds. It also decides whether the row tests the class `Separator`, which
-generates cuts for sparse models, or `project` and `sample`, which find the nearest point of the
-row's convex hull and draw a feasible point.
+A **period** is 32 consecutive row numbers, from a multiple of 32, and a row's **residue** is its
+number modulo 32. The residue decides the row's **variant**: its dtype, the `rule` that says which
+facet of its convex hull to cut with, and whether `lower` may be above 0. It also decides whether
+the row tests the class `Separator`, which generates cuts for sparse models, or `project` and
+`sample`, which find the nearest point of the hull and draw a feasible point.
 
 Each device takes consecutive periods, and holds a `DeviceBatch` for each variant: its rows,
 answers, suspects and `Numbering`. That says which rows it holds: those with its `residues`, in
 `periods` periods from the number `first`. A row's **place** is its index in the batch. A
 `SeparatorBatch` or `ProjectedBatch` is the part that tests a `Separator`, or `project` and
-`sample`. `run` is the run's `Report`, with its seed, dtypes, terms in a row, and `stream`, the
-version of the row generator.
+`sample`. `run` is the run's `Report`, with its seed, its dtypes, the number of `terms` in a row,
+and `stream`, the version of the row generator.
 """
 
 import functools
@@ -44,7 +45,7 @@ from jaxcover.support.types import Array
 
 PERIOD = 32
 HOST_TERMS = 2**19
-"""The terms in a chunk on a CPU. A larger chunk has no more rows for a `Separator`."""
+"""The number of terms in a chunk on a CPU. It also limits the rows that test a `Separator`."""
 
 _HALF = PERIOD // 2  # the second half of a period repeats the first, and may have lower bounds
 _ROWS_PER_DEEP_RULE = 2  # in each half of a period, so that each dtype gets one
@@ -174,8 +175,7 @@ def launch(run: Report, origin: int, periods: int, subject: Subject) -> list[Dev
     # of validity. Only then are lower bounds, `Separator`, `project` and `sample` tested too.
     tests_whole_library = subject.is_ours and run.stream >= families.FIRST_STREAM_WITH_LOWER_BOUNDS
     chunk_number = origin // (periods * PERIOD * jax.device_count())
-    # From chunk to chunk, a `Separator` gets in turn bounds that a branch-and-bound node tightens,
-    # bounds that all hold globally, or only `0 <= x <= u`.
+    # The chunks take turns at the kinds of variable bounds that a `Separator` is tested with.
     bounds_kind = nodes.BOUNDS_KINDS[chunk_number % len(nodes.BOUNDS_KINDS)]
 
     batches = []
@@ -282,7 +282,7 @@ def _drawing_program(
 
     It takes the seed, the chunk's first row number, and the variant's `residues` and `has_lower`.
     With `clips_points`, each row's point is replaced by the nearest one within its bounds. Each
-    device draws from `periods` periods, and a row has `terms` terms `delta_i x_i y_i`.
+    device draws from `periods` periods, and `terms` is the number of terms in a row.
     """
 
     def on_device(seed: Array, origin: Array, residues: Array, has_lower: Array) -> DrawnRows:
@@ -357,9 +357,15 @@ def _local_shards(arrays: Any) -> Iterator[Any]:
 def _separator_batch(batch: DeviceBatch, kind: nodes.BoundsKind) -> SeparatorBatch | None:
     """Pick the rows of a batch that go to a `Separator`, or return None if it has none.
 
-    They must be copied to the host, so they come only from the first periods, whose rows have about
-    `HOST_TERMS` terms in all. `kind` says which variable bounds they will get: ones that a
-    branch-and-bound node tightens, ones that all hold globally, or only `0 <= x <= u`.
+    They are those with a residue in `_SEPARATOR_RESIDUES`. Copying them to the host is slow, so
+    only the batch's first `ceil(HOST_TERMS / (PERIOD * terms))` periods are used, where `terms` is
+    the number of terms in one row.
+
+    Args:
+        kind: which bounds on `x` and `y` the test will give these rows. With "node", the
+            `Separator` is built with one set of bounds and called with tighter ones, as at a node
+            of a branch-and-bound tree. With "bounded", it is built with lower and upper bounds that
+            no node tightens. With "plain", there are only `0 <= x <= u` and `y >= 0`.
     """
     terms = batch.rows.x.shape[-1]
     periods = min(batch.numbering.periods, math.ceil(HOST_TERMS / (terms * PERIOD)))

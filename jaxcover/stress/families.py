@@ -1,8 +1,9 @@
 """Draw the random rows of the stress test, which aim at jaxcover's weak spots.
 
-A row is `sum_i delta_i x_i y_i >= r`, with integers `lower <= x <= u` and `y >= 0`. `DrawnRows`
-gives each a point `(x, y)` to separate from its convex hull, and costs `c` for `x` and `d` for `y`
-to minimise. `chunk.py` and `device/runner.py` call `draw` under `jax.vmap`.
+A row is `sum_i delta_i x_i y_i >= r`, with integers `lower <= x <= u` and `y >= 0`. Each product is
+a **term**. `DrawnRows` gives each row a point `(x, y)` to separate from its convex hull, and costs
+`c` for `x` and `d` for `y` to minimise. `chunk.py` and `device/runner.py` call `draw` under
+`jax.vmap`.
 
 At a **vertex** a term satisfies the row alone: `x = k` for an integer `k`, and `y = r / (delta k)`.
 **Piece** `k` is the linear function of `x - lower` and `y` that is 1 at the vertices `k - 1` and

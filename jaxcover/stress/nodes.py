@@ -1,12 +1,13 @@
 """The stress test of the class `Separator`, on rows of unequal length at a node of a search tree.
 
-A `Separator` generates cuts for rows `sum_i delta_i x_i y_i >= r` with integer `x`. Write
-`s = delta / r`. A **piece** of a term is a linear overestimator of `min(1, s x y)` on the term's
-box `lower <= x <= u`, `y_lower <= y <= y_upper`. A cut `a . x + b . y >= rhs` requires a sum of one
-piece for each term to be at least 1, and the **lowest** pieces at a point give the most violated
-cut. The `rule` says which cut to choose, and "violation" asks for that one. A cut's `depth` is its
-distance from the point. A `Separator` is built with the global box, is called with a node's tighter
-box, and marks a cut as local if it holds only at that node.
+A `Separator` generates cuts for rows `sum_i delta_i x_i y_i >= r` with integer `x`. Each product is
+a **term**. Write `s = delta / r`. A **piece** of a term is a linear overestimator of
+`min(1, s x y)` on the term's box `lower <= x <= u`, `y_lower <= y <= y_upper`. A cut
+`a . x + b . y >= rhs` requires a sum of one piece for each term to be at least 1, and the
+**lowest** pieces at a point give the most violated cut. The `rule` says which cut to choose, and
+"violation" asks for that one. A cut's `depth` is its distance from the point. A `Separator` is
+built with the global box, is called with a node's tighter box, and marks a cut as local if it holds
+only at that node.
 
 `findings.py` and `cases.py` call `faults`, which runs a `Separator` as a user would and returns
 **faults**, the messages of the checks that fail. `cut_proofs.py` proves validity. An `allowance` is

@@ -1,11 +1,11 @@
 """The exact checks of the stress test, which decide in rationals whether one row has failed.
 
-A row is `sum_i delta_i x_i y_i >= r`, with integers `lower <= x <= u` and `y >= 0`. `drawn` holds
-one as floats, with a point `(x, y)` and costs `c` and `d`. `row` is the same in the rational oracle
-`jaxcover.exact`, with None for an infinite `u`. The checks return **faults**, which are messages
-that say what is wrong. Reports count faults by their text, so it must stay as it is. `findings.py`
-calls `faults` for rows that look wrong in floats and for a few others, and `cases.py` for a saved
-row.
+A row is `sum_i delta_i x_i y_i >= r`, with integers `lower <= x <= u` and `y >= 0`. Each product is
+a **term**. `drawn` holds a row as floats, with a point `(x, y)` and costs `c` and `d`. `row` is the
+same in the rational oracle `jaxcover.exact`, with None for an infinite `u`. The checks return
+**faults**, which are messages that say what is wrong. Reports count faults by their text, so it
+must stay as it is. `findings.py` calls `faults` for rows that look wrong in floats and for a few
+others, and `cases.py` for a saved row.
 
 A term's **piece** of index `k` is the line through the two points at which it satisfies the row
 alone with `x = k - 1` and `x = k`. The last, `k = u + 1`, is horizontal. A piece's **value** is

@@ -92,7 +92,8 @@ def _in_fixed_structure(state: RoundState, action: Any) -> Action:
     The two branches of `jax.lax.cond` must agree on that. So if the environment accepts joint cuts,
     an action without one gets zeros, which specify no cut. `broadcast_action` expands each field to
     its full shape and dtype. A `Joint` specifies its cut by the coefficients `a` and `b` of each
-    `x_i` and `y_i`, and by `prices`, the Lagrange multipliers of the model's RLT constraints.
+    `x_i` and `y_i`, and by `prices`, the Lagrange multipliers of the model's RLT constraints (each
+    a knapsack on the `x` that multiply one `y`, times that `y`).
     """
     full_action = broadcast_action(state, action)
     if full_action.joint is not None or not state.takes_joint_cuts:

@@ -1,10 +1,10 @@
 """Describe an LP as a graph for a graph neural network, in NumPy or JAX alike.
 
 This extends the usual bipartite graph of columns and constraints by two kinds of node: the cuts in
-the LP, and the terms of the covering rows `sum_i delta_i x_i y_i >= r`, in which `x <= u`. A term
-with `u = 0` is padding. Each kind of node has a *table* with one line of features for each node,
-and `GRAPH_FEATURES` names them. A `Graph` holds the four tables, and the LP for its edges. A row's
-*dual* is what its cuts add to the LP's bound.
+the LP, and the *terms*, or products, of the covering rows `sum_i delta_i x_i y_i >= r`, in which
+`x <= u`. A term with `u = 0` is padding. Each kind of node has a *table* with one line of features
+for each node, and `GRAPH_FEATURES` names them. A `Graph` holds the four tables, and the LP for its
+edges. A row's *dual* is what its cuts add to the LP's bound.
 
 A `Snapshot` records the LP `min c . z` with `A z >= b`, `cuts z >= cut_sides` and bounds, its
 solution `point` and its duals. Its matrices are `Entries`, in coordinate form. Its `cover` holds

@@ -1,12 +1,15 @@
 """Define `CutEnv`, the environment in which the agent selects one cut in each step.
 
 It is for reinforcement learning. An `Instance` is a small dense model, with linear constraints
-`A z >= b` and `m` covering rows `sum_i delta_i x_i y_i >= r` of `n` terms. An episode starts from
-the model's LP. In each step the environment proposes four *kinds* of *candidate* cut
-`a . x + b . y >= 1` for each row, one of them random, and the agent's *action* is the number of
-one: `4 j + i` for the `i`-th kind of row `j`. The action is *legal* if the LP's solution violates
-that cut. The cut is added, and the LP is solved again from the last simplex basis. The *bound* is
-the LP's value as its duals prove it, and the *horizon* is the most steps.
+`A z >= b` and `m` covering rows `sum_i delta_i x_i y_i >= r`. A row has positive constants `delta`
+and `r`, and `n` products, its *terms*. An episode starts from the model's LP. In each step the
+environment proposes four *candidate* cuts `a . x + b . y >= 1` for each row, all facets of its
+convex hull. Their *kinds* are, in order: the most violated, the deepest (farthest from the LP's
+solution), the all-cap one (in `y` alone, with each `x` replaced by its upper bound), and a random
+neighbour of the deepest. The agent's *action* is the number of a candidate: `4 j + i` for the
+`i`-th kind of row `j`. The action is *legal* if the LP's solution violates that cut. The cut is
+added, and the LP is solved again from the last simplex basis. The *bound* is the LP's value as its
+duals prove it, and the *horizon* is the most steps.
 
 Shapes are fixed under `jit`, so after the instance's constraints the LP has a *slot* for each cut:
 `m` for the rows' `sum x >= 1`, and then one for each step. A slot's *owner* is the covering row

@@ -1,13 +1,18 @@
 """Solve an episode's LP by the fastest back end, and give its bound a derivative.
 
 In an *episode* of a reinforcement-learning environment, an agent adds cuts to the LP of an
-`Instance`, a small dense model with `m` covering rows `sum_i delta_i x_i y_i >= r` of `n` terms.
-The LP is `min c . z` subject to `A z >= b` and `0 <= z <= upper`. A *basis* is the state from which
-the dual simplex method starts or at which it ends: the numbers of the `tight` constraints, the
-inverse of their matrix (`edges`), the vertex `z` and their `duals`. The *bound* is the LP's value
-as its duals prove it. A `SimplexSolution` has a basis, a status and the bound. On a single CPU
-device the method runs in C++, as a foreign call of XLA: that is the *native* simplex. Everywhere
-else it runs as JAX array operations.
+`Instance`, a small dense model with `m` covering rows `sum_i delta_i x_i y_i >= r`. A row has
+positive constants `delta` and `r`, and `n` products, its *terms*. The LP is `min c . z` subject to
+`A z >= b` and `0 <= z <= upper`.
+
+A *basis* is the state from which the dual simplex method starts or at which it ends. Its `tight`
+lists the constraints that hold with equality and fix its vertex `z`, as indices into the lower
+bounds, the upper bounds and `A z >= b`, in that order. It also has their `duals`, and the inverse
+of their matrix, `edges`. The *bound* is the LP's value as its duals prove it. A `SimplexSolution`
+has a basis, the bound and a status. That is `OPTIMAL`, `INFEASIBLE`, or `FAILED` if the pivot limit
+or rounding errors kept the method from showing either. On a single CPU device the method runs in
+C++, as a foreign call of XLA: that is the *native* simplex. Everywhere else it runs as JAX array
+operations.
 
 Nothing is differentiated through the pivots. By the envelope theorem, the derivative of the LP's
 value in its data is that of the Lagrangian, with the solution and the duals held fixed.
@@ -44,8 +49,10 @@ def lp_bound(instance: Instance, cuts: Facet) -> Float[AnyArray, ""]:
         cuts: `a . x + b . y >= rhs` for each row, with `a` and `b` of shape `(..., m, n)`. The
             library's functions `blend`, `facet` and `separate` return such cuts.
 
-    In the example, `instance.cover` holds the rows, and `blend` interpolates between the facets of
-    their convex hulls, which have an integer index `k` for each term.
+    In the example, `instance.cover` holds the rows, and `k` has an index for each term. Integer
+    indices select a facet of each row's convex hull. `blend` also takes fractional ones, and
+    interpolates each term's coefficients between those of the two nearest integers. That gives a
+    valid cut which is differentiable in `k`.
 
     >>> from jaxcover import blend
     >>> from jaxcover.learn import random_instance
@@ -166,10 +173,12 @@ def _call_native_simplex(
     XLA passes arrays by position, so their order here must match that of `SolveBatch` there.
 
     Args:
-        max_pivots: the most pivots from one starting basis. After a failure or a large duality gap,
-            the method starts again from another, up to three times.
+        max_pivots: the most pivots in one attempt. The first attempt starts from `basis`. If it
+            ends as `FAILED` or with a large duality gap, up to three more follow. They start from
+            scratch, with every variable at one of its bounds.
         bland_after: the number of pivots after which Bland's rule takes over.
-        tolerance: the relative violation that counts as none.
+        tolerance: a constraint counts as satisfied if it is violated by at most this times its
+            absolute right-hand side, or times the norm of its coefficients if that side is 0.
     """
     batch_shape = lp.c.shape[:-1]
     # Under `shard_map`, all arrays must be marked as varying over the same devices.

@@ -6,11 +6,11 @@ kernels' checks and safe rounding. `runner.py` uses this for `jaxcover check-dev
 benchmarks in experiments/.
 
 The **kernels** are the library's functions of a `Cover`, a batch of rows `sum_i x_i y_i >= r` of
-`n` terms with integers `0 <= x <= u`. Each row has a point `(x, y)` and costs `c` and `d`.
-`separate` finds the most violated facet of its convex hull, or by the rules "deep" and "deepest"
-one at least as far from the point. A cut specifies each term's linear function by an index `k`.
-`minimize` finds the cheapest feasible point, `project` the nearest point of the hull, and `sample`
-a random feasible point with a given mean.
+`n` products, or **terms**, with integers `0 <= x <= u`. Each row has a point `(x, y)` and costs `c`
+and `d`. `separate` finds the most violated facet of its convex hull, or by the rules "deep" and
+"deepest" one at least as far from the point. A cut specifies each term's linear function by an
+index `k`. `minimize` finds the cheapest feasible point, `project` the nearest point of the hull,
+and `sample` a random feasible point with a given mean.
 """
 
 import functools

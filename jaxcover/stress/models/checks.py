@@ -1,12 +1,13 @@
 """Run each bounding method on a small model, and compare what it says with the exact answer.
 
 A model minimises a linear cost subject to linear constraints and covering **rows**
-`sum_i delta_i x_i y_i >= r` with integer `x`. A check runs one method and yields **faults**, which
-are messages that say what is wrong. A method must be valid: no bound may exceed the optimum, and no
-cut may remove a feasible point. It must also be strong, and reach the **hull bound**, which is that
-of the LP with each row replaced by its convex hull. The cuts "unbounded" need not: they ignore the
-upper bounds of `x`, and their hull has infinitely many facets. `runner.py` calls `faults`, also
-with the checks of other kinds of model, which use some helpers from here.
+`sum_i delta_i x_i y_i >= r` with integer `x`. Each product is a **term** of its row. A check runs
+one method and yields **faults**, which are messages that say what is wrong. A method must be valid:
+no bound may exceed the optimum, and no cut may remove a feasible point. It must also be strong, and
+reach the **hull bound**, which is that of the LP with each row replaced by its convex hull. The
+cuts "unbounded" need not: they ignore the upper bounds of `x`, and their hull has infinitely many
+facets. `runner.py` calls `faults`, also with the checks of other kinds of model, which use some
+helpers from here.
 
 A `DrawnModel` has the `plain` problem, which an oracle solves in rationals, and a `transformation`
 into the equivalent, badly scaled problem that the methods get. Its scale factors are called

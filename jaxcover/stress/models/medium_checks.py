@@ -1,13 +1,14 @@
 """Compare the dual method and "auto" with an LP solver's value, on models of 50 to 1,000 rows.
 
 A model minimises a linear cost subject to linear constraints and covering **rows**
-`sum_i delta_i x_i y_i >= r` with integers `0 <= x <= u`. Its **hull bound** is the value of the LP
-in which each row is replaced by its convex hull. A term satisfies its row alone at the **extreme
-points** `(k, r / (delta k))` for `k = 1 .. u`, and the hull is all that lies above a convex
-combination of a row's extreme points. So the **oracle** here is an LP with a weight for each such
-point, which HiGHS solves. It shares no formula with the methods. A check runs one method and yields
-**faults**, which are messages that say what is wrong. `runner.py` runs the checks, and
-`medium_drawing.py` uses the oracle to put models near infeasibility.
+`sum_i delta_i x_i y_i >= r` with integers `0 <= x <= u`. Each product is a **term**. The model's
+**hull bound** is the value of the LP in which each row is replaced by its convex hull. A term
+satisfies its row alone at the **extreme points** `(k, r / (delta k))` for `k = 1 .. u`, and the
+hull is all that lies above a convex combination of a row's extreme points. So the **oracle** here
+is an LP with a weight for each such point, which HiGHS solves. It shares no formula with the
+methods. A check runs one method and yields **faults**, which are messages that say what is wrong.
+`runner.py` runs the checks, and `medium_drawing.py` uses the oracle to put models near
+infeasibility.
 
 The **dual method** maximises a Lagrangian bound by first-order steps, and "auto" is the default
 portfolio of methods. `bound(problem, method, cuts)` runs either, and returns a `Result` with a
