@@ -2,9 +2,10 @@
 
 A kernel is a formula that treats each covering row `sum_i delta_i x_i y_i >= r` of a batch
 independently, and returns a record: a dataclass whose fields are arrays. Its arguments are a
-`Cover` with the rows' data, the `terms`, and some scalar settings. The `terms` are arrays such as
-`x` and `y` of shape `(..., n)`, which has any number of batch axes and then one number for each
-term, or product, of a row. Their full shape is that to which all arguments broadcast.
+`Cover` with the rows' positive constants `delta` and `r` and bounds on `x`, the `terms`, and some
+scalar settings. The `terms` are arrays such as `x` and `y` of shape `(..., n)`, which has any
+number of batch axes and then one number for each term, or product, of a row. Their full shape is
+that to which all arguments broadcast.
 
 The kernels that find a row's cut or minimise a linear cost over it run in C++ if that was built,
 and otherwise by the quick passes of `fallback`: a few NumPy operations that are right for most

@@ -1,13 +1,13 @@
 """Call the C++ kernels that separate or minimise over covering rows of equal length.
 
-A row is `sum_i delta_i x_i y_i >= r`, with `x` integer in `[lower, u]`, and a `Cover` holds that
-data for a batch of rows. Each product is a term. A per-term array has the shape `(..., n)`, and a
-per-row array the shape `(...)`. A call also takes two per-term arrays, which are the point `(x, y)`
-to separate, or the costs `(c, d)` of the objective `c . x + d . y` to minimise. Separation also
-takes `scalars`, which hold the violation that it tolerates. A call returns the fields of a record,
-which is a `Cut` or a `Minimum`. A `Cut` is `a . x + b . y >= rhs`, with its `violation` and the
-indices `k` that specify it among the row's facets. A `Minimum` is a `value` with its `x` and `y`.
-Each has a `status` code for each row.
+A row is `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r`, and `x` integer in
+`[lower, u]`. A `Cover` holds that data for a batch of rows. Each product is a term. A per-term
+array has the shape `(..., n)`, and a per-row array the shape `(...)`. A call also takes two
+per-term arrays, which are the point `(x, y)` to separate, or the costs `(c, d)` of the objective
+`c . x + d . y` to minimise. Separation also takes `scalars`, which hold the violation that it
+tolerates. A call returns the fields of a record, which is a `Cut` or a `Minimum`. A `Cut` is
+`a . x + b . y >= rhs`, with its `violation` and the indices `k` that specify it among the row's
+facets. A `Minimum` is a `value` with its `x` and `y`. Each has a `status` code for each row.
 
 The C++ takes contiguous arrays of one dtype by position, in the order that native/hull/calls.h
 names. Each input has either numbers for every row, or the numbers of one row, which all rows then

@@ -1,10 +1,11 @@
 """List the kernels, with all that the back ends need to know about each.
 
 A kernel is a formula of `jaxcover.hull` that treats each covering row `sum_i delta_i x_i y_i >= r`
-of a batch independently, and returns a record: a dataclass of arrays. A `Kernel` holds what is
-known about one. It may have a derivative rule, and faster equivalents for CPUs: in C++, as a quick
-pass in NumPy that is right for most rows, or as a variant of the formula. A rule of separation says
-which facet of a row's convex hull becomes its cut, and each rule is a kernel of its own.
+of a batch independently, and returns a record: a dataclass of arrays. Each product in a row is a
+term. A `Kernel` holds what is known about a kernel. It may have a derivative rule, and faster
+equivalents for CPUs: in C++, as a quick pass in NumPy that is right for most rows, or as a variant
+of the formula. A rule of separation says which facet of a row's convex hull becomes its cut, and
+each rule is a kernel of its own.
 
 The public calls in `jaxcover.kernels` pass these entries to `dispatch`. A new kernel is a formula
 in `jaxcover.hull` and an entry here.

@@ -2,11 +2,11 @@
 
 A kernel is a formula that treats each covering row `sum_i delta_i x_i y_i >= r` of a batch
 independently, and returns a record: a dataclass whose fields are arrays. Its arguments are a
-`Cover` with the rows' `r`, `delta` and bounds `lower <= x <= u`, the `terms`, and the `scalars`,
-which are the values of settings such as the tolerance. The `terms` are arrays such as `x` and `y`
-of shape `(..., n)`, which has any number of batch axes and then one number for each term, or
-product, of a row. Their full shape is that to which all arguments broadcast. The caller is
-`dispatch.py`, which picks a back end for each public call.
+`Cover` with the rows' positive constants `r` and `delta` and bounds `lower <= x <= u`, the `terms`,
+and the `scalars`, which are the values of settings such as the tolerance. The `terms` are arrays
+such as `x` and `y` of shape `(..., n)`, which has any number of batch axes and then one number for
+each term, or product, of a row. Their full shape is that to which all arguments broadcast. The
+caller is `dispatch.py`, which picks a back end for each public call.
 
 A call passes through three layers. The first gives all arguments one dtype and the same number of
 batch axes. The second adds the kernel's own rules for `grad` and `vmap`. The third picks the code
@@ -114,7 +114,8 @@ def _run_with_derivative_rule(
     """Return the kernel's record, such that JAX differentiates it by the kernel's `tangent` rule.
 
     The record is computed from arguments that carry no gradient, so JAX never differentiates the
-    loops or foreign calls inside. Its float fields then get their dependence on the arguments back.
+    loops or foreign calls inside. Its float fields then get back their dependence on `cover` and
+    `terms`. The `scalars` get no derivative: they count as constants.
     """
     run_batched = _vmap_as_batch_axis(functools.partial(_run_on_platform, kernel))
     constant_arguments = jax.lax.stop_gradient((cover, terms, scalars))

@@ -1,8 +1,9 @@
 """One term of a covering row as a polyhedral cone, and the projection onto that cone.
 
-A term is `delta x y`, with an integer `x` from 0 to `u`, in a row whose right-hand side is `r`. Let
-`v = delta y / r`. In the row's convex hull, the term can cover the part `w` of the row, its
-*share*, if `(x, v, w)` lies in the cone of these rays:
+A row is `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r`. A term is one
+product `delta x y`, with an integer `x` from 0 to `u`. Let `v = delta y / r`. In the row's convex
+hull, the term can cover the part `w` of the row, its *share*, if `(x, v, w)` lies in the cone of
+these rays:
 
     ray 0:             (0, 1, 0)
     ray k = 1 .. u:    (k, 1 / k, 1)

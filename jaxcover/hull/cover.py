@@ -1,9 +1,9 @@
 """`Cover`, the data of a batch of covering rows, with the checks and views that the formulas need.
 
-A row is `sum_i delta_i x_i y_i >= r`, with each `x_i` an integer from `lower_i` to `u_i`, and
-`y_i >= 0`. Each product is a term. A `Cover`, or *cover*, holds `r` with the batch's shape `(...)`,
-and the per-term arrays `u`, `delta` and `lower`, which broadcast to `(..., n)`. Any of those three
-may be None, which means `inf`, 1 and 0.
+A row is `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r`, each `x_i` an
+integer from `lower_i` to `u_i`, and `y_i >= 0`. Each product is a term. A `Cover`, or *cover*,
+holds `r` with the batch's shape `(...)`, and the per-term arrays `u`, `delta` and `lower`, which
+broadcast to `(..., n)`. Any of those three may be None, which means `inf`, 1 and 0.
 
 The *formulas* are the routines of this package that separate, minimise, project and sample, in
 NumPy or JAX. *Concrete* data, whose values are known, is checked when the cover is made. Data that
@@ -226,8 +226,10 @@ def scaled_terms(cover: Cover, r: Array | None = None) -> ScaledTerms:
     """Return each term's `s = delta / r`, its `u`, and whether its data is usable.
 
     The formulas work on rows that are scaled to a right-hand side of 1. A term is usable if `r`,
-    `delta` and `s` are within the range in which no coefficient of a cut can overflow or underflow,
-    and its bounds are integers with `0 <= lower <= u`.
+    `delta` and `s` lie from `1 / max_scale` to `max_scale`, so that no coefficient of a cut can
+    overflow or underflow, and its bounds are integers with `0 <= lower <= u` and
+    `lower < max_index`. `u` may be `inf`, and NaN is never usable. `max_scale` and `max_index` come
+    from `precision(dtype)`.
 
     Args:
         cover: the rows.

@@ -1,14 +1,17 @@
 """Find the facet of a covering row's hull that is farthest from a point, exactly or nearly.
 
-A row is `sum_i s_i x_i y_i >= 1`, with `s = delta / r`, each `x_i` an integer from `lower_i` to
-`u_i`, and `y_i >= 0`. Each term has linear functions `a (x - lower) + b y`, its *pieces*, with the
-indices `k = lower + 1, ..., u + 1`. The last one, `s u y`, is its *cap*. A facet takes one piece
-for each term, and says that their sum is at least 1. We write `rise = x - lower` and `w = s y`.
+A *covering row*, or row, is the constraint `sum_i delta_i x_i y_i >= r`, with positive constants
+`delta` and `r`, each `x_i` an integer from `lower_i` to `u_i`, and `y_i >= 0`. With `s = delta / r`
+it is `sum_i s_i x_i y_i >= 1`. Each product is a *term*. It has linear functions
+`a (x - lower) + b y`, its *pieces*, with the indices `k = lower + 1, ..., u + 1`. The last one,
+`s u y`, is its *cap*. A facet takes one piece for each term, and says that their sum is at least 1.
+We write `rise = x - lower` and `w = s y`.
 
-Let `V` be that sum at the point, and `Q = |a|^2 + |b|^2`. The facet's *depth*, its distance from
-the point, is `(1 - V) / sqrt(Q)`. The deepest facet minimises `V + mu^2 Q` for some penalty
-*weight* `mu > 0`, and for a given weight each term chooses its piece alone. So we search over one
-number for each row. A *probe* finds the best facet for one weight, and records:
+Let `V` be that sum at the point to be cut off, and `Q = |a|^2 + |b|^2`. The facet's violation is
+`1 - V`, and its *depth*, its distance from the point, is `(1 - V) / sqrt(Q)`. The deepest facet
+minimises `V + mu^2 Q` for some penalty *weight* `mu > 0`, and for a given weight each term chooses
+its piece alone. So we search over one number for each row. A *probe* finds the best facet for one
+weight, and records:
 
 - its *gain* `G = 1 - V - mu^2 Q`. The greatest depth is the maximum of `2 mu sqrt(G)` over `mu`.
 - its *aim* `sqrt((1 - V) / (2 Q))`, the weight at which this facet's `2 mu sqrt(G)` is largest.
@@ -210,8 +213,8 @@ def _end_probes(terms: TermsAtPoint, k: Array) -> tuple[WeightProbe, WeightProbe
 
     The first is at the weight 0, where the best facet is the most violated one, with the indices
     `k`. The last has a weight above every facet's aim, since no facet has a larger violation than
-    that one, or a smaller norm than a bound that we derive. It is not evaluated, and gets half the
-    first one's violation, an upper bound, for its gain.
+    that one, or a smaller norm than a bound that we derive. No facet is sought at the last weight.
+    Its gain is set to an upper bound, half the first probe's violation.
     """
     s = terms.s
     rise = terms.rise
@@ -282,9 +285,10 @@ def _search_roughly(terms: TermsAtPoint, left: WeightProbe, right: WeightProbe) 
     """Return indices near the deepest facet's: bisect a few times, and take the best probe's aim.
 
     This is the rule "deep", whose cost is fixed. `left` and `right` bracket the deepest facet's
-    weight. For a given weight, each term's best index is near the root of a quartic in `k`. The
-    depth hardly changes near the best indices, so the probes only estimate that root, and the
-    result refines it by one Newton step.
+    weight. The best facet at a probe's aim is at least as deep as the probe's own. For a given
+    weight, each term's best index is near the root of a quartic in `k`. The depth hardly changes
+    near the best indices, so the probes only estimate that root, and the result refines it by one
+    Newton step.
     """
     best = left
     for _ in range(_PROBES_OF_DEEP_RULE):
@@ -324,6 +328,13 @@ def _search_exactly(terms: TermsAtPoint, first: WeightProbe, last: WeightProbe) 
 
     This is the rule "deepest". Each row keeps a list of a fixed number of probes, by rising weight,
     and always bisects the leftmost interval between them that may still hold a deeper facet.
+    `first` is the probe at the weight 0, that of the most violated facet. `last` is not evaluated
+    and has no facet: it holds a weight above every facet's aim, and an upper bound on the gain
+    there.
+
+    A probe does not keep its indices, so they are chosen again at the best probe's aim. The best
+    facet for that weight is at least as deep as the probe's own. After `_MAX_STEPS` steps the
+    search stops silently, and returns a facet that is valid but may not be the deepest.
     """
     xp = namespace(terms.rise)
     # So many steps of Newton's method make each term's best index for a weight exact.

@@ -1,11 +1,12 @@
 """The forward-mode derivative rules of `separate`, `blend`, `minimize` and `project`.
 
-These public calls act on covering rows `sum_i s_i x_i y_i >= 1`, where `s = delta / r` and each
-`x_i` is an integer from `lower_i` to `u_i`. A `Cover` holds `r`, `delta` and the bounds of a batch
-of rows. `separate` finds a violated cut, `blend` builds the cut with given indices, `minimize`
-optimises over a row, and `project` finds the nearest point of its convex hull. They round, search
-and call C++, so JAX cannot differentiate them. But integer indices are locally constant, and so the
-derivatives are those of a fixed facet, vertex or face of the hull.
+These public calls act on covering rows `sum_i delta_i x_i y_i >= r`, with positive constants
+`delta` and `r`, and each `x_i` an integer from `lower_i` to `u_i`. We write `s = delta / r`. A
+`Cover` holds `r`, `delta` and the bounds of a batch of rows. `separate` finds a violated cut,
+`blend` builds the cut with given indices, `minimize` optimises over a row, and `project` finds the
+nearest point of its convex hull. They round, search and call C++, so JAX cannot differentiate them.
+But integer indices are locally constant, and so the derivatives are those of a fixed facet, vertex
+or face of the hull.
 
 Each rule takes the call's result, its arguments, and their tangents, whose names begin with `d_`.
 It returns the tangents of those fields of the result that move, by name. The XLA back end hands it

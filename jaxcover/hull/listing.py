@@ -1,7 +1,7 @@
 """`Hull`, which counts and lists the vertices, extreme rays and facets of one covering row's hull.
 
-A row is `sum_i delta_i x_i y_i >= r`, with each `x_i` an integer from 0 to `u_i`, and `y_i >= 0`.
-Each product is a term.
+A row is `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r`, each `x_i` an
+integer from 0 to `u_i`, and `y_i >= 0`. Each product is a term.
 
 At a vertex, one term reaches, or *covers*, `r` alone, and every other `x` is at a bound. A facet is
 a variable's bound, or else says that a sum of one linear function for each term is at least 1. An

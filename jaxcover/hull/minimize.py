@@ -1,9 +1,9 @@
 """Minimise `c . x + d . y` over a covering row, in O(n) time. This is the call `minimize`.
 
-A row is `sum_i delta_i x_i y_i >= r`, with each `x_i` an integer from `lower_i` to `u_i`, and
-`y_i >= 0`. At an extreme point of its hull one term, the *active* one, covers the row alone. It has
-`x = k` and `y = need / k` for some integer `k`, where `need = r / delta`. Every other term has
-`y = 0`, and its `x` at a bound.
+A row is `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r`, each `x_i` an
+integer from `lower_i` to `u_i`, and `y_i >= 0`. Each product is a *term*. At an extreme point of
+its hull one term, the *active* one, covers the row alone. It has `x = k` and `y = need / k` for
+some integer `k`, where `need = r / delta`. Every other term has `y = 0`, and its `x` at a bound.
 
 So we put every `x` at its cheaper bound, and activate the term for which that adds least to the
 cost. A term's *rank* is its sort key: that extra cost, or else a negative code for a special case.
@@ -132,9 +132,14 @@ def _rank_of_terms(
 ) -> Array:
     """Return each term's extra cost of being active, or the negative code of its special case.
 
-    The term with the least result becomes the row's active one. `is_usable` says whether a term's
-    data is valid. A term with `u = 0` cannot be active, and gets `inf`. Each case overrules those
-    before it.
+    The term with the least result becomes the row's active one. A term with `u = 0` cannot be
+    active, and gets `inf`. An extra cost that has overflowed is clipped to `huge`, so that it still
+    ranks before such a term. A row whose least rank is `huge` is later reported as `INVALID`.
+
+    `is_usable` says whether a term's data is valid: `r`, `delta` and their ratio are positive and
+    far from overflow and underflow, `0 <= lower <= u` are integers (`u` may be `inf`), and `lower`
+    is below the dtype's largest index. The costs must also be finite. In the code, each case
+    overrules those before it.
     """
     xp = namespace(c)
     is_x_unbounded = u == math.inf

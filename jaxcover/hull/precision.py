@@ -9,9 +9,9 @@ ulps on a TPU up to v5e. Products are good to half an ulp everywhere, so `recipr
 `quotient` use them to measure that error and take it out. XLA may also regroup a chain of plain
 divisions into a product that overflows, and it finds no such chain in these.
 
-The limits are those of a row `sum_i delta_i x_i y_i >= r` with integer `x_i <= u_i`. A piece is
-one term's part `a x + b y` of a cut. It has an integer index `k`, and the last one, with
-`k = u + 1`, is the cap.
+The limits are those of a covering row `sum_i delta_i x_i y_i >= r`, with positive constants `delta`
+and `r`, and integer `x_i <= u_i`. Each product is a term. A piece is one term's part `a x + b y` of
+a cut. It has an integer index `k`, and the last one, with `k = u + 1`, is the cap.
 
 `Precision` holds the limits of one dtype: its `eps`, its least normal number `tiny`, its largest
 number `huge`, and the largest index `max_index`. `r`, `delta` and `delta / r` must lie between
@@ -130,10 +130,11 @@ def reciprocal(v: Array) -> Array:
 
 
 def quotient(p: Array, v: Array) -> Array:
-    """Return `p / v` to within 2 ulps, for any finite `v > 0`.
+    """Return `p / v` to within 2 ulps, for a positive normal number `v`.
 
-    One step of iterative refinement corrects `p * reciprocal(v)`, so that a quotient which the
-    dtype can hold exactly usually comes out exact.
+    The quotient must neither overflow nor underflow. One step of iterative refinement corrects
+    `p * reciprocal(v)`, so that a quotient which the dtype can hold exactly usually comes out
+    exact.
     """
     xp = namespace(v)
     # A large divisor is scaled by a power of two, since its reciprocal may underflow.

@@ -1,10 +1,11 @@
 """The Euclidean projection of a point onto a covering row's convex hull, for the call `project`.
 
-A row `sum_i delta_i x_i y_i >= r` is written as `sum_i s_i x_i y_i >= 1`, with `s = delta / r`,
-each `x_i` an integer from `lower_i` to `u_i`, and `y_i >= 0`. We write `rise = x - lower` and
-`width = u - lower`. Each product is a *term*. It has linear functions `a rise + b y`, its *pieces*,
-and its *share* at a point is the lowest of them. The bounds on `x` and `y` form the *box*, and the
-hull is the part of it in which the shares' sum, the *total*, is at least 1.
+A row `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r`, is written as
+`sum_i s_i x_i y_i >= 1`, with `s = delta / r`, each `x_i` an integer from `lower_i` to `u_i`, and
+`y_i >= 0`. We write `rise = x - lower` and `width = u - lower`. Each product is a *term*. It has
+linear functions `a rise + b y`, its *pieces*, and its *share* at a point is the lowest of them. The
+bounds on `x` and `y` form the *box*, and the hull is the part of it in which the shares' sum, the
+*total*, is at least 1.
 
 With a Lagrange multiplier `mu^2` on that constraint, the terms separate, and `proximal_step` moves
 each one from its `start` to the minimiser of `|point - start|^2 / 2 - mu^2 share(point)`. The total

@@ -1,10 +1,11 @@
 """From an LP's point to one cut for each covering row: the work of the public `Separator`.
 
-The rows `sum_i delta_i x_i y_i >= r` are written as `sum_i s_i x_i y_i >= 1`, where
-`s = delta / r`. Each product is a *term*, and each `x_i` and `y_i` is a column of one vector `z`.
-The rows are *ragged*: they have any lengths, and their terms lie one after another in flat arrays.
-A term's *box* is `lower <= x <= u`, in integers, and `y_lower <= y <= y_upper`. A *node* of a
-search tree may tighten those, and a cut that uses a tightened bound is *local*.
+The rows `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r`, are written as
+`sum_i s_i x_i y_i >= 1`, where `s = delta / r`. Each product is a *term*, and each `x_i` and `y_i`
+is a column of one vector `z`. The rows are *ragged*: they have any lengths, and their terms lie one
+after another in flat arrays. A term's *box* is `lower <= x <= u`, in integers, and
+`y_lower <= y <= y_upper`. A *node* of a search tree may tighten those, and a cut that uses a
+tightened bound is *local*.
 
 A *piece* is a linear function `a x + b y - shift` that is at least `min(1, s x y)` in the box, for
 integer `x`. It is part of a facet of the row's convex hull, with an index `k` from `lower + 1` to

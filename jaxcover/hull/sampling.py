@@ -1,9 +1,10 @@
 """Unbiased randomised rounding: draw a feasible point whose mean is a given point of a row's hull.
 
-A row is `sum_i delta_i x_i y_i >= r`, with each `x_i` an integer from `lower_i` to `u_i`, and
-`y_i >= 0`. We write `rise = x - lower` and `width = u - lower`. Each product is a *term*, and
-covers the row alone if its `x y` reaches `need = r / delta`. With `s = delta / r`, its *share* at a
-point is the least of `s u y` and, for `j = 1 .. width`, of
+A row is `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r`, each `x_i` an
+integer from `lower_i` to `u_i`, and `y_i >= 0`. We write `rise = x - lower` and
+`width = u - lower`. Each product is a *term*, and covers the row alone if its `x y` reaches
+`need = r / delta`. With `s = delta / r`, its *share* at a point is the least of `s u y` and, for
+`j = 1 .. width`, of
 
     (rise + s y (lower + j) (lower + j - 1)) / (lower + 2j - 1).
 

@@ -1,10 +1,11 @@
 """Find the facet of a covering row's convex hull that a point violates most.
 
-A row `sum_i delta_i x_i y_i >= r` is written as `sum_i s_i x_i y_i >= 1`, with `s = delta / r`,
-each `x_i` an integer from `lower_i` to `u_i`, and `y_i >= 0`. Each product is a *term*. It has
-linear functions `a (x - lower) + b y`, its *pieces*, with the indices `k = lower + 1, ..., u + 1`.
-The last one, `s u y`, is its *cap*. A facet takes one piece for each term, and says that their sum
-is at least 1. We write `rise = x - lower` and `w = s y`.
+A row `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r`, is written as
+`sum_i s_i x_i y_i >= 1`, with `s = delta / r`, each `x_i` an integer from `lower_i` to `u_i`, and
+`y_i >= 0`. Each product is a *term*. It has linear functions `a (x - lower) + b y`, its *pieces*,
+with the indices `k = lower + 1, ..., u + 1`. The last one, `s u y`, is its *cap*. A facet takes one
+piece for each term, and says that their sum is at least 1. We write `rise = x - lower` and
+`w = s y`.
 
 The most violated facet takes each term's lowest piece at the point, which has a closed form. That
 is Algorithm 1 of Rahman and Mahajan (see docs/mathematics.md). Their Algorithm 2 is for *open*

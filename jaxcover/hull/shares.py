@@ -1,9 +1,10 @@
 """How much of its covering row each term can cover at a point, for projection and sampling.
 
-A row `sum_i delta_i x_i y_i >= r` is written as `sum_i s_i x_i y_i >= 1`, with `s = delta / r`,
-each `x_i` an integer from `lower_i` to `u_i`, and `y_i >= 0`. Here everything is *shifted* to count
-from the lower bound: `rise = x - lower` and `width = u - lower`. A term has the linear functions
-`a rise + b y` below, its *pieces*, with the *index* `j`. The last one is its *cap*:
+A row `sum_i delta_i x_i y_i >= r`, with positive constants `delta` and `r`, is written as
+`sum_i s_i x_i y_i >= 1`, with `s = delta / r`, each `x_i` an integer from `lower_i` to `u_i`, and
+`y_i >= 0`. Each product is a *term*. Here everything is *shifted* to count from the lower bound:
+`rise = x - lower` and `width = u - lower`. A term has the linear functions `a rise + b y` below,
+its *pieces*, with the *index* `j`. The last one is its *cap*:
 
     j = 1 .. width:    a = 1 / (lower + 2j - 1),    b = s (lower + j (j - 1) a)
     the cap:           a = 0,                       b = s u

@@ -1,8 +1,9 @@
 // The entry points of the hull's kernels, for Python and for XLA's foreign function interface.
-// These kernels work on covering rows `sum_i delta_i x_i y_i >= r`, with x integer in [lower, u]
-// and y >= 0. Each product is a term, and s = delta / r. They separate a point from each row's
-// convex hull, or minimise a linear cost over it. A Rule says which facet separates: the most
-// violated one (kViolation), or under the two deep rules one that is far from the point.
+// These kernels work on covering rows `sum_i delta_i x_i y_i >= r`, with positive constants delta
+// and r, x integer in [lower, u] and y >= 0. Each product is a term, and s = delta / r. They
+// separate a point from each row's convex hull, or minimise a linear cost over it. A Rule says
+// which facet separates: the most violated one (kViolation), or under the two deep rules one that
+// is far from the point.
 //
 // Each entry point reads its arrays, packs them into a job (a struct of inputs and outputs, from
 // rows.h), and runs that on several threads. Rows of equal length (EqualRows) have n terms each, in

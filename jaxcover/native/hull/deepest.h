@@ -1,11 +1,14 @@
-// Searches one row for the facet that is farthest from a point, for the rules "deep" and "deepest".
+// Searches one covering row's hull for the facet that cuts off a given point (x, y) by the greatest
+// distance. The rule "deepest" finds that facet, and the rule "deep" one that is nearly as far.
 //
-// A row is `sum_i delta_i x_i y_i >= r`, with x integer in [lower, u] and y >= 0. For each product,
-// or term, write s = delta / r, w = s y and rise = x - lower. A facet of the row's convex hull
-// gives each term an index k in lower + 1, ..., u + 1, and with it a piece `a rise + b y`, where
-// a = 1 / (2k - 1 - lower) and b = s k (k - 1) a. The last piece, the cap, has a = 0 and b = s u.
-// With V the sum of the pieces at the point and Q the sum of a^2 + b^2, the facet is V >= 1, and
-// its depth, or distance from the point, is D = (1 - V) / sqrt(Q).
+// A row is `sum_i delta_i x_i y_i >= r`, with positive constants delta and r, x integer in
+// [lower, u] and y >= 0. For each product, or term, write s = delta / r, w = s y and
+// rise = x - lower. A facet of the row's convex hull gives each term an index k in
+// lower + 1, ..., u + 1, and with it a piece `a rise + b y`, where a = 1 / (2k - 1 - lower) and
+// b = s k (k - 1) a. The last piece, the cap, has a = 0 and b = s u. "The point" is always the one
+// to be cut off. With V the sum of the pieces there and Q the sum of a^2 + b^2, the facet is
+// V >= 1, its violation is 1 - V, and its depth, or distance from the point, is
+// D = (1 - V) / sqrt(Q).
 //
 // The search is over one number, the penalty weight t on Q. For each t, the facet of least V + t Q
 // is found term by term. Its gain is G(t) = 1 - V - t Q, and the greatest D^2 is the maximum of
@@ -32,8 +35,8 @@
 // `squared_depth`, an Interval is two probes, and `best_` is the deepest so far.
 //
 // CoefficientsOf(s, u, k, lower) gives a piece's a and b. kEps is the machine epsilon of T, and
-// kMaxIndex its limit on indices: a term with a larger u has no cap. Factors are clipped to
-// kMaxFactor, so that no product overflows.
+// kMaxIndex its limit on indices: a term with a larger u has no cap. The quartic's coefficients
+// t s^2, w, x (or rise) and t are clipped to kMaxFactor, so that no product with them overflows.
 
 // To search a row, call Resize, and fill s(), u(), x(), y() and indices(), the last with the most
 // violated facet. Then call SetLowerBounds if there are any, and FindDeeperFacet.
@@ -89,8 +92,12 @@ class DeepFacetSearch {
     }
   }
 
-  // Replaces the indices with those of the facet that the rule finds. Returns whether that is
-  // deeper than the facet they held before, and only then sets `violation` to its 1 - V.
+  // Searches for a facet that cuts off the point by a greater distance than the starting facet. The
+  // starting facet is the most violated one, whose indices the caller has written into indices().
+  // Returns whether the facet found is deeper, and only then sets `violation` to its 1 - V.
+  //
+  // Either way, indices() is overwritten with the facet found. After false, that is valid but may
+  // be shallower, so the caller must discard it, or compare the depths itself.
   INLINE bool FindDeeperFacet(Rule rule, T& violation) {
     // The sums V and Q of the starting facet, at the point as it was given.
     const FacetSums before = SumFacet</*kAtClippedPoint=*/false>();
@@ -104,8 +111,8 @@ class DeepFacetSearch {
       SearchRoughly(weights);
     }
     // A probe does not keep its indices, so they are chosen again, for the weight that is the best
-    // probe's aim. The second argument is the number of Newton steps: enough to find each term's
-    // best index, or just one.
+    // probe's aim. The best facet for that weight is at least as deep as the probe's. The second
+    // argument is the number of Newton steps: enough to find each term's best index, or just one.
     ChooseIndices(best_.aim, rule == Rule::kDeepest ? kExactNewtonSteps : 1);
 
     const FacetSums after = SumFacet</*kAtClippedPoint=*/false>();
@@ -120,8 +127,8 @@ class DeepFacetSearch {
   using V = Vector<double>;
   static constexpr int64_t kLanes = Simd<double>::kLanes;
   static constexpr double kEps = Limits<T>::kEps;
-  // A factor larger than this decides a term's index alone. With factors clipped to it, no product
-  // below overflows.
+  // A coefficient of a term's quartic that is larger than this decides its index alone. With the
+  // coefficients clipped to it, no product below overflows.
   static constexpr double kMaxFactor = 0x1p511;
   // This many Newton steps make the indices exact. Each squares an error that is 0.25 at first.
   static constexpr int kExactNewtonSteps = Limits<T>::kIsFloat32 ? 3 : 4;
@@ -245,8 +252,8 @@ class DeepFacetSearch {
   // than the best so far. It is the geometric mean of the least and the greatest weight at which
   // one still could be.
   INLINE double NextWeight(const Probe& left, const Probe& right) const {
-    // The chord of G is `intercept - fall * t / right.t`, lowered by a few ulps. So `fall` is how
-    // much it drops from t = 0 to the right probe.
+    // Between the probes, the chord of the gain G is `intercept - fall * t / right.t`, lowered by a
+    // few ulps. So `fall` is how much it drops from t = 0 to the right probe.
     const double ratio = left.t / right.t;
     const double fall = Max(left.gain - right.gain, 0.0) / (1 - ratio);
     const double intercept = left.gain + fall * ratio - 4 * kEps;
@@ -282,7 +289,7 @@ class DeepFacetSearch {
 
   // Leaves the probe of the deepest facet in `best_`. It bisects the interval of weights by a
   // depth-first search, from left to right, until no part can hold a deeper facet. This is the rule
-  // "deepest".
+  // "deepest". An interval that would overflow the stack is not split.
   INLINE void SearchExactly(Interval weights) {
     constexpr int kStackSize = 80;
     Probe right_ends[kStackSize];  // of the intervals still to search, with the leftmost on top

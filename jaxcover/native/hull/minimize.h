@@ -1,11 +1,11 @@
 // Minimises a linear cost `c . x + d . y` over each row in a batch, in one pass over memory.
 //
-// A row is `sum_i delta_i x_i y_i >= r`, with x integer in [lower, u] and y >= 0. Each product is a
-// term. At an extreme point one term, the active one, covers the row alone: it has `x = k` and
-// `y = need / k`, where need = r / delta. Every other term is at rest, which means that it has
-// y = 0 and x at its cheaper bound. So the minimum is the cost with every term at rest, plus the
-// least extra cost of making one active. For c > 0, a term's best k is the least with
-// `k (k + 1) >= need d / c`, clipped to its bounds.
+// A row is `sum_i delta_i x_i y_i >= r`, with positive constants delta and r, x integer in
+// [lower, u] and y >= 0. Each product is a term. At an extreme point one term, the active one,
+// covers the row alone: it has `x = k` and `y = need / k`, where need = r / delta. Every other term
+// is at rest, which means that it has y = 0 and x at its cheaper bound. So the minimum is the cost
+// with every term at rest, plus the least extra cost of making one active. For c > 0, a term's best
+// k is the least with `k (k + 1) >= need d / c`, clipped to its bounds.
 //
 // A row is called plain if its data is valid, its minimum is attained, and no k is very large. A
 // vectorised pass treats every row as plain, and finds a cost that is not finite in those that are

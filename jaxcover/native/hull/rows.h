@@ -1,13 +1,13 @@
 // The data of the hull's kernels, which are the vectorised routines that find cuts for covering
 // rows or minimise a cost over them: the limits of each dtype, the rows, and the jobs.
 //
-// A row is `sum_i delta_i x_i y_i >= r`, with x integer in [lower, u] and y >= 0. Each product is a
-// term, and s = delta / r. A piece is a linear function of a term's x and y that is nowhere below
-// min(1, s x y), so one piece for each term, summed, gives a valid cut. The pieces of the convex
-// hull have the indices k = lower + 1, ..., u + 1. The last of them, s u y, is called the cap.
-// `Limits<T>` has the constants of the dtype T, which is float or double. Among them are the
-// largest finite number kHuge, the largest index kMaxIndex that T can handle exactly, and the limit
-// kMaxScale on r, delta, s and their reciprocals.
+// A row is `sum_i delta_i x_i y_i >= r`, with positive constants delta and r, x integer in
+// [lower, u] and y >= 0. Each product is a term, and s = delta / r. A piece is a linear function of
+// a term's x and y that is nowhere below min(1, s x y), so one piece for each term, summed, gives a
+// valid cut. The pieces of the convex hull have the indices k = lower + 1, ..., u + 1. The last of
+// them, s u y, is called the cap. `Limits<T>` has the constants of the dtype T, which is float or
+// double. Among them are the largest finite number kHuge, the largest index kMaxIndex that T can
+// handle exactly, and the limit kMaxScale on r, delta, s and their reciprocals.
 //
 // Rows of equal length (EqualRows) have n terms each, and come as dense arrays. Each such array is
 // a RowInput, which has `width` numbers for each row (n or 1), or is broadcast: all rows then use

@@ -2,10 +2,15 @@
 // of rows for each thread, a block of rows at a time, and along each row one SIMD vector of terms
 // at a time.
 //
-// A row is `sum_i delta_i x_i y_i >= r`, with x integer in [lower, u] and y >= 0. Each product is a
-// term. All rows have n terms, and lie one after another in dense arrays. Each comes with a point
-// (x, y) to separate, or with costs (c, d) to minimise. An input that all rows use is called
-// broadcast. Data that is invalid is loaded as NaN, so that a kernel finds it by testing one sum.
+// A row is `sum_i delta_i x_i y_i >= r`, with positive constants delta and r, x integer in
+// [lower, u] and y >= 0. Each product is a term. A facet of the row's convex hull says that a sum
+// of one linear function for each term is at least 1. A term's index, an integer from lower + 1 to
+// u + 1, selects which of its functions that is.
+//
+// All rows have n terms, and lie one after another in dense arrays. Each comes with a point (x, y)
+// to separate from its hull by a cut, or with costs (c, d) to minimise. An input that all rows use
+// is called broadcast. Data that is invalid is loaded as NaN, so that a kernel finds it by testing
+// one sum.
 //
 // A kernel is a class that is built from its job, which holds the inputs and outputs of one call,
 // and that has a method `Run(block)`. A RangeQueue hands each thread consecutive rows, as an
@@ -23,7 +28,7 @@
 // T is float or double, and V is a vector of `kLanes` of them. A slice's Extent says how it is
 // loaded and stored: kInside if it is full, and at a row's end either whole (kSpills), which
 // reaches into the next rows, or only up to that end (kStopsShort). `Limits<T>` has the largest
-// integer kMaxIndex that a kernel handles exactly in T, and the largest valid scale kMaxScale of r,
+// index kMaxIndex that a kernel handles exactly in T, and the largest valid scale kMaxScale of r,
 // delta and their ratio. NanWhere(mask, v) is v with NaN in the lanes of the mask.
 
 // How a vector lies in its row. The last vector of a row may reach past the row's end.
@@ -47,9 +52,9 @@ struct TermSlice {
     return Pad(Simd<T>::Load(row + offset, LanesMoved()), padding);
   }
 
-  // Returns these terms' integers in a row's array as floats, with zeros past the row's end. A
-  // facet of a row's convex hull is specified by one integer index for each term. The kernels store
-  // those as int32, but compute with them as floats.
+  // Returns these terms' indices in a row's array as floats, with zeros past the row's end. Each
+  // selects the linear function that its term adds to a facet. The kernels store indices as int32,
+  // but compute with them as floats.
   INLINE V Load(const int32_t* row) const {
     using Ints = typename Simd<T>::Ints;
     const Ints integers = Simd<T>::template Load<Ints>(row + offset, LanesMoved());
@@ -282,7 +287,7 @@ struct RowBlock {
   T inverse_r[kBlockRows];
 };
 
-// Runs the kernel on each block of a range of rows.
+// Calls `kernel.Run` on each block of a range of rows.
 //
 // It is quickest to load and store a row's last vector whole, though that reaches into the next
 // rows. The last few rows of the range must not, since what follows them is another thread's, or

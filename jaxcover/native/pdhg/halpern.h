@@ -25,9 +25,10 @@
 // has the rays (x, v, w) = (0, 1, 0), (k, 1 / k, 1) for k = 1, ..., u, (1, 0, 0) and (0, 0, -1).
 // Face k lies between rays k and k + 1, where (0, 1, 0) counts as ray 0 and (1, 0, 0) as ray u + 1.
 // Projections use the norm whose square is x^2 / balance + balance v^2 + 2 w^2. The balance is a
-// positive number that follows from the term's step sizes. In that norm the rays lie on a circular
-// cone. Seen along its axis, each face spans an angle, its sector, and the nearest face is the one
-// whose sector holds the point. A ConePoint is an (x, v, w).
+// positive number that follows from the term's step sizes. In that norm x v = w^2 is a circular
+// cone, on which all rays but (0, 0, -1) lie. Seen along its axis, each face spans an angle, its
+// sector, and the nearest face is the one whose sector holds the point. A ConePoint is an
+// (x, v, w).
 //
 // To move a cone's multipliers, a step shifts the term's extrapolated (x, v, w) by them, and
 // projects that point onto the cone. A projection has three stages: find the nearest face, project

@@ -12,8 +12,8 @@ namespace jaxcover {
 //                               sum of w over the terms of each row >= required_share,
 //                               (z[x], scale z[y], w) in the cone of each term.
 //
-// A term is one product x y of a covering row, and its share w is the part of the row that it
-// covers.
+// A row is a covering constraint `sum delta x y >= r`, with positive constants delta and r, and
+// scale = delta / r. Each product is a term, and its share w is the part of the row that it covers.
 template <class T>
 struct ConicProgram {
   int64_t column_count;
