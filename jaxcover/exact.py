@@ -10,7 +10,7 @@ None is infinite.
 
 A `Row` holds one row's `r`, and tuples of its `u`, `delta` and `lower`. *The set* is its feasible
 points, and *the hull* their closed convex hull. `Numbers` is any iterable of numbers, and `_vector`
-makes it a `Vector`, a tuple of exact fractions.
+makes it a `Vector`, a tuple of exact fractions. `_per_term` also checks its length.
 
 This is the reference against which the tests and the fuzzer `jaxcover stress` check the
 floating-point code. So it imports nothing from the rest of the library, and shares no formula with
@@ -89,7 +89,7 @@ class Row:
 
     def facet(self, k: Iterable[int]) -> tuple[Vector, Vector]:
         """Return `a` and `b` of the facet `a . (x - lower) + b . y >= 1` with the indices `k`."""
-        pieces = [self._piece(i, int(index)) for i, index in enumerate(k)]
+        pieces = [self._piece(i, int(index)) for i, index in enumerate(self._per_term("k", k))]
         a, b = zip(*pieces, strict=True)
         return a, b
 
@@ -102,7 +102,7 @@ class Row:
     def violation(self, k: Iterable[int], x: Numbers, y: Numbers) -> Fraction:
         """Return `1 - a . (x - lower) - b . y` for the facet with the indices `k`."""
         a, b = self.facet(k)
-        return 1 - _dot(a, self._above_lower(x)) - _dot(b, _vector(y))
+        return 1 - _dot(a, self._above_lower(x)) - _dot(b, self._per_term("y", y))
 
     def squared_depth(self, k: Sequence[int], x: Numbers, y: Numbers) -> Fraction:
         """Return the squared distance from the point to the facet `k`, negated if it is satisfied.
@@ -125,7 +125,8 @@ class Row:
         """
         indices: list[int | None] = []
         total = Fraction(0)
-        for i, point in enumerate(zip(self._above_lower(x), _vector(y), strict=True)):
+        points = zip(self._above_lower(x), self._per_term("y", y), strict=True)
+        for i, point in enumerate(points):
             x_above_lower, term_y = point
             if x_above_lower < 0 or term_y < 0:
                 raise ValueError(f"x - lower and y must be >= 0, but term {i} is {point}")
@@ -143,8 +144,8 @@ class Row:
         That value is negated for a facet that the point satisfies. Every facet is tried, so every
         term must have an upper bound, and the row must be small.
         """
-        x = _vector(x)
-        y = _vector(y)
+        x = self._per_term("x", x)
+        y = self._per_term("y", y)
         best = max(self.indices(), key=lambda k: self.squared_depth(k, x, y))
         return best, self.squared_depth(best, x, y)
 
@@ -164,8 +165,8 @@ class Row:
 
     def contains(self, x: Numbers, y: Numbers) -> bool:
         """Return whether the point lies in the row's closed convex hull."""
-        x = _vector(x)
-        y = _vector(y)
+        x = self._per_term("x", x)
+        y = self._per_term("y", y)
         if not self._is_within_bounds(x, y):
             return False
         _, violation = self.most_violated(x, y)
@@ -173,8 +174,8 @@ class Row:
 
     def is_feasible(self, x: Numbers, y: Numbers) -> bool:
         """Return whether the point is within the bounds, has an integer `x`, and covers `r`."""
-        x = _vector(x)
-        y = _vector(y)
+        x = self._per_term("x", x)
+        y = self._per_term("y", y)
         terms = zip(self.delta, x, y, strict=True)
         covered = sum(weight * term_x * term_y for weight, term_x, term_y in terms)
         is_integer = all(term_x.denominator == 1 for term_x in x)
@@ -185,12 +186,12 @@ class Row:
     def minimize(self, c: Numbers, d: Numbers) -> Optimum:
         """Return the infimum of `c . x + d . y` over the set.
 
-        The result has a status and the value, which is None where it is not finite. At a vertex of
-        the hull one term covers the row, and every other `x` is at its cheaper bound. So we try
-        each term as the covering one.
+        The result has a status and the value, which is None where it is not finite. At an optimal
+        vertex of the hull one term covers the row. Every other `x` is at its cheaper bound, which
+        is `u` if its cost is negative and else `lower`. So we try each term as the covering one.
         """
-        c = _vector(c)
-        d = _vector(d)
+        c = self._per_term("c", c)
+        d = self._per_term("d", d)
         if all(bound == 0 for bound in self.u):
             return Optimum("INFEASIBLE", None)
         costs_and_bounds = zip(c, self.u, strict=True)
@@ -217,7 +218,7 @@ class Row:
 
         For a facet `a . (x - lower) + b . y >= 1`, pass `rhs = 1 + a . lower`.
         """
-        least = self.minimize(a, b)
+        least = self.minimize(self._per_term("a", a), self._per_term("b", b))
         if least.status == "INFEASIBLE":
             return True
         return least.value is not None and least.value >= _exact(rhs)
@@ -230,8 +231,8 @@ class Row:
         >>> Row(20, u=[5, 6]).removed_point([0, 0], [0.25, 0.25])
         ((Fraction(0, 1), Fraction(6, 1)), (Fraction(0, 1), Fraction(10, 3)))
         """
-        a = _vector(a)
-        b = _vector(b)
+        a = self._per_term("a", a)
+        b = self._per_term("b", b)
         if self.is_valid(a, b, rhs):
             return None
 
@@ -249,6 +250,13 @@ class Row:
             reach *= reach
 
     # Helpers.
+
+    def _per_term(self, name: str, values: Numbers) -> Vector:
+        """Return an argument's exact values, or raise a ValueError unless each term has one."""
+        vector = _vector(values)
+        if len(vector) != len(self.u):
+            raise ValueError(f"u has {len(self.u)} terms, but {name} has {len(vector)}")
+        return vector
 
     def _height(self, i: int, x: int) -> Fraction:
         """Return the `y` with which term `i` covers `r` alone at this `x`."""
@@ -306,7 +314,8 @@ class Row:
 
         A piece measures `x` from its lower bound, so it is evaluated at this difference.
         """
-        return tuple(value - lower for value, lower in zip(_vector(x), self.lower, strict=True))
+        x = self._per_term("x", x)
+        return tuple(value - lower for value, lower in zip(x, self.lower, strict=True))
 
     def _is_within_bounds(self, x: Vector, y: Vector) -> bool:
         """Return whether `lower <= x <= u` and `y >= 0`."""

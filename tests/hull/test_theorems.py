@@ -111,3 +111,26 @@ def test_lists_are_lazy():
     for hull in (big, endless):
         assert len({(*f.a, *f.b) for f in itertools.islice(hull.facets(), 200)}) == 200
         assert len(list(itertools.islice(hull.vertices(), 200))) == 200
+
+
+@pytest.mark.parametrize("length", [1, 3])
+@pytest.mark.parametrize(
+    ("method", "names"),
+    [
+        ("facet", "k"),
+        ("violation", "kxy"),
+        ("most_violated", "xy"),
+        ("deepest", "xy"),
+        ("contains", "xy"),
+        ("is_feasible", "xy"),
+        ("minimize", "cd"),
+        ("is_valid", "ab"),
+        ("removed_point", "ab"),
+    ],
+)
+def test_the_exact_row_refuses_an_argument_of_another_length(method, names, length):
+    row = exact.Row(20, u=[5, 6])
+    for wrong in names:
+        arguments = [[1] * (length if name == wrong else 2) for name in names]
+        with pytest.raises(ValueError, match=f"u has 2 terms, but {wrong} has {length}"):
+            getattr(row, method)(*arguments)
