@@ -4,15 +4,15 @@ The function `run` tests the cuts for random covering rows `sum_i delta_i x_i y_
 products are called **terms**, and returns a `Report`. `run_models` tests the bounds computed for
 random optimisation models, and returns a `ModelReport`. Each is stored as a **record**: a versioned
 JSON object whose keys are the names of its fields. `records.save` and `records.load` add and check
-the format's name and version, and `records.count` reads an integer `>= 0`.
+the format's name and version. The other functions of `records` read one field and check its type.
 
 A run checks each row in floating point on its device, and the `suspects`, which look wrong there,
 again in rationals. A `Report` has the run's settings, the version `stream` of the random row
 generator, and counts of rows. Of these, `separator_rows` also tested the class `Separator`, which
 finds cuts over a model's columns, and `projected_rows` the projection onto a row's convex hull and
 random rounding. Its `faults` count the rows by the message of each failed check, and its `cases`
-are the files from which failures can be replayed. Its `smallest_failure` is a `Failure` that
-describes the failing row that is easiest to read.
+are the files from which failures can be replayed. `failures` counts the rows with any fault, and
+`smallest_failure` describes the one with the fewest terms and the plainest numbers.
 """
 
 import dataclasses
@@ -151,26 +151,27 @@ def _parse_report(record: dict[str, Any]) -> Report:
     """Return the `Report` that a record holds. A missing or malformed field raises an error.
 
     `terms` is the number of terms in a row, `exact_rows` counts the rows that were checked in
-    rationals, and `separator` names the separation routine under test.
+    rationals, and `separator` names the separation routine under test. `environment` has the
+    devices and the versions of the libraries.
     """
     if record["version"] == 1:
         record = _fields_added_in_version_2() | record
     return Report(
         seed=records.count(record, "seed"),
         terms=records.count(record, "terms"),
-        dtypes=tuple(map(str, record["dtypes"])),
-        separator=str(record["separator"]),
+        dtypes=records.texts(record, "dtypes"),
+        separator=records.text(record, "separator"),
         stream=records.count(record, "stream"),
-        environment=dict(record["environment"]),
+        environment=records.mapping(record, "environment"),
         rows=records.count(record, "rows"),
         exact_rows=records.count(record, "exact_rows"),
         suspects=records.count(record, "suspects"),
         failures=records.count(record, "failures"),
-        cases=tuple(map(str, record["cases"])),
-        seconds=float(record["seconds"]),
+        cases=records.texts(record, "cases"),
+        seconds=records.duration(record, "seconds"),
         separator_rows=records.count(record, "separator_rows"),
         projected_rows=records.count(record, "projected_rows"),
-        faults=_parse_fault_counts(dict(record["faults"])),
+        faults=_parse_fault_counts(records.mapping(record, "faults")),
         smallest_failure=parse_failure(record["smallest_failure"]),
     )
 
@@ -188,12 +189,12 @@ def _parse_model_report(record: dict[str, Any]) -> ModelReport:
     """
     return ModelReport(
         seed=records.count(record, "seed"),
-        methods=tuple(map(str, record["methods"])),
-        jaxcover=str(record["jaxcover"]),
+        methods=records.texts(record, "methods"),
+        jaxcover=records.text(record, "jaxcover"),
         models=records.count(record, "models"),
         failures=records.count(record, "failures"),
-        cases=tuple(map(str, record["cases"])),
-        seconds=float(record["seconds"]),
+        cases=records.texts(record, "cases"),
+        seconds=records.duration(record, "seconds"),
     )
 
 
@@ -211,8 +212,8 @@ def parse_failure(record: dict[str, Any] | None) -> Failure | None:
     return Failure(
         row=records.count(record, "row"),
         size=(int(terms), float(log_sum)),
-        case=str(record["case"]),
-        description=str(record["description"]),
+        case=records.text(record, "case"),
+        description=records.text(record, "description"),
     )
 
 

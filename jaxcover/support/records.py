@@ -8,6 +8,7 @@ run that is not saved, and the functions `save(state, path)` and `load(path)` fo
 """
 
 import json
+import math
 import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -27,10 +28,10 @@ State = TypeVar("State")
 def save(path: files.PathLike, kind: str, version: int, fields: dict[str, Any]) -> None:
     """Write a record atomically, as strict JSON: a NaN or an infinity raises a ValueError."""
     record = {"format": f"jaxcover-{kind}", "version": version, **fields}
-    text = json.dumps(record, allow_nan=False) + "\n"
-    if len(text) > MAX_BYTES:  # it could not be read again
+    content = json.dumps(record, allow_nan=False) + "\n"
+    if len(content) > MAX_BYTES:  # it could not be read again
         raise ValueError(f"{path} would pass the limit of {MAX_BYTES // 2**20} MiB")
-    files.write_text(path, text)
+    files.write_text(path, content)
 
 
 def load(path: files.PathLike, kind: str, version: int, parse: Callable[[dict[str, Any]], T]) -> T:
@@ -83,6 +84,38 @@ def count(fields: dict[str, Any], name: str) -> int:
     if type(value) is not int or value < 0:
         raise ValueError(f"{name} must be an integer >= 0, not {value!r}")
     return value
+
+
+def text(fields: dict[str, Any], name: str) -> str:
+    """Return a field of a record that must be a string, or raise a ValueError."""
+    value = fields[name]
+    if not isinstance(value, str):
+        raise ValueError(f"{name} must be a string, not {value!r}")
+    return value
+
+
+def texts(fields: dict[str, Any], name: str) -> tuple[str, ...]:
+    """Return a field of a record that must be a list of strings, or raise a ValueError."""
+    values = fields[name]
+    if not isinstance(values, list) or not all(isinstance(item, str) for item in values):
+        raise ValueError(f"{name} must be a list of strings, not {values!r}")
+    return tuple(values)
+
+
+def mapping(fields: dict[str, Any], name: str) -> dict[str, Any]:
+    """Return a field of a record that must be a JSON object, or raise a ValueError."""
+    value = fields[name]
+    if not isinstance(value, dict):
+        raise ValueError(f"{name} must be an object, not {value!r}")
+    return value
+
+
+def duration(fields: dict[str, Any], name: str) -> float:
+    """Return a field of a record that must be a finite number `>= 0`, or raise a ValueError."""
+    value = fields[name]
+    if type(value) not in (int, float) or not 0 <= value < math.inf:
+        raise ValueError(f"{name} must be a finite number >= 0, not {value!r}")
+    return float(value)
 
 
 def _read_bytes(path: files.PathLike) -> bytes:

@@ -139,6 +139,29 @@ def test_a_report_from_before_the_counts_of_faults_loads():
 
 
 @pytest.mark.parametrize(
+    ("stored", "field", "value"),
+    [
+        ("stress-report-v2", "dtypes", "float32"),
+        ("stress-report-v2", "cases", [3]),
+        ("stress-report-v2", "separator", None),
+        ("stress-report-v2", "environment", []),
+        ("stress-report-v2", "faults", ""),
+        ("stress-report-v2", "seconds", -1),
+        ("stress-report-v2", "seconds", "nan"),
+        ("stress-model-report-v1", "methods", "auto"),
+        ("stress-model-report-v1", "jaxcover", 3),
+        ("stress-model-report-v1", "seconds", True),
+    ],
+)
+def test_a_report_with_a_field_of_the_wrong_type_is_refused(tmp_path, stored, field, value):
+    record = json.loads((ROOT / f"tests/data/formats/{stored}.json").read_text())
+    (tmp_path / "report.json").write_text(json.dumps(record | {field: value}))
+    report_class = stress.ModelReport if "model" in stored else stress.Report
+    with pytest.raises(ValueError, match=f"is damaged: {field} must be"):
+        report_class.load(tmp_path / "report.json")
+
+
+@pytest.mark.parametrize(
     ("u", "a", "b", "rhs"),
     [
         ([5, 6], [0, 0], [0.25, 0.25], 1),
