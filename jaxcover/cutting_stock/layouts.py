@@ -154,12 +154,12 @@ def _declared_stock(titles: list[Line]) -> Cell | None:
     assignments = _find_assignments(titles, "L")
     if not assignments:
         return None
-    stock, rest_of_line = assignments[0]
-    has_second_number = re.match(r"[\s;]+\d", rest_of_line) is not None
-    has_other_value = any(other.text != stock.text for other, _ in assignments)
-    # The value itself may hold several lengths, as in `L= 3000,4500`.
-    if has_second_number or has_other_value or is_list_of_lengths(stock.text):
-        raise LineError(stock.line, SEVERAL_STOCKS)
+    stock, _ = assignments[0]
+    for value, rest_of_line in assignments:
+        has_second_number = re.match(r"[\s;]+\d", rest_of_line) is not None
+        # The value itself may hold several lengths, as in `L= 3000,4500`.
+        if has_second_number or value.text != stock.text or is_list_of_lengths(value.text):
+            raise LineError(value.line, SEVERAL_STOCKS)
     return stock
 
 
