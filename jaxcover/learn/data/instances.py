@@ -1,10 +1,10 @@
 """Define `Instance`, the small dense model on which a cutting-plane episode is played.
 
 An instance minimises `c . z` subject to linear constraints `A z >= b`, bounds `0 <= z <= upper`,
-and `m` covering rows `sum_i delta_i x_i y_i >= r` of `n` terms each. Each `x` and `y` is a column
-of `z`, and `x` is an integer of at most `u`. A term with `u = 0` is padding, and any other is
-*live*. The `cover` holds the rows' `r`, `u` and `delta`, and `x_columns` and `y_columns` each
-term's columns.
+and `m` covering rows `sum_i delta_i x_i y_i >= r`, each with `n` products, its *terms*. Each `x`
+and `y` is a column of `z`, and `x` is an integer of at most `u`. A term with `u = 0` is padding,
+and any other is *live*. The `cover` holds the rows' constants `r`, `u` and `delta`, and `x_columns`
+and `y_columns` each term's columns.
 
 An *episode* is one run of a reinforcement-learning environment, in which an agent adds cuts to an
 instance's LP. The environments solve that LP by the dual simplex method, which starts with every
@@ -93,8 +93,9 @@ class Instance:
     def to_problem(self) -> Problem:
         """Return this instance as a `Problem`, which the library's solvers take.
 
-        It must be a single instance with concrete numbers. Terms with `u = 0` are left out. The
-        `x` of every other term becomes an integer column of at most `u`.
+        It must be one instance and not a batch, and cannot be called under `jit`. Padding terms are
+        left out. The `x` of each live term becomes an integer column of at most `u`, and so do the
+        columns that `integer` marks, with their own bounds.
         """
         x_columns = np.asarray(self.x_columns)
         y_columns = np.asarray(self.y_columns)
