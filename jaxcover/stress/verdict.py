@@ -347,17 +347,17 @@ def _rivals_of_deepest(row: exact.Row, k: list[int], point: _ExactPoint) -> list
 
     In a row with few facets that is the deepest of all, found by enumeration. Otherwise it is each
     facet that differs from `k` by 1 in one index, up to float32's `max_index` in an unbounded term.
+    A row with no feasible point has no rivals.
     """
     if _is_infeasible(row):
         return []
-    piece_counts = [
-        math.inf if u is None else u + 1 - lower for lower, u in zip(row.lower, row.u, strict=True)
-    ]
-    if math.prod(piece_counts) <= _MAX_FACETS:
+    bounds = list(zip(row.lower, row.u, strict=True))
+    piece_counts = [u + 1 - lower for lower, u in bounds if u is not None]
+    if None not in row.u and math.prod(piece_counts) <= _MAX_FACETS:
         deepest_k, _ = row.deepest(point.x, point.y)
         return [list(deepest_k)]
     neighbours = []
-    for i, (lower, u) in enumerate(zip(row.lower, row.u, strict=True)):
+    for i, (lower, u) in enumerate(bounds):
         last = _LAST_NEIGHBOUR_INDEX if u is None else u + 1
         for index in (k[i] - 1, k[i] + 1):
             if lower < index <= last:

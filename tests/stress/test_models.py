@@ -185,3 +185,14 @@ def test_one_timeout_of_scip_is_no_failure(monkeypatch):
     monkeypatch.setattr(in_scip._WORKER, "call", unittest.mock.Mock(side_effect=answers))
     assert in_scip._bound_in_child_process(None, True, True) == 3
     assert np.isnan(in_scip._bound_in_child_process(None, True, True))
+
+
+def test_a_check_that_raises_keeps_the_faults_that_it_had_found():
+    def check(reference):
+        yield "the bound is too high"
+        raise RuntimeError("no solution")
+
+    assert checks.faults(drawing.draw(0, 0), {"auto": check}) == [
+        "auto: the bound is too high",
+        "auto: it raises RuntimeError: no solution",
+    ]

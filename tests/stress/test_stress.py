@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxcover as jc
-from jaxcover import native, stress
+from jaxcover import exact, native, stress
 from jaxcover.cli.main import main
 from jaxcover.stress import checks, chunk, families, report, verdict
 from jaxcover.stress.subject import Subject
@@ -268,3 +268,9 @@ def test_run_on_the_first_stream_goes_on_without_corners(tmp_path):
     dataclasses.replace(stored, **here).save(tmp_path / "run.json")
     resumed = stress.run(2000, **options)
     assert (resumed.stream, resumed.rows, resumed.failures) == (1, 2000, 0)
+
+
+def test_a_row_with_more_facets_than_a_float_can_count_gets_its_neighbours_as_rivals():
+    row = exact.Row(20, u=[10**6] * 60 + [None])
+    rivals = verdict._rivals_of_deepest(row, [1] * 61, point=None)
+    assert rivals == (1 + np.eye(61, dtype=int)).tolist()

@@ -4,24 +4,25 @@ A model minimises a linear cost subject to linear constraints and covering **row
 `sum_i delta_i x_i y_i >= r` with integer `x`. Each product is a **term** of its row. A check runs
 one method and yields **faults**, which are messages that say what is wrong. A method must be valid:
 no bound may exceed the optimum, and no cut may remove a feasible point. It must also be strong, and
-reach the **hull bound**, which is that of the LP with each row replaced by its convex hull. The
-cuts "unbounded" need not: they ignore the upper bounds of `x`, and their hull has infinitely many
-facets. `runner.py` calls `faults`, also with the checks of other kinds of model, which use some
-helpers from here.
+reach the **hull bound**, which is that of the LP with each row replaced by its convex hull. A
+method with the option `cuts="unbounded"` need not: it cuts with facets of the weaker hull that
+ignores the upper bounds of `x`, which has infinitely many. `runner.py` calls `faults`, also with
+the checks of other kinds of model, which use some helpers from here.
 
-A `DrawnModel` has the `plain` problem, which an oracle solves in rationals, and a `transformation`
-into the equivalent, badly scaled problem that the methods get. Its scale factors are called
-**units**, and it divides every cost by `cost_unit`. An `ExactReference` has that `model`, the
-transformed `problem`, its optimum `value`, and feasible `points`, an optimal one first. Tolerances
-on costs are relative to its `size`, about the sum of the objective's absolute terms at the optimum.
+A `DrawnModel` is a random model. It has the `plain` problem, which an oracle solves in rationals,
+and a `transformation` into the equivalent, badly scaled problem that the methods get. Its scale
+factors are called **units**, and it divides the objective by `cost_unit > 0`. An `ExactReference`
+has that `model`, the transformed `problem`, its optimum `value`, and feasible `points`, an optimal
+one first. Tolerances on costs are relative to its `size`, about the sum of the objective's absolute
+terms at the optimum.
 
 `bound(problem, method, cuts)` runs a method by its name. "extended" solves the **extended
 formulation**, an LP that describes every hull in full by a column for each term's **share**
 `min(1, delta x y / r)`. "lifted", or `LiftedLoop`, adds its constraints only as they are violated.
 "dual" maximises a Lagrangian bound by first-order steps, and "auto" is a portfolio of methods.
-`cuts="products"` adds **RLT constraints**: each knapsack on the `x` of one `y`, times that `y` and
-written in the shares. `solve` solves a linear problem. A `SolveContext` holds a problem, its scaled
-copy, and the `clock` that limits the work on it.
+`cuts="products"` adds **RLT constraints**: each knapsack constraint whose `x` all multiply one `y`,
+times that `y` and written in the shares. `solve` solves a linear problem. A `SolveContext` holds a
+problem, its scaled copy, and the `clock` that limits the work on it.
 
 A method returns a `Result`, with a `status`, a lower `bound`, the `history` of earlier bounds, and
 perhaps a `solution` whose cost is `upper_bound`. Its `relaxation()` is the model's LP with the
@@ -167,7 +168,8 @@ def faults(
     for name, check in checks.items():
         try:
             with warnings.catch_warnings(action="ignore"):
-                found += [f"{name}: {fault}" for fault in check(reference)]
+                for fault in check(reference):
+                    found.append(f"{name}: {fault}")
         except Exception as error:
             found.append(f"{name}: it raises {type(error).__name__}: {error}")
     return found
