@@ -70,10 +70,15 @@ def sparse_pattern(counts: np.ndarray) -> SparsePattern:
 def _check_feasible(
     instance: Instance, used_patterns: Iterable[tuple[SparsePattern, Fraction]]
 ) -> None:
-    """Raise a ValueError unless these patterns fit the stock and, at this usage, meet demand."""
+    """Raise a ValueError unless these patterns fit the stock and, at this usage, meet demand.
+
+    A usage may be fractional, as in the solution of an LP.
+    """
     produced = [Fraction(0)] * len(instance.demands)
     for number, (pattern, usage) in enumerate(used_patterns):
-        if usage < 0 or any(count < 0 or count % 1 != 0 for _, count in pattern):
+        if usage < 0:
+            raise ValueError(f"pattern {number} has a negative usage")
+        if any(count < 0 or count % 1 != 0 for _, count in pattern):
             raise ValueError(f"pattern {number} has a negative or fractional count")
         pieces = sum(count for _, count in pattern)
         kerf_loss = instance.kerf * max(pieces - 1, 0)

@@ -1,8 +1,10 @@
 """A SCIP primal heuristic that offers SCIP the solutions that jaxcover's own search finds.
 
-`include_separator` adds it with our separator. It searches our relaxation of SCIP's model, a
-`Detected`, which has the linear constraints and the covering rows `sum_i delta_i x_i y_i >= r`, and
-drops all others. A `Prepared` has that both in the user's units and scaled.
+`include_separator` adds it along with our separator, the SCIP plug-in that generates cuts for
+covering rows `sum_i delta_i x_i y_i >= r`. It searches our relaxation of SCIP's model, a
+`Detected`, which keeps the linear constraints and those rows, and drops all others. A `Prepared`
+holds that relaxation in the user's units and as a scaled copy. An `Incumbent` checks the solutions
+that our search finds, and keeps the cheapest.
 
 The separator's `Aggregator` finds cuts from weighted sums of rows by column generation, whose
 columns are patterns: integer values for the `x` that multiply one `y`. Solutions are built cheaply
@@ -12,8 +14,8 @@ the last of those LP solutions. A `Clock` is a budget of seconds and of work, wh
 iterations so that runs repeat. One unit of work takes about a second.
 
 A new solution can change SCIP's bounds. In the middle of a separation round, the separators that
-run after ours can then cut off the optimum. So our separator only reports the LP's solution here,
-and SCIP is offered a solution only when it calls this heuristic.
+run after ours can then cut off the optimum. So our separator only hands the LP's solution to this
+heuristic, which offers SCIP a solution only when SCIP calls it.
 """
 
 from collections.abc import Callable

@@ -1,8 +1,9 @@
 """The stress run of random rows: check chunk after chunk, keep the totals, and save what fails.
 
-The run tests a separator, the `subject`, on numbered random rows `sum_i delta_i x_i y_i >= r`,
-whose `terms` are the products. A **chunk** is the rows that all devices take at one time, in
-**batches** of one dtype and cut rule. `chunk.py` has the devices draw the rows, separate them, and
+The run tests a separation routine, the `subject`, on numbered random **rows**: constraints
+`sum_i delta_i x_i y_i >= r`, whose `terms` are the products. A **chunk** is the rows that all
+devices take at one time, in **batches** of one dtype and one **rule**, which says whether the most
+violated facet is sought or a deep one. `chunk.py` has the devices draw the rows, separate them, and
 flag as **suspects** those that look wrong in floating point. `findings.py` gives these and a few
 others the **exact checks** in rationals. A `Finding` is a row that has had those. It is a failure
 if it has `faults`, the messages of failed checks, and is then saved as a **case** file for replay.
@@ -12,12 +13,12 @@ The `Report` is the whole state of a run, so a run resumes from its saved report
 adds the `rows` to reach, the subject, the folder for cases, `max_failures`, and `periods`: each
 device takes so many **periods** of 32 consecutive rows, in which every dtype and rule has its turn.
 
-A `_Tally` has the report's counts: all `rows`, the `exact_rows` that had the exact checks, the
-`separator_rows` that also tested the class `Separator`, and the `projected_rows` that also tested
-`project` and `sample`. It also keeps the **smallest** `Failure`, the failing row that is easiest to
-read: `size` orders rows by their number of terms, and then by how far their numbers are from 1.
-Under `jax.distributed` every process runs this code in step, and they add up their tallies after
-each chunk.
+Some rows also test the library's class `Separator`, which cuts off an LP's solution. Others test
+`project` and `sample`, which find the nearest point of a row's convex hull and draw a feasible
+point. A `_Tally` counts these `separator_rows` and `projected_rows`, all `rows`, and the
+`exact_rows` that had the exact checks. It also keeps the **smallest** `Failure`: `size` orders rows
+by their number of terms, and then by how far their numbers are from 1. Under `jax.distributed`
+every process runs this code in step, and they add up their tallies after each chunk.
 """
 
 import collections
@@ -277,9 +278,9 @@ def _is_finished(report: Report, settings: _RunSettings) -> bool:
 def _check_chunks(report: Report, settings: _RunSettings) -> Generator[Report, None, None]:
     """Go on from a report until the run is finished, and yield the new report after each chunk.
 
-    A thread runs the exact checks of one chunk while this one gives the next to the devices. A
-    user's separator is therefore only called from this thread. Closing the generator cancels the
-    exact checks that are under way.
+    A background thread runs the exact checks of one chunk while the caller's thread gives the next
+    to the devices. So a user's separation routine is only called from the caller's thread. Closing
+    the generator cancels the exact checks that are under way.
     """
     if _is_finished(report, settings):
         return

@@ -337,17 +337,18 @@ def _error_in_first_step(
 ) -> Exception | None:
     """Trace the policy's first step on the first of the instances, and return its error or None.
 
-    This finds out whether a policy fits an environment, without computing anything.
+    This finds out, without computing anything, whether the policy takes this environment's states
+    and returns actions that it accepts.
     """
 
     def first_step(instances: Instance, key: Array) -> Any:
-        # `start` solves the first LP. `call_policy` calls a `Writer` or any other policy alike.
+        # `start` gives the first state. `call_policy` calls a `Writer` or any other policy alike.
         state: Any = env.start(_take_member(instances, 0))
         return env.step(state, call_policy(policy, state, key))
 
     try:
         jax.eval_shape(first_step, instances, jax.random.key(0))
-    except Exception as error:  # whatever a user's code raises at a state of the wrong kind
+    except Exception as error:  # whatever a user's code raises at another environment's state
         return error
     return None
 

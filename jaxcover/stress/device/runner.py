@@ -337,7 +337,7 @@ def _checked_items(batch: Any) -> list[Any]:
 
 @functools.cache
 def _hull_bounds() -> np.ndarray:
-    """Return the hull bound of each instance that is checked, as HiGHS finds it.
+    """Return the hull bound of the first few instances, the only ones that are checked.
 
     An environment's LP value may not exceed it, and the writer's cuts must bring the LP near it.
     """
