@@ -70,9 +70,7 @@ class Row:
         num_terms = len(bounds)
         self.r = _exact(r)
         self.u = tuple(None if bound is None else int(bound) for bound in bounds)
-        self.delta = _vector([1] * num_terms if delta is None else delta)
-        if len(self.delta) != num_terms:
-            raise ValueError(f"u has {num_terms} terms, but delta has {len(self.delta)}")
+        self.delta = self._per_term("delta", [1] * num_terms if delta is None else delta)
         if self.r <= 0 or any(weight <= 0 for weight in self.delta):
             raise ValueError(f"r and delta must be positive, not {r} and {delta}")
         if any(bound is not None and (bound < 0 or bound.denominator > 1) for bound in bounds):

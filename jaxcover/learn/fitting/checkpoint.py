@@ -162,7 +162,7 @@ def load(path: files.PathLike, kind: str) -> Checkpoint:
             optimizer = _from_base64(fields["optimizer"])
         training = StoredTraining(
             iteration=records.count(fields, "iteration"),
-            settings=dict(fields["settings"]),
+            settings=records.mapping(fields, "settings"),
             optimizer=optimizer,
         )
         return Checkpoint(params, training)
