@@ -5,12 +5,13 @@ positive constants `delta` and `r`, and integers `lower <= x <= u`. Each product
 all rows of a run have equally many. `DrawnRows` holds each row with a point `(x, y)` to separate,
 and a linear cost to minimise over it. A **chunk** is the rows that all devices take at one time.
 The **answers** are the subject's cuts, as a `BareCut` if only their validity is tested, or else as
-an `Answers`, which also has our minimum of that cost and our cut between two facets. The **quick
-checks** test them in floating point, and a row that fails one is a **suspect**. Drawing, answering
-and checking are three **programs**, or separately jitted functions, so that XLA cannot recompute a
-value with other rounding. `runner.py` calls `launch`, and `findings.py` gives the suspects the
-**exact checks** in rationals. Nothing here waits for a result, or copies one to the host, unless
-the code under test needs NumPy arrays.
+an `Answers`. That also holds the results of the library's `minimize`, for the row's cost, and of
+its `blend`, which interpolates between facets. The **quick checks** test the answers in floating
+point, and a row that fails one is a **suspect**. Drawing, answering and checking are three
+**programs**, or separately jitted functions, so that XLA cannot recompute a value with other
+rounding. `runner.py` calls `launch`, and `findings.py` gives the suspects the **exact checks** in
+rationals. Nothing here waits for a result, or copies one to the host, unless the code under test
+needs NumPy arrays.
 
 A **period** is 32 consecutive row numbers, from a multiple of 32, and a row's **residue** is its
 number modulo 32. The residue decides the row's **variant**: its dtype, the `rule` that says which

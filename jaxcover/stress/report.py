@@ -4,7 +4,8 @@ The function `run` tests the cuts for random covering rows `sum_i delta_i x_i y_
 products are called **terms**, and returns a `Report`. `run_models` tests the bounds computed for
 random optimisation models, and returns a `ModelReport`. Each is stored as a **record**: a versioned
 JSON object whose keys are the names of its fields. `records.save` and `records.load` add and check
-the format's name and version. The other functions of `records` read one field and check its type.
+the format's name and version. `records.count`, `records.text` and the like read one field, and
+check its type.
 
 A run checks each row in floating point on its device, and the `suspects`, which look wrong there,
 again in rationals. A `Report` has the run's settings, the version `stream` of the random row

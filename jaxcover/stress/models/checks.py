@@ -70,7 +70,7 @@ _CONVERGENCE = 1e-4  # between two bounds that are equal in exact arithmetic
 _DUAL_CONVERGENCE = 1e-3  # where one of them is the dual's, whose point is only nearly feasible
 _DECIMAL_ERROR = Fraction(1, 10**15)  # between a float and the oracle's decimal, such as 0.3
 
-_MAX_ROUNDS = 200  # far more than any of these models needs, but for the cuts "unbounded"
+_MAX_ROUNDS = 200  # far more than any of these models needs, except with `cuts="unbounded"`
 _UNBOUNDED_ROUNDS = 12
 _FURTHER_EXACT_POINTS = 3  # besides the optimal one, on which the RLT constraints are checked
 _SECONDS_PER_SOLVE = 120.0  # after which a solve counts as hanging
@@ -196,8 +196,8 @@ def _check_cutting_planes(
 ) -> Iterator[str]:
     """Check the bound, the solution and the cuts of the cutting-plane loop with these options.
 
-    The cuts "bounded" are facets of single rows' hulls, and "aggregated" adds facets of weighted
-    sums of rows. With the cuts "unbounded" the loop may never converge, so it gets only a few
+    With `cuts="bounded"` it adds facets of single rows' hulls, and with "aggregated" also those of
+    weighted sums of rows. With "unbounded" the loop may never converge, so it gets only a few
     rounds, and `may_stop` accepts the status "round_limit".
     """
     may_never_converge = cuts == "unbounded"
@@ -214,7 +214,7 @@ def _check_cutting_planes(
 def _check_lifted(reference: ExactReference, cuts: str) -> Iterator[str]:
     """Check the bound of the method "lifted", which generates the extended formulation lazily.
 
-    With the cuts "unbounded" it may never converge, so it gets only a few rounds, and `may_stop`
+    With `cuts="unbounded"` it may never converge, so it gets only a few rounds, and `may_stop`
     accepts the status "round_limit".
     """
     may_never_converge = cuts == "unbounded"
